@@ -1,0 +1,1 @@
+"""The CPU backends of gpu-dbscanpp. Private: nothing here is a stable interface."""

@@ -1,0 +1,100 @@
+"""What the pipeline asks of a backend.
+
+Conventions that every method shares:
+
+* Points are a C-contiguous (n, D) float32 or float64 array of finite values, never written to.
+* Distances are d² by the rule in `cpu_fallback.rule`. A `bound` is the largest d² that is still
+  within the radius, so a pair is near when `d² <= bound`. It may be 0 or infinite.
+* Row lists and cluster numbers are int64. Results are arrays of the backend's own kind (`Array`);
+  arguments may be those or NumPy arrays. Arguments are never written to.
+* Weights are int64 (see `_weights`), so that a sum does not depend on its order.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any
+"""A NumPy, CuPy or Dask array. The pipeline takes its length and hands it back, nothing more."""
+
+Tick: TypeAlias = Callable[[int, int], None]
+"""Hears (done, total) of the current stage, in any unit, on the thread that called the backend."""
+
+
+def _silent(done: int, total: int) -> None:
+    """Discard progress."""
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What a backend may use. None of it can change a result."""
+
+    threads: int = 1
+    batch_bytes: int | None = None
+    """Scratch memory for one batch; None leaves it to the backend."""
+    tick: Tick = _silent
+
+
+class Index(Protocol):
+    """One set of points, prepared for search."""
+
+    name: str
+    """The value of `backend_`."""
+    n: int
+
+    def k_center(self, m: int, bound: float) -> Array:
+        """Greedy K-center picks in order, from row 0, ties to the lowest row, no row twice.
+
+        Stops at `m` picks (1 <= m <= n), or sooner once every row is within `bound` of a pick.
+        A negative `bound` never stops it.
+        """
+
+    def cores(self, rows: Array | None, bound: float, need: int, weights: Array | None) -> Array:
+        """Those of `rows` whose neighbours weigh at least `need`, ascending.
+
+        `rows` are distinct and in any order; None is every row. No `weights` is 1 for each row.
+        """
+
+    def link(self, cores: Array, bound: float, known: Array | None = None) -> Array:
+        """The connected component of each core, numbered from 0 by lowest core row.
+
+        `cores` is ascending and not empty. `known` is a hint that may be ignored: a number below n
+        for each core, where cores that share a number >= 0 are certain to be in one component.
+        """
+
+    def bridge(self, cores: Array, clusters: Array, bound: float) -> Array:
+        """`clusters` (from `link` at this bound), joined wherever a row is near cores of two.
+
+        Numbered as by `link`.
+        """
+
+    def assign(
+        self, cores: Array, clusters: Array, bound: float, lowest: bool, rows: Array | None = None
+    ) -> Array:
+        """A label for each of `rows` (distinct, ascending; None is every row).
+
+        A core keeps its own cluster. Another row takes that of its nearest core within `bound`
+        (ties to the lowest row) or, with `lowest`, the lowest number among the cores within
+        `bound`; -1 if there is none. `cores` may be empty.
+        """
+
+    def count(self, queries: Array, bound: float, need: int, weights: Array | None) -> Array:
+        """The weight of the rows within `bound` of each point of `queries`, capped at `need`.
+
+        With a negative weight the sum is complete and is not capped. `queries` are points of
+        either float type.
+        """
+
+    def nearest(self, queries: Array, bound: float) -> tuple[Array, Array]:
+        """The nearest row to each point of `queries` (ties to the lowest) and its float64 d².
+
+        (-1, inf) where no row is within `bound`.
+        """
+
+    def take(self, rows: Array) -> Array:
+        """A copy of these points."""
+
+    def to_host(self, array: Array) -> np.ndarray:
+        """A result of this index, as a NumPy array."""

@@ -1,0 +1,105 @@
+"""The definition, by brute force. Shares no code with the library."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Answer(NamedTuple):
+    sample: np.ndarray
+    cores: np.ndarray
+    labels: np.ndarray
+
+
+def squared(A, B):
+    A, B = np.asarray(A, dtype=np.float64), np.asarray(B, dtype=np.float64)
+    total = np.zeros((len(A), len(B)))
+    for column in range(A.shape[1]):
+        total += (A[:, None, column] - B[None, :, column]) ** 2
+    return total
+
+
+def greedy(order, distance, m=None, radius=None):
+    """K-center picks. `order` ranks pairs (d² under the Euclidean metric)."""
+    n = len(order)
+    picks = [0]
+    rank, reach = order[:, 0].copy(), distance[:, 0].copy()
+    while len(picks) < min(n, m or n) and (radius is None or reach.max() > radius):
+        rank[picks] = -1
+        picks.append(int(rank.argmax()))
+        rank = np.minimum(rank, order[:, picks[-1]])
+        reach = np.minimum(reach, distance[:, picks[-1]])
+    return np.array(picks)
+
+
+def k_center(X, m=None, radius=None):
+    d2 = squared(X, X)
+    return greedy(d2, np.sqrt(d2), m, radius)
+
+
+def components(joined):
+    """Component numbers of a boolean adjacency matrix, in order of lowest member."""
+    numbers = np.full(len(joined), -1)
+    count = 0
+    for start in range(len(joined)):
+        if numbers[start] < 0:
+            numbers[start] = count
+            todo = [start]
+            while todo:
+                found = np.flatnonzero(joined[todo.pop()] & (numbers < 0))
+                numbers[found] = count
+                todo.extend(found)
+            count += 1
+    return numbers
+
+
+def cluster(
+    X,
+    eps,
+    min_samples,
+    m=None,
+    *,
+    sample=None,
+    linkage="core",
+    link_eps=None,
+    assign_all=False,
+    sample_weight=None,
+    lowest=False,
+    distance=None,
+):
+    """DBSCAN++. `m` is a count, "cover" or None (every row); `sample` gives the rows outright.
+
+    `lowest` is DBSCAN's rule for border rows. `distance` replaces the Euclidean matrix.
+    """
+    order = squared(X, X) if distance is None else distance
+    distance = np.sqrt(order) if distance is None else distance
+    n = len(order)
+    if sample is None and m is not None:
+        size = {"radius": eps / 2} if m == "cover" else {"m": m}
+        sample = greedy(order, distance, **size)
+    if sample is None or len(sample) == n:
+        sample = np.arange(n)
+
+    near = distance <= eps
+    weights = np.ones(n) if sample_weight is None else np.asarray(sample_weight, dtype=float)
+    cores = np.array(
+        [row for row in sorted(sample) if math.fsum(weights[near[row]]) >= min_samples], dtype=int
+    )
+    labels = np.full(n, -1)
+    if len(cores) == 0:
+        return Answer(sample, cores, labels)
+
+    if linkage == "ball":
+        balls = near[cores].astype(np.float32)
+        clusters = components(balls @ balls.T > 0)
+    else:
+        clusters = components(distance[np.ix_(cores, cores)] <= (link_eps or eps))
+
+    for row in range(n):
+        reached = near[row, cores]
+        if lowest and reached.any():
+            labels[row] = clusters[reached].min()
+        elif reached.any() or assign_all:
+            labels[row] = clusters[order[row, cores].argmin()]
+    return Answer(sample, cores, labels)

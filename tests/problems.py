@@ -1,0 +1,88 @@
+"""Seeded inputs chosen to sit on the edges of the definition."""
+
+import numpy as np
+
+from tests import oracle
+
+KINDS = ("blobs", "lattice", "duplicates", "offset", "far groups", "outliers", "line", "scaled")
+WIDTHS = (1, 2, 3, 5, 8, 9, 17, 33, 100)
+
+
+def points(rng, kind, n, width, dtype=np.float64):
+    centres = rng.normal(size=(4, width)) * 3
+    X = centres[rng.integers(4, size=n)] + rng.normal(size=(n, width))
+    if kind == "lattice":
+        X = rng.integers(max(2, round((2 * n) ** (1 / width))), size=(n, width)).astype(float)
+    elif kind == "duplicates":
+        X = X[rng.integers(max(1, n // 12), size=n)]
+    elif kind == "offset":
+        X += 1e6 if dtype == np.float32 else 1e13
+    elif kind == "far groups":
+        X[rng.random(n) < 0.5] += 1e6
+    elif kind == "outliers":
+        X[rng.integers(n, size=3)] *= 1e30 if dtype == np.float32 else 1e120
+    elif kind == "line":
+        X = rng.integers(2 * n, size=(n, 1)) * rng.normal(size=width)
+    elif kind == "scaled":
+        X *= rng.choice([1e-41, 1e-25, 1e30] if dtype == np.float32 else [1e-160, 1e-60, 1e140])
+    return X.astype(dtype)
+
+
+def measured_eps(rng, X):
+    """A distance that occurs in X, so that some pair lies exactly at eps."""
+    reach = np.sort(np.sqrt(oracle.squared(X[rng.integers(len(X), size=5)], X)), axis=1)
+    rank = min(len(X) - 1, rng.choice([2, 4, 8, 16, 60]))
+    positive = np.sort(reach[:, rank][reach[:, rank] > 0])
+    return float(positive[len(positive) // 2]) if len(positive) else 1.0
+
+
+def weights(rng, n):
+    return [
+        None,
+        None,
+        rng.integers(4, size=n) + (np.arange(n) == 0),
+        rng.random(n) * 2,
+        rng.integers(1, 9, size=n) / 4,
+        rng.integers(-2, 5, size=n) + 0.5,
+    ][rng.integers(6)]
+
+
+def problem(seed, largest=700):
+    """(X, DBSCANPP's arguments, sample_weight). Consecutive seeds cover all kinds and widths."""
+    rng = np.random.default_rng(seed)
+    n = int(rng.choice([rng.integers(1, 70), *rng.integers(largest // 8, largest, size=3)]))
+    dtype = (np.float32, np.float64)[rng.integers(2)]
+    X = points(rng, KINDS[seed % len(KINDS)], n, WIDTHS[seed % len(WIDTHS)], dtype)
+    eps = measured_eps(rng, X)
+    params = {
+        "eps": eps,
+        "min_samples": int(rng.choice([1, 2, 4, 7, 15, 40])),
+        "m": [n, "cover", max(1, n // 2), max(1, n // 9), max(1, n - 1)][rng.integers(5)],
+        "linkage": ("core", "ball")[rng.integers(2)],
+        "assign_all": bool(rng.random() < 0.25),
+    }
+    if params["m"] != "cover" and rng.random() < 0.3:
+        params |= {"init": "uniform", "random_state": seed}
+    if params["linkage"] == "core" and rng.random() < 0.3:
+        params["link_eps"] = eps * float(rng.choice([0.5, 2]))
+    return X, params, weights(rng, n)
+
+
+def assert_matches_oracle(model, X, sample_weight=None, **extra):
+    """Check a fitted DBSCANPP, whose m is a count or "cover", against the definition."""
+    expected = oracle.cluster(
+        X,
+        model.eps,
+        model.min_samples,
+        model.m,
+        sample=model.sample_indices_ if model.init == "uniform" else None,
+        linkage=model.linkage,
+        link_eps=model.link_eps,
+        assign_all=model.assign_all,
+        sample_weight=sample_weight,
+        **extra,
+    )
+    np.testing.assert_array_equal(model.sample_indices_, expected.sample)
+    np.testing.assert_array_equal(model.core_sample_indices_, expected.cores)
+    np.testing.assert_array_equal(model.labels_, expected.labels)
+    assert model.n_clusters_ == expected.labels.max() + 1
