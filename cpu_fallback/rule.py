@@ -8,6 +8,7 @@ lower bound for every row inside the box, with no margin.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -51,3 +52,10 @@ def paired_distances(
         part = slice(start, start + step)
         out[part] = squared_distances(a.take(i[part], axis=0), b.take(j[part], axis=0))
     return out
+
+
+def sparse_norms(rows: Any) -> np.ndarray:
+    """d² from the origin to each row of a CSR array with sorted indices. Zeros add nothing."""
+    squares = np.square(rows.data, dtype=np.float64)
+    owner = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+    return np.bincount(owner, squares, rows.shape[0]).astype(np.float64)  # adds in order

@@ -1,0 +1,49 @@
+"""Union-find on whole arrays."""
+
+import numpy as np
+
+
+class Forest:
+    """Disjoint sets of 0..n-1. A parent is never above its child, so a root is its set's lowest."""
+
+    def __init__(self, n: int) -> None:
+        self.parent = np.arange(n)
+
+    def find(self, items: np.ndarray) -> np.ndarray:
+        roots = self.parent[items]
+        moved = False
+        while not np.array_equal(above := self.parent[roots], roots):
+            roots, moved = above, True
+        if moved:
+            self.parent[items] = roots
+        return roots
+
+    def union(self, a: np.ndarray, b: np.ndarray) -> None:
+        while True:
+            a, b = self.find(a), self.find(b)
+            apart = a != b
+            if not apart.any():
+                return
+            a, b = a[apart], b[apart]
+            high = np.maximum(a, b)
+            np.minimum.at(self.parent, high, np.minimum(a, b))
+            # One pass can hook a long chain; pointer doubling flattens it in log steps.
+            while not np.array_equal(above := self.parent[self.parent[high]], self.parent[high]):
+                self.parent[high] = above
+
+    def join_alike(self, items: np.ndarray, numbers: np.ndarray) -> None:
+        """Join the `items` that share a number >= 0."""
+        items, numbers = items[numbers >= 0], numbers[numbers >= 0]
+        if len(items):
+            member = np.empty(numbers.max() + 1, np.int64)
+            member[numbers] = items
+            self.union(items, member[numbers])
+
+    def numbers(self, items: np.ndarray) -> np.ndarray:
+        """The set of each item, numbered from 0 in order of first appearance in `items`."""
+        roots = self.find(items)
+        positions = np.arange(len(items))
+        first = np.full(len(self.parent), len(items))
+        np.minimum.at(first, roots, positions)
+        first = first[roots]
+        return (np.cumsum(first == positions) - 1)[first]

@@ -1,0 +1,172 @@
+"""All pairs, one rectangular tile at a time: the path for many dimensions and for other metrics."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cpu_fallback.rule import paired_distances, sparse_norms
+from cpu_fallback.vectorised.forest import Forest
+from cpu_fallback.vectorised.geometry import Block, Pairs, Tick
+
+
+class Rows(NamedTuple):
+    points: Any
+    rows: np.ndarray
+    foreign: bool = False
+
+
+class _Tiled:
+    def __init__(self, points: Any, batch_bytes: int, side: int) -> None:
+        self.points = points
+        self._side = max(2, min(side, math.isqrt(batch_bytes // 32)))
+
+    def select(self, rows: np.ndarray, points: Any = None) -> Rows:
+        return Rows(self.points, rows) if points is None else Rows(points, rows, True)
+
+    def _tiles(
+        self, queries: Rows, targets: Rows, bounds: np.ndarray, tick: Tick, forest: Forest | None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for start in range(0, len(queries.rows), self._side):
+            tick(start, len(queries.rows))
+            ours = queries.rows[start : start + self._side]
+            first = start if forest is not None and queries is targets else 0
+            for other in range(first, len(targets.rows), self._side):
+                theirs = targets.rows[other : other + self._side]
+                live = ours = ours[bounds[ours] >= 0]
+                if len(ours) == 0:
+                    break
+                if forest is not None:
+                    roots = forest.find(theirs)
+                    if (roots == roots[0]).all():
+                        live = ours[forest.find(ours) != roots[0]]
+                if len(live):
+                    yield live, theirs
+
+
+class ProductGeometry(_Tiled):
+    """Euclidean distance for dense or CSR points. A matrix product filters, the rule settles.
+
+    With q and t centred, the product v = |q|² + |t|² - 2 q·t is within c·(|q| + |t|)² of the
+    rule's d², for c = (2D + 16)·2⁻⁵³ and any order of summation. Since |t| <= |q| + d, that is at
+    most c·(8|q|² + 2d²), which needs only the query: a far outlier blunts no other row's filter.
+    """
+
+    def __init__(self, points: Any, batch_bytes: int) -> None:
+        n, width = points.shape
+        super().__init__(points, batch_bytes, 256 if n <= 2048 else 512 if width <= 64 else 1024)
+        self._error = (2 * width + 16) * 2.0**-53
+        if not sparse.issparse(points):
+            probe = points[:: max(1, n // 31)]
+            self._centre = np.partition(probe, len(probe) // 2, axis=0)[len(probe) // 2]
+
+    def between(self, row: int, rows: np.ndarray) -> np.ndarray:
+        return self._exact(self.points, np.full(len(rows), row), rows)
+
+    def near(
+        self, queries: Rows, targets: Rows, bounds: np.ndarray, tick: Tick, forest: Forest | None
+    ) -> Iterator[Block]:
+        for ours, theirs in self._tiles(queries, targets, bounds, tick, forest):
+            estimate, slack = self._estimate(queries.points[ours], self.points[theirs])
+            limit = bounds[ours][:, None]
+            block = Block(ours, theirs[None], estimate <= self._at_most(limit, slack))
+            doubtful = estimate > limit * (1 - 2 * self._error) - slack
+            doubtful &= block.near
+            if doubtful.any():
+                i, j = block.pairs(doubtful)
+                block.near[doubtful] = self._exact(queries.points, i, j) <= bounds[i]
+            yield block
+
+    def closest(
+        self, queries: Rows, targets: Rows, bounds: np.ndarray, tick: Tick
+    ) -> Iterator[Pairs]:
+        for ours, theirs in self._tiles(queries, targets, bounds, tick, None):
+            estimate, slack = self._estimate(queries.points[ours], self.points[theirs])
+            best = (estimate.min(axis=1, keepdims=True) + slack) / (1 - 2 * self._error)
+            limit = np.minimum(bounds[ours][:, None], best)
+            block = Block(ours, theirs[None], estimate <= self._at_most(limit, slack))
+            i, j = block.pairs(block.near)
+            d2 = self._exact(queries.points, i, j)
+            keep = d2 <= bounds[i]
+            yield i[keep], j[keep], d2[keep]
+
+    def _at_most(self, d2: np.ndarray, slack: np.ndarray) -> np.ndarray:
+        """The largest estimate that a pair at this d² can have."""
+        with np.errstate(over="ignore"):
+            return d2 * (1 + 2 * self._error) + slack
+
+    def _estimate(self, ours: Any, theirs: Any) -> tuple[np.ndarray, np.ndarray]:
+        if sparse.issparse(ours):
+            norms = sparse_norms(ours)
+            estimate = (ours.astype(np.float64) @ theirs.astype(np.float64).T).toarray()
+            estimate *= -2
+            estimate += norms[:, None]
+            estimate += sparse_norms(theirs)
+        else:
+            # Two more columns make the one product add both norms.
+            left, right = self._centred(ours), self._centred(theirs)
+            norms = left[:, -1].copy()
+            left[:, :-2] *= -2
+            left[:, -2], left[:, -1] = norms, 1
+            estimate = left @ right.T
+        underflow = 1e-300
+        return estimate, (8 * self._error * norms + underflow)[:, None]
+
+    def _centred(self, points: np.ndarray) -> np.ndarray:
+        """Rows of (x - centre, 1, |x - centre|²)."""
+        out = np.empty((len(points), points.shape[1] + 2))
+        centred = np.subtract(points, self._centre, out=out[:, :-2], dtype=np.float64)
+        out[:, -2], out[:, -1] = 1, np.einsum("ij,ij->i", centred, centred)
+        return out
+
+    def _exact(self, queries: Any, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        if not sparse.issparse(queries):
+            return paired_distances(queries, i, self.points, j)
+        out = np.empty(len(i))
+        for start in range(0, len(i), 4096):
+            part = slice(start, start + 4096)
+            ours, theirs = queries[i[part]], self.points[j[part]]
+            out[part] = sparse_norms(ours.astype(np.float64) - theirs.astype(np.float64))
+        return out
+
+
+class MetricGeometry(_Tiled):
+    """Any metric, given as `table(a, b)`: the distances between two batches of points.
+
+    Bounds are plain distances here, not squares. A row is at distance 0 from itself.
+    """
+
+    def __init__(
+        self, points: Any, batch_bytes: int, table: Callable[[Any, Any], np.ndarray]
+    ) -> None:
+        super().__init__(points, batch_bytes, 1024)
+        self._table = table
+
+    def between(self, row: int, rows: np.ndarray) -> np.ndarray:
+        return self._measure(self.select(rows), rows, np.array([row]))[:, 0]
+
+    def near(
+        self, queries: Rows, targets: Rows, bounds: np.ndarray, tick: Tick, forest: Forest | None
+    ) -> Iterator[Block]:
+        for ours, theirs in self._tiles(queries, targets, bounds, tick, forest):
+            near = self._measure(queries, ours, theirs) <= bounds[ours][:, None]
+            yield Block(ours, theirs[None], near)
+
+    def closest(
+        self, queries: Rows, targets: Rows, bounds: np.ndarray, tick: Tick
+    ) -> Iterator[Pairs]:
+        for ours, theirs in self._tiles(queries, targets, bounds, tick, None):
+            table = self._measure(queries, ours, theirs)
+            best = table.min(axis=1)
+            keep = (best <= bounds[ours]) & (best < np.inf)
+            yield ours[keep], theirs[table.argmin(axis=1)[keep]], best[keep]
+
+    def _measure(self, queries: Rows, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+        table = np.array(self._table(queries.points[ours], self.points[theirs]), dtype=np.float64)
+        table[np.isnan(table)] = np.inf  # undefined, as between rows with no column in common
+        if not queries.foreign:
+            _, down, across = np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)
+            table[down, across] = 0
+        return table

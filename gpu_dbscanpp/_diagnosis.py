@@ -1,0 +1,50 @@
+"""Notice when the sample is too sparse for eps."""
+
+import numpy as np
+
+from gpu_dbscanpp._pipeline import Clustering, Plan
+from gpu_dbscanpp._protocol import Index
+from gpu_dbscanpp._weights import Density
+
+_PROBES = 400
+_TOLERATED_SHARE = 0.1
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def sparse_sample_advice(
+    index: Index, plan: Plan, density: Density, result: Clustering
+) -> str | None:
+    """What to tell the user, if a probe shows that exact DBSCAN would differ widely.
+
+    A probe row that is dense enough to be core shows a gap when no core is within eps of it, and
+    a split when cores of two clusters are: DBSCAN would join those through it.
+    """
+    if result.sample is None:
+        return None
+    # Steps of the golden ratio do not fall in with a period of the data, such as an image's width.
+    probes = np.unique((np.arange(1, _PROBES + 1) * _GOLDEN % 1 * index.n).astype(np.int64))
+    dense = index.to_host(index.cores(probes, plan.bound, *density))
+    if len(dense) == 0:
+        return None
+    gaps, splits = len(dense), 0
+    if len(result.cores):
+        last = int(result.clusters.max())
+        low, high = (
+            index.to_host(index.assign(result.cores, numbers, plan.bound, True, dense))
+            for numbers in (result.clusters, last - result.clusters)
+        )
+        gaps = int((low < 0).sum())
+        splits = int(((low >= 0) & (low != last - high)).sum())
+
+    if max(gaps, splits) <= _TOLERATED_SHARE * len(dense) or max(gaps, splits) < 3:
+        return None
+    start = f"The sample of {len(result.sample)} rows is too sparse for eps={plan.eps:g}: about "
+    if gaps >= splits:
+        return (
+            f"{start}{gaps / len(probes):.0%} of the rows are dense enough to be core but have no "
+            "sampled core within eps. Use m='cover', or raise m or eps."
+        )
+    return (
+        f"{start}{splits / len(probes):.0%} of the rows lie between clusters that DBSCAN would "
+        "join. Use m='cover' or linkage='ball', or raise m or link_eps."
+    )

@@ -1,0 +1,184 @@
+"""Turn whatever the caller has into points, or say what is wrong with it."""
+
+import math
+import sys
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+_EXACT_INTEGERS = 2.0**53
+_RECENTRE = (
+    "Subtract the column's minimum, or divide it down to a coarser unit (and eps with it), "
+    "before clustering."
+)
+
+
+def as_points(X: Any, *, allow_nan: bool = False, allow_inf: bool = False) -> Any:
+    """`X` as a C-contiguous float32 or float64 array, or a canonical CSR array.
+
+    The result shares memory with `X` where it can, so it must never be written to.
+    """
+    if sparse.issparse(X):
+        _check_shape(X.shape)
+        points = _as_csr(X)
+        values = points.data
+    else:
+        points = values = _as_dense(X)
+    if values.size == 0:
+        return points
+
+    low, high = float(values.min()), float(values.max())
+    # With room to spare, so that no bound built from a few such sums overflows either.
+    limit = math.sqrt(sys.float_info.max / (64 * points.shape[1]))
+    if not -limit <= low <= high <= limit:
+        _refuse_values(points, limit, allow_nan, allow_inf)
+    if points.dtype == np.float64 and max(-low, high) >= _EXACT_INTEGERS:
+        _refuse_rounded_integers(X, points)
+    return points
+
+
+def _float_type(dtype: np.dtype) -> type:
+    """float32 where it holds every value of `dtype`, else float64."""
+    if dtype.kind == "c":
+        raise ValueError(
+            "Complex data not supported: X is complex. Pass its real and imaginary parts as "
+            "separate columns."
+        )
+    if dtype.kind in "mM":
+        raise _temporal_error("X")
+    if dtype.kind not in "biufO":
+        raise ValueError(f"X holds {dtype} values, not numbers. Convert them with astype(float).")
+    return np.float32 if np.can_cast(dtype, np.float32) else np.float64
+
+
+def _temporal_error(what: str) -> ValueError:
+    return ValueError(
+        f"{what} holds dates or durations, which have no unit that eps could share. Convert them "
+        "to numbers first, such as seconds since the earliest."
+    )
+
+
+def _check_shape(shape: tuple[int, ...]) -> None:
+    if shape == (0,) or (len(shape) == 2 and shape[0] == 0):
+        raise ValueError(f"X has 0 sample(s) (shape={shape}). Pass at least one row.")
+    if len(shape) != 2:
+        raise ValueError(
+            f"X must be 2-D, one row for each point, but its shape is {shape}. Reshape your data: "
+            "X.reshape(-1, 1) for one value a point, or X.reshape(1, -1) for a single point."
+        )
+    if shape[1] == 0:
+        raise ValueError(
+            f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required. "
+            "Pass at least one column."
+        )
+
+
+def _as_csr(X: Any) -> Any:
+    points = sparse.csr_array(X, dtype=_float_type(X.dtype))
+    if not points.has_canonical_format:
+        points = points.copy()
+        points.sum_duplicates()
+    return points
+
+
+def _as_dense(X: Any) -> np.ndarray:
+    if hasattr(X, "columns") and hasattr(X, "dtypes"):
+        X = _frame_values(X)
+    elif np.ma.is_masked(X):
+        raise ValueError(
+            f"X has a masked value in row {np.argwhere(X.mask)[0][0]}. Drop or fill such rows."
+        )
+    try:
+        array = np.asarray(X)
+    except ValueError as error:
+        raise ValueError("The rows of X differ in length. Give each the same columns.") from error
+    dtype = _float_type(array.dtype)
+    _check_shape(array.shape)
+    try:
+        with np.errstate(over="ignore"):
+            return np.require(array, dtype, ["C", "A", "E"])
+    except (ValueError, OverflowError) as error:
+        raise ValueError(
+            f"X holds a value that is not a usable number ({error}). Drop or convert its column."
+        ) from error
+
+
+def _frame_values(frame: Any) -> np.ndarray:
+    """The values of a pandas or Polars frame, with NaN for what is missing."""
+    if 0 in frame.shape:
+        return np.empty(frame.shape)
+    for name, dtype in zip(frame.columns, frame.dtypes, strict=True):
+        if getattr(dtype, "kind", "f") in "mM" or getattr(dtype, "is_temporal", bool)():
+            raise _temporal_error(f"Column {name!r} of X")
+    values = frame.to_numpy()
+    if values.dtype != object:
+        return values
+    out = np.empty(frame.shape)
+    for position, name in enumerate(frame.columns):
+        column = _frame_column(frame, position)
+        missing = column.isna() if hasattr(column, "isna") else column.is_null()
+        try:
+            out[:, position] = np.where(missing.to_numpy(), np.nan, values[:, position])
+        except (ValueError, TypeError, OverflowError) as error:
+            raise ValueError(
+                f"Column {name!r} of X is not numeric ({error}). Drop it or encode it as numbers."
+            ) from error
+    return out
+
+
+def _frame_column(frame: Any, position: int) -> Any:
+    return frame.iloc[:, position] if hasattr(frame, "iloc") else frame[:, position]
+
+
+def _refuse_values(points: Any, limit: float, allow_nan: bool, allow_inf: bool) -> None:
+    values = points.data if sparse.issparse(points) else points.reshape(-1)
+    for start in range(0, len(values), 1 << 20):
+        part = values[start : start + (1 << 20)]
+        bad = ~(np.abs(part) <= np.float64(limit))
+        if allow_nan:
+            bad &= ~np.isnan(part)
+        if allow_inf:
+            bad &= np.isnan(part)
+        if bad.any():
+            at = start + int(bad.argmax())
+            if sparse.issparse(points):
+                row = int(np.searchsorted(points.indptr, at, side="right")) - 1
+                raise value_error(float(values[at]), row, int(points.indices[at]))
+            raise value_error(float(values[at]), *divmod(at, points.shape[1]))
+
+
+def value_error(value: float, row: int, column: int) -> ValueError:
+    """The error for a value that is NaN, infinite or too large."""
+    where = f"row {row}, column {column}"
+    if math.isnan(value):
+        return ValueError(f"X contains NaN at {where}. Drop such rows or fill the values in.")
+    if math.isinf(value):
+        return ValueError(f"X contains infinity at {where}. Drop such rows or clip the values.")
+    return ValueError(
+        f"X holds {value:g} at {where}, so large that squared distances would overflow float64. "
+        "Divide X and eps by the same factor, or drop the row if the value marks missing data."
+    )
+
+
+def _refuse_rounded_integers(X: Any, points: Any) -> None:
+    """Raise if an integer of `X` changed on its way to float64, as nanosecond timestamps do."""
+    if getattr(getattr(X, "dtype", None), "kind", "") == "f":
+        return
+    if sparse.issparse(X):
+        stored = X.tocoo()
+        cells = zip(stored.row, stored.col, stored.data.tolist(), strict=True)
+    else:
+        rows, columns = np.nonzero(np.abs(points) >= _EXACT_INTEGERS)
+        if hasattr(X, "columns"):
+            source = {c: _frame_column(X, int(c)).to_list() for c in np.unique(columns)}
+        else:
+            source = dict(enumerate(np.asarray(X, None if hasattr(X, "dtype") else object).T))
+        cells = zip(rows, columns, (source[c][r] for r, c in zip(rows, columns, strict=True)))  # noqa: B905
+    for row, column, value in cells:
+        if isinstance(value, Integral) and int(float(value)) != int(value):
+            raise ValueError(
+                f"X holds the integer {value} at row {row}, column {column}, which float64 cannot "
+                f"store exactly, so distances would be wrong. {_RECENTRE}"
+            )

@@ -1,0 +1,93 @@
+"""The rules for every parameter, in one table."""
+
+import math
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Rule(NamedTuple):
+    accepts: Callable[[Any], bool]
+    wants: str
+
+
+def _is_int(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _one_of(*names: str) -> Rule:
+    return Rule(lambda v: isinstance(v, str) and v in names, " or ".join(map(repr, names)))
+
+
+def _optional(rule: Rule) -> Rule:
+    return Rule(lambda v: v is None or rule.accepts(v), f"{rule.wants}, or None")
+
+
+def _is_size(value: Any) -> bool:
+    return value >= 1 if _is_int(value) else _is_real(value) and 0 < value <= 1
+
+
+POSITIVE = Rule(lambda v: _is_real(v) and 0 < v < math.inf, "a finite number above 0")
+COUNT = Rule(lambda v: _is_int(v) and v >= 1, "an int of at least 1")
+SIZE = Rule(_is_size, "a count (an int of at least 1) or a share of the rows (a float in (0, 1])")
+_FLAG = Rule(lambda v: isinstance(v, Integral | np.bool_), "True or False")
+
+RULES = {
+    "eps": POSITIVE,
+    "min_samples": COUNT,
+    "m": Rule(
+        lambda v: v in ("auto", "cover") if isinstance(v, str) else _is_size(v),
+        f"'auto', 'cover', {SIZE.wants}",
+    ),
+    "init": _one_of("k-center", "uniform"),
+    "linkage": _one_of("core", "ball"),
+    "link_eps": _optional(POSITIVE),
+    "assign_all": _FLAG,
+    "metric": Rule(lambda v: isinstance(v, str) or callable(v), "a metric's name or a callable"),
+    "backend": _one_of("auto", "cuda", "cpu", "numpy"),
+    "edges": _one_of("auto", "native", "faiss"),
+    "max_mbytes_per_batch": _optional(POSITIVE),
+    "n_jobs": _optional(Rule(lambda v: _is_int(v) and v != 0, "a non-zero int (-1: all threads)")),
+    "random_state": _optional(
+        Rule(
+            lambda v: (
+                (_is_int(v) and v >= 0)
+                or isinstance(v, np.random.RandomState | np.random.Generator)
+            ),
+            "an int of at least 0, a RandomState or a Generator",
+        )
+    ),
+    "verbose": _FLAG,
+    "metric_params": _optional(Rule(lambda v: isinstance(v, dict), "a dict")),
+    "algorithm": _one_of("auto", "ball_tree", "kd_tree", "brute"),
+    "leaf_size": COUNT,
+    "p": _optional(Rule(lambda v: _is_real(v) and v > 0, "a number above 0")),
+    "radius": _optional(Rule(lambda v: _is_real(v) and v >= 0, "a number of at least 0")),
+}
+
+
+def require(name: str, value: Any, rule: Rule) -> None:
+    """Raise a ValueError that names the argument unless `value` keeps `rule`."""
+    if not rule.accepts(value):
+        raise ValueError(f"{name}={value!r} is not valid: set {name} to {rule.wants}.")
+
+
+def check(**params: Any) -> None:
+    """Hold each parameter against its rule in the table."""
+    for name, value in params.items():
+        if name in RULES:  # a subclass may bring parameters of its own
+            require(name, value, RULES[name])
+
+
+def row_count(m: float, n: int) -> int:
+    """How many of n rows a count or a share asks for."""
+    if _is_int(m):
+        return min(int(m), n)
+    # The nudge keeps 0.29 of 100 rows from rounding down to 28.
+    return min(n, max(1, int(float(m) * n * (1 + 1e-12))))

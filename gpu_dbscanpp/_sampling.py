@@ -1,0 +1,59 @@
+"""K-center on its own, and the paper's formulas for m and eps."""
+
+import math
+from typing import Any
+
+from gpu_dbscanpp import _params
+from gpu_dbscanpp._backends import Engine
+from gpu_dbscanpp._metrics import Metric
+from gpu_dbscanpp._params import COUNT, POSITIVE, SIZE, require
+from gpu_dbscanpp._protocol import Array, Index
+
+
+def k_center(
+    X: Any, m: float | None = None, *, radius: float | None = None, backend: str = "auto"
+) -> Array:
+    """Greedy K-center (farthest point) sampling: the picked rows, in order.
+
+    Starts at row 0 and always takes the row farthest from those taken; ties go to the lowest row.
+    Stops after `m` picks (a count or a share of the rows) or once every row is within `radius` of
+    a pick, whichever comes first.
+    """
+    if m is None and radius is None:
+        raise ValueError("k_center needs to know when to stop. Pass m, radius or both.")
+    if m is not None:
+        require("m", m, SIZE)
+    _params.check(radius=radius, backend=backend)
+    metric = Metric()
+    points = metric.check(X)
+
+    def work(index: Index) -> Array:
+        most = index.n if m is None else _params.row_count(m, index.n)
+        return index.to_host(index.k_center(most, -1.0 if radius is None else metric.bound(radius)))
+
+    return Engine(backend).run(points, metric, work)
+
+
+def sample_size(n: int, d: int, p: float = 0.3, beta: float = 2.0) -> int:
+    """The paper's minimax sample size for n rows in d dimensions: p·n^(d / (2·beta + d)).
+
+    A sample this small needs a much larger eps than DBSCAN does.
+    """
+    require("n", n, COUNT)
+    require("d", d, COUNT)
+    require("p", p, POSITIVE)
+    require("beta", beta, POSITIVE)
+    return max(1, int(p * n ** (d / (2 * beta + d))))
+
+
+def level_set_eps(level: float, n: int, d: int, min_samples: int) -> float:
+    """The eps whose cores estimate where the probability density is at least `level`.
+
+    That is (min_samples / (n·v·level))^(1/d), with v the volume of the unit ball in d dimensions.
+    """
+    require("level", level, POSITIVE)
+    require("n", n, COUNT)
+    require("d", d, COUNT)
+    require("min_samples", min_samples, COUNT)
+    log_volume = d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1)  # v itself underflows
+    return math.exp((math.log(min_samples / n) - log_volume - math.log(level)) / d)

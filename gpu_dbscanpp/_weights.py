@@ -1,0 +1,81 @@
+"""Sample weights as integers.
+
+A float sum depends on the order of its terms, and so on the backend and the threads. Weights are
+therefore scaled by a power of two and rounded up to int64, where every order gives the same sum.
+Whole numbers and binary fractions are exact. Any other row is core whenever the correctly rounded
+sum (`math.fsum`) reaches `min_samples`, and otherwise only if it falls short by less than one step
+a neighbour; a step is at most n·max|w|·2⁻⁶⁰.
+"""
+
+import math
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_COARSEST_SHIFT = 20
+
+
+class Density(NamedTuple):
+    """A row is core when the `weights` of its neighbours (None: 1 each) add up to `need`."""
+
+    need: int
+    weights: Any = None
+
+
+def density(sample_weight: Any, n: int, min_samples: int) -> Density:
+    """The core condition for `n` rows."""
+    if sample_weight is None:
+        return Density(min(min_samples, n + 1))
+    weights = as_weights(sample_weight, n)
+    scale = Scale.fitting(float(weights.min()), float(weights.max()), n, min_samples)
+    return Density(scale.need, scale.apply(weights))
+
+
+def as_weights(sample_weight: Any, n: int) -> np.ndarray:
+    """`sample_weight` as n finite float64 values."""
+    try:
+        weights = np.asarray(sample_weight).astype(np.float64, casting="same_kind", copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError("sample_weight must hold real numbers, one for each row.") from error
+    if weights.ndim == 0:
+        weights = np.full(n, weights)
+    if weights.shape != (n,):
+        raise ValueError(
+            f"sample_weight has shape {weights.shape}, but X has {n} rows. Pass one weight a row."
+        )
+    finite = np.isfinite(weights)
+    if not finite.all():
+        row = int(finite.argmin())
+        raise ValueError(f"sample_weight is {weights[row]} at row {row}. Use finite weights.")
+    return weights
+
+
+class Scale(NamedTuple):
+    """Weights are clipped at `ceiling` and multiplied by 2**shift."""
+
+    ceiling: float
+    shift: int
+    need: int
+
+    @classmethod
+    def fitting(cls, low: float, high: float, n: int, min_samples: int) -> "Scale":
+        """The finest scale at which no sum of n weights in [low, high] overflows."""
+        if low == high == 0:
+            raise ValueError("Every sample_weight is zero. Give at least one a non-zero weight.")
+        # One such neighbour settles the matter, whatever the others weigh.
+        ceiling = min(high, min_samples + 2 * n * max(-low, 0.0))
+        largest = max(ceiling, -low, min_samples / n)
+        shift = 62 - math.frexp(largest)[1] - n.bit_length()
+        rounds_up = (Fraction(min_samples) + Fraction(math.nextafter(min_samples, 0))) / 2
+        return cls(ceiling, shift, math.ceil(rounds_up * Fraction(2) ** shift))
+
+    def apply(self, weights: np.ndarray) -> np.ndarray:
+        scaled = np.ldexp(np.minimum(weights, self.ceiling), self.shift)
+        whole = np.ceil(scaled)
+        if self.shift < _COARSEST_SHIFT and not np.array_equal(whole, scaled):
+            raise ValueError(
+                "sample_weight spans too wide a range to be summed exactly. Round the weights to "
+                "whole numbers, or clip the largest negative ones."
+            )
+        return whole.astype(np.int64)

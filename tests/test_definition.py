@@ -1,0 +1,108 @@
+"""Both CPU backends against the brute-force oracle."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from gpu_dbscanpp import DBSCAN, DBSCANPP, k_center
+from tests import oracle, problems
+
+pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
+
+CASES = json.loads(Path(__file__).with_name("cases.json").read_text())
+
+
+@pytest.mark.parametrize("seed", range(216))
+def test_dbscanpp_equals_the_oracle(backend, seed):
+    X, params, weights = problems.problem(seed)
+    model = DBSCANPP(
+        **params,
+        backend=backend,
+        n_jobs=(1, 2, 5)[seed % 3],
+        max_mbytes_per_batch=(None, 0.05, None, 1, None)[seed % 5],
+    ).fit(X, sample_weight=weights)
+    assert model.backend_ == backend
+    problems.assert_matches_oracle(model, X, weights)
+    assert_array_equal(model.predict(X), model.labels_)
+
+
+@pytest.mark.parametrize("seed", range(300, 372))
+def test_dbscan_equals_the_oracle_and_lemma_1_holds(backend, seed):
+    X, params, weights = problems.problem(seed)
+    eps, min_samples = params["eps"], params["min_samples"]
+    exact = DBSCAN(eps, min_samples=min_samples, backend=backend).fit(X, sample_weight=weights)
+    expected = oracle.cluster(X, eps, min_samples, sample_weight=weights, lowest=True)
+    assert_array_equal(exact.core_sample_indices_, expected.cores)
+    assert_array_equal(exact.labels_, expected.labels)
+    assert_array_equal(exact.components_, X[expected.cores])
+
+    sampled = DBSCANPP(**params | {"assign_all": False}, backend=backend)
+    assert (sampled.fit_predict(X, sample_weight=weights)[exact.labels_ == -1] == -1).all()
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_deep_trees_equal_the_oracle(backend, seed):
+    """Enough rows for NumPy's tree, several K-center rounds and several tasks a thread."""
+    rng = np.random.default_rng(seed)
+    _, params, _ = problems.problem(seed)
+    n = int(rng.integers(2100, 2600))
+    width = (2, 1, 3, 5, 12)[seed % 5]
+    X = problems.points(rng, problems.KINDS[seed % 8], n, width, (np.float32, float)[seed // 12])
+    params["eps"] = problems.measured_eps(rng, X)
+    params["m"] = [n, n // 3, 1500 if "init" in params else "cover"][seed % 3]
+    params.pop("link_eps", None)
+    weights = problems.weights(rng, n)
+    batch = (None, 0.1)[seed % 2]
+    model = DBSCANPP(**params, backend=backend, n_jobs=1 + seed % 4, max_mbytes_per_batch=batch)
+    problems.assert_matches_oracle(model.fit(X, sample_weight=weights), X, weights)
+    assert_array_equal(model.predict(X), model.labels_)
+
+
+@pytest.mark.parametrize("seed", range(400, 436))
+def test_new_rows_take_their_nearest_core(backend, seed):
+    X, params, _ = problems.problem(seed)
+    model = DBSCANPP(**params, backend=backend).fit(X[::2])
+    queries = X.astype(np.float64 if seed % 2 else X.dtype)
+    reach = np.full((len(X), len(model.components_) + 1), np.inf)
+    reach[:, 1:] = oracle.squared(queries, model.components_)
+    labels = np.append(-1, model.labels_[model.core_sample_indices_])[reach.argmin(axis=1)]
+    distance = np.sqrt(reach.min(axis=1))
+    if not model.assign_all:
+        labels[distance > model.eps] = -1
+    assert_array_equal(model.predict(queries), labels)
+    assert_array_equal(model.outlier_scores(queries), distance / model.eps)
+
+
+@pytest.mark.parametrize("seed", range(500, 536))
+def test_k_center_equals_the_oracle(backend, seed):
+    X, params, _ = problems.problem(seed)
+    assert_array_equal(k_center(X, len(X) + 1, backend=backend), oracle.k_center(X))
+    for m, radius in [(None, params["eps"]), (7, params["eps"]), (None, 0)]:
+        picks = k_center(X, m, radius=radius, backend=backend)
+        assert_array_equal(picks, oracle.k_center(X, m, radius))
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+@pytest.mark.parametrize("padding", [0, 30])
+@pytest.mark.parametrize("estimator", [DBSCAN, DBSCANPP])
+def test_inputs_that_broke_other_libraries(backend, estimator, padding, case):
+    X = np.pad(np.array(case["X"], dtype=case["dtype"]), [(0, 0), (0, padding)])
+    model = estimator(case["eps"], min_samples=case["min_samples"], backend=backend)
+    model.fit(X, sample_weight=case.get("sample_weight"))
+    assert model.core_sample_indices_.tolist() == case["core"]
+    assert model.labels_.tolist() == case[estimator.__name__]
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+def test_the_oracle_gives_the_known_answers(case):
+    X = np.array(case["X"], dtype=case["dtype"])
+    for name, lowest in [("DBSCAN", True), ("DBSCANPP", False)]:
+        weights = case.get("sample_weight")
+        answer = oracle.cluster(
+            X, case["eps"], case["min_samples"], sample_weight=weights, lowest=lowest
+        )
+        assert answer.cores.tolist() == case["core"]
+        assert answer.labels.tolist() == case[name]
