@@ -1,6 +1,7 @@
 """The scikit-learn estimators."""
 
 import math
+import os
 import warnings
 from typing import Any, Self
 
@@ -13,9 +14,24 @@ from cpu_fallback.vectorised.precomputed import PrecomputedIndex
 from gpu_dbscanpp import _metrics, _params, _pipeline, _weights
 from gpu_dbscanpp._backends import Engine
 from gpu_dbscanpp._diagnosis import sparse_sample_advice
-from gpu_dbscanpp._pipeline import Plan
+from gpu_dbscanpp._pipeline import Clustering, Plan
 from gpu_dbscanpp._progress import Progress
 from gpu_dbscanpp._protocol import Array, Index
+
+
+def fitted_attributes(index: Index, result: Clustering, rows: Any, points: Any) -> dict[str, Any]:
+    """What a fit stores. `rows` are the caller's, and `points` their embedding in `index`."""
+    cores, clusters = index.to_host(result.cores), index.to_host(result.clusters)
+    sample = np.arange(index.n) if result.sample is None else index.to_host(result.sample)
+    return {
+        "labels_": index.to_host(result.labels),
+        "core_sample_indices_": cores,
+        "components_": index.to_host(index.take(result.cores)) if points is rows else rows[cores],
+        "sample_indices_": sample,
+        "m_": len(sample),
+        "n_clusters_": int(clusters.max()) + 1 if len(clusters) else 0,
+        "backend_": index.name,
+    }
 
 
 class _Estimator(ClusterMixin, BaseEstimator):
@@ -49,19 +65,7 @@ class _Estimator(ClusterMixin, BaseEstimator):
 
         def work(index: Index) -> tuple[dict[str, Any], str | None]:
             result = _pipeline.run(index, plan, density, progress)
-            cores, clusters = index.to_host(result.cores), index.to_host(result.clusters)
-            sample = np.arange(index.n) if result.sample is None else index.to_host(result.sample)
-            fitted = {
-                "labels_": index.to_host(result.labels),
-                "core_sample_indices_": cores,
-                "components_": (
-                    index.to_host(index.take(result.cores)) if points is rows else rows[cores]
-                ),
-                "sample_indices_": sample,
-                "m_": len(sample),
-                "n_clusters_": int(clusters.max()) + 1 if len(clusters) else 0,
-                "backend_": index.name,
-            }
+            fitted = fitted_attributes(index, result, rows, points)
             return fitted, sparse_sample_advice(index, plan, density, result)
 
         fitted, advice = self._engine().run(points, plan.metric, work, progress)
@@ -218,6 +222,12 @@ class DBSCANPP(_Estimator):
         check_is_fitted(self)
         _, measured = self._nearest_core(X, math.inf)
         return self._metric.distance(measured) / float(self.eps)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model to one file, which `gpu_dbscanpp.load` reads back."""
+        from gpu_dbscanpp._storage import save
+
+        save(self, path)
 
     def _nearest_core(self, X: Any, radius: float) -> tuple[Array, Array]:
         """The position among the cores of each row's nearest (-1: none), and what was measured."""
