@@ -1,0 +1,1 @@
+"""Benchmarks and experiments. Run them from the root of a checkout: see docs/performance.md."""

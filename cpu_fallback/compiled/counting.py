@@ -1,0 +1,88 @@
+"""Weigh the neighbours of each query, stopping once there are enough."""
+
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.compiled.jit import kernel
+from cpu_fallback.compiled.measure import TILE, enclosing, limits, screen, touching, within
+from cpu_fallback.compiled.simd import (
+    LANES,
+    at_most,
+    first_lane,
+    lane_count,
+    load,
+    scratch,
+    shared_read,
+    store,
+)
+from cpu_fallback.compiled.walk import STACK, begin, descend
+
+
+@kernel
+def count_leaves(
+    Q: Any,
+    T: Any,
+    same: bool,
+    bound: float,
+    weights: Any,
+    masses: Any,
+    need: int,
+    enough: int,
+    passed: Any,
+    totals: Any,
+    halt: Any,
+    first: int,
+    last: int,
+) -> None:
+    """Set `passed[a]` to the members of each query leaf whose neighbours weigh at least `need`.
+
+    `weights` is by position of `T` (empty: 1 each) and `masses` their sum by node. A query stops at
+    `enough`. `totals`, unless empty, gets each sum by row, capped there.
+    """
+    stack, sums = scratch(np.int64, STACK), scratch(np.float32, TILE)
+    found, wanted = scratch(np.int64, LANES), scratch(np.int64, LANES)
+    ceilings = scratch(limits(Q, first, bound), LANES)
+    for a in range(first, last):
+        asked = active = Q.members[Q.base + a]
+        passed[a] = 0
+        if asked == 0:
+            continue
+        store(found, 0, 0)
+        store(ceilings, 0, limits(Q, a, bound))
+        top = begin(stack, Q, a, active, T, same)
+        while top and active and not shared_read(halt, 0):
+            top -= 1
+            node, lanes = stack[top] >> LANES, stack[top] & active
+            if lanes == 0 or T.members[node] == 0:
+                continue
+            lanes &= touching(Q, a, T, node, load(ceilings, 0))
+            if lanes == 0:
+                continue
+            whole = lanes & enclosing(Q, a, T, node, bound)
+            lanes ^= whole
+            while whole:
+                found[first_lane(whole)] += masses[node]
+                whole &= whole - 1
+            if node < T.base:
+                top = descend(stack, top, node, lanes)
+            else:
+                b, members = node - T.base, T.members[node]
+                store(wanted, 0, members)
+                lanes = screen(Q, a, lanes, T, b, wanted, ceilings, sums)
+                while lanes:
+                    q = first_lane(lanes)
+                    lanes &= lanes - 1
+                    hits = within(Q, a, q, T, b, members, bound, sums)
+                    if len(weights) == 0:
+                        found[q] += lane_count(hits)
+                        continue
+                    while hits:
+                        found[q] += weights[b * LANES + first_lane(hits)]
+                        hits &= hits - 1
+            active &= at_most(load(found, 0), enough - 1)
+        passed[a] = asked & ~at_most(load(found, 0), need - 1)
+        while asked and len(totals):
+            q = first_lane(asked)
+            asked &= asked - 1
+            totals[Q.rows[a * LANES + q]] = min(found[q], enough)

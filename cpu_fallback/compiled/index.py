@@ -1,0 +1,208 @@
+"""The stages of the compiled backend."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.compiled import assigning, kcenter
+from cpu_fallback.compiled.counting import count_leaves
+from cpu_fallback.compiled.jit import kernel
+from cpu_fallback.compiled.linking import Linker
+from cpu_fallback.compiled.pool import Pool
+from cpu_fallback.compiled.simd import LANES, first_lane
+from cpu_fallback.compiled.sketch import Sketcher
+from cpu_fallback.compiled.tree import Tree, build
+from cpu_fallback.threads import blas_limit
+
+_EXACT_COLUMNS = 8
+"""Up to here leaves hold the rows; beyond, a float32 sketch pays for its making."""
+_OWN_TREE_SHARE = 1 / 3
+"""Fewer rows than this share get a tree of their own; more are a mask on the whole tree."""
+_NO_INTS, _NO_FLOATS = np.empty(0, np.int64), np.empty(0)
+
+
+class CompiledIndex:
+    """Implements the backend protocol, where each method is specified."""
+
+    name = "cpu"
+
+    def __init__(self, points: np.ndarray, threads: int, tick: Callable[[int, int], None]) -> None:
+        self._points = points
+        self._pool = Pool(threads, tick)
+        self.n = len(points)
+        self._known: tuple[np.ndarray, Tree, Tree | None] | None = None
+        """The latest cores, as a mask on the whole tree and as targets once those are chosen."""
+
+    def k_center(self, m: int, bound: float) -> np.ndarray:
+        return kcenter.k_center(self._whole, m, float(bound), self._pool)
+
+    def cores(
+        self, rows: np.ndarray | None, bound: float, need: int, weights: np.ndarray | None
+    ) -> np.ndarray:
+        if rows is not None and len(rows) == 0:
+            return _NO_INTS.copy()
+        queries = self._whole if rows is None else self._compact(rows, None)
+        passed = self._count(queries, bound, need, weights, _NO_INTS)
+        # Scattered writes are the cost here, so write the rarer value.
+        mostly = rows is None and 2 * int(np.bitwise_count(passed).sum()) > self.n
+        flags = np.full(self.n, mostly)
+        rare = queries.masks & ~passed if mostly else passed
+        self._each_leaf(queries, lambda a, b: _flip(queries.rows, rare, flags, a, b))
+        cores = self._pool.nonzero(flags)
+        if queries.rows is self._whole.rows:
+            self._known = (cores, self._whole.only(passed), None)
+        return cores
+
+    def count(
+        self, queries: np.ndarray, bound: float, need: int, weights: np.ndarray | None
+    ) -> np.ndarray:
+        totals = np.empty(len(queries), np.int64)
+        if len(queries):
+            self._count(self._build(queries, None), bound, need, weights, totals)
+        return totals
+
+    def _count(
+        self, queries: Tree, bound: float, need: int, weights: np.ndarray | None, totals: np.ndarray
+    ) -> np.ndarray:
+        """The masks of the queries whose neighbours weigh at least `need`."""
+        whole, enough = self._whole, int(need)
+        if weights is None:
+            placed, by_leaf = _NO_INTS, np.bitwise_count(whole.masks)
+        else:
+            placed = self._pool.take(weights, whole.rows)
+            placed[self.n :] = 0
+            by_leaf = placed.reshape(-1, LANES).sum(axis=1)
+            if weights.min() < 0:
+                enough = assigning.NONE
+        masses = whole.fold(by_leaf, np.add, 0)
+        passed = np.empty(queries.n_leaves, np.int64)
+        self._search(
+            count_leaves, queries, whole, bound, placed, masses, int(need), enough, passed, totals
+        )
+        return passed
+
+    def link(self, cores: np.ndarray, bound: float, known: np.ndarray | None = None) -> np.ndarray:
+        linker = Linker(self._targets(cores), float(bound), self._pool)
+        if known is not None:
+            linker.join_alike(cores, known)
+        linker.link()
+        return linker.numbers(cores)
+
+    def bridge(self, cores: np.ndarray, clusters: np.ndarray, bound: float) -> np.ndarray:
+        tree = self._masked_cores(cores)
+        linker = Linker(tree, float(bound), self._pool)
+        linker.join_alike(cores, clusters)
+        linker.link_through(self._whole.masks & ~tree.masks)
+        return linker.numbers(cores)
+
+    def assign(
+        self,
+        cores: np.ndarray,
+        clusters: np.ndarray,
+        bound: float,
+        lowest: bool,
+        rows: np.ndarray | None = None,
+    ) -> np.ndarray:
+        labels = np.empty(self.n, np.int64)
+        self._pool.sweep(lambda part: labels[part].fill(-1), self.n)
+        self._pool.sweep(lambda part: labels.__setitem__(cores[part], clusters[part]), len(cores))
+        others = self.n - len(cores) if rows is None else int((labels[rows] < 0).sum())
+        if len(cores) and others:
+            targets = self._targets(cores)
+            if rows is None:
+                queries = self._whole.only(self._whole.masks & ~self._masked_cores(cores).masks)
+            else:
+                queries = self._compact(rows[labels[rows] < 0], None)
+            if lowest:
+                # A border row has few neighbours, so floors pay only when dense rows are asked for.
+                floors = self._floors(targets, labels, tight=rows is not None)
+                self._search(assigning.lowest_leaves, queries, targets, bound, labels, floors)
+            else:
+                self._nearest(queries, targets, bound, labels, labels, _NO_FLOATS)
+        return labels if rows is None else labels[rows]
+
+    def _floors(self, targets: Tree, labels: np.ndarray, tight: bool) -> np.ndarray:
+        if not tight:
+            return np.zeros(len(targets.members), np.int64)
+        # Unsigned, the -1 of a row that is no member is above every label.
+        placed = self._pool.take(labels, targets.rows).view(np.uint64).reshape(-1, LANES)
+        return targets.fold(placed.min(axis=1).clip(0, self.n), np.minimum, self.n)
+
+    def nearest(self, queries: np.ndarray, bound: float) -> tuple[np.ndarray, np.ndarray]:
+        found, measured = np.full(len(queries), -1), np.full(len(queries), np.inf)
+        if len(queries):
+            self._nearest(self._build(queries, None), self._whole, bound, _NO_INTS, found, measured)
+        return found, measured
+
+    def _nearest(self, queries: Tree, targets: Tree, bound: float, *arrays: np.ndarray) -> None:
+        masks = targets.masks.copy()
+        self._each_leaf(targets, lambda a, b: assigning.drop_repeats(targets, masks, a, b))
+        self._search(assigning.nearest_leaves, queries, targets.only(masks), bound, *arrays)
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        return self._pool.take(self._points, rows)
+
+    def to_host(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    @cached_property
+    def _sketcher(self) -> Sketcher | None:
+        return Sketcher(self._points) if self._points.shape[1] > _EXACT_COLUMNS else None
+
+    @cached_property
+    def _whole(self) -> Tree:
+        return self._build(self._points, None)
+
+    def _build(self, points: np.ndarray, rows: np.ndarray | None) -> Tree:
+        if self._points.shape[1] <= _EXACT_COLUMNS:
+            return build(points, rows, None, self._pool)
+        with blas_limit(1):  # the pool's threads each call it
+            return build(points, rows, self._sketcher, self._pool)
+
+    def _masked(self, rows: np.ndarray) -> Tree:
+        whole, flags = self._whole, np.zeros(self.n, bool)
+        self._pool.sweep(lambda part: flags.__setitem__(rows[part], True), len(rows))
+        bits = np.packbits(self._pool.take(flags, whole.rows), bitorder="little")
+        return whole.only(bits.view("<u4") & whole.masks)
+
+    def _compact(self, rows: np.ndarray, masked: Tree | None) -> Tree:
+        """A tree whose members are `rows`, with leaves full enough to be worth their vectors."""
+        if len(rows) < _OWN_TREE_SHARE * self.n:
+            return self._build(self._points, rows)
+        return masked or self._masked(rows)
+
+    def _masked_cores(self, cores: np.ndarray) -> Tree:
+        if self._known is None or self._known[0] is not cores:
+            self._known = (cores, self._masked(cores), None)
+        return self._known[1]
+
+    def _targets(self, cores: np.ndarray) -> Tree:
+        masked = self._masked_cores(cores)
+        assert self._known is not None
+        targets = self._known[2] or self._compact(cores, masked)
+        self._known = (cores, masked, targets)
+        return targets
+
+    def _each_leaf(self, tree: Tree, task: Callable[[int, int], object]) -> None:
+        self._pool.run(task, tree.n_leaves, self._pool.share(tree.n_leaves, 1024))
+
+    def _search(self, search: Any, queries: Tree, targets: Tree, bound: float, *args: Any) -> None:
+        """Take every leaf of `queries` through `targets` with the kernel `search`."""
+        pool, same = self._pool, queries.rows is targets.rows
+        pool.run(
+            lambda a, b: search(queries, targets, same, float(bound), *args, pool.halt, a, b),
+            queries.n_leaves,
+            pool.share(queries.n_leaves),
+            ticks=True,
+        )
+
+
+@kernel
+def _flip(rows: Any, masks: Any, flags: Any, first: int, last: int) -> None:
+    for leaf in range(first, last):
+        lanes = masks[leaf]
+        while lanes:
+            flags[rows[leaf * LANES + first_lane(lanes)]] ^= True
+            lanes &= lanes - 1

@@ -1,0 +1,282 @@
+"""Exact greedy K-center, many picks a round.
+
+Rows rank by (d² to the nearest pick, then lowest row). A round takes the best-ranked rows as
+candidates and runs the greedy rule among them alone, for as long as its pick outranks the best
+row left outside. That row can only fall, so the picks are those of the one-at-a-time rule. The
+threads then update the tree against all the round's picks, skipping nodes that none can change.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpu_fallback.compiled.jit import inline, kernel
+from cpu_fallback.compiled.measure import TILE, limits, screen, shorten, touching
+from cpu_fallback.compiled.pool import Pool
+from cpu_fallback.compiled.simd import (
+    ALL,
+    LANES,
+    at_most,
+    equal,
+    first_lane,
+    largest,
+    load,
+    replace,
+    scratch,
+    shared_read,
+    store,
+)
+from cpu_fallback.compiled.tree import Tree, aligned
+from cpu_fallback.compiled.walk import STACK, descend
+
+_CANDIDATES = 1024
+_CACHED_BYTES = 1 << 21
+"""The most that a subtree's leaves take, so that all of a round's picks find them in cache."""
+
+
+class Ranking(NamedTuple):
+    reach: np.ndarray
+    """By position: d² to the nearest pick; -1 for picks and for filler."""
+    top: np.ndarray
+    """By node: the largest `reach` in it."""
+    holder: np.ndarray
+    """By node: the position of lowest row that has it."""
+
+
+def k_center(tree: Tree, m: int, bound: float, pool: Pool) -> np.ndarray:
+    """The picks, as the backend protocol specifies them, of a tree over every row."""
+    n = len(tree.points)
+    ranking = _ranking(len(tree.rows), 2 * tree.base)
+    ranking.reach[:n] = ranking.top[tree.members != 0] = np.inf
+    ranking.holder[tree.base : tree.base + tree.n_leaves] = np.arange(0, len(tree.rows), LANES)
+    size = min(_CANDIDATES, len(tree.rows))
+    packets, standings = _loose_leaves(tree, size), _ranking(size, size // LANES)
+    heap = np.empty((size * (tree.base.bit_length() + 1) + 2, 3), np.int64)
+    picked = np.empty(size, np.int64)
+    fitting = max(1, _CACHED_BYTES // (tree.leaves.nbytes // tree.n_leaves))
+    height = min(fitting, max(1, tree.n_leaves // (2 * pool.threads))).bit_length() - 1
+    subtrees = -(-tree.n_leaves >> height)
+
+    picks = np.empty(m, np.int64)
+    picked[0] = np.argmin(tree.rows)
+    done, count = 0, 1
+    while count:
+        picks[done : done + count] = tree.rows[picked[:count]]
+        done += count
+        pool.tick(done, m)
+        if done == m:
+            break
+        fresh = np.sort(picked[:count])
+        ranking.reach[fresh] = -1
+        _gather(tree, fresh, packets)
+        pool.run(
+            lambda a, b, count=count: _update(packets, count, tree, ranking, height, pool.halt, a, b),  # type: ignore[misc]
+            subtrees,
+            max(1, subtrees // (2 * pool.threads)),
+        )
+        candidates = _best_rows(tree, ranking, height, heap, picked)
+        rival = picked[candidates - 1]
+        fresh = np.sort(picked[:candidates])
+        _gather(tree, fresh, packets)
+        standings.reach[:candidates], standings.reach[candidates:] = ranking.reach[fresh], -1
+        edge = (float(ranking.reach[rival]), int(tree.rows[rival]))
+        count = _greedy(packets, standings, *edge, max(bound, 0.0), m - done, picked)
+        picked[:count] = fresh[picked[:count]]
+
+    if done < m and bound < 0:  # only copies of picks are left, and they go in row order
+        picks[done:] = np.sort(tree.rows[ranking.reach == 0])[: m - done]
+        return picks
+    return picks[:done].copy()
+
+
+def _ranking(positions: int, nodes: int) -> Ranking:
+    reach = aligned(positions, np.float64)
+    reach[:] = -1
+    return Ranking(reach, np.full(nodes, -1.0), np.zeros(nodes, np.int64))
+
+
+def _loose_leaves(tree: Tree, size: int) -> Tree:
+    """Room for copies of `size` rows in leaves of their own, with no boxes above them."""
+    return tree._replace(
+        rows=np.zeros(size, tree.rows.dtype),
+        leaves=np.multiply(tree.leaves[: size * tree.width], 1, aligned(size * tree.width, tree.leaves.dtype)),
+        slack=None if tree.slack is None else np.zeros(size, np.float32),
+    )
+
+
+def _gather(tree: Tree, positions: np.ndarray, packets: Tree) -> None:
+    packets.rows[: len(positions)] = tree.rows[positions]
+    if tree.slack is not None and packets.slack is not None:
+        packets.slack[: len(positions)] = tree.slack[positions]
+    _copy_columns(tree.leaves, tree.width, positions, packets.leaves)
+
+
+@kernel
+def _copy_columns(leaves: Any, width: int, positions: Any, out: Any) -> None:
+    for slot in range(len(positions)):
+        source = (positions[slot] >> 5) * width * LANES + (positions[slot] & 31)
+        target = (slot >> 5) * width * LANES + (slot & 31)
+        for offset in range(0, width * LANES, LANES):
+            out[target + offset] = leaves[source + offset]
+
+
+@inline
+def _leaf_best(rows: Any, values: Any, leaf: int) -> tuple[float, int]:
+    """The largest of a leaf's `values`, and the position of lowest row that has it."""
+    top = largest(values)
+    ties = equal(values, top)
+    holder = leaf * LANES + first_lane(ties)
+    ties &= ties - 1
+    while ties:
+        position = leaf * LANES + first_lane(ties)
+        ties &= ties - 1
+        holder = position if rows[position] < rows[holder] else holder
+    return top, holder
+
+
+@inline
+def _outranks(rows: Any, ranking: Any, ours: int, theirs: int) -> bool:
+    a, b = ranking.top[ours], ranking.top[theirs]
+    return a > b or (a == b and rows[ranking.holder[ours]] < rows[ranking.holder[theirs]])
+
+
+@inline
+def _promote(rows: Any, ranking: Any, node: int) -> None:
+    winner = 2 * node + _outranks(rows, ranking, 2 * node + 1, 2 * node)
+    ranking.top[node], ranking.holder[node] = ranking.top[winner], ranking.holder[winner]
+
+
+@kernel
+def _update(
+    P: Any, count: int, T: Any, ranking: Any, height: int, halt: Any, first: int, last: int
+) -> None:
+    """Lower the reach in subtrees first..last to the `count` picks in `P`."""
+    reach, tops, holders = ranking
+    stack, sums = scratch(np.int64, STACK), scratch(np.float32, TILE)
+    wanted, ceilings = scratch(np.int64, LANES), scratch(limits(P, first * 0, 0.0), LANES)
+    store(wanted, 0, ALL)
+    for root in range((T.base >> height) + first, (T.base >> height) + last):
+        for a in range((count + LANES - 1) // LANES):
+            top, stack[0] = 1, root << LANES | ALL >> max(0, (a + 1) * LANES - count)
+            while top and not shared_read(halt, 0):
+                top -= 1
+                node, lanes = stack[top] >> LANES, stack[top] & ALL
+                if lanes == 0:  # a marker: both children are done
+                    _promote(T.rows, ranking, node)
+                    continue
+                if tops[node] <= 0:
+                    continue
+                ceiling = limits(P, a, tops[node])
+                lanes &= touching(P, a, T, node, ceiling)
+                if lanes == 0:
+                    continue
+                if node < T.base:
+                    stack[top] = node << LANES
+                    top = descend(stack, top + 1, node, lanes)
+                    continue
+                b = node - T.base
+                store(ceilings, 0, ceiling)
+                lanes = screen(P, a, lanes, T, b, wanted, ceilings, sums)
+                while lanes:
+                    shorten(P, a, first_lane(lanes), T, b, reach, sums)
+                    lanes &= lanes - 1
+                if reach[holders[node]] != tops[node]:
+                    tops[node], holders[node] = _leaf_best(T.rows, load(reach, b * LANES), b)
+
+
+@inline
+def _above(heap: Any, slot: int, key: int, row: int) -> bool:
+    return heap[slot, 0] > key or (heap[slot, 0] == key and heap[slot, 1] < row)
+
+
+@inline
+def _place(heap: Any, slot: int, key: int, row: int, item: int) -> None:
+    """Put an entry in the hole at `slot`, or as far above it as it belongs."""
+    while slot > 1 and not _above(heap, slot >> 1, key, row):
+        for field in range(3):
+            heap[slot, field] = heap[slot >> 1, field]
+        slot >>= 1
+    heap[slot, 0], heap[slot, 1], heap[slot, 2] = key, row, item
+
+
+@inline
+def _key(value: float) -> int:
+    """Positive floats order as their bits do."""
+    return np.float64(value).view(np.int64)
+
+
+@kernel
+def _best_rows(T: Any, ranking: Any, height: int, heap: Any, out: Any) -> int:
+    """Fill `out` with the positions of the best-ranked rows, best first. Returns how many.
+
+    A heap entry is (reach, row, node << 32 | lanes of a leaf that are already out).
+    """
+    reach, tops, holders = ranking
+    for node in range((T.base >> height) - 1, 0, -1):
+        _promote(T.rows, ranking, node)
+    out[0] = holders[1]
+    _place(heap, np.int64(1), _key(tops[1]), np.int64(T.rows[holders[1]]), np.int64(1 << LANES))
+    size, count = 1, 0
+    while size and count < len(out):
+        key, node, gone = heap[1, 0], heap[1, 2] >> LANES, heap[1, 2] & ALL
+        hole = 1
+        while 2 * hole < size:
+            child = 2 * hole
+            child += child + 1 < size and _above(heap, child + 1, heap[child, 0], heap[child, 1])
+            for field in range(3):
+                heap[hole, field] = heap[child, field]
+            hole = child
+        _place(heap, hole, heap[size, 0], heap[size, 1], heap[size, 2])
+        size -= 1
+
+        while node < T.base:
+            node = 2 * node + _outranks(T.rows, ranking, 2 * node + 1, 2 * node)
+            if tops[node ^ 1] > 0:
+                size += 1
+                row = np.int64(T.rows[holders[node ^ 1]])
+                _place(heap, size, _key(tops[node ^ 1]), row, (node ^ 1) << LANES)
+        leaf = node - T.base
+        values = replace(load(reach, leaf * LANES), gone, -1.0)
+        out[count] = _leaf_best(T.rows, values, leaf)[1]
+        gone |= 1 << (out[count] & 31)
+        count += 1
+        value, position = _leaf_best(T.rows, replace(values, gone, -1.0), leaf)
+        if value > 0:
+            size += 1
+            _place(heap, size, _key(value), np.int64(T.rows[position]), node << LANES | gone)
+    return count
+
+
+@kernel
+def _greedy(
+    C: Any, standings: Any, edge: float, edge_row: int, bound: float, most: int, out: Any
+) -> int:
+    """Pick among the candidates `C` while the pick ranks no lower than (edge, edge_row)."""
+    reach, tops, holders = standings
+    sums, wanted = scratch(np.float32, TILE), scratch(np.int64, LANES)
+    ceilings = scratch(limits(C, most * 0, 0.0), LANES)
+    for b in range(len(tops)):
+        tops[b], holders[b] = _leaf_best(C.rows, load(reach, b * LANES), b)
+    count = 0
+    while count < most:
+        best = 0
+        for b in range(1, len(tops)):
+            if tops[b] >= tops[best] and _outranks(C.rows, standings, b, best):
+                best = b
+        value, pick = tops[best], holders[best]
+        if value <= bound or value < edge or (value == edge and C.rows[pick] > edge_row):
+            break
+        out[count] = pick
+        count += 1
+        reach[pick] = -1
+        a, q = pick >> 5, pick & 31
+        for b in range(len(tops)):
+            if tops[b] < edge:  # none of these can be picked in this round
+                continue
+            wanted[q] = ~at_most(load(reach, b * LANES), np.nextafter(edge, 0.0))
+            store(ceilings, 0, limits(C, a, tops[b]))
+            if screen(C, a, 1 << q, C, b, wanted, ceilings, sums):
+                shorten(C, a, q, C, b, reach, sums)
+            if reach[holders[b]] != tops[b]:
+                tops[b], holders[b] = _leaf_best(C.rows, load(reach, b * LANES), b)
+    return count

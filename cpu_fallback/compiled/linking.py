@@ -1,0 +1,322 @@
+"""Connected components of a tree's members, by a lock-free union-find over positions.
+
+Levels are linked from the leaves up: the two children of a node are joined only once each is
+complete inside. By then a dense node is one set, and a walk skips it with one comparison.
+
+A root is always hooked under the member of lower row. So sets cannot form a cycle, and whatever
+the threads' timing, a set's root is its lowest member. A parent only ever changes to another
+ancestor, which is why a stale read, or a plain write that loses a race, does no harm.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpu_fallback.compiled.jit import inline, kernel
+from cpu_fallback.compiled.measure import TILE, limits, screen, touching, within
+from cpu_fallback.compiled.pool import Pool
+from cpu_fallback.compiled.simd import (
+    ALL,
+    LANES,
+    equal,
+    first_lane,
+    load,
+    replace,
+    scratch,
+    shared_read,
+    shared_write,
+    store,
+    swap_if,
+)
+from cpu_fallback.compiled.tree import Tree, aligned
+from cpu_fallback.compiled.walk import STACK, begin, descend
+
+_FROM_HOME = -1
+"""In place of a level: walk the whole tree."""
+
+
+class Sets(NamedTuple):
+    parents: np.ndarray
+    """By position."""
+    sole: np.ndarray
+    """By node: a position in the one set that holds all the node's members, else -1."""
+
+
+class Linker:
+    """The sets of one tree's members."""
+
+    def __init__(self, tree: Tree, bound: float, pool: Pool) -> None:
+        self._tree, self._bound, self._pool = tree, bound, pool
+        parents = aligned(len(tree.rows), tree.rows.dtype)
+        self._sets = Sets(parents, np.full(2 * tree.base, -1, parents.dtype))
+        self._depth = tree.base.bit_length() - 1
+        # Below this level a subtree is one task; above it, threads share each level.
+        self._local = min(self._depth, pool.share(tree.n_leaves, 4).bit_length() - 1)
+        self._each_block(lambda a, b: _link_inside(tree, self._sets, bound, pool.halt, a, b))
+
+    def join_alike(self, rows: np.ndarray, numbers: np.ndarray) -> None:
+        """Join the members that share a number >= 0. Takes every member's row and number."""
+        by_row = np.empty(len(self._tree.points), self._tree.rows.dtype)
+        self._pool.sweep(lambda part: by_row.put(rows[part], numbers[part]), len(rows))
+        anchors = np.full(max(0, int(numbers.max())) + 1, -1, by_row.dtype)
+        self._each_block(lambda a, b: _join_alike(self._tree, self._sets, by_row, anchors, a, b))
+
+    def link(self) -> None:
+        """Join every two members that are within the bound."""
+
+        def subtree(first: int, last: int) -> None:
+            _link_levels(*self._arguments(self._tree.masks), 0, self._local, True, first, last)
+
+        self._each_block(subtree)
+        for level in range(self._local, self._depth):
+            self._pool.tick(level - self._local, self._depth - self._local)
+            self._walk(self._tree.masks, level)
+
+    def link_through(self, others: np.ndarray) -> None:
+        """Join each row of the masks `others` to the members within the bound."""
+        self._walk(others, _FROM_HOME)
+
+    def numbers(self, rows: np.ndarray) -> np.ndarray:
+        """The set of each member, numbered by the row of its root."""
+        tree, parents = self._tree, self._sets.parents
+        is_root = np.zeros(len(tree.points), bool)
+        self._each_block(lambda a, b: _flag_roots(tree, parents, is_root, a, b))
+        roots = np.flatnonzero(is_root)
+        by_row = np.empty(len(tree.points), parents.dtype)
+        by_row[roots] = np.arange(len(roots))
+        self._each_block(lambda a, b: _spread_numbers(tree, parents, by_row, a, b))
+        numbers = np.empty(len(rows), np.int64)
+        self._pool.sweep(lambda part: np.copyto(numbers[part], by_row[rows[part]]), len(rows))
+        return numbers
+
+    def _arguments(self, queries: np.ndarray) -> tuple[Any, ...]:
+        return self._tree, self._sets, queries, self._bound, self._pool.halt
+
+    def _each_block(self, task: Any) -> None:
+        self._pool.run(task, self._tree.n_leaves, 1 << self._local)
+
+    def _walk(self, queries: np.ndarray, level: int) -> None:
+        tree, sets, local = self._tree, self._sets, self._local
+        self._each_block(lambda a, b: _review(tree, sets, tree.base + a, tree.base + b, local))
+        _review(tree, sets, tree.base >> local, 2 * tree.base >> local, self._depth - local)
+        arguments = self._arguments(queries)
+        self._each_block(lambda a, b: _link_levels(*arguments, level, level + 1, False, a, b))
+
+
+@inline
+def _find(parents: Any, position: int) -> int:
+    while True:
+        parent = shared_read(parents, position)
+        above = shared_read(parents, parent)
+        if above == parent:
+            return parent
+        shared_write(parents, position, above)
+        position = above
+
+
+@inline
+def _is_member(T: Any, position: int) -> int:
+    return T.members[T.base + (position >> 5)] >> (position & 31) & 1
+
+
+@inline
+def _union(T: Any, parents: Any, ours: int, theirs: int) -> None:
+    """`theirs` is a member's position; so its root is one, and stays above any other row."""
+    while True:
+        ours, theirs = _find(parents, ours), _find(parents, theirs)
+        if T.rows[ours] < T.rows[theirs] and _is_member(T, ours):
+            ours, theirs = theirs, ours
+        if ours == theirs or swap_if(parents, ours, ours, theirs):
+            return
+
+
+@inline
+def _roots(parents: Any, leaf: int, lanes: int) -> Any:
+    """The root of each of `lanes`, at one search for each distinct parent."""
+    seen = roots = load(parents, leaf * LANES)
+    while lanes:
+        lane = first_lane(lanes)
+        parent = shared_read(parents, leaf * LANES + lane)
+        alike = (equal(seen, parent) & lanes) | 1 << lane
+        lanes ^= alike
+        root = _find(parents, parent)
+        roots = replace(roots, alike, root)
+        while alike and root != parent:
+            shared_write(parents, leaf * LANES + first_lane(alike), root)
+            alike &= alike - 1
+    return roots
+
+
+@inline
+def _leaf_roots(T: Any, sets: Any, leaf: int, lanes: int) -> Any:
+    sole = np.int64(sets.sole[T.base + leaf])
+    if sole >= 0 and lanes & ~T.members[T.base + leaf] == 0:
+        return replace(load(sets.parents, leaf * LANES), ALL, _find(sets.parents, sole))
+    return _roots(sets.parents, leaf, lanes)
+
+
+@kernel
+def _link_inside(T: Any, sets: Any, bound: float, halt: Any, first: int, last: int) -> None:
+    """Start the sets as the components inside each leaf, found by flooding bit masks."""
+    sums, wanted = scratch(np.float32, TILE), scratch(np.int64, LANES)
+    ceilings = scratch(limits(T, first, bound), LANES)
+    for a in range(first, last):
+        if shared_read(halt, 0):
+            return
+        start = a * LANES
+        for lane in range(LANES):
+            sets.parents[start + lane] = start + lane
+        members = left = T.members[T.base + a]
+        store(wanted, 0, members)
+        store(ceilings, 0, limits(T, a, bound))
+        screen(T, a, members, T, a, wanted, ceilings, sums)  # all pass: each reaches itself
+        while left:
+            group = front = left & -left
+            left ^= group
+            while front and left:
+                hits = within(T, a, first_lane(front), T, a, left, bound, sums)
+                front = front & (front - 1) | hits
+                group |= hits
+                left ^= hits
+            root, rest = start + first_lane(group), group & (group - 1)
+            while rest:
+                position = start + first_lane(rest)
+                rest &= rest - 1
+                root = position if T.rows[position] < T.rows[root] else root
+            store(sets.parents, start, replace(load(sets.parents, start), group, root))
+            if group == members:
+                sets.sole[T.base + a] = root
+
+
+@kernel
+def _review(T: Any, sets: Any, first: int, last: int, levels: int) -> None:
+    """Bring `sole` up to date for nodes first..last and for `levels` of their ancestors."""
+    parents, sole = sets
+    for _ in range(levels + 1):
+        for node in range(first, last):
+            members = T.members[node]
+            if sole[node] >= 0 or members == 0:
+                continue
+            if node >= T.base:
+                roots = _roots(parents, node - T.base, members)
+                root = _find(parents, (node - T.base) * LANES + first_lane(members))
+                if members & ~equal(roots, root) == 0:
+                    sole[node] = root
+                continue
+            left = np.int64(sole[2 * node + (T.members[2 * node] == 0)])
+            right = np.int64(sole[2 * node + (T.members[2 * node + 1] != 0)])
+            if left >= 0 and right >= 0 and _find(parents, left) == _find(parents, right):
+                sole[node] = left
+        first, last = first // 2, (last + 1) // 2
+
+
+@kernel
+def _link_levels(
+    T: Any,
+    sets: Any,
+    queries: Any,
+    bound: float,
+    halt: Any,
+    low: int,
+    high: int,
+    reviews: bool,
+    first: int,
+    last: int,
+) -> None:
+    """At each level, join the `queries` of leaves in a left child to the members of its sibling."""
+    parents, sole = sets
+    stack, sums = scratch(np.int64, STACK), scratch(np.float32, TILE)
+    wanted, ours = scratch(np.int64, LANES), scratch(parents, LANES)
+    ceilings = scratch(limits(T, first, bound), LANES)
+    for level in range(low, high):
+        if reviews:
+            _review(T, sets, T.base + first, T.base + last, level)
+        for a in range(first, last):
+            asking = queries[a]
+            if asking == 0 or (level != _FROM_HOME and (a >> level) & 1):
+                continue
+            if level == _FROM_HOME:
+                top = begin(stack, T, a, asking, T, True)
+            else:
+                top, stack[0] = 1, ((T.base + a) >> level | 1) << LANES | ALL
+            store(ceilings, 0, limits(T, a, bound))
+            stale = True
+            while top and not shared_read(halt, 0):
+                top -= 1
+                node, lanes = stack[top] >> LANES, stack[top] & asking
+                if T.members[node] == 0:
+                    continue
+                lanes &= touching(T, a, T, node, load(ceilings, 0))
+                if lanes == 0:
+                    continue
+                if stale:
+                    store(ours, 0, _leaf_roots(T, sets, a, asking))
+                    stale = False
+                if sole[node] >= 0:
+                    lanes &= ~equal(load(ours, 0), _find(parents, np.int64(sole[node])))
+                    if lanes == 0:
+                        continue
+                if node < T.base:
+                    top = descend(stack, top, node, lanes)
+                    continue
+
+                b, members = node - T.base, T.members[node]
+                theirs = _leaf_roots(T, sets, b, members)
+                store(wanted, 0, members)
+                rest = lanes if sole[node] < 0 else 0
+                while rest:
+                    q = first_lane(rest)
+                    rest &= rest - 1
+                    wanted[q] = members & ~equal(theirs, ours[q])
+                lanes = screen(T, a, lanes, T, b, wanted, ceilings, sums)
+                while lanes:
+                    q = first_lane(lanes)
+                    lanes &= lanes - 1
+                    hits = within(T, a, q, T, b, wanted[q], bound, sums)
+                    if hits == 0:
+                        continue
+                    stale = True
+                    if sole[node] >= 0:  # one edge does for the whole of both sets
+                        lanes &= ~equal(load(ours, 0), ours[q])
+                        hits &= -hits
+                    while hits:
+                        target = b * LANES + first_lane(hits)
+                        hits &= (hits - 1) & ~equal(theirs, shared_read(parents, target))
+                        _union(T, parents, np.int64(ours[q]), target)
+
+
+@kernel
+def _join_alike(T: Any, sets: Any, numbers: Any, anchors: Any, first: int, last: int) -> None:
+    for leaf in range(first, last):
+        lanes = T.members[T.base + leaf]
+        joined = parent = -1
+        while lanes:
+            position = leaf * LANES + first_lane(lanes)
+            lanes &= lanes - 1
+            number = np.int64(numbers[T.rows[position]])
+            if number < 0 or (number == joined and sets.parents[position] == parent):
+                continue
+            joined, parent = number, np.int64(sets.parents[position])
+            if shared_read(anchors, number) >= 0 or not swap_if(anchors, number, -1, position):
+                _union(T, sets.parents, position, shared_read(anchors, number))
+
+
+@kernel
+def _flag_roots(T: Any, parents: Any, is_root: Any, first: int, last: int) -> None:
+    for position in range(first * LANES, last * LANES):
+        if parents[position] == position and _is_member(T, position):
+            is_root[T.rows[position]] = True
+
+
+@kernel
+def _spread_numbers(T: Any, parents: Any, numbers: Any, first: int, last: int) -> None:
+    known, number = -1, numbers[0]
+    for leaf in range(first, last):
+        lanes = T.members[T.base + leaf]
+        while lanes:
+            position = leaf * LANES + first_lane(lanes)
+            lanes &= lanes - 1
+            parent = shared_read(parents, position)
+            if parent != known:
+                known, number = parent, numbers[T.rows[_find(parents, parent)]]
+            numbers[T.rows[position]] = number

@@ -1,0 +1,230 @@
+"""Distances between a leaf of queries and the boxes and leaves of a tree.
+
+Each operation has two bodies, chosen at compile time. On an exact tree an estimate is the rule's
+own d² and a limit is the bound itself. On a sketched tree an estimate is a float32 sum, a limit is
+the largest estimate that a pair within the bound can have, and the rule settles what is doubtful.
+
+`a` is a leaf of the query tree `Q` and `q` one of its lanes; `b` and `t` likewise in the target `T`.
+"""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import overload
+
+from cpu_fallback.compiled.jit import OPTIONS, inline
+from cpu_fallback.compiled.simd import (
+    LANES,
+    add_square,
+    at_most,
+    first_lane,
+    load,
+    maximum,
+    minimum,
+    pointer,
+    splat,
+    store,
+    widen,
+)
+from cpu_fallback.compiled.sketch import SURE_LIMIT
+from cpu_fallback.compiled.tree import Tree
+
+TILE = LANES * LANES
+"""The size of the float32 scratch `sums` that `screen` hands to `estimates`."""
+_STRIDE = 32
+"""Columns summed between two looks at whether a query can still reach the leaf."""
+_SLACK = Tree._fields.index("slack")
+
+
+def _or_sketched(exact: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+    """Compile calls to the decorated function as calls to `exact` if the first tree is exact."""
+
+    def pair(sketched: Callable[..., Any]) -> Any:
+        def choose(*args: Any) -> Any:
+            return exact if args[0][_SLACK] == types.none else sketched
+
+        choose.__signature__ = inspect.signature(sketched)  # type: ignore[attr-defined]
+        overload(sketched, jit_options={**OPTIONS, "forceinline": True})(choose)
+        return sketched
+
+    return pair
+
+
+def _exact_limit(Q: Any, position: int, bound: float) -> Any:
+    return bound
+
+
+@_or_sketched(_exact_limit)
+def limit(Q: Any, position: int, bound: float) -> Any:
+    """The limit of one query for a bound that is not negative."""
+    reach = (np.sqrt(bound) * Q.scale + Q.slack[position]) * (1 + Q.error)
+    return np.float32(reach * reach)
+
+
+def _exact_limits(Q: Any, a: int, bound: float) -> Any:
+    return splat(bound)
+
+
+@_or_sketched(_exact_limits)
+def limits(Q: Any, a: int, bound: float) -> Any:
+    """`limit` for each lane of a leaf."""
+    reach = (load(Q.slack, a * LANES) + np.sqrt(bound) * Q.scale) * (1 + Q.error)
+    return reach * reach
+
+
+def _exact_touching(Q: Any, a: int, T: Any, node: int, ceiling: Any) -> int:
+    box, total = pointer(T.boxes, 2 * node * T.box_width), splat(0.0)
+    for column in range(T.box_width):
+        x = widen(load(Q.leaves, (a * Q.width + column) * LANES))
+        gap = x - minimum(maximum(x, box[2 * column]), box[2 * column + 1])
+        total = total + gap * gap
+    return at_most(total, ceiling)
+
+
+@_or_sketched(_exact_touching)
+def touching(Q: Any, a: int, T: Any, node: int, ceiling: Any) -> int:
+    """The lanes that may have a row of `node` within their limit."""
+    box, total = pointer(T.boxes, 2 * node * T.box_width), splat(np.float32(0))
+    for column in range(T.box_width):
+        x = load(Q.leaves, (a * Q.width + column) * LANES)
+        total = add_square(total, x - minimum(maximum(x, box[2 * column]), box[2 * column + 1]))
+    return at_most(total, ceiling)
+
+
+def _exact_enclosing(Q: Any, a: int, T: Any, node: int, bound: float) -> int:
+    if T.diagonals[node] > 1.5 * bound:  # too few lanes would qualify to pay for the test
+        return 0
+    box, total = pointer(T.boxes, 2 * node * T.box_width), splat(0.0)
+    for column in range(T.box_width):
+        x = widen(load(Q.leaves, (a * Q.width + column) * LANES))
+        below, above = x - box[2 * column], x - box[2 * column + 1]
+        total = total + maximum(below * below, above * above)
+    return at_most(total, bound)
+
+
+@_or_sketched(_exact_enclosing)
+def enclosing(Q: Any, a: int, T: Any, node: int, bound: float) -> int:
+    """Lanes that are certain to have all of `node` within `bound`."""
+    return 0
+
+
+def _exact_screen(
+    Q: Any, a: int, lanes: int, T: Any, b: int, wanted: Any, ceilings: Any, sums: Any
+) -> int:
+    return lanes
+
+
+@_or_sketched(_exact_screen)
+def screen(
+    Q: Any, a: int, lanes: int, T: Any, b: int, wanted: Any, ceilings: Any, sums: Any
+) -> int:
+    """Those of `lanes` that may have one of `wanted[q]` within `ceilings[q]`.
+
+    Must precede `estimates`. Columns are the outer loop, so that a stretch of both leaves stays in
+    the first-level cache while every live query uses it.
+    """
+    zero = splat(np.float32(0))
+    start = 0
+    while lanes and start < T.width:
+        size = min(_STRIDE, T.width - start) * LANES
+        theirs = pointer(T.leaves, (b * T.width + start) * LANES)
+        todo, lanes = lanes, 0
+        while todo:
+            q = first_lane(todo)
+            todo &= todo - 1
+            ours = pointer(Q.leaves, (a * T.width + start) * LANES + q)
+            even, odd = load(sums, q * LANES) if start else zero, zero
+            at = 0
+            while at < size:
+                even = add_square(even, load(theirs, at) - ours[at])
+                odd = add_square(odd, load(theirs, at + LANES) - ours[at + LANES])
+                even = add_square(even, load(theirs, at + 2 * LANES) - ours[at + 2 * LANES])
+                odd = add_square(odd, load(theirs, at + 3 * LANES) - ours[at + 3 * LANES])
+                at += 4 * LANES
+            total = even + odd
+            store(sums, q * LANES, total)
+            lanes |= np.int64(at_most(total, ceilings[q]) & wanted[q] != 0) << q
+        start += _STRIDE
+    return lanes
+
+
+def _exact_estimates(Q: Any, a: int, q: int, T: Any, b: int, sums: Any) -> Any:
+    ours = pointer(Q.leaves, a * T.width * LANES + q)
+    theirs = pointer(T.leaves, b * T.width * LANES)
+    step = widen(load(theirs, 0)) - ours[0]
+    total = step * step
+    for column in range(1, T.width):
+        step = widen(load(theirs, column * LANES)) - ours[column * LANES]
+        total = total + step * step
+    return total
+
+
+@_or_sketched(_exact_estimates)
+def estimates(Q: Any, a: int, q: int, T: Any, b: int, sums: Any) -> Any:
+    """From one query that passed `screen` to each lane of leaf `b`."""
+    return load(sums, q * LANES)
+
+
+@inline
+def _rule(ours: Any, theirs: Any, width: int, stride: int) -> float:
+    total = 0.0
+    for column in range(width):
+        step = np.float64(ours[column * stride]) - np.float64(theirs[column * stride])
+        total += step * step
+    return total
+
+
+def _exact_distance(Q: Any, a: int, q: int, T: Any, b: int, t: int) -> float:
+    ours = pointer(Q.leaves, a * T.width * LANES + q)
+    return _rule(ours, pointer(T.leaves, b * T.width * LANES + t), T.width, LANES)
+
+
+@_or_sketched(_exact_distance)
+def distance(Q: Any, a: int, q: int, T: Any, b: int, t: int) -> float:
+    """The rule's d² for one pair."""
+    width = T.points.shape[1]
+    ours = pointer(Q.points, Q.rows[a * LANES + q] * width)
+    return _rule(ours, pointer(T.points, T.rows[b * LANES + t] * width), width, 1)
+
+
+def _exact_within(
+    Q: Any, a: int, q: int, T: Any, b: int, wanted: int, bound: float, sums: Any
+) -> int:
+    return at_most(estimates(Q, a, q, T, b, sums), bound) & wanted
+
+
+@_or_sketched(_exact_within)
+def within(Q: Any, a: int, q: int, T: Any, b: int, wanted: int, bound: float, sums: Any) -> int:
+    """Those of `wanted` that are within `bound` of one query that passed `screen`."""
+    total = load(sums, q * LANES)
+    hits = at_most(total, limit(Q, a * LANES + q, bound)) & wanted
+    reach = np.sqrt(bound) * Q.scale * (1 - Q.error) - Q.slack[a * LANES + q] * (1 + Q.error)
+    doubtful = hits & ~at_most(total, min(reach * reach, SURE_LIMIT) if reach > 0 else -1.0)
+    while doubtful:
+        t = first_lane(doubtful)
+        doubtful &= doubtful - 1
+        if distance(Q, a, q, T, b, t) > bound:
+            hits ^= 1 << t
+    return hits
+
+
+def _exact_shorten(Q: Any, a: int, q: int, T: Any, b: int, reach: Any, sums: Any) -> None:
+    store(reach, b * LANES, minimum(load(reach, b * LANES), estimates(Q, a, q, T, b, sums)))
+
+
+@_or_sketched(_exact_shorten)
+def shorten(Q: Any, a: int, q: int, T: Any, b: int, reach: Any, sums: Any) -> None:
+    """Lower `reach`, a d² by position of `T`, to the d² from one query that passed `screen`."""
+    slack = Q.slack[a * LANES + q] * (1 + Q.error)
+    # (r + s)² <= r²·(1 + k) + s²·(1 + 1/k) for any k > 0, which spares 32 square roots.
+    k = 2.0**-10
+    grown = load(reach, b * LANES) * Q.scale * Q.scale * ((1 + Q.error) ** 2 * (1 + k))
+    closer = at_most(widen(load(sums, q * LANES)), grown + slack * slack * (1 + 1 / k))
+    closer &= ~at_most(load(reach, b * LANES), 0.0)
+    while closer:
+        t = first_lane(closer)
+        closer &= closer - 1
+        reach[b * LANES + t] = min(reach[b * LANES + t], distance(Q, a, q, T, b, t))
