@@ -1,0 +1,186 @@
+"""A fitted model as a ZIP of one JSON header and plain .npy arrays; see docs/file-format.md."""
+
+import json
+import os
+import struct
+import zipfile
+import zlib
+from numbers import Integral, Real
+from typing import Any, BinaryIO
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils.validation import check_is_fitted
+
+from gpu_dbscanpp import _metrics, _params
+from gpu_dbscanpp._atomic import replacing
+from gpu_dbscanpp._estimators import DBSCANPP
+from gpu_dbscanpp._host import on_host
+
+FORMAT = 1
+_KIND = "gpu-dbscanpp model"
+_HEADER = "model.json"
+# The others say where and how work runs, which belongs to a machine and not to a model.
+_PARAMS = (
+    *("eps", "min_samples", "m", "init", "linkage", "link_eps", "assign_all", "metric"),
+    "random_state",
+)
+_ROW_LISTS = ("labels", "core_sample_indices", "sample_indices")
+_CSR_PARTS = ("data", "indices", "indptr")
+_OPTION = "metric_"
+# What zipfile, json and NumPy raise on bytes that are not what they expect.
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, struct.error, EOFError, OSError, RuntimeError),
+    *(LookupError, TypeError, ValueError),
+)
+
+
+def save(model: Any, path: str | os.PathLike[str]) -> None:
+    """Write a fitted `DBSCANPP` to exactly `path`, which changes only once the file is whole."""
+    check_is_fitted(model)
+    header, arrays = _describe(model), _arrays(model)
+    with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+        # A ZipInfo has a fixed date, so that equal models make equal files.
+        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1, allow_nan=False))
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def _describe(model: Any) -> dict[str, Any]:
+    params = {name: getattr(model, name) for name in _PARAMS}
+    _params.check(**params)
+    if callable(model.metric):
+        raise ValueError(
+            "A model with a callable metric cannot be saved, since the file holds no code. Fit "
+            "with a metric's name or with metric='precomputed', or use pickle."
+        )
+    if _identity(_metrics.resolve(model.metric)) != _identity(model._metric):
+        raise ValueError("metric was changed after the fit. Fit again, or set it back, then save.")
+    names = getattr(model, "feature_names_in_", None)
+    return {
+        "kind": _KIND,
+        "format": FORMAT,
+        "params": {name: _plain(value) for name, value in params.items()},
+        "backend": model.backend_,
+        "n_features": int(model.n_features_in_),
+        "feature_names": None if names is None else [str(name) for name in names],
+    }
+
+
+def _identity(metric: _metrics.Metric) -> tuple[type, Any]:
+    return type(metric), getattr(metric, "metric", None)
+
+
+def _plain(value: Any) -> Any:
+    """A parameter as JSON holds it. A random generator has been used up, and becomes None."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    return value if isinstance(value, str) else None
+
+
+def _arrays(model: Any) -> dict[str, np.ndarray]:
+    arrays = {name: np.asarray(on_host(getattr(model, f"{name}_")), "<i8") for name in _ROW_LISTS}
+    components = on_host(model.components_)
+    if sparse.issparse(components):
+        components = sparse.csr_array(components)
+        arrays |= {f"components_{part}": getattr(components, part) for part in _CSR_PARTS}
+    else:
+        arrays["components"] = np.asarray(components)
+    for name, value in getattr(model._metric, "options", {}).items():
+        arrays[_OPTION + name] = np.asarray(value)
+    return arrays
+
+
+def load(path: str | os.PathLike[str]) -> DBSCANPP:
+    """The model that `DBSCANPP.save` wrote to `path`, on any machine. No code in the file is run.
+
+    Its arrays are NumPy's (or SciPy's), and the parameters that only say where and how work runs,
+    such as `backend` and `n_jobs`, have their defaults. A damaged file, or one of a newer format,
+    raises a ValueError.
+    """
+    with open(path, "rb") as file:
+        try:
+            return _read(file)
+        except _NewerFormat as error:
+            raise ValueError(
+                f"{os.fspath(path)} is a model of format {error}, and this version of gpu-dbscanpp "
+                f"reads up to format {FORMAT}. Upgrade gpu-dbscanpp."
+            ) from None
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{os.fspath(path)} is damaged or is not a gpu-dbscanpp model ({error}). Copy it "
+                "again, or fit and save the model anew."
+            ) from error
+
+
+class _NewerFormat(Exception):
+    """Carries the number of the format."""
+
+
+def _read(file: BinaryIO) -> DBSCANPP:
+    with zipfile.ZipFile(file) as archive:
+        header = json.loads(archive.read(_HEADER))
+        _expect(header["kind"] == _KIND, "its kind")
+        _expect(_params.COUNT.accepts(header["format"]), "its format number")
+        if header["format"] > FORMAT:
+            raise _NewerFormat(header["format"])
+        # Before any parsing: a damaged shape would ask for any amount of memory.
+        _expect((broken := archive.testzip()) is None, f"the checksum of {broken}")
+        arrays = {}
+        for name in archive.namelist():
+            if name.endswith(".npy"):
+                with archive.open(name) as member:
+                    array = np.lib.format.read_array(member, allow_pickle=False)
+                arrays[name[:-4]] = array.astype(array.dtype.newbyteorder("="), copy=False)
+    return _build(header, arrays)
+
+
+def _build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> DBSCANPP:
+    params = {name: header["params"][name] for name in _PARAMS}
+    _params.check(**params)
+    for name in _ROW_LISTS:
+        _expect(arrays[name].ndim == 1 and arrays[name].dtype == np.int64, f"the type of {name}")
+    labels, cores, sample = (arrays[name] for name in _ROW_LISTS)
+    for rows in (cores, sample):
+        _expect(((rows >= 0) & (rows < len(labels))).all(), "a row number")
+    n_clusters = len(np.unique(labels[cores]))
+    _expect(((labels >= -1) & (labels < n_clusters)).all(), "a label")
+
+    width, names = header["n_features"], header["feature_names"]
+    shape = (len(cores), width)
+    if "components" in arrays:
+        components = arrays["components"]
+    else:
+        parts = tuple(arrays[f"components_{part}"] for part in _CSR_PARTS)
+        components = sparse.csr_array(parts, shape=shape)
+        components.check_format(full_check=True)
+    _expect(components.shape == shape, "the shape of components")
+    _expect(components.dtype in (np.float32, np.float64), "the type of components")
+
+    options = {
+        name.removeprefix(_OPTION): array if array.ndim else array.item()
+        for name, array in arrays.items()
+        if name.startswith(_OPTION)
+    }
+    metric = _metrics.resolve(params["metric"], options)
+    # Without it, the metric would be estimated anew from the rows given to predict.
+    fitted_option = {"seuclidean": "V", "mahalanobis": "VI"}.get(params["metric"])
+    _expect(fitted_option is None or fitted_option in options, "the list of the metric's arrays")
+
+    model = DBSCANPP(**params)
+    model.labels_, model.n_clusters_ = labels, n_clusters
+    model.core_sample_indices_, model.components_ = cores, components
+    model.sample_indices_, model.m_ = sample, len(sample)
+    model.backend_, model.n_features_in_, model._metric = str(header["backend"]), width, metric
+    if names is not None:
+        _expect(len(names) == width, "the number of feature names")
+        model.feature_names_in_ = np.array(names, dtype=object)
+    return model
+
+
+def _expect(holds: Any, what: str) -> None:
+    if not holds:
+        raise ValueError(f"{what} is wrong")
