@@ -1,6 +1,48 @@
 """DBSCAN and DBSCAN++ for millions of points, with the same labels on CUDA and CPU."""
 
-from gpu_dbscanpp._estimators import DBSCAN, DBSCANPP
-from gpu_dbscanpp._sampling import k_center, level_set_eps, sample_size
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["DBSCAN", "DBSCANPP", "k_center", "level_set_eps", "sample_size"]
+if TYPE_CHECKING:
+    from gpu_dbscanpp._estimators import DBSCAN, DBSCANPP
+    from gpu_dbscanpp._sampling import k_center, level_set_eps, sample_size
+    from gpu_dbscanpp._segment import segment_image
+    from gpu_dbscanpp._storage import load
+    from gpu_dbscanpp._suggest import suggest_eps
+
+__all__ = [
+    "DBSCAN",
+    "DBSCANPP",
+    "k_center",
+    "level_set_eps",
+    "load",
+    "sample_size",
+    "segment_image",
+    "suggest_eps",
+]
+
+# Imported on first use: scikit-learn takes a second or more, which `--help` should not wait for.
+_HOMES = {
+    "DBSCAN": "_estimators",
+    "DBSCANPP": "_estimators",
+    "k_center": "_sampling",
+    "level_set_eps": "_sampling",
+    "load": "_storage",
+    "sample_size": "_sampling",
+    "segment_image": "_segment",
+    "suggest_eps": "_suggest",
+}
+
+if not TYPE_CHECKING:  # or a type checker would take any misspelt name for an attribute
+
+    def __getattr__(name: str) -> Any:
+        if name in ("plot", "distributed"):
+            return import_module(f"{__name__}.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        value = globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

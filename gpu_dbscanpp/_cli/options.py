@@ -1,0 +1,104 @@
+"""Turn flags into the arguments of the library and of the readers."""
+
+import csv
+import math
+import re
+import sys
+from argparse import Namespace
+from decimal import ROUND_CEILING, Context, Decimal
+from typing import Any
+
+import numpy as np
+
+from gpu_dbscanpp import _metrics, _params
+from gpu_dbscanpp._files.table import Request
+
+EARTH_RADIUS = 6_371_008.8
+"""The mean radius, in metres."""
+_METRES = {"m": 1.0, "km": 1000.0, "mi": 1609.344}
+_PASSED_ON = (
+    *("min_samples", "m", "init", "linkage", "assign_all", "metric", "backend", "edges"),
+    *("max_mbytes_per_batch", "n_jobs", "random_state", "verbose"),
+)
+
+
+def parse_radius(text: str, metric: str, flag: str = "--eps") -> float:
+    """A radius in the estimator's unit: radians, for a distance on the Earth under haversine."""
+    parts = re.fullmatch(r"(.*?)\s*(km|mi|m)?", text.strip().lower(), re.DOTALL)
+    assert parts is not None
+    try:
+        value = float(parts[1])
+    except ValueError:
+        value = math.nan
+    if not 0 < value < math.inf:
+        example = "500m, 2km or 1mi" if metric == "haversine" else "0.5"
+        raise ValueError(f"{flag} {text} is not a radius. Give one above 0, such as {example}.")
+    if metric == "haversine" and not parts[2]:
+        raise ValueError(
+            f"{flag} {text} needs a unit under haversine: {text}m, {text}km or {text}mi."
+        )
+    if metric != "haversine" and parts[2]:
+        raise ValueError(
+            f"{flag} {text} has a unit. Add --metric haversine if the columns are latitude and "
+            "longitude; if not, give a bare number in the unit of the columns."
+        )
+    return value * _METRES[parts[2]] / EARTH_RADIUS if parts[2] else value
+
+
+def format_radius(radius: float, metric: str) -> str:
+    """`radius` as --eps takes it, to three digits: rounded up, so that no neighbour is lost."""
+    unit = ""
+    if metric == "haversine":
+        unit = "km" if radius * EARTH_RADIUS >= 1000 else "m"
+        radius *= EARTH_RADIUS / _METRES[unit]
+    rounded = Context(prec=3, rounding=ROUND_CEILING).plus(Decimal(repr(float(radius))))
+    return f"{float(rounded):g}{unit}"
+
+
+def estimator_arguments(args: Namespace) -> dict[str, Any]:
+    """The arguments of `DBSCANPP` that the flags set, checked. No --eps gives no "eps"."""
+    flags = vars(args)
+    params = {name: flags[name] for name in _PASSED_ON if flags.get(name) is not None}
+    metric = params.get("metric", "euclidean")
+    _metrics.resolve(metric)
+    for name, flag in (("eps", "--eps"), ("link_eps", "--link-eps")):
+        if flags.get(name) is not None:
+            params[name] = parse_radius(flags[name], metric, flag)
+    if "verbose" in flags:
+        params.setdefault("verbose", sys.stderr.isatty())
+    _params.check(**params)
+    return params
+
+
+def read_request(args: Namespace, metric: str, fitted: Any = None) -> Request:
+    """What to ask of a reader. `fitted` holds the column names of a saved model."""
+    columns = None
+    if args.columns is not None:
+        columns = tuple(name.strip() for name in next(csv.reader([args.columns])))
+        if not columns or not all(columns):
+            raise ValueError("--columns has an empty name. Give a list such as x,y or 2-4.")
+    return Request(
+        columns,
+        args.id,
+        metric == "haversine",
+        args.encoding,
+        args.decimal,
+        args.header,
+        None if fitted is None else tuple(fitted),
+    )
+
+
+def estimator_rows(points: np.ndarray, metric: str, first_row: int = 0) -> np.ndarray:
+    """A file's points as the estimator takes them: under haversine, degrees become radians."""
+    if metric != "haversine":
+        return points
+    for column, name, limit in ((0, "latitude", 90), (1, "longitude", 360)):
+        beyond = np.abs(points[:, column]) > limit
+        if beyond.any():
+            row = int(beyond.argmax())
+            raise ValueError(
+                f"Data row {first_row + row + 1} has {name} {points[row, column]:g}, beyond "
+                f"{limit}. --metric haversine takes degrees, latitude first: check --columns. "
+                "Projected coordinates need no --metric."
+            )
+    return np.radians(points, dtype=np.float64)

@@ -1,0 +1,29 @@
+"""`gpu-dbscanpp segment`."""
+
+from argparse import Namespace
+
+import numpy as np
+
+from gpu_dbscanpp._cli.options import estimator_arguments
+from gpu_dbscanpp._cli.outputs import drafts
+from gpu_dbscanpp._cli.pictures import paint, picture_format, segment
+from gpu_dbscanpp._cli.report import say
+from gpu_dbscanpp._files.memory import require_room
+from gpu_dbscanpp._segment import as_colours
+
+
+def run(args: Namespace) -> int:
+    params = estimator_arguments(args)
+    form = None if args.output.lower().endswith(".npy") else picture_format(args.output)
+    with drafts([args.output], [args.file]) as (draft,):
+        assert draft is not None
+        colours = as_colours(args.file)
+        require_room(colours[..., 0].size, 2 + colours.shape[2], 4)
+        labels, line = segment(colours, params)
+        with draft.open("wb") as file:
+            if form is None:
+                np.save(file, labels)
+            else:
+                paint(colours, labels).save(file, form)
+    say(line)
+    return 0

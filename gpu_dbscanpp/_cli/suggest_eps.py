@@ -1,0 +1,31 @@
+"""`gpu-dbscanpp suggest-eps`."""
+
+from argparse import Namespace
+
+from gpu_dbscanpp._cli.inputs import read_input
+from gpu_dbscanpp._cli.options import EARTH_RADIUS, estimator_arguments, format_radius
+from gpu_dbscanpp._cli.outputs import check_plot, drafts, drawing
+from gpu_dbscanpp._cli.report import say
+from gpu_dbscanpp._suggest import k_distances, knee
+
+
+def run(args: Namespace) -> int:
+    params = estimator_arguments(args)
+    check_plot(args.plot)
+    with drafts([args.plot], [args.file]) as (picture,):
+        _, rows = read_input(args, args.metric)
+        curve = k_distances(rows, **params)
+        at = knee(curve)
+        eps = format_radius(curve[at], args.metric)
+        if picture:
+            from gpu_dbscanpp._curve import draw_curve
+
+            scale, unit = (EARTH_RADIUS / 1000, " (km)") if args.metric == "haversine" else (1, "")
+            with drawing(picture, args.plot) as axes:
+                draw_curve(axes, curve * scale, at, args.min_samples, eps, unit)
+    share = (curve <= curve[at]).mean()
+    say(
+        f"At this eps about {share:.0%} of the rows are core, with --min-samples {args.min_samples}"
+    )
+    print(eps)
+    return 0

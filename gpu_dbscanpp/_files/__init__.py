@@ -1,0 +1,1 @@
+"""The files of the command line: points in, labels out."""

@@ -1,0 +1,74 @@
+"""Write one label for each row, with its id if there is one."""
+
+import re
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from gpu_dbscanpp._extras import import_extra
+
+_FORMATS = {"": "csv", ".csv": "csv", ".txt": "csv", ".npy": "npy", ".parquet": "parquet"}
+_BATCH_ROWS = 1 << 16
+_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
+_PLAIN_NUMBER = re.compile(r"-\d+(\.\d+)?")
+# Semicolons and tabs too: a spreadsheet may split at them, and find a formula behind one.
+_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
+_NEEDS_CARE = re.compile(r'[",;\t\r\n]|\0\s*[=+\-@＝＋－＠]')
+
+
+def label_format(name: str | None, has_ids: bool) -> str:
+    """The format for an output of this name (None: standard output), if it can be written."""
+    suffix = Path(name or "").suffix.lower()
+    if suffix not in _FORMATS:
+        raise ValueError(
+            f"{name}: labels are written as .csv, .npy or .parquet. Name one of those."
+        )
+    if suffix == ".npy" and has_ids:
+        raise ValueError("A .npy file has no room for --id. Write .csv or .parquet.")
+    if suffix == ".parquet":
+        import_extra("pyarrow.parquet", "io", "Writing Parquet")
+    return _FORMATS[suffix]
+
+
+def id_heading(id_name: str | None) -> str:
+    """The name of the output's id column, which must differ from that of the labels."""
+    return "id" if id_name is None or id_name.lower() == "label" else id_name
+
+
+def write_labels(
+    file: BinaryIO, form: str, labels: np.ndarray, id_name: str | None, ids: list[str] | None
+) -> None:
+    labels = np.asarray(labels, np.int64)
+    if form == "npy":
+        np.save(file, labels)
+    elif form == "parquet":
+        import pyarrow as pa
+        from pyarrow import parquet
+
+        columns = {} if ids is None else {id_heading(id_name): pa.array(ids, pa.string())}
+        parquet.write_table(pa.table({**columns, "label": labels}), file)
+    else:
+        _write_csv(file, labels, id_heading(id_name), ids)
+
+
+def _write_csv(file: BinaryIO, labels: np.ndarray, heading: str, ids: list[str] | None) -> None:
+    file.write(b"label\n" if ids is None else f"{_cell(heading)},label\n".encode())
+    lead = "" if ids is None else ","
+    endings = np.array([f"{lead}{label}\n" for label in range(-1, labels.max() + 1)], object)
+    for start in range(0, len(labels), _BATCH_ROWS):
+        rows = slice(start, start + _BATCH_ROWS)
+        lines = endings[labels[rows] + 1].tolist()
+        if ids is not None:
+            texts = ids[rows]
+            if _NEEDS_CARE.search("\0" + "\0".join(texts)):
+                texts = [_cell(text) for text in texts]
+            lines = map(str.__add__, texts, lines)
+        file.write("".join(lines).encode())
+
+
+def _cell(text: str) -> str:
+    """`text` as a CSV cell. A spreadsheet does not run what starts with an apostrophe."""
+    if _FORMULA.match(text) and not _PLAIN_NUMBER.fullmatch(text):
+        text = f"'{text}"
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

@@ -1,0 +1,258 @@
+"""Work out the shape of a text table from its first lines: separator, header and columns."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from gpu_dbscanpp._files import cells
+from gpu_dbscanpp._files.columns import Column
+from gpu_dbscanpp._files.table import Request
+
+_SEPARATORS = ("\t", ";", "|", ",", None)
+"""In the order in which they win a tie. None is any run of spaces and tabs."""
+_UNIT = re.compile(
+    r"|-+|=+|[\[(].*[\])]|%|°.?|[kcmµn]?[mgs](/s)?|km/h|ft|deg(rees?)?|rad|px|met(er|re)s?", re.I
+)
+_COMMENT = ("#", "//")
+
+_is_number = lru_cache(maxsize=1 << 12)(cells.is_number)
+
+
+class Record(NamedTuple):
+    line: int
+    """The line on which it ends, from 1."""
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    separator: str | None
+    skip: int
+    """The lines above the data."""
+    columns: list[Column]
+    sample: list[list[str]]
+    """The first rows of data, each with a cell for every column."""
+    notes: list[str]
+
+
+def split(lines: Iterable[str], separator: str | None) -> Iterator[Record]:
+    """The cells of each row. A quoted cell may hold separators and line ends."""
+    if separator is None:
+        for number, line in enumerate(lines, 1):
+            if '"' in line:
+                spaced = line.strip().replace("\t", " ")
+                yield Record(
+                    number, next(csv.reader([spaced], delimiter=" ", skipinitialspace=True))
+                )
+            else:
+                yield Record(number, line.split())
+        return
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    start = 1
+    try:
+        for row in reader:
+            yield Record(reader.line_num, row)
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(
+            f"Line {start} cannot be split into cells ({error}). Look for a quote that is never "
+            "closed."
+        ) from error
+
+
+def is_blank(row: list[str]) -> bool:
+    return not "".join(row).strip(" \t\r\n\xa0\x1a")  # DOS ends a file with \x1a
+
+
+def is_comment(row: list[str]) -> bool:
+    return row[0].lstrip().startswith(_COMMENT)
+
+
+def find_layout(lines: list[str], request: Request) -> Layout:
+    """The layout of the table that starts with `lines`."""
+    if all(is_blank([line]) for line in lines):
+        raise ValueError("The file is empty. Export it again.")
+    readings = [_Reading(lines, separator, request) for separator in _SEPARATORS]
+    best = max(readings, key=_Reading.score)
+    if best.score() == 0:
+        raise ValueError(
+            "The file has no rows of numbers. It needs one row for each point, with commas, "
+            "semicolons, tabs or spaces between the numbers."
+        )
+    return best.layout()
+
+
+class _Reading:
+    """The first lines, as they look under one separator."""
+
+    def __init__(self, lines: list[str], separator: str | None, request: Request) -> None:
+        self.separator, self.request = separator, request
+        try:
+            found = [record for record in split(lines, separator) if not is_blank(record.cells)]
+        except ValueError:
+            found = []
+        self.records = [Record(line, [cell.strip() for cell in row]) for line, row in found]
+        rows = [row for _, row in self.records if any(map(_is_numeric, row))]
+        widths = Counter(len(row) for row in rows if not is_comment(row)) or Counter(map(len, rows))
+        self.width = max(widths, key=lambda width: (widths[width], width), default=0)
+        self.rows = [row for row in rows if len(row) == self.width]
+        kinds = [_kind(column) for column in zip(*self.rows, strict=True)]
+        self.numeric = [at for at, kind in enumerate(kinds) if kind == "number"]
+        self.filled = max((at + 1 for at, kind in enumerate(kinds) if kind != "empty"), default=0)
+        clean = (at for at, (_, row) in enumerate(self.records) if self._is_clean(row))
+        self.above = self.records[: next(clean, len(self.records))]
+
+    def score(self) -> float:
+        """The characters that are numbers: a wrong separator cuts numbers up or joins them."""
+        score = float(sum(len(row[at]) for row in self.rows for at in self.numeric))
+        if self.width == 1:
+            # "1,5" is two columns, unless the user says otherwise.
+            return score if self.request.decimal == "," else min(score, 0.5)
+        if any(self._names(row) for _, row in self.above):
+            score *= 2
+        # Spaces also stand inside text, as in "Route 66".
+        return score * (0.6 if self.separator is None and len(self.numeric) < self.width else 1)
+
+    def _is_clean(self, row: list[str]) -> bool:
+        """A row of data beyond doubt."""
+        if len(row) != self.width:
+            return False
+        values = [row[at] for at in self.numeric if not cells.is_missing(row[at])]
+        return bool(values) and all(map(_is_numeric, values))
+
+    def _names(self, row: list[str]) -> list[str] | None:
+        """The row as column names, if it can be a header."""
+        if is_comment(row) and not (row[0] == "#" and len(row) == self.width):
+            first = row[0].lstrip("#/ ")  # as NumPy and CloudCompare write a header
+            row = [first, *row[1:]] if first else row[1:]
+        elif len(row) == self.filled - 1 >= 2:
+            row = ["", *row]  # R has no name for its row names
+        if len(row) < self.filled or (self.separator is None and len(row) != self.width):
+            return None
+        names = [row[at] for at in self.numeric if at or row[at]]  # nor has pandas for its index
+        if not any(row) or any(_is_numeric(name) or cells.is_missing(name) for name in names):
+            return None
+        return row if names else None
+
+    def _header(self) -> tuple[list[str] | None, int]:
+        """The column names, and the position among the records of the first row of data."""
+        found = [
+            (at, names) for at, (_, row) in enumerate(self.above) if (names := self._names(row))
+        ]
+        if found and self.request.header is not False:
+            at, names = found.pop()
+            # Below a full header, a row of words is units or bad data, but not the header.
+            while found and found[-1][0] == at - 1 and self._is_full(self.above[at - 1].cells):
+                at, names = found.pop()
+            at += 1
+            while at < len(self.above) and _is_remark(self.above[at].cells):
+                at += 1
+            return names, at
+
+        start = next((at for at, (_, row) in enumerate(self.above) if self._is_row(row)), None)
+        start = len(self.above) if start is None else start
+        if start < len(self.records) and self._is_header_of_numbers(start):
+            return self.records[start].cells, start + 1
+        return None, start
+
+    def _is_full(self, row: list[str]) -> bool:
+        return not is_comment(row) and len(row) >= self.filled > 1 and all(row[1 : self.filled])
+
+    def _is_row(self, row: list[str]) -> bool:
+        """Data, though perhaps bad data, and not a title."""
+        if is_comment(row) or len(row) < min(2, self.width):
+            return False
+        values = [row[at] for at in self.numeric if at < len(row)]
+        if len(row) != self.width:
+            return bool(values) and all(map(_is_numeric, values))
+        return self.request.header is not None or any(
+            _is_numeric(value) or (value and cells.is_missing(value)) for value in values
+        )
+
+    def _is_header_of_numbers(self, start: int) -> bool:
+        """Whether the first row names the columns 0, 1, 2, as pandas does, or by years."""
+        if self.request.header is not None:
+            return self.request.header
+        line, row = self.records[start]
+        names = [row[at] for at in self.numeric if at < len(row) and (at or row[at])]
+        if len(names) < 2 or not all(name.isascii() and name.isdigit() for name in names):
+            return False
+        numbers = [int(name) for name in names]
+        if numbers != list(range(numbers[0], numbers[0] + len(numbers))):
+            return False
+        below = [cell for _, other in self.records[start + 1 :] for cell in other[1:]]
+        fractions = any(_is_number(cell) and not cell.lstrip("-").isdigit() for cell in below)
+        if numbers[0] == 0 and row[0] == "":
+            return True
+        if numbers[0] == 0 or (fractions and 1900 <= numbers[0] <= 2100):
+            raise ValueError(
+                f"Line {line} ({', '.join(row[:4])}{', ...' * (len(row) > 4)}) may be column "
+                "names or a point. Pass --header or --no-header."
+            )
+        return False
+
+    def layout(self) -> Layout:
+        names, start = self._header()
+        if start == len(self.records):
+            raise ValueError("The file has a header but no rows of numbers. Export it again.")
+        above = self.records[:start]
+        self._refuse_lone_decimal_commas(names, above)
+        width = max(self.width, len(names or ()))
+        sample = [
+            row + [""] * (width - len(row))
+            for _, row in self.records[start:]
+            if self.filled <= len(row) <= width
+        ]
+        padded: list[str | None] = [None] * width if names is None else [*names, *[""] * width]
+        columns = [_column(padded[at], [row[at] for row in sample]) for at in range(width)]
+        notes = []
+        if len(above) > (names is not None):
+            notes.append(f"The data starts on line {self.records[start].line}")
+        return Layout(self.separator, above[-1].line if above else 0, columns, sample, notes)
+
+    def _refuse_lone_decimal_commas(self, names: list[str] | None, above: list[Record]) -> None:
+        if self.separator != "," or self.width != 2 or names or self.request.decimal or not above:
+            return
+        line, row = above[-1]
+        if len(row) == 1 and not is_comment(row) and all(row[1].isdigit() for row in self.rows):
+            raise ValueError(
+                f"Line {line} has one name, and the rows below it one comma each. Pass --decimal , "
+                "if they are one column with decimal commas, or --decimal . if they are two."
+            )
+
+
+def _is_numeric(cell: str) -> bool:
+    return _is_number(cell) or cells.is_dressed_number(cell)
+
+
+def _is_remark(row: list[str]) -> bool:
+    """Units, a rule or a comment between the header and the data."""
+    if is_comment(row) and not cells.is_missing(row[0]):
+        return not any(map(_is_numeric, row[1:]))
+    return all(_UNIT.fullmatch(cell) for cell in row)
+
+
+def _kind(column: Iterable[str]) -> Literal["number", "text", "empty"]:
+    """A column of numbers may hold bad cells: they are to be reported, not to hide the column."""
+    values = [cell for cell in column if _is_number(cell) or not cells.is_missing(cell)]
+    if not values:
+        return "empty"
+    return "number" if 3 * sum(map(_is_numeric, values)) >= len(values) else "text"
+
+
+def _column(name: str | None, column: list[str]) -> Column:
+    kind = _kind(column)
+    if kind != "number":
+        return Column(name, kind)
+    numbers = [cell for cell in column if _is_number(cell)]
+    if all(map(str.isdigit, numbers)) and any(len(cell) > 2 and cell[0] == "0" for cell in numbers):
+        return Column(name, "index")  # a code, such as 007
+    # Only whether the values are whole, and their order, matter here.
+    head = [float(cell) if re.fullmatch(r"[+-]?\d{1,99}(\.0*)?", cell) else 0.5 for cell in numbers]
+    return Column(name, kind, np.array(head or [0.5]))

@@ -1,0 +1,103 @@
+"""Image segmentation: pixels as (x, y, colour) points."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageOps
+
+from gpu_dbscanpp import _params
+from gpu_dbscanpp._estimators import DBSCANPP
+from gpu_dbscanpp._host import on_host
+
+_EPS = 12.0
+_FULL_SIZE_PIXELS = 1_000_000
+_CORE_SHARE = 1 / 6
+"""Of the pixels within eps on the page, the share that a core must also be near in colour."""
+
+
+def segment_image(image: Any, **params: Any) -> np.ndarray:
+    """The segment of each pixel, as an array of shape (height, width).
+
+    Each pixel is the point (x, y, r, g, b), or (x, y, grey), with colours from 0 to 255. Pixels
+    are 1 apart; above a megapixel they are drawn closer, so that the picture covers one megapixel
+    and `eps` keeps its meaning.
+
+    Parameters
+    ----------
+    image : array, Pillow image or path
+        An array has shape (height, width) or (height, width, channels), and alpha is ignored.
+        Floats that are all in [0, 1] and 16-bit values above 255 are rescaled.
+    **params
+        Those of `DBSCANPP`, with other defaults: ``eps=12``, ``m="cover"``, ``assign_all=True``,
+        and for `min_samples` a sixth of the pixels in a disc of radius `eps`, but at most a
+        hundredth of the picture.
+    """
+    colours = as_colours(image)
+    return fit_pixels(colours, params).labels_.reshape(colours.shape[:2])
+
+
+def fit_pixels(colours: np.ndarray, params: dict[str, Any]) -> DBSCANPP:
+    """A model of the result of `as_colours`, with one row for each pixel in reading order."""
+    height, width, channels = colours.shape
+    n = height * width
+    spacing = min(1.0, math.sqrt(_FULL_SIZE_PIXELS / n))
+    points = np.empty((height, width, 2 + channels), np.float32)
+    points[..., 0] = spacing * np.arange(width)
+    points[..., 1] = spacing * np.arange(height)[:, None]
+    points[..., 2:] = colours
+
+    params = {"eps": _EPS, "m": "cover", "assign_all": True, **params}
+    _params.check(eps=params["eps"])
+    disc = math.pi * min(params["eps"] / spacing, n) ** 2
+    params.setdefault("min_samples", max(1, round(min(_CORE_SHARE * disc, n / 100))))
+    return DBSCANPP(**params).fit(points.reshape(n, -1))
+
+
+def as_colours(image: Any) -> np.ndarray:
+    """An array of shape (height, width, 1 or 3) on the scale of 0 to 255."""
+    if isinstance(image, str | os.PathLike):
+        image = _open(image)
+    if isinstance(image, Image.Image) and not image.mode.startswith(("I", "F")):
+        # By way of RGBA, since Pillow warns when it drops a palette's transparency.
+        grey = image.mode in ("1", "L", "LA")
+        image = image.convert("L") if grey else image.convert("RGBA")
+    pixels = np.asarray(on_host(image))
+    if pixels.ndim == 2:
+        pixels = pixels[..., None]
+    if (
+        pixels.ndim != 3
+        or pixels.shape[2] > 4
+        or 0 in pixels.shape
+        or pixels.dtype.kind not in "biuf"
+    ):
+        raise ValueError(
+            f"image holds {pixels.dtype} in the shape {pixels.shape}. Pass numbers in the shape "
+            "(height, width) or (height, width, channels), with at most 4 channels."
+        )
+    pixels = pixels[..., : 3 if pixels.shape[2] > 2 else 1]
+    low, high = pixels.min(), pixels.max()
+    if pixels.dtype.kind in "bf" and low >= 0 and high <= 1:
+        return pixels * np.float32(255)
+    if pixels.dtype.kind == "u" and pixels.dtype.itemsize == 2 and high > 255:
+        return pixels / np.float32(257)
+    if not 0 <= low <= high <= 255:
+        raise ValueError(
+            f"image holds values from {low:g} to {high:g}. Rescale them to lie in 0 to 255, or in "
+            "0 to 1 as floats, and fill in any NaN."
+        )
+    return pixels
+
+
+def _open(path: str | os.PathLike[str]) -> Image.Image:
+    with open(path, "rb") as file:
+        try:
+            # A camera stores a portrait on its side, with a note to turn it.
+            return ImageOps.exif_transpose(Image.open(file))
+        except Image.DecompressionBombError as error:
+            raise ValueError(f"{os.fspath(path)} is too large. Scale it down. ({error})") from error
+        except (OSError, SyntaxError, ValueError, EOFError) as error:
+            raise ValueError(
+                f"{os.fspath(path)} is damaged or is not a picture. Save it as PNG or JPEG."
+            ) from error

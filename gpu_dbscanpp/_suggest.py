@@ -1,0 +1,148 @@
+"""A first eps, from the knee of a sampled k-distance curve."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+from sklearn.neighbors import NearestNeighbors
+
+from cpu_fallback.rule import paired_distances, sparse_norms
+from gpu_dbscanpp import _metrics, _params
+from gpu_dbscanpp._host import on_host
+
+_PROBES = 2000
+_TREE_COLUMNS = 10
+_REMOTE = 10
+"""Rows this many times above the knee are left out, or they alone would tilt the chord."""
+_BLOCK_VALUES = 1 << 22
+"""Coordinates or distances held at once, so that memory does not grow with the rows."""
+
+_Found = tuple[np.ndarray, np.ndarray]
+"""For each probe, the distances of some rows, and those rows."""
+
+
+def suggest_eps(X: Any, min_samples: int, *, metric: Any = "euclidean") -> float:
+    """An eps to start from: the knee of the sorted distances at which rows become core.
+
+    Those distances are measured from up to 2,000 rows, always the same ones, to all of `X`. The
+    result is in the unit of `eps` for `metric`, and scales with the data. Look at
+    `plot.k_distance` and at a `sweep` around it before you rely on it: data whose density varies
+    widely has no one right eps.
+    """
+    curve = k_distances(X, min_samples, metric)
+    return float(curve[knee(curve)])
+
+
+def k_distances(X: Any, min_samples: int, metric: Any) -> np.ndarray:
+    """The least eps at which each sampled row is core, ascending; rows that never are, left out."""
+    _params.check(min_samples=min_samples, metric=metric)
+    rule = _metrics.resolve(metric)
+    points = rule.embed(rule.check(on_host(X)))
+    n = points.shape[0]
+    # With min_samples=1 every row is core at any eps, and what matters is which rows are linked.
+    k = max(2, int(min_samples))
+    if n < k:
+        raise ValueError(
+            f"X has {n} row(s), too few to suggest an eps for min_samples={min_samples}. "
+            "Lower min_samples, or pass more rows."
+        )
+    probes = np.sort(np.random.default_rng(0).choice(n, min(n, _PROBES), replace=False))
+    if isinstance(rule, _metrics.Precomputed | _metrics.Tabled):
+        measured = _tabled(points, probes, k, rule)
+    else:
+        measured = _euclidean(points, probes, k)
+    curve = np.sort(rule.distance(measured))
+    return curve[np.isfinite(curve)]
+
+
+def knee(curve: np.ndarray) -> int:
+    """Where an ascending curve lies farthest below its chord. The value there is above 0."""
+    if len(curve) == 0:
+        raise ValueError(
+            "No sampled row has min_samples rows at a finite distance, so there is no eps to "
+            "suggest. Lower min_samples."
+        )
+    if curve[-1] == 0:
+        raise ValueError(
+            "Every sampled row has min_samples exact copies, so it is core at any eps. Raise "
+            "min_samples, or ask for a suggestion on the distinct rows."
+        )
+    first = int(np.searchsorted(curve, 0, side="right"))
+    body = curve[first:]
+    while True:
+        gap = np.linspace(body[0], body[-1], len(body)) - body
+        # A curve that never bends upwards has no outliers to cut off.
+        at = int(gap.argmax()) if gap.max() > 1e-9 * body[-1] else len(body) - 1
+        if body[-1] <= _REMOTE * body[at]:
+            return first + at
+        body = body[body <= _REMOTE * body[at]]
+
+
+def _k_nearest(n: int, k: int, step: int, search: Callable[[slice], _Found]) -> _Found:
+    """The k least of what `search` finds in each block of `step` rows, in no order."""
+    best: _Found | None = None
+    for start in range(0, n, step):
+        distances, rows = search(slice(start, min(n, start + step)))
+        rows = rows + start
+        if best is not None:
+            distances, rows = np.hstack([best[0], distances]), np.hstack([best[1], rows])
+        keep = np.argpartition(distances, min(k, rows.shape[1]) - 1, axis=1)[:, :k]
+        best = np.take_along_axis(distances, keep, 1), np.take_along_axis(rows, keep, 1)
+    assert best is not None
+    return best
+
+
+def _euclidean(points: Any, probes: np.ndarray, k: int) -> np.ndarray:
+    """The d² of each probe's k-th nearest row. A search finds the rows; the rule measures them."""
+    n, width = points.shape
+    if sparse.issparse(points):
+        queries = points[probes].astype(np.float64)
+        _, rows = _k_nearest(
+            n, k, _BLOCK_VALUES // 64, lambda s: _by_product(queries, points[s], k)
+        )
+        return np.max([sparse_norms(queries - points[column]) for column in rows.T], axis=0)
+
+    # A tree cannot split copies of a row, so each probe among them would visit them all.
+    queries, copies = np.unique(points[probes].astype(np.float64), axis=0, return_inverse=True)
+    centre = np.median(queries, axis=0)  # a product loses its digits far from the origin
+
+    def search(block: slice) -> _Found:
+        if width > _TREE_COLUMNS:
+            return _by_product(queries - centre, points[block] - centre, k)
+        tree = KDTree(points[block], leafsize=64, balanced_tree=False)
+        return tree.query(queries, range(1, min(k, tree.n) + 1))
+
+    _, rows = _k_nearest(n, k, max(1, _BLOCK_VALUES // width), search)
+    owners = np.repeat(np.arange(len(queries)), k)
+    measured = paired_distances(queries, owners, points, rows.ravel())
+    return measured.reshape(-1, k).max(axis=1)[copies.ravel()]
+
+
+def _by_product(queries: Any, block: Any, k: int) -> _Found:
+    finder = NearestNeighbors(n_neighbors=min(k, block.shape[0]), algorithm="brute")
+    return finder.fit(block.astype(np.float64, copy=False)).kneighbors(queries)
+
+
+def _tabled(points: Any, probes: np.ndarray, k: int, rule: _metrics.Metric) -> np.ndarray:
+    """The distance of each probe's k-th nearest row, from the metric's own table."""
+    queries = (
+        points[probes] if isinstance(rule, _metrics.Tabled) or sparse.issparse(points) else None
+    )
+
+    def search(block: slice) -> _Found:
+        if isinstance(rule, _metrics.Tabled):
+            table = np.array(rule.table(queries, points[block]), dtype=np.float64)
+            table[np.isnan(table)] = np.inf
+        elif queries is None:
+            table = points[probes, block].astype(np.float64)
+        else:
+            stored = queries[:, block].tocoo()
+            table = np.full(stored.shape, np.inf)
+            table[stored.row, stored.col] = stored.data
+        inside = np.flatnonzero((probes >= block.start) & (probes < block.stop))
+        table[inside, probes[inside] - block.start] = 0  # a row always counts itself
+        return table, np.broadcast_to(np.arange(table.shape[1]), table.shape)
+
+    return _k_nearest(points.shape[0], k, _BLOCK_VALUES // len(probes), search)[0].max(axis=1)

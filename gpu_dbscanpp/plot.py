@@ -1,0 +1,176 @@
+"""Pictures of clusters and of the choice of eps. Needs the `plot` extra.
+
+Each function draws on `ax`, or on a new pyplot figure, and returns the matplotlib Axes.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gpu_dbscanpp._curve import draw_curve
+from gpu_dbscanpp._extras import import_extra
+from gpu_dbscanpp._host import on_host
+from gpu_dbscanpp._inputs import as_points
+from gpu_dbscanpp._suggest import k_distances, knee
+
+__all__ = ["clusters", "k_distance", "sweep"]
+
+_MARKER_ROWS = 50_000
+"""Above this, markers bury one another and are slow to draw, so rows are binned into pixels."""
+_PROJECTION_ROWS = 10_000
+_NOISE = (0.72, 0.72, 0.72)
+
+
+def clusters(X: Any, labels: Any, *, ax: Any = None) -> Any:
+    """Every row of `X` in the colour of its cluster, over the noise in grey.
+
+    More than two columns are projected on their first two principal components. One column is
+    drawn against the row number. Colours repeat after the 18 largest clusters.
+    """
+    points, labels = as_points(on_host(X)), np.asarray(on_host(labels))
+    if labels.shape != points.shape[:1] or labels.dtype.kind not in "iu":
+        raise ValueError(
+            f"labels must be one integer for each of the {points.shape[0]} rows of X, but it is "
+            f"{labels.dtype} of shape {labels.shape}. Pass the labels_ of a fit on X."
+        )
+    ax = _axes(ax)
+    flat, titles = _flatten(points, getattr(X, "columns", None))
+    noise = labels < 0
+    _, members, sizes = np.unique(labels[~noise], return_inverse=True, return_counts=True)
+    colours = _colours(sizes)
+    if len(flat) <= _MARKER_ROWS:
+        area = float(np.clip(20_000 / len(flat), 1.5, 30))
+        ax.scatter(*flat[noise].T, s=area * 0.7, color=_NOISE, linewidths=0)
+        ax.scatter(*flat[~noise].T, s=area, c=colours[members], linewidths=0)
+    else:
+        _draw_pixels(ax, flat, noise, members, colours)
+
+    spans = np.ptp(flat, axis=0)
+    # Distances should look as they are, unless that would squeeze the picture into a line.
+    true_shape = points.shape[1] > 1 and 0 < spans.max() <= 8 * spans.min()
+    ax.set_aspect("equal" if true_shape else "auto")
+    ax.set_xlabel(titles[0], parse_math=False)
+    ax.set_ylabel(titles[1], parse_math=False)
+    count = f"{len(sizes):,} cluster{'s' * (len(sizes) != 1)}"
+    ax.set_title(f"{count} in {len(flat):,} rows, {noise.mean():.1%} noise (grey)")
+    return ax
+
+
+def k_distance(X: Any, min_samples: int, *, metric: Any = "euclidean", ax: Any = None) -> Any:
+    """The share of rows that are core at each eps, with the result of `suggest_eps` marked."""
+    curve = k_distances(X, min_samples, metric)
+    at = knee(curve)
+    ax = _axes(ax)
+    unit = " (radians)" if metric == "haversine" else ""
+    draw_curve(ax, curve, at, min_samples, f"{curve[at]:.3g}", unit)
+    return ax
+
+
+def sweep(results: Iterable[Any], *, ax: Any = None) -> Any:
+    """The number of clusters and the share of noise against eps, from what `sweep` returned.
+
+    A stretch where the number of clusters stays level is a good place for eps.
+    """
+    steps = sorted(results, key=lambda step: step.eps)
+    if not steps:
+        raise ValueError("results is empty. Pass what gpu_dbscanpp.sweep returns.")
+    ax = _axes(ax)
+    from matplotlib.ticker import LogFormatter, MaxNLocator, StrMethodFormatter
+
+    eps, counts = [step.eps for step in steps], [step.n_clusters for step in steps]
+    ax.plot(eps, counts, "o-", color="C0")
+    if max(counts) > 50:
+        ax.set_yscale("symlog", linthresh=1, linscale=0.3, subs=range(2, 10))
+        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    else:
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    if eps[-1] > 30 * eps[0]:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        ax.xaxis.set_minor_formatter(LogFormatter(labelOnlyBase=True))
+    ax.set(xlabel="eps", title="Clusters and noise by eps")
+    ax.set_ylim(bottom=0)
+    ax.set_ylabel("clusters", color="C0")
+    ax.grid(alpha=0.3)
+    right = ax.twinx()
+    right.plot(eps, [100 * step.noise_share for step in steps], "s--", color="C1", markersize=4)
+    right.set_ylim(0, 102)
+    right.set_ylabel("noise (%)", color="C1")
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    pyplot = import_extra("matplotlib.pyplot", "plot", "gpu_dbscanpp.plot")
+    return pyplot.subplots(figsize=(8, 6), layout="constrained")[1]
+
+
+def _flatten(points: Any, names: Any) -> tuple[np.ndarray, list[str]]:
+    """Two coordinates for each row, and their titles."""
+    n, width = points.shape
+    if width <= 2:
+        flat = (points.toarray() if sparse.issparse(points) else points).astype(np.float64)
+        titles = ["column 1", "column 2"][:width] if names is None else list(map(str, names))
+        if width == 1:
+            return np.column_stack([flat, np.arange(n)]), [*titles, "row"]
+        return flat, titles
+
+    from sklearn.decomposition import PCA
+
+    rows = np.sort(np.random.default_rng(0).choice(n, min(n, _PROJECTION_ROWS), replace=False))
+    sample = points[rows].astype(np.float64)
+    titles = ["principal component 1", "principal component 2"]
+    if sparse.issparse(sample):
+        centre, solver = None, "arpack"
+    else:
+        centre, solver = sample.mean(axis=0), "randomized"
+        sample -= centre
+    if len(rows) < 3 or abs(sample[1:] - sample[:-1]).max() == 0:
+        return _flatten(points[:, :2], None)  # there is no spread to find directions in
+    pca = PCA(2, svd_solver=solver, random_state=0).fit(sample)
+    step = max(1, (1 << 22) // width)
+    blocks = (points[start : start + step] for start in range(0, n, step))
+    flat = np.vstack([pca.transform(b if centre is None else b - centre) for b in blocks])
+    shares = pca.explained_variance_ratio_
+    return flat, [f"{t} ({s:.0%} of the variance)" for t, s in zip(titles, shares, strict=True)]
+
+
+def _colours(sizes: np.ndarray) -> np.ndarray:
+    """An RGB colour for each cluster. The largest get the strongest, and none gets grey."""
+    from matplotlib import colormaps
+
+    pairs = np.delete(colormaps["tab20"](np.arange(20))[:, :3], [14, 15], axis=0)
+    palette = np.vstack([pairs[::2], pairs[1::2]])
+    rank = np.argsort(np.argsort(-sizes, kind="stable"))
+    return palette[rank % len(palette)]
+
+
+def _draw_pixels(
+    ax: Any, flat: np.ndarray, noise: np.ndarray, members: np.ndarray, colours: np.ndarray
+) -> None:
+    """Each pixel takes the mean colour of its clustered rows, stronger where there are more."""
+    low, span = flat.min(axis=0), np.ptp(flat, axis=0)
+    span[span == 0] = 1
+    low, span = low - 0.02 * span, 1.04 * span
+    # Fewer bins than the axes have pixels, so that a lone row is still seen.
+    most = int(np.clip(0.7 * ax.bbox.width, 100, 1500))
+    shape = span / span.max() if span.max() <= 8 * span.min() else np.ones(2)
+    width, height = np.ceil(most * shape / max(shape[0], shape[1] * 4 / 3)).astype(int)
+    across, down = ((flat - low) / span * [width, height]).astype(np.int64).T
+    pixel, size = down * width + across, width * height
+
+    image = np.zeros((size, 4))
+    image[pixel[noise]] = (*_NOISE, 1)
+    pixel = pixel[~noise]
+    counts = np.bincount(pixel, minlength=size)
+    hit = counts > 0
+    for channel in range(3):
+        totals = np.bincount(pixel, colours[members, channel], size)
+        image[hit, channel] = totals[hit] / counts[hit]
+    image[hit, 3] = 0.6 + 0.4 * np.log1p(counts[hit]) / np.log1p(max(1, counts.max()))
+    extent = (low[0], low[0] + span[0], low[1], low[1] + span[1])
+    pixels = image.clip(0, 1).reshape(height, width, 4)
+    ax.imshow(pixels, origin="lower", extent=extent, interpolation="nearest")
