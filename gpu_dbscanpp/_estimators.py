@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cpu_fallback.vectorised.precomputed import PrecomputedIndex
-from gpu_dbscanpp import _metrics, _params, _pipeline, _weights
+from gpu_dbscanpp import _device, _embedding, _metrics, _params, _pipeline, _weights
 from gpu_dbscanpp._backends import Engine
 from gpu_dbscanpp._diagnosis import sparse_sample_advice
 from gpu_dbscanpp._pipeline import Clustering, Plan
@@ -19,14 +20,24 @@ from gpu_dbscanpp._progress import Progress
 from gpu_dbscanpp._protocol import Array, Index
 
 
-def fitted_attributes(index: Index, result: Clustering, rows: Any, points: Any) -> dict[str, Any]:
-    """What a fit stores. `rows` are the caller's, and `points` their embedding in `index`."""
-    cores, clusters = index.to_host(result.cores), index.to_host(result.clusters)
-    sample = np.arange(index.n) if result.sample is None else index.to_host(result.sample)
+def fitted_attributes(
+    index: Index, result: Clustering, rows: Any, points: Any, device: bool = False
+) -> dict[str, Any]:
+    """What a fit stores. `rows` are the caller's, and `points` their embedding in `index`.
+
+    For a caller whose data is on the `device`, what is there already stays there.
+    """
+    export = partial(_device.take_from, index, device=device)
+    cores, clusters = export(result.cores), result.clusters
+    sample = np.arange(index.n) if result.sample is None else export(result.sample)
+    if points is rows and not isinstance(rows, np.ndarray):
+        components = export(index.take(result.cores))
+    else:
+        components = rows[_device.like(cores, rows)]
     return {
-        "labels_": index.to_host(result.labels),
+        "labels_": export(result.labels),
         "core_sample_indices_": cores,
-        "components_": index.to_host(index.take(result.cores)) if points is rows else rows[cores],
+        "components_": components,
         "sample_indices_": sample,
         "m_": len(sample),
         "n_clusters_": int(clusters.max()) + 1 if len(clusters) else 0,
@@ -52,23 +63,27 @@ class _Estimator(ClusterMixin, BaseEstimator):
         ----------
         X : array, frame or sparse matrix of shape (n, D)
             The rows, or with ``metric="precomputed"`` their (n, n) distances. Never changed.
+            An array on a GPU (CuPy, PyTorch, JAX) gives CuPy results.
         y : ignored
         sample_weight : array of shape (n,), optional
             What each row counts towards `min_samples`. May be zero or negative.
         """
         _params.check(**self.get_params(deep=False))
         plan = self._plan()
-        rows = plan.metric.check(X)
-        density = _weights.density(sample_weight, rows.shape[0], plan.min_samples)
-        points = plan.metric.embed(rows)
+        X, device = _device.as_cupy(X), _device.is_device(X)
+        rows = _embedding.check(plan.metric, X)
+        density = _weights.density(_device.to_host(sample_weight), rows.shape[0], plan.min_samples)
+        points = _embedding.embed(plan.metric, rows)
         progress = Progress(getattr(self, "verbose", False))
 
         def work(index: Index) -> tuple[dict[str, Any], str | None]:
             result = _pipeline.run(index, plan, density, progress)
-            fitted = fitted_attributes(index, result, rows, points)
+            fitted = fitted_attributes(index, result, rows, points, device)
             return fitted, sparse_sample_advice(index, plan, density, result)
 
         fitted, advice = self._engine().run(points, plan.metric, work, progress)
+        if device:
+            fitted = _device.to_device(fitted)
         # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
         validate_data(self, X, skip_check_array=True)
         vars(self).update(fitted, _metric=plan.metric)
@@ -79,6 +94,10 @@ class _Estimator(ClusterMixin, BaseEstimator):
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Array:
         """Cluster `X` as `fit` does and return `labels_`, where -1 is noise."""
         return self.fit(X, sample_weight=sample_weight).labels_
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds NumPy arrays, so that it loads where there is no GPU."""
+        return {name: _device.to_host(value) for name, value in super().__getstate__().items()}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -212,7 +231,8 @@ class DBSCANPP(_Estimator):
         """
         check_is_fitted(self)
         found, _ = self._nearest_core(X, math.inf if self.assign_all else self.eps)
-        return np.append(self.labels_[self.core_sample_indices_], -1)[found]
+        clusters = _device.like(self.labels_[self.core_sample_indices_], found)
+        return np.concatenate([clusters, _device.like(np.array([-1]), found)])[found]
 
     def outlier_scores(self, X: Any) -> Array:
         """Each row's distance to its nearest core, over `eps`: above 1 is out of every cluster.
@@ -233,24 +253,31 @@ class DBSCANPP(_Estimator):
         """The position among the cores of each row's nearest (-1: none), and what was measured."""
         _params.check(**self.get_params(deep=False))
         metric = self._metric
-        rows = metric.check(X)
+        X, device = _device.as_cupy(X), _device.is_device(X)
+        rows = _embedding.check(metric, X)
         validate_data(self, X, reset=False, skip_check_array=True)
-        queries, bound = metric.embed(rows, query=True), metric.bound(radius)
-        n = queries.shape[0]
+        queries = _embedding.embed(metric, rows, query=True)
+        found, measured = self._search_cores(queries, metric.bound(radius), device)
+        return _device.like(found, X), _device.like(measured, X)
+
+    def _search_cores(self, queries: Any, bound: float, device: bool) -> tuple[Array, Array]:
+        metric, n = self._metric, queries.shape[0]
         if len(self.core_sample_indices_) == 0:
             return np.full(n, -1), np.full(n, np.inf)
         if isinstance(metric, _metrics.Precomputed):
             matrix = PrecomputedIndex(queries, None, Progress().tick)
-            return matrix.nearest_columns(self.core_sample_indices_, bound)
-        cores = metric.embed(self.components_)
+            return matrix.nearest_columns(_device.to_host(self.core_sample_indices_), bound)
+        cores = _embedding.embed(metric, self.components_)
         if sparse.issparse(cores) != sparse.issparse(queries):
-            cores, queries = sparse.csr_array(cores), sparse.csr_array(queries)
+            cores, queries = (sparse.csr_array(_device.to_host(side)) for side in (cores, queries))
 
         def work(index: Index) -> tuple[Array, Array]:
-            found, measured = index.nearest(queries, bound)
-            return index.to_host(found), index.to_host(measured)
+            found, measured = index.nearest(_device.hand_to(index, queries), bound)
+            return _device.take_from(index, found, device), _device.take_from(
+                index, measured, device
+            )
 
-        return self._engine().run(cores, metric, work, n_queries=n)
+        return self._engine().for_queries().run(cores, metric, work, n_queries=n)
 
 
 class DBSCAN(_Estimator):

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from gpu_dbscanpp._device import to_host
+from gpu_dbscanpp.cuda._runtime import upload
+
 _EXACT_INTEGERS = 2.0**53
 _RECENTRE = (
     "Subtract the column's minimum, or divide it down to a coarser unit (and eps with it), "
@@ -18,8 +21,10 @@ _RECENTRE = (
 def as_points(X: Any, *, allow_nan: bool = False, allow_inf: bool = False) -> Any:
     """`X` as a C-contiguous float32 or float64 array, or a canonical CSR array.
 
-    The result shares memory with `X` where it can, so it must never be written to.
+    The result shares memory with `X` where it can, so it must never be written to. A device array
+    is copied to the host.
     """
+    X = to_host(X)
     if sparse.issparse(X):
         _check_shape(X.shape)
         points = _as_csr(X)
@@ -30,13 +35,28 @@ def as_points(X: Any, *, allow_nan: bool = False, allow_inf: bool = False) -> An
         return points
 
     low, high = float(values.min()), float(values.max())
-    # With room to spare, so that no bound built from a few such sums overflows either.
-    limit = math.sqrt(sys.float_info.max / (64 * points.shape[1]))
+    limit = _largest_value(points.shape[1])
     if not -limit <= low <= high <= limit:
         _refuse_values(points, limit, allow_nan, allow_inf)
     if points.dtype == np.float64 and max(-low, high) >= _EXACT_INTEGERS:
         _refuse_rounded_integers(X, points)
     return points
+
+
+def as_device_points(X: Any) -> Any:
+    """`as_points` for a CuPy array, which stays on the GPU."""
+    dtype = _float_type(X.dtype)
+    _check_shape(X.shape)
+    points = upload(X, dtype)
+    limit = _EXACT_INTEGERS - 1 if X.dtype.kind in "iu" else _largest_value(X.shape[1])
+    if not -limit <= float(points.min()) <= float(points.max()) <= limit:
+        as_points(X)  # finds the value at fault, if there is one, and words the error
+    return points
+
+
+def _largest_value(width: int) -> float:
+    """With room to spare, so that no bound built from a few sums of squares overflows."""
+    return math.sqrt(sys.float_info.max / (64 * width))
 
 
 def _float_type(dtype: np.dtype) -> type:

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from gpu_dbscanpp import _params
+from gpu_dbscanpp import _device, _embedding, _params
 from gpu_dbscanpp._backends import Engine
 from gpu_dbscanpp._metrics import Metric
 from gpu_dbscanpp._params import COUNT, POSITIVE, SIZE, require
@@ -17,7 +17,7 @@ def k_center(
 
     Starts at row 0 and always takes the row farthest from those taken; ties go to the lowest row.
     Stops after `m` picks (a count or a share of the rows) or once every row is within `radius` of
-    a pick, whichever comes first.
+    a pick, whichever comes first. An array on a GPU gives a CuPy result.
     """
     if m is None and radius is None:
         raise ValueError("k_center needs to know when to stop. Pass m, radius or both.")
@@ -25,11 +25,12 @@ def k_center(
         require("m", m, SIZE)
     _params.check(radius=radius, backend=backend)
     metric = Metric()
-    points = metric.check(X)
+    points = _embedding.check(metric, X)
 
     def work(index: Index) -> Array:
         most = index.n if m is None else _params.row_count(m, index.n)
-        return index.to_host(index.k_center(most, -1.0 if radius is None else metric.bound(radius)))
+        picks = index.k_center(most, -1.0 if radius is None else metric.bound(radius))
+        return _device.like(picks, points)
 
     return Engine(backend).run(points, metric, work)
 

@@ -1,0 +1,79 @@
+"""`gpu-dbscanpp doctor`: what is installed and what works, in a form for a bug report."""
+
+import platform
+from collections.abc import Iterator
+from importlib import metadata
+from importlib.util import find_spec
+
+import psutil
+
+from cpu_fallback.threads import usable_threads
+from gpu_dbscanpp._backends import Engine
+from gpu_dbscanpp.cuda import _faiss, _memory, _runtime
+
+_ALWAYS = ("gpu-dbscanpp", "numpy", "scipy", "scikit-learn", "numba")
+_IF_PRESENT = ("cupy", "faiss", "dask", "nvidia-ml-py", "nvidia-cuda-nvrtc", "nvidia-cuda-runtime")
+
+
+def run() -> int:
+    """Print the report. The status is 1 if a backend that is present fails its check."""
+    _show("Python", f"{platform.python_version()} on {platform.platform()}")
+    _show("CPU", f"{usable_threads()} threads, {_gigabytes(psutil.virtual_memory().total)}")
+    for name, version in _versions():
+        _show(name, version)
+
+    backends = ["numpy", "cpu"]
+    try:
+        _runtime.require_device()
+        backends.append("cuda")
+        for name, facts in _devices():
+            _show(name, facts)
+    except (ImportError, OSError, RuntimeError) as error:
+        _show("GPU", f"not usable. {error}")
+
+    print("\nSmall problems, against the NumPy backend:")
+    failed = False
+    for edges in ["native", "faiss"] if find_spec("faiss") else ["native"]:
+        for backend in backends:
+            if (backend, edges) == ("numpy", "native"):
+                continue
+            fault = Engine(backend, edges).find_fault()
+            failed |= fault is not None
+            verdict = "ok" if fault is None else f"FAILED: {fault}"
+            if (backend, edges, fault) == ("cuda", "faiss", None):
+                verdict += f" (FAISS on the {'GPU' if _faiss.works_on_device() else 'CPU'})"
+            _show(f"{backend}, {edges} edges", verdict)
+    return int(failed)
+
+
+def _show(name: str, text: str) -> None:
+    print(f"{name:<25} {text}", flush=True)  # a crash in a driver must not take the report with it
+
+
+def _gigabytes(size: int) -> str:
+    return f"{size / 1e9:.1f} GB"
+
+
+def _versions() -> list[tuple[str, str]]:
+    """Every build of CuPy and FAISS is listed, since two of either overwrite one another."""
+    found = {(d.name or "").lower().replace("_", "-"): d.version for d in metadata.distributions()}
+    extras = sorted(name for name in found if name.startswith(_IF_PRESENT))
+    return [(name, found.get(name, "not installed")) for name in (*_ALWAYS, *extras)]
+
+
+def _devices() -> Iterator[tuple[str, str]]:
+    cuda = _runtime.cupy().cuda
+    driver, runtime = (
+        f"{version // 1000}.{version % 1000 // 10}"
+        for version in (cuda.runtime.driverGetVersion(), cuda.runtime.runtimeGetVersion())
+    )
+    yield "CUDA", f"driver {driver}, runtime {runtime}"
+    current = _runtime.device_number()
+    for number in range(cuda.runtime.getDeviceCount()):
+        facts = cuda.runtime.getDeviceProperties(number)
+        text = f"{facts['name'].decode()}, sm_{facts['major']}{facts['minor']}"
+        text += f", {_gigabytes(facts['totalGlobalMem'])}"
+        if number == current:  # asking another device would start a context on it
+            memory = _memory.device_memory()
+            text += f", {_gigabytes(memory.free)} free by {memory.source} (checked below)"
+        yield f"GPU {number}", text

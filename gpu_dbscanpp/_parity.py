@@ -1,0 +1,42 @@
+"""Check a backend against the NumPy one on small problems."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.vectorised.index import open_points
+from gpu_dbscanpp._protocol import Index, Resources
+
+
+def find_difference(run: Callable[[np.ndarray, Callable[[Index], Any]], Any]) -> str | None:
+    """The first result of `run(points, work)` that is not NumPy's, in words; None if all are."""
+    rng = np.random.default_rng(0)
+    for width, dtype, bound in [(3, np.float32, 2.0), (40, np.float64, 40.0)]:
+        # Whole numbers put many pairs exactly at the radius, and the offset defeats plain float32.
+        groups = 7 * rng.integers(3, size=(200, 1))
+        points = (rng.integers(6 if width == 3 else 3, size=(200, width)) + groups + 1e6).astype(
+            dtype
+        )
+
+        def work(index: Index, points: np.ndarray = points, bound: float = bound) -> dict:
+            return {name: index.to_host(value) for name, value in _results(index, points, bound)}
+
+        expected, found = work(open_points(points, None, Resources().tick)), run(points, work)
+        for name, value in expected.items():
+            if not np.array_equal(value, found[name]):
+                return f"{name} differs from NumPy's in {width} dimensions"
+    return None
+
+
+def _results(index: Index, points: np.ndarray, bound: float) -> Iterator[tuple[str, Any]]:
+    yield "K-center", index.k_center(12, -1.0)
+    cores = index.cores(None, bound, 4, None)
+    yield "the list of cores", cores
+    clusters = index.link(cores, bound)
+    yield "core linkage", clusters
+    yield "ball linkage", index.bridge(cores, clusters, bound)
+    yield "nearest-core assignment", index.assign(cores, clusters, math.inf, False)
+    yield "lowest-cluster assignment", index.assign(cores, clusters, bound, True)
+    yield "the distance to new rows", index.nearest(points[:40] + 0.25, math.inf)[1]

@@ -1,0 +1,85 @@
+"""How much device memory there is, and batches that fit in it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gpu_dbscanpp.cuda._runtime import cupy
+
+_LARGEST_BATCH = 1 << 31
+_ALLOCATION_FAILED = 2  # the status in both the runtime and the driver
+
+
+class DeviceMemoryError(MemoryError):
+    """The data does not fit on the GPU."""
+
+
+class Memory(NamedTuple):
+    free: int
+    total: int
+    source: str
+
+
+def device_memory() -> Memory:
+    """The current device's memory, in bytes, as the driver sees it."""
+    device = cupy().cuda.Device()
+    free, total = device.mem_info
+    # NVML also counts other processes where CUDA does not (Windows). Under MIG it reports the
+    # whole card, so it may only lower the figure.
+    seen = _nvml_free(device.pci_bus_id)
+    return Memory(free, total, "CUDA") if seen is None else Memory(min(free, seen), total, "NVML")
+
+
+def _nvml_free(pci_bus_id: str) -> int | None:
+    """Asked by bus id, since CUDA_VISIBLE_DEVICES renumbers devices for CUDA alone."""
+    try:
+        import pynvml
+    except ImportError:
+        return None
+    try:
+        pynvml.nvmlInit()
+        try:
+            handle = pynvml.nvmlDeviceGetHandleByPciBusId(pci_bus_id)
+            return int(pynvml.nvmlDeviceGetMemoryInfo(handle).free)
+        finally:
+            pynvml.nvmlShutdown()
+    except pynvml.NVMLError:
+        return None
+
+
+def free_bytes() -> int:
+    """What CuPy could allocate now: its pool's idle blocks count, and so does its limit."""
+    pool = cupy().get_default_memory_pool()
+    free = device_memory().free + pool.free_bytes()
+    limit = pool.get_limit()
+    return int(max(0, min(free, limit - pool.used_bytes())) if limit else free)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """CuPy, Thrust, the CUDA runtime and FAISS each report it in their own way."""
+    return isinstance(error, MemoryError) or (
+        isinstance(error, RuntimeError)
+        and (getattr(error, "status", None) == _ALLOCATION_FAILED or "out of memory" in str(error))
+    )
+
+
+def batch_budget(cap: int | None) -> int:
+    """Bytes of scratch for one batch: half of what is free, and at most `cap`."""
+    return min(free_bytes() // 2, cap or _LARGEST_BATCH)
+
+
+def in_batches(total: int, size: int, work: Callable[[int, int], None]) -> None:
+    """Call `work(start, stop)` over range(total), halving `size` whenever memory runs out.
+
+    `work` must be safe to start again after it has failed.
+    """
+    start = 0
+    while start < total:
+        stop = min(total, start + max(1, size))
+        try:
+            work(start, stop)
+        except (MemoryError, RuntimeError) as error:
+            if stop - start == 1 or not is_out_of_memory(error):
+                raise
+            size = (stop - start) // 2
+        else:
+            start = stop

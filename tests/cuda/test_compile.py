@@ -1,0 +1,53 @@
+"""Every kernel compiles with NVRTC and CuPy's own options. This needs no GPU and no driver."""
+
+import re
+from importlib.resources import files
+
+import pytest
+
+from gpu_dbscanpp.cuda._runtime import FOREST, POINTS, TILES, TREES
+from tests.cuda.harness.program import signatures
+
+MODULES = {"points": POINTS, "forest": FOREST, "tiles": TILES} | {
+    f"tree{width}": module for width, module in TREES.items()
+}
+
+
+def compile_for(source, architecture):
+    """The PTX and ptxas's report."""
+    pytest.importorskip("cupy")
+    from cupy._core.core import assemble_cupy_compiler_options
+    from cupy.cuda import nvrtc
+
+    options = ("-ftz=true", "-default-device", f"-arch=sm_{architecture}", "--ptxas-options=-v")
+    program = nvrtc.createProgram(source, "module.cu", (), ())
+    try:
+        nvrtc.compileProgram(program, assemble_cupy_compiler_options(()) + options)
+        return nvrtc.getPTX(program).decode(), nvrtc.getProgramLog(program)
+    except nvrtc.NVRTCError:
+        pytest.fail(nvrtc.getProgramLog(program))
+    finally:
+        nvrtc.destroyProgram(program)
+
+
+@pytest.mark.parametrize("architecture", [75, 80, 90, 120])
+@pytest.mark.parametrize("name", MODULES)
+def test_kernels_compile_and_stay_in_registers(name, architecture):
+    source = MODULES[name].source
+    ptx, log = compile_for(source, architecture)
+    assert "warning" not in log.lower(), log
+    usage = re.findall(
+        r"properties for (\w+)\s+(?:ptxas\s+\.\s+)?(\d+) bytes stack frame, (\d+) bytes spill stores",
+        log,
+    )
+    local = {kernel: (int(stack), int(spills)) for kernel, stack, spills in usage}
+    assert local == dict.fromkeys(signatures(source), (0, 0)), log
+
+    # Either would break the distance rule, and only on a real GPU.
+    assert "fma.rn.f64" not in ptx
+    assert not re.search(r"cvt(\.rn)?\.ftz\.(f64\.f32|f32\.f64)", ptx)
+
+
+def test_every_kernel_file_is_in_a_module():
+    shipped = {path.name for path in (files("gpu_dbscanpp.cuda") / "kernels").iterdir()}
+    assert shipped == {name for module in MODULES.values() for name in module.names}
