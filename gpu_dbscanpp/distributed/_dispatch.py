@@ -1,0 +1,103 @@
+"""Hand tasks to the current Dask client."""
+
+import uuid
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
+from weakref import WeakSet
+
+import numpy as np
+from dask import delayed
+from distributed import Client, Future, as_completed, get_client
+
+from gpu_dbscanpp._protocol import Tick
+
+_FAN_IN = 8
+_PIECE_BYTES = 4 << 20
+
+
+class Dispatcher:
+    """Submits the tasks of one call. If that call fails, they are all dropped.
+
+    Every input reaches a task through the graph, never by `Client.scatter`: the scheduler then
+    knows how to make again whatever a lost worker held.
+    """
+
+    def __init__(self) -> None:
+        try:
+            self.client: Client = get_client()
+        except ValueError:
+            raise RuntimeError(
+                "There is no Dask client. Create one first: distributed.Client() for this machine, "
+                "or distributed.Client(ADDRESS) for a running scheduler."
+            ) from None
+        self._live: WeakSet[Future] = WeakSet()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: type | None, *_: object) -> None:
+        if failure is not None:  # a traceback would keep them running, and their results in memory
+            for future in list(self._live):
+                future.release()
+
+    def workers(self) -> dict[str, dict[str, Any]]:
+        """What the scheduler knows of each worker. Waits until there is one."""
+        while not (workers := self.client.scheduler_info(n_workers=-1)["workers"]):
+            self.client.wait_for_workers(1)
+        return workers
+
+    def compute(
+        self, task: Callable[..., Any], blocks: Iterable[Any], *shared: Any
+    ) -> list[Future]:
+        """`task(*shared, block)` for each delayed block of a collection."""
+        return self._watch(self.client.compute([delayed(task)(*shared, block) for block in blocks]))
+
+    def map(
+        self, task: Callable[..., Any], calls: Iterable[tuple], priority: int = 0
+    ) -> list[Future]:
+        """`task(*call)` for each call, in which a future stands for its result."""
+        columns = list(zip(*calls, strict=True))
+        if not columns:
+            return []
+        # A group of its own: Dask ignores where the data is for a large group with few inputs.
+        name = f"{task.__name__.strip('_')}-{uuid.uuid4().hex}"
+        keys = [(name, number) for number in range(len(columns[0]))]
+        return self._watch(self.client.map(task, *columns, key=keys, pure=False, priority=priority))
+
+    def submit(self, task: Callable[..., Any], *arguments: Any) -> Future:
+        return self.map(task, [arguments])[0]
+
+    def fold(
+        self, task: Callable[..., Any], calls: list[tuple], combine: Callable[[list], Any]
+    ) -> Any:
+        """The results of `task`, combined a few at a time and first, so that they never pile up."""
+        parts = self.map(task, calls)
+        while len(parts) > 1:
+            starts = range(0, len(parts), _FAN_IN)
+            parts = self.map(combine, [(parts[at : at + _FAN_IN],) for at in starts], priority=1)
+        return self.gather(parts[0])
+
+    def share(self, array: np.ndarray, after: Future | None = None) -> Future:
+        """`array` on the cluster, appended to the array `after`. It travels in small messages."""
+        count = max(1, min(len(array), -(-array.nbytes // _PIECE_BYTES)))
+        *pieces, last = np.array_split(array, count)
+        head = [] if after is None else [after]
+        return self.submit(_join, [*head, *(self.submit(_join, [piece]) for piece in pieces), last])
+
+    def gather(self, futures: Any) -> Any:
+        return self.client.gather(futures)
+
+    def finish(self, futures: Sequence[Future], tick: Tick) -> None:
+        """Wait for `futures`, leaving their results where they are. Raises the first failure."""
+        for done, future in enumerate(as_completed(futures, loop=self.client.loop), 1):
+            if future.status in ("error", "cancelled"):
+                future.result()
+            tick(done, len(futures))
+
+    def _watch(self, futures: list[Future]) -> list[Future]:
+        self._live.update(futures)
+        return futures
+
+
+def _join(pieces: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate(pieces)

@@ -1,0 +1,196 @@
+"""The estimator for Dask collections."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from gpu_dbscanpp import _estimators, _params, _pipeline
+from gpu_dbscanpp._backends import Engine
+from gpu_dbscanpp._device import like
+from gpu_dbscanpp._diagnosis import sparse_sample_advice
+from gpu_dbscanpp._metrics import Metric
+from gpu_dbscanpp._pipeline import Plan
+from gpu_dbscanpp._progress import Progress
+from gpu_dbscanpp._protocol import Array
+from gpu_dbscanpp.distributed import _room, _stages
+from gpu_dbscanpp.distributed._chunks import Chunks, is_collection, load, load_density
+from gpu_dbscanpp.distributed._dispatch import Dispatcher
+from gpu_dbscanpp.distributed._index import ChunkedIndex
+from gpu_dbscanpp.distributed._job import Job
+
+_WHOLE_DATA_METRICS = {
+    "precomputed": "Pass the rows themselves, and name their metric.",
+    "seuclidean": "Divide each column by its standard deviation, and use metric='euclidean'.",
+    "mahalanobis": "Whiten the columns, and use metric='euclidean'.",
+}
+
+
+class DBSCANPP(_estimators.DBSCANPP):
+    """DBSCAN++ on a Dask array or data frame, through the current `distributed` client.
+
+    The rows stay in their chunks, and only the sample travels. For the same `m`, the sample, the
+    cores and the labels are those of `gpu_dbscanpp.DBSCANPP`, whatever the chunks and the workers.
+    The parameters and attributes are the same too, except as follows.
+
+    Parameters
+    ----------
+    m : int, float or "cover", default="cover"
+        The sample must fit on one worker, so "auto", which may take every row, is not offered.
+    metric : str or callable, default="euclidean"
+        Not "precomputed", "seuclidean" or "mahalanobis", which need all the data at once.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default="auto"
+        What each worker runs on its chunks. "auto" takes the worker's GPU, if it has one.
+    n_jobs : int, optional
+        Threads for each task. None and -1 share a worker's threads among its tasks.
+
+    Attributes
+    ----------
+    labels_ : Dask array of shape (n,)
+        Chunked like `X`, and held by the workers. The other arrays are NumPy's, on the client.
+    """
+
+    def __init__(
+        self,
+        eps: float = 0.5,
+        *,
+        min_samples: int = 5,
+        m: float | str = "cover",
+        init: str = "k-center",
+        linkage: str = "core",
+        link_eps: float | None = None,
+        assign_all: bool = False,
+        metric: Any = "euclidean",
+        backend: str = "auto",
+        edges: str = "auto",
+        max_mbytes_per_batch: float | None = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        super().__init__(
+            eps,
+            min_samples=min_samples,
+            m=m,
+            init=init,
+            linkage=linkage,
+            link_eps=link_eps,
+            assign_all=assign_all,
+            metric=metric,
+            backend=backend,
+            edges=edges,
+            max_mbytes_per_batch=max_mbytes_per_batch,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            verbose=verbose,
+        )
+
+    def _plan(self) -> Plan:
+        if self.m == "auto":
+            raise ValueError(
+                "m='auto' may take every row, which no one worker could hold. Set m to 'cover', a "
+                "count or a share of the rows."
+            )
+        if isinstance(self.metric, str) and self.metric in _WHOLE_DATA_METRICS:
+            raise ValueError(
+                f"metric={self.metric!r} needs all the data at once, so it does not run on Dask. "
+                f"{_WHOLE_DATA_METRICS[self.metric]}"
+            )
+        return super()._plan()
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Cluster `X`, and return when the workers hold the labels.
+
+        Parameters
+        ----------
+        X : Dask array or data frame of shape (n, D)
+            Computed once. Its chunks may be of unequal, unknown or zero length.
+        y : ignored
+        sample_weight : Dask array, Dask series or array of shape (n,), optional
+            Matched to the rows by position. Its chunks need not be those of `X`.
+        """
+        _params.check(**self.get_params(deep=False))
+        plan, progress = self._plan(), Progress(self.verbose)
+        with Dispatcher() as dispatcher:
+            with progress.stage("load"):
+                chunks = load(dispatcher, X, plan.metric, progress.tick)
+                density = load_density(dispatcher, sample_weight, chunks, plan.min_samples)
+            room = _room.measure(dispatcher, chunks.no_points, self.backend)
+            if not isinstance(plan.m, str):
+                room.require(_params.row_count(plan.m, chunks.n))
+            job = _job(dispatcher, self._engine(), plan.metric, chunks)
+            index = ChunkedIndex(dispatcher, job, chunks, room, progress.tick)
+            result = _pipeline.run(index, plan, density, progress)
+            advice = sparse_sample_advice(index, plan, density, result)
+            components = index.original_rows(result.cores)
+        # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
+        validate_data(self, _header(X, chunks), skip_check_array=True)
+        self.labels_, self.components_ = result.labels, components
+        self.core_sample_indices_, self._clusters = result.cores, result.clusters
+        self.sample_indices_ = np.arange(chunks.n) if result.sample is None else result.sample
+        self.m_, self.n_clusters_ = (
+            len(self.sample_indices_),
+            int(result.clusters.max(initial=-1)) + 1,
+        )
+        self.backend_, self._metric = index.name, plan.metric
+        if advice:
+            warnings.warn(advice, UserWarning, stacklevel=2)
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """The cluster of each row's nearest core; -1 beyond `eps`, unless `assign_all`.
+
+        A Dask collection gives a Dask array that is chunked like it and held by the workers. Any
+        other `X` is labelled here, without the cluster.
+        """
+        check_is_fitted(self)
+        radius = math.inf if self.assign_all else self.eps
+        if not is_collection(X):
+            found, _ = self._nearest_core(X, radius)
+            return like(np.append(self._clusters, -1), found)[found]
+        _params.check(eps=self.eps)
+        bound = self._metric.bound(radius)
+        return self._each_chunk(X, _stages.label_points, np.int64, self._clusters, bound, False)
+
+    def outlier_scores(self, X: Any) -> Array:
+        """Each row's distance to its nearest core, over `eps`, in the form that `predict` gives."""
+        if not is_collection(X):
+            return super().outlier_scores(X)
+        check_is_fitted(self)
+        return self._each_chunk(X, _stages.score_points, np.float64, self.eps)
+
+    def _each_chunk(self, X: Any, task: Callable[..., Any], dtype: type, *more: Any) -> Array:
+        """`task(job, points, cores, *more)` for each chunk of new rows."""
+        _params.check(**self.get_params(deep=False))
+        with Dispatcher() as dispatcher:
+            chunks = load(dispatcher, X, self._metric, Progress().tick, query=True)
+            validate_data(self, _header(X, chunks), reset=False, skip_check_array=True)
+            job = _job(dispatcher, self._engine(), self._metric, chunks)
+            shared = [
+                dispatcher.share(value) if isinstance(value, np.ndarray) else value
+                for value in (self._metric.embed(self.components_), *more)
+            ]
+            parts = dispatcher.map(task, [(job, chunk.points, *shared) for chunk in chunks.held])
+            dispatcher.finish(parts, Progress().tick)
+            return chunks.column(parts, dtype)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = False
+        return tags
+
+
+def _job(dispatcher: Dispatcher, engine: Engine, metric: Metric, chunks: Chunks) -> Job:
+    return Job(engine, metric, max(chunks.sizes), -(-len(chunks.held) // len(dispatcher.workers())))
+
+
+def _header(X: Any, chunks: Chunks) -> Any:
+    """The width and the column names of `X`, in a form that scikit-learn reads."""
+    if not hasattr(X, "columns"):
+        return np.zeros((1, chunks.no_rows.shape[1]))
+    import pandas as pd
+
+    return pd.DataFrame(0, index=[0], columns=list(X.columns))

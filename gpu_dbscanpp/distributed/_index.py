@@ -1,0 +1,155 @@
+"""The backend protocol over chunks, so that the one pipeline runs on a cluster."""
+
+import numpy as np
+from distributed import Future
+
+from gpu_dbscanpp._protocol import Array, Tick
+from gpu_dbscanpp.distributed import _kcenter, _stages
+from gpu_dbscanpp.distributed._chunks import Chunks, Weights
+from gpu_dbscanpp.distributed._dispatch import Dispatcher
+from gpu_dbscanpp.distributed._job import Job
+from gpu_dbscanpp.distributed._room import Room
+from gpu_dbscanpp.distributed._stages import Rows
+
+_BACKENDS = ("numpy", "cpu", "cuda")
+_NO_CAP = 2**63 - 1
+
+
+class ChunkedIndex:
+    """Implements the backend protocol, where each method is specified.
+
+    Weights are `Weights`, and the labels of all rows are a Dask array. Every other array is
+    NumPy's, is on the client and is no longer than the sample.
+    """
+
+    def __init__(
+        self, dispatcher: Dispatcher, job: Job, chunks: Chunks, room: Room, tick: Tick
+    ) -> None:
+        self._dispatcher, self._job, self._chunks = dispatcher, job, chunks
+        self._room, self._tick = room, tick
+        self.n = chunks.n
+        self.name = _BACKENDS[0]
+        """The last of `_BACKENDS` that has counted on any worker."""
+        self._fetched: list[Rows] = []
+        """Points that the client has, ascending. Later stages ask for parts of them."""
+        self._cores: tuple[np.ndarray, Rows] | None = None
+        """The latest cores, and their copy on the cluster."""
+
+    def k_center(self, m: int, bound: float) -> np.ndarray:
+        most = min(m, self._room.rows + 1)
+        first = self._fetch(np.zeros(1, np.int64))
+        picks = _kcenter.k_center(
+            *(self._dispatcher, self._job, self._chunks),
+            *(first, most, max(bound, 0.0), self._room.rows, self._tick),
+        )
+        if len(picks.numbers) > self._room.rows:
+            raise self._room.error("The cover of X", "Set such an m, raise eps")
+        self._fetched.append(picks.ascending())
+        if bound >= 0:
+            return picks.numbers
+        copies = np.setdiff1d(np.arange(m), picks.numbers)  # of picks: nothing else is left
+        return np.concatenate([picks.numbers, copies[: m - len(picks.numbers)]])
+
+    def cores(
+        self, rows: Array | None, bound: float, need: int, weights: Weights | None
+    ) -> np.ndarray:
+        rows = np.arange(self.n) if rows is None else np.sort(rows)
+        return rows[self._weigh(self._share(self._fetch(rows)), bound, need, weights) >= need]
+
+    def count(self, queries: Array, bound: float, need: int, weights: Weights | None) -> np.ndarray:
+        return self._weigh(self._share(Rows(np.empty(0, np.int64), queries)), bound, need, weights)
+
+    def _weigh(self, queries: Rows, bound: float, need: int, weights: Weights | None) -> np.ndarray:
+        held = self._chunks.held
+        # A negative weight in one chunk can take back any surplus in another.
+        cap = _NO_CAP if weights and weights.signed else need
+        calls = [
+            (self._job, chunk.points, chunk.start, part, queries, bound, cap)
+            for chunk, part in zip(
+                held, weights.parts if weights else [None] * len(held), strict=True
+            )
+        ]
+        totals, names = self._dispatcher.fold(_stages.count_neighbours, calls, _stages.add_counts)
+        self.name = max(self.name, *names, key=_BACKENDS.index)
+        return np.minimum(totals, cap)
+
+    def link(self, cores: Array, bound: float, known: Array | None = None) -> np.ndarray:
+        points = self._shared_cores(cores).points
+        linked = self._dispatcher.submit(_stages.link_cores, self._job.alone(), points, bound)
+        return self._dispatcher.gather(linked)
+
+    def bridge(self, cores: Array, clusters: Array, bound: float) -> np.ndarray:
+        if clusters.max() == 0:
+            return clusters
+        shared = (self._shared_cores(cores).points, self._dispatcher.share(clusters), bound)
+        calls = [(self._job, chunk.points, *shared) for chunk in self._chunks.held]
+        return self._dispatcher.fold(_stages.bridge_clusters, calls, _stages.merge_clusters)[
+            clusters
+        ]
+
+    def assign(
+        self, cores: Array, clusters: Array, bound: float, lowest: bool, rows: Array | None = None
+    ) -> Array:
+        dispatcher, targets = self._dispatcher, self._shared_cores(cores)
+        rule = (dispatcher.share(clusters), bound, lowest)
+        if rows is None:
+            calls = [(self._job, c.points, c.start, targets, *rule) for c in self._chunks.held]
+            parts = dispatcher.map(_stages.label_chunk, calls)
+            dispatcher.finish(parts, self._tick)
+            return self._chunks.column(parts, np.int64)
+        points = dispatcher.share(self._fetch(rows).points)
+        labels = dispatcher.gather(
+            dispatcher.submit(_stages.label_points, self._job, points, targets.points, *rule)
+        ).copy()
+        _, ours, theirs = np.intersect1d(rows, cores, assume_unique=True, return_indices=True)
+        labels[ours] = clusters[theirs]
+        return labels
+
+    def nearest(self, queries: Array, bound: float) -> tuple[np.ndarray, np.ndarray]:
+        shared = self._dispatcher.share(queries)
+        calls = [(self._job, c.points, c.start, shared, bound) for c in self._chunks.held]
+        return self._dispatcher.fold(_stages.nearest_rows, calls, _stages.keep_nearest)
+
+    def take(self, rows: Array) -> np.ndarray:
+        distinct, places = np.unique(rows, return_inverse=True)
+        return self._fetch(distinct).points[places]
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return np.asarray(array)
+
+    def original_rows(self, rows: np.ndarray) -> np.ndarray:
+        """The ascending `rows` in the caller's coordinates."""
+        held = self._chunks.held
+        if held[0].rows is held[0].points:
+            return self._fetch(rows).points
+        return self._collect(rows, [chunk.rows for chunk in held], self._chunks.no_rows)
+
+    def _fetch(self, rows: np.ndarray) -> Rows:
+        """The ascending `rows` with their points, on the client."""
+        for numbers, points in self._fetched:
+            places = np.searchsorted(numbers, rows).clip(None, len(numbers) - 1)
+            if np.array_equal(numbers[places], rows):
+                return Rows(rows, points[places])
+        sources = [chunk.points for chunk in self._chunks.held]
+        fetched = Rows(rows, self._collect(rows, sources, self._chunks.no_points))
+        if len(rows):
+            self._fetched.append(fetched)
+        return fetched
+
+    def _collect(self, rows: np.ndarray, sources: list[Future], empty: np.ndarray) -> np.ndarray:
+        numbers = self._dispatcher.share(rows)
+        calls = [
+            (source, chunk.start, numbers)
+            for chunk, source in zip(self._chunks.held, sources, strict=True)
+            if len(rows[_stages.span(rows, chunk.start, chunk.size)])
+        ]
+        parts = self._dispatcher.gather(self._dispatcher.map(_stages.take_rows, calls))
+        return np.concatenate([empty, *parts])
+
+    def _share(self, rows: Rows) -> Rows:
+        return Rows(*map(self._dispatcher.share, rows))
+
+    def _shared_cores(self, cores: np.ndarray) -> Rows:
+        if self._cores is None or self._cores[0] is not cores:
+            self._cores = (cores, self._share(self._fetch(cores)))
+        return self._cores[1]

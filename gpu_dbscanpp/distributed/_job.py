@@ -1,0 +1,42 @@
+"""How a task opens an index on its worker."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+from distributed import get_worker
+
+from gpu_dbscanpp._backends import Engine
+from gpu_dbscanpp._metrics import Metric
+from gpu_dbscanpp._protocol import Index
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all the tasks of a fit or a prediction have in common."""
+
+    engine: Engine
+    metric: Metric
+    chunk_rows: int
+    """Of the longest chunk. Every task weighs its backend by this, since their work adds up."""
+    tasks_per_worker: int
+    """How many tasks a worker may have to share its threads between."""
+
+    def alone(self) -> "Job":
+        """The job for a task that nothing runs beside."""
+        return replace(self, tasks_per_worker=1)
+
+    def run(self, points: np.ndarray, work: Callable[[Index], T]) -> T:
+        """`work(index)` on an index of `points`, with this task's share of the worker's threads."""
+        share = max(1, get_worker().state.nthreads // self.tasks_per_worker)
+        asked = self.engine.n_jobs or -1
+        engine = replace(self.engine, n_jobs=asked if asked > 0 else max(1, share + 1 + asked))
+        return engine.run(aligned(points), self.metric, work, n_queries=self.chunk_rows)
+
+
+def aligned(array: np.ndarray) -> np.ndarray:
+    """`array` as the backends need it. One that came over the network may start at any byte."""
+    return np.require(array, requirements=["C", "A"])

@@ -1,0 +1,166 @@
+"""What a worker does in the stages after the sample.
+
+Each function is a pure task: it reads only its arguments and changes none, so Dask may run it
+again anywhere. A chunk is given as its `points` and the number of its first row, `start`.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpu_fallback.vectorised.forest import Forest
+from gpu_dbscanpp._metrics import Tabled
+from gpu_dbscanpp._protocol import Index
+from gpu_dbscanpp.distributed._job import Job, aligned
+
+_SELF_TILE = 16
+
+
+class Rows(NamedTuple):
+    """Some rows of the whole data: arrays, or futures of them on the way to a task."""
+
+    numbers: Any
+    points: Any
+
+    def ascending(self) -> "Rows":
+        order = np.argsort(self.numbers, kind="stable")
+        return Rows(self.numbers[order], self.points[order])
+
+
+def span(numbers: np.ndarray, start: int, size: int) -> slice:
+    """Where in the ascending `numbers` the rows of a chunk are."""
+    return slice(*np.searchsorted(numbers, [start, start + size]))
+
+
+def take_rows(points: np.ndarray, start: int, numbers: np.ndarray) -> np.ndarray:
+    return points[numbers[span(numbers, start, len(points))] - start]
+
+
+def count_neighbours(
+    job: Job,
+    points: np.ndarray,
+    start: int,
+    weights: np.ndarray | None,
+    queries: Rows,
+    bound: float,
+    need: int,
+) -> tuple[np.ndarray, set[str]]:
+    """The weight that a chunk has near each query, and the backend that found it."""
+
+    def work(index: Index) -> tuple[np.ndarray, set[str]]:
+        return index.to_host(index.count(aligned(queries.points), bound, need, weights)), {
+            index.name
+        }
+
+    totals, names = job.run(points, work)
+    if isinstance(job.metric, Tabled):
+        # A row is its own neighbour even where the metric's formula says otherwise.
+        own = np.arange(len(queries.numbers))[span(queries.numbers, start, len(points))]
+        for at in range(0, len(own), _SELF_TILE):
+            tile = own[at : at + _SELF_TILE]
+            table = job.metric.table(queries.points[tile], queries.points[tile])
+            missed = tile[~(table.diagonal() <= bound)]
+            totals[missed] += 1 if weights is None else weights[queries.numbers[missed] - start]
+    return totals, names
+
+
+def add_counts(parts: list[tuple[np.ndarray, set[str]]]) -> tuple[np.ndarray, set[str]]:
+    totals, names = zip(*parts, strict=True)
+    return sum(totals[1:], totals[0]), set().union(*names)
+
+
+def link_cores(job: Job, cores: np.ndarray, bound: float) -> np.ndarray:
+    return job.run(cores, lambda index: index.to_host(index.link(np.arange(index.n), bound)))
+
+
+def bridge_clusters(
+    job: Job, points: np.ndarray, cores: np.ndarray, clusters: np.ndarray, bound: float
+) -> np.ndarray:
+    """A new number for each cluster, shared by those that a row of the chunk joins.
+
+    A core of this chunk is in the index twice. Its copy joins only what `link` has joined.
+    """
+    joined = job.run(
+        np.concatenate([cores, points]),
+        lambda index: index.to_host(index.bridge(np.arange(len(cores)), aligned(clusters), bound)),
+    )
+    numbers = np.empty(clusters.max() + 1, np.int64)
+    numbers[clusters] = joined
+    return numbers
+
+
+def merge_clusters(numberings: list[np.ndarray]) -> np.ndarray:
+    """One numbering of the clusters, which joins whatever any of `numberings` does."""
+    clusters = np.arange(len(numberings[0]))
+    forest = Forest(len(clusters))
+    for numbers in numberings:
+        forest.join_alike(clusters, numbers)
+    return forest.numbers(clusters)
+
+
+def find_nearest(
+    job: Job, targets: np.ndarray, queries: np.ndarray, bound: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """`Index.nearest`, with no target at all allowed."""
+    if len(targets) == 0:
+        return np.full(len(queries), -1), np.full(len(queries), np.inf)
+
+    def work(index: Index) -> tuple[np.ndarray, np.ndarray]:
+        found, measured = index.nearest(aligned(queries), bound)
+        return index.to_host(found), index.to_host(measured)
+
+    return job.run(targets, work)
+
+
+def nearest_rows(
+    job: Job, points: np.ndarray, start: int, queries: np.ndarray, bound: float
+) -> tuple[np.ndarray, np.ndarray]:
+    found, measured = find_nearest(job, points, queries, bound)
+    return np.where(found < 0, -1, start + found), measured
+
+
+def keep_nearest(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """`parts` are in row order, so the first of equals is the lowest row."""
+    found, measured = map(np.stack, zip(*parts, strict=True))
+    best = measured.argmin(axis=0), np.arange(measured.shape[1])
+    return found[best], measured[best]
+
+
+def label_points(
+    job: Job,
+    points: np.ndarray,
+    cores: np.ndarray,
+    clusters: np.ndarray,
+    bound: float,
+    lowest: bool,
+) -> np.ndarray:
+    """The cluster of each point's nearest core or, with `lowest`, the lowest in reach; else -1."""
+    if not lowest or len(cores) == 0:
+        return np.append(clusters, -1)[find_nearest(job, cores, points, bound)[0]]
+
+    def work(index: Index) -> np.ndarray:
+        ours, theirs = np.split(np.arange(index.n), [len(cores)])
+        return index.to_host(index.assign(ours, aligned(clusters), bound, True, theirs))
+
+    return job.run(np.concatenate([cores, points]), work)
+
+
+def label_chunk(
+    job: Job,
+    points: np.ndarray,
+    start: int,
+    cores: Rows,
+    clusters: np.ndarray,
+    bound: float,
+    lowest: bool,
+) -> np.ndarray:
+    """`label_points` for fitted rows, among which a core keeps its own cluster."""
+    labels = label_points(job, points, cores.points, clusters, bound, lowest)
+    own = span(cores.numbers, start, len(points))
+    labels[cores.numbers[own] - start] = clusters[own]
+    return labels
+
+
+def score_points(job: Job, points: np.ndarray, cores: np.ndarray, eps: float) -> np.ndarray:
+    return job.metric.distance(find_nearest(job, cores, points, math.inf)[1]) / eps
