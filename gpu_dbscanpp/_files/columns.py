@@ -9,9 +9,10 @@ import numpy as np
 
 from gpu_dbscanpp._files.table import Request
 
-_ID_WORDS = {"id", "idx", "index", "key", "uid", "uuid", "guid"}
+_ID_WORDS = {"id", "uid", "uuid", "guid"}
+_ID_WORDS_IF_WHOLE = {"idx", "index", "key", "no", "nr", "serial"}
 _ID_NAMES = {
-    *("", "row", "rowid", "rownum", "rownumber", "rownames", "no", "nr", "serial", "level0"),
+    *("", "row", "rowid", "rownum", "rownumber", "rownames", "index", "level0"),
     *("fid", "gid", "oid", "pid", "objectid", "userid", "pointid", "geonameid"),
 }
 _LABEL_NAMES = {"label", "labels", "class", "cluster", "target"}
@@ -167,10 +168,15 @@ def _measurements(columns: Sequence[Column], id_at: int | None) -> tuple[list[in
 def _reason_against(column: Column) -> str | None:
     if column.kind != "number":
         return {"text": "not numbers", "empty": "empty", "index": "an id"}[column.kind]
-    if column.name is None or (column.head is not None and not _is_whole(column.head)):
-        return None  # "refractive index" is a measurement
+    if column.name is None:
+        return None
     words = _words(column.name) or [""]
-    if "".join(words) in _ID_NAMES or words[0] == "unnamed" or _ID_WORDS & {words[0], words[-1]}:
+    ends = {words[0], words[-1]}
+    if "".join(words) in _ID_NAMES or words[0] == "unnamed" or ends & _ID_WORDS:
+        return "an id"
+    if column.head is None or not _is_whole(column.head):
+        return None  # "refractive index" is a measurement
+    if ends & _ID_WORDS_IF_WHOLE:
         return "an id"
     return "a label" if "".join(words) in _LABEL_NAMES else None
 

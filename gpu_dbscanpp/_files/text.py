@@ -92,13 +92,10 @@ class _Source:
             while len(lines) < _HEAD_LINES and (size < _HEAD_CHARACTERS or len(lines) < 20):
                 if not (line := file.readline(1 << 24)):
                     break
-                if "\0" in line:
-                    raise ValueError(
-                        "The file is not text, .npy, Parquet or LAS. Save it as one of those."
-                    )
-                if lines or line.strip():
-                    size += len(line)
+                size += len(line)
                 lines.append(line)
+        if len(re.findall("[\0-\x08]", "".join(lines))) > size / 100 + 2:
+            raise ValueError("The file is not text, .npy, Parquet or LAS. Save it as one of those.")
         return lines
 
     def estimate_lines(self, head: list[str]) -> int:
@@ -180,7 +177,7 @@ class _Reader:
 
     def _may_hide_rows(self, rows: int) -> bool:
         """Whether a quoted cell spans lines: one whose quote is never closed swallows the rest."""
-        if all(column.kind == "number" for column in self.layout.columns):
+        if len(self.choice.used) == len(self.layout.columns):
             return False
         ends, quoted = 0, False
         with self.source.bytes() as file:

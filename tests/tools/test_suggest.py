@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+from scipy import sparse
+from sklearn.datasets import make_blobs, make_moons
+from sklearn.metrics import adjusted_rand_score, pairwise_distances
+
+from gpu_dbscanpp import DBSCAN, _suggest, suggest_eps
+from gpu_dbscanpp._suggest import k_distances
+from tests import oracle, problems
+
+X = problems.points(np.random.default_rng(0), "blobs", 150, 2) / 10
+
+
+def kth(distance, k):
+    return np.sort(np.sort(distance, axis=1)[:, k - 1])
+
+
+@pytest.fixture(params=["one block", "many blocks"])
+def blocks(request, monkeypatch):
+    if request.param == "many blocks":
+        monkeypatch.setattr(_suggest, "_BLOCK_VALUES", 400)
+
+
+@pytest.mark.parametrize("kind", ["blobs", "lattice", "duplicates", "offset", "far groups"])
+@pytest.mark.parametrize(("width", "dtype"), [(1, np.float64), (3, np.float32), (33, np.float64)])
+def test_the_curve_equals_brute_force(blocks, kind, width, dtype):
+    points = problems.points(np.random.default_rng(width), kind, 150, width, dtype)
+    expected = kth(np.sqrt(oracle.squared(points, points)), 14)
+    # Far from the centre, a matrix product may swap two rows that are almost equally far.
+    tolerance = 1e-3 if kind == "far groups" and width == 33 else 0
+    np.testing.assert_allclose(k_distances(points, 14, "euclidean"), expected, tolerance)
+
+
+@pytest.mark.parametrize("metric", ["cosine", "haversine", "cityblock", "seuclidean", "euclidean"])
+def test_other_metrics_and_sparse_rows(blocks, metric):
+    expected = kth(pairwise_distances(X, metric=metric), 6)
+    for rows in (X, sparse.csr_array(X)):
+        np.testing.assert_allclose(k_distances(rows, 6, metric), expected, 1e-6)
+
+
+def test_precomputed(blocks):
+    distance = np.sqrt(oracle.squared(X, X))
+    expected = kth(distance, 6)
+    np.testing.assert_array_equal(k_distances(distance, 6, "precomputed"), expected)
+    near = sparse.csr_array(distance * (distance < 0.08))
+    np.testing.assert_array_equal(k_distances(near, 6, "precomputed"), expected[expected < 0.08])
+
+
+def test_it_is_deterministic_and_scales_with_the_data():
+    points = make_blobs(5000, 3, random_state=0)[0]
+    eps = suggest_eps(points, 10)
+    assert suggest_eps(points, 10) == eps
+    assert suggest_eps(points * 1e-6, 10) == pytest.approx(eps * 1e-6)
+    assert suggest_eps(points * 1000 + 1e8, 10) == pytest.approx(eps * 1000)
+
+
+@pytest.mark.parametrize(
+    "data", [make_moons(3000, noise=0.05, random_state=1), make_blobs(3000, 24, random_state=2)]
+)
+def test_it_finds_plain_clusters_in_noise(data):
+    points, truth = data
+    noise = np.random.default_rng(0).uniform(points.min(0), points.max(0), (150, points.shape[1]))
+    points = np.vstack([points, noise])
+    labels = DBSCAN(suggest_eps(points, 10), min_samples=10, backend="numpy").fit_predict(points)
+    assert adjusted_rand_score(truth, labels[:3000]) > 0.97
+    assert (labels[3000:] < 0).mean() > 0.5
+
+
+def test_remote_rows_do_not_move_it():
+    assert suggest_eps(np.vstack([X, [[1e9, 0], [0, 1e4]]]), 5) == suggest_eps(X, 5)
+
+
+def test_curves_without_a_knee():
+    line = np.arange(50.0)[:, None]
+    assert suggest_eps(line, 1) == suggest_eps(line, 2) == 1
+    assert suggest_eps(np.vstack([np.zeros((99, 1)), [[3]]]), 5) == 3
+
+
+@pytest.mark.parametrize(
+    ("rows", "min_samples", "metric", "message"),
+    [
+        (X, 151, "euclidean", "too few"),
+        (X, 0, "euclidean", "min_samples=0"),
+        (X, 5, "crow", "not known"),
+        (X * np.nan, 5, "euclidean", "NaN"),
+        (np.ones((9, 2)), 5, "euclidean", "exact copies"),
+        (np.zeros((9, 2)), 5, "cosine", "finite distance"),
+    ],
+)
+def test_refusals(rows, min_samples, metric, message):
+    with pytest.raises(ValueError, match=message):
+        suggest_eps(rows, min_samples, metric=metric)
