@@ -1,6 +1,7 @@
 """A Dask collection as checked chunks of points, held by the workers."""
 
 import re
+import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -41,8 +42,8 @@ class Chunks:
 
     def column(self, parts: Sequence[Future], dtype: type) -> da.Array:
         """One result for each held chunk, as an array that is chunked like the collection."""
-        name, filled = f"column-{parts[0].key[0]}", iter(parts)
-        graph = {
+        name, filled = f"column-{uuid.uuid4().hex}", iter(parts)
+        graph: dict[Any, Any] = {
             (name, at): next(filled) if size else np.empty(0, dtype)
             for at, size in enumerate(self.sizes)
         }

@@ -168,7 +168,7 @@ class DBSCANPP(_estimators.DBSCANPP):
         with Dispatcher() as dispatcher:
             chunks = load(dispatcher, X, self._metric, Progress().tick, query=True)
             validate_data(self, _header(X, chunks), reset=False, skip_check_array=True)
-            job = _job(dispatcher, self._engine(), self._metric, chunks)
+            job = _job(dispatcher, self._engine(), self._metric, chunks, fitted=True)
             shared = [
                 dispatcher.share(value) if isinstance(value, np.ndarray) else value
                 for value in (self._metric.embed(self.components_), *more)
@@ -183,8 +183,11 @@ class DBSCANPP(_estimators.DBSCANPP):
         return tags
 
 
-def _job(dispatcher: Dispatcher, engine: Engine, metric: Metric, chunks: Chunks) -> Job:
-    return Job(engine, metric, max(chunks.sizes), -(-len(chunks.held) // len(dispatcher.workers())))
+def _job(
+    dispatcher: Dispatcher, engine: Engine, metric: Metric, chunks: Chunks, fitted: bool = False
+) -> Job:
+    tasks_per_worker = math.ceil(len(chunks.held) / len(dispatcher.workers()))
+    return Job(engine, metric, max(chunks.sizes), tasks_per_worker, fitted)
 
 
 def _header(X: Any, chunks: Chunks) -> Any:

@@ -36,13 +36,13 @@ class ChunkedIndex:
         """The latest cores, and their copy on the cluster."""
 
     def k_center(self, m: int, bound: float) -> np.ndarray:
-        most = min(m, self._room.rows + 1)
+        room = self._room.rows
+        most, floor = min(m, room + 1), max(bound, 0.0)
         first = self._fetch(np.zeros(1, np.int64))
         picks = _kcenter.k_center(
-            *(self._dispatcher, self._job, self._chunks),
-            *(first, most, max(bound, 0.0), self._room.rows, self._tick),
+            self._dispatcher, self._job, self._chunks, first, most, floor, room, self._tick
         )
-        if len(picks.numbers) > self._room.rows:
+        if len(picks.numbers) > room:
             raise self._room.error("The cover of X", "Set such an m, raise eps")
         self._fetched.append(picks.ascending())
         if bound >= 0:

@@ -24,6 +24,8 @@ class Job:
     """Of the longest chunk. Every task weighs its backend by this, since their work adds up."""
     tasks_per_worker: int
     """How many tasks a worker may have to share its threads between."""
+    fitted: bool = False
+    """The work is a prediction, which needs no GPU even if the fit asked for one."""
 
     def alone(self) -> "Job":
         """The job for a task that nothing runs beside."""
@@ -32,8 +34,9 @@ class Job:
     def run(self, points: np.ndarray, work: Callable[[Index], T]) -> T:
         """`work(index)` on an index of `points`, with this task's share of the worker's threads."""
         share = max(1, get_worker().state.nthreads // self.tasks_per_worker)
-        asked = self.engine.n_jobs or -1
-        engine = replace(self.engine, n_jobs=asked if asked > 0 else max(1, share + 1 + asked))
+        engine = self.engine.for_queries() if self.fitted else self.engine
+        asked = engine.n_jobs or -1
+        engine = replace(engine, n_jobs=asked if asked > 0 else max(1, share + 1 + asked))
         return engine.run(aligned(points), self.metric, work, n_queries=self.chunk_rows)
 
 

@@ -1,0 +1,206 @@
+"""`gpu-dbscanpp cluster --scheduler`: a folder of Parquet files in, and one of labels out."""
+
+import errno
+import os
+import time
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpu_dbscanpp._atomic import replacing
+from gpu_dbscanpp._cli.options import estimator_arguments, estimator_rows, read_request
+from gpu_dbscanpp._cli.outputs import drafts
+from gpu_dbscanpp._cli.report import say, summary
+from gpu_dbscanpp._extras import import_extra
+from gpu_dbscanpp._files.columns import Choice, choose_columns
+from gpu_dbscanpp._files.labels import write_labels
+from gpu_dbscanpp._files.parquet import describe
+from gpu_dbscanpp._files.points import read_points
+from gpu_dbscanpp._files.table import Request
+from gpu_dbscanpp._files.values import HEAD_ROWS
+
+_SUFFIXES = (".parquet", ".parq", ".pq")
+
+
+def run(args: Namespace) -> int:
+    started = time.perf_counter()
+    params = estimator_arguments(args)
+    _check_flags(args)
+    import_extra("pyarrow.parquet", "io", "Reading Parquet")
+    from gpu_dbscanpp.distributed import DBSCANPP
+
+    source = Path(args.file).resolve()
+    files = _parquet_files(source, args.file)
+    request, choice = _choose(files, read_request(args, args.metric))
+    for note in choice.notes:
+        say(note)
+    model = DBSCANPP(**params)
+    with (
+        drafts([args.save_model], [*map(str, files), args.output]) as (saved,),
+        replacing(args.output, folder=True) as folder,
+        _connect(args.scheduler) as client,
+        client.as_current(),
+    ):
+        _check_shared(client, files[0], folder)
+        model.fit(_as_array(files, request, args.metric))
+        targets = [folder / file.relative_to(source) for file in files]
+        noise = _write_all(model.labels_, files, targets, request, choice.id_name)
+        for leftover in folder.rglob(".*.partial"):  # of a worker that was killed as it wrote
+            leftover.unlink()
+        if saved:
+            if choice.names is not None and len(choice.names) == model.n_features_in_:
+                model.feature_names_in_ = np.array(choice.names, dtype=object)
+            model.save(saved)
+    rows, seconds = len(model.labels_), time.perf_counter() - started
+    say(summary(rows, model.n_clusters_, noise, seconds, m=model.m_, backend=model.backend_))
+    if model.n_clusters_ == 0:
+        say("Every row is noise. Raise --eps or lower --min-samples.")
+    return 0
+
+
+def _check_flags(args: Namespace) -> None:
+    if args.eps is None:
+        raise ValueError(
+            "--scheduler needs --eps. suggest-eps on one of the files gives a value that is on "
+            "the large side for them all."
+        )
+    if args.output in (None, "-"):
+        raise ValueError("--scheduler writes a folder of Parquet files. Name it with -o.")
+    if args.plot is not None:
+        raise ValueError("--plot needs every row on this machine. Leave it out with --scheduler.")
+    output = Path(args.output).resolve()
+    if output.is_relative_to(Path(args.file).resolve()):
+        raise ValueError(
+            f"-o {args.output} is inside the input, where the next run would read the labels as "
+            "data. Name a folder elsewhere."
+        )
+    if args.save_model and Path(args.save_model).resolve().is_relative_to(output):
+        raise ValueError("--save-model is inside the folder of labels. Name a file elsewhere.")
+
+
+def _parquet_files(folder: Path, name: str) -> list[Path]:
+    """Every Parquet file under `folder`, with part.2 before part.10. That is the order of rows."""
+    from dask.utils import natural_sort_key
+
+    if not folder.exists():
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), name)
+    if not folder.is_dir():
+        raise ValueError(f"{name} is not a folder. --scheduler reads a folder of Parquet files.")
+
+    def fail(error: OSError) -> None:
+        raise error
+
+    files = []
+    for parent, folders, names in os.walk(folder, onerror=fail, followlinks=True):
+        # Writers keep their drafts and their metadata under such names.
+        folders[:] = [name for name in folders if not name.startswith((".", "_"))]
+        files += [
+            Path(parent, name)
+            for name in names
+            if name.lower().endswith(_SUFFIXES) and not name.startswith((".", "_"))
+        ]
+    if not files:
+        raise ValueError(f"{name} holds no .parquet file. Name the folder that does.")
+    return sorted(sorted(files), key=lambda file: natural_sort_key(str(file)))
+
+
+def _head(file: Path) -> Any:
+    """The first rows of a file, or None if it has none."""
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    try:
+        with parquet.ParquetFile(file) as opened:
+            return next(opened.iter_batches(HEAD_ROWS)) if opened.metadata.num_rows else None
+    except (pa.ArrowException, OSError, UnicodeError, StopIteration) as error:
+        raise ValueError(
+            f"{file}: The file cannot be read as Parquet ({error}). Copy it again."
+        ) from error
+
+
+def _choose(files: list[Path], request: Request) -> tuple[Request, Choice]:
+    """The columns, as the first rows show them, and a request that names those for every file."""
+    head = next((head for head in map(_head, files) if head is not None), None)
+    if head is None:
+        raise ValueError("None of the Parquet files has a row. Export them again.")
+    choice, names = choose_columns(describe(head), request), head.schema.names
+    id_name = None if choice.id is None else names[choice.id]
+    return replace(request, columns=tuple(names[at] for at in choice.used), id=id_name), choice
+
+
+def _connect(address: str) -> Any:
+    from distributed import Client
+
+    try:
+        client = Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"No Dask scheduler answers at {address} ({error}). Start one with `dask scheduler`, "
+            "and give the address that it prints, such as tcp://HOST:8786."
+        ) from error
+    if not client.nthreads():
+        say(f"Waiting for a worker to join {address}")
+    return client
+
+
+def _check_shared(client: Any, *paths: Path) -> None:
+    """Fail before the work, and before a worker writes labels where only it can see them."""
+    for path in paths:
+        for worker, seen in client.run(os.path.exists, str(path), on_error="ignore").items():
+            if not seen:
+                raise ValueError(
+                    f"The worker at {worker} cannot see {path.parent}. Put the input and the "
+                    "output on a file system that every machine mounts at the same path."
+                )
+
+
+def _as_array(files: list[Path], request: Request, metric: str) -> Any:
+    """A chunk for each file. The fit finds their sizes and their type as it reads them."""
+    import dask.array as da
+    from dask.base import tokenize
+    from dask.task_spec import Task
+
+    name = f"read-{tokenize(time.time_ns(), files)}"  # never the result of an earlier run
+    keys = [(name, at, 0) for at in range(len(files))]
+    graph = {
+        key: Task(key, _read, file, replace(request, id=None), metric)
+        for key, file in zip(keys, files, strict=True)
+    }
+    return da.Array(graph, name, ((np.nan,) * len(files), (np.nan,)), meta=np.empty((0, 0)))
+
+
+def _read(file: Path, request: Request, metric: str) -> np.ndarray:
+    if _head(file) is None:
+        return np.empty((0, 0))
+    points = read_points(str(file), request).points
+    try:
+        return estimator_rows(points, metric)
+    except ValueError as error:
+        raise ValueError(f"{file}: {error}") from error
+
+
+def _write_all(
+    labels: Any, files: list[Path], targets: list[Path], request: Request, id_name: str | None
+) -> int:
+    """Have the workers write each chunk of `labels`. Returns how many rows are noise."""
+    from dask import compute, delayed
+
+    for target in targets:
+        target.parent.mkdir(parents=True, exist_ok=True)
+    write = delayed(_write)
+    chunks = zip(labels.to_delayed(), files, targets, strict=True)
+    return sum(compute(*(write(*chunk, request, id_name) for chunk in chunks)))
+
+
+def _write(
+    labels: np.ndarray, file: Path, target: Path, request: Request, id_name: str | None
+) -> int:
+    ids = None
+    if request.id is not None:
+        ids = read_points(str(file), request).ids if len(labels) else []
+    with replacing(target) as draft, draft.open("wb") as out:
+        write_labels(out, "parquet", labels, id_name, ids)
+    return int((labels < 0).sum())

@@ -1,0 +1,114 @@
+"""`gpu-dbscanpp cluster --scheduler`."""
+
+import socket
+
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+import gpu_dbscanpp
+from gpu_dbscanpp._cli import main
+from tests.distributed.support import blobs
+
+NAMES = ["day=1/part.0.parquet", "part.1.parquet", "part.2.parquet", "part.10.parquet"]
+
+
+@pytest.fixture
+def frame(tmp_path, monkeypatch):
+    """Rows that are also in the folder "in", whose second file is empty."""
+    monkeypatch.chdir(tmp_path)
+    rows = pd.DataFrame(blobs() + 40, columns=["lon", "lat"])
+    rows.insert(0, "trip", [f"t{row}" for row in range(len(rows))])
+    (tmp_path / "in/day=1").mkdir(parents=True)
+    (tmp_path / "in/_draft.parquet").write_text("not data")
+    for name, start, stop in zip(NAMES, (0, 90, 90, 250), (90, 90, 250, 400), strict=True):
+        rows[start:stop].to_parquet(f"in/{name}", index=False)
+    return rows
+
+
+@pytest.fixture
+def command(cluster, tmp_path, capsys):
+    def call(line, status=0, address=cluster.scheduler.address):
+        before = set(tmp_path.rglob("*"))
+        outcome = main(["cluster", *line.split(), "--scheduler", address])
+        said = capsys.readouterr().err
+        assert outcome == status and "PYTHONDEVMODE" not in said, said
+        assert status == 0 or set(tmp_path.rglob("*")) == before
+        return said
+
+    return call
+
+
+def written(tmp_path):
+    files = [path for path in (tmp_path / "out").rglob("*") if path.is_file()]
+    assert {str(path.relative_to(tmp_path / "out")) for path in files} == set(NAMES)
+    return pd.concat(pd.read_parquet(f"out/{name}") for name in NAMES)
+
+
+def test_a_file_of_labels_for_each_file(frame, command, tmp_path):
+    said = command("in --eps 0.5 -o out --id trip --save-model model")
+    expected = gpu_dbscanpp.DBSCANPP(0.5, m="cover").fit(frame[["lon", "lat"]])
+    labels = written(tmp_path)
+    assert labels["trip"].tolist() == frame["trip"].tolist()
+    assert_array_equal(labels["label"], expected.labels_)
+    assert "Columns used: lon, lat" in said
+    assert f"rows: 400  m: {expected.m_}  clusters: {expected.n_clusters_}" in said
+    assert f"noise: {(expected.labels_ < 0).mean():.1%}" in said
+    assert_array_equal(gpu_dbscanpp.load("model").predict(frame[["lon", "lat"]]), expected.labels_)
+
+
+def test_degrees_and_a_distance(frame, command, tmp_path):
+    command("in --eps 50km --metric haversine -o out")
+    model = gpu_dbscanpp.DBSCANPP(50 / 6371.0088, m="cover", metric="haversine")
+    labels = written(tmp_path)
+    assert list(labels) == ["label"]
+    assert_array_equal(labels["label"], model.fit_predict(np.radians(frame[["lat", "lon"]])))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("in -o out", "needs --eps"),
+        ("in --eps 1", "Name it with -o"),
+        ("in --eps 1 -o out --plot p.png", "--plot needs every row"),
+        ("in --eps 1 -o in/labels", "inside the input"),
+        ("in --eps 1 -o out --save-model out/model", "inside the folder of labels"),
+        ("in --eps 1 -o out --m auto", "may take every row"),
+        ("in --eps 1 -o out --columns height", "'height' is not in the file"),
+        ("in/day=1 --eps 1 -o in", "exists already"),
+        ("in/part.2.parquet --eps 1 -o out", "is not a folder"),
+        ("nowhere --eps 1 -o out", "nowhere: No such file"),
+        ("bare --eps 1 -o out", "holds no .parquet file"),
+    ],
+)
+def test_bad_flags(frame, command, tmp_path, line, message):
+    (tmp_path / "bare").mkdir()
+    assert message in command(line, 1)
+
+
+@pytest.mark.parametrize("fault", ["value", "column", "bytes"])
+def test_a_bad_file_is_named(frame, command, tmp_path, fault):
+    path = tmp_path / "in/part.10.parquet"
+    if fault == "bytes":
+        path.write_bytes(path.read_bytes()[:200])
+    elif fault == "value":
+        frame.assign(lat=frame.lat.where(frame.index != 4)).to_parquet(path)
+    else:
+        frame.drop(columns="lat").to_parquet(path)
+    said = command("in --eps 1 -o out", 1)
+    expected = {"value": "Row 5, column lat", "column": "'lat' is not in", "bytes": "Copy it again"}
+    assert "part.10.parquet: " in said and expected[fault] in said
+
+
+def test_a_worker_that_cannot_see_the_files(frame, command, cluster, monkeypatch):
+    monkeypatch.setattr(type(cluster), "run", lambda *_, **__: {"elsewhere": False})
+    assert "The worker at elsewhere cannot see" in command("in --eps 1 -o out", 1)
+
+
+def test_no_scheduler_answers(frame, command):
+    with socket.socket() as deaf, dask.config.set({"distributed.comm.timeouts.connect": "0.3s"}):
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        assert f"No Dask scheduler answers at {address}" in command("in --eps 1 -o out", 1, address)

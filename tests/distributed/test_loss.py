@@ -1,0 +1,54 @@
+"""Workers that are killed, with their chunks and their running tasks."""
+
+import os
+from collections import Counter
+
+import psutil
+import pytest
+from numpy.testing import assert_array_equal
+
+from gpu_dbscanpp.distributed import DBSCANPP, _kcenter, _stages
+from gpu_dbscanpp.distributed._dispatch import Dispatcher
+from tests.distributed.conftest import PATIENCE
+from tests.distributed.support import assert_matches_one_machine, blobs, cut
+
+pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
+
+
+def kill_a_holder(client, futures):
+    """Kill a worker that has some of `futures`. Its nanny starts an empty one."""
+    client.wait_for_workers(2, timeout=PATIENCE)
+    holder = next(workers[0] for workers in client.who_has(futures).values() if workers)
+    pid = client.run(os.getpid, workers=[holder])[holder]
+    psutil.Process(pid).kill()
+    return pid
+
+
+@pytest.mark.parametrize(
+    ("task", "turn"),
+    [(_kcenter.rank_rows, 4), (_stages.bridge_clusters, 1)],
+    ids=["sample", "link"],
+)
+def test_killing_a_worker_in_a_fit_changes_nothing(client, monkeypatch, small_rounds, task, turn):
+    submit, turns, killed = Dispatcher.map, Counter(), []
+
+    def submit_and_kill(self, submitted, calls, priority=0):
+        futures = submit(self, submitted, calls, priority)
+        turns[submitted] += 1
+        if submitted is task and turns[task] == turn:
+            killed.append(kill_a_holder(client, [call[1] for call in calls]))
+        return futures
+
+    monkeypatch.setattr(Dispatcher, "map", submit_and_kill)
+    X, weights = blobs(3000), blobs(3000, 1, seed=1)[:, 0] % 2
+    model = DBSCANPP(0.3, m=120, linkage="ball")
+    model.fit(cut(X, 700, 1500, 2400), sample_weight=weights)
+    assert len(killed) == 1 and killed[0] not in client.run(os.getpid).values()
+    assert_matches_one_machine(model, X, weights)
+
+
+def test_labels_outlive_the_worker_that_held_them(client):
+    model = DBSCANPP(0.6).fit(cut(blobs(), 100, 250))
+    labels = model.labels_.compute()
+    kill_a_holder(client, model.labels_)
+    assert_array_equal(model.labels_.compute(), labels)
