@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from cpu_fallback.compiled.jit import inline, kernel
+from cpu_fallback.compiled.jobs import claims
 from cpu_fallback.compiled.measure import (
     TILE,
     distance,
@@ -12,7 +13,6 @@ from cpu_fallback.compiled.measure import (
     limit,
     limits,
     screen,
-    touching,
     within,
 )
 from cpu_fallback.compiled.simd import (
@@ -20,20 +20,21 @@ from cpu_fallback.compiled.simd import (
     at_most,
     first_lane,
     load,
+    minimum,
     pointer,
     replace,
     scratch,
-    shared_read,
     smallest,
     store,
 )
-from cpu_fallback.compiled.walk import STACK, begin, descend
+from cpu_fallback.compiled.walk import STACK, advance, begin, descend
 
 NONE = np.iinfo(np.int64).max
 
 
 @kernel
 def nearest_leaves(
+    job: Any,
     Q: Any,
     T: Any,
     same: bool,
@@ -41,9 +42,6 @@ def nearest_leaves(
     labels: Any,
     out: Any,
     measured: Any,
-    halt: Any,
-    first: int,
-    last: int,
 ) -> None:
     """Set `out`, by row, to each query's nearest member within `bound`; leave it if there is none.
 
@@ -51,8 +49,8 @@ def nearest_leaves(
     """
     stack, sums = scratch(np.int64, STACK), scratch(np.float32, TILE)
     wanted, found = scratch(np.int64, LANES), scratch(np.int64, LANES)
-    best, ceilings = scratch(np.float64, LANES), scratch(limits(Q, first, bound), LANES)
-    for a in range(first, last):
+    best, ceilings = scratch(np.float64, LANES), scratch(limits(Q, 0, bound), LANES)
+    for a in claims(job):
         asked = Q.members[Q.base + a]
         if asked == 0:
             continue
@@ -60,18 +58,14 @@ def nearest_leaves(
         store(best, 0, bound)
         store(ceilings, 0, limits(Q, a, bound))
         top = begin(stack, Q, a, asked, T, same)
-        while top and not shared_read(halt, 0):
-            top -= 1
-            node, members = stack[top] >> LANES, T.members[stack[top] >> LANES]
-            if members == 0:
-                continue
-            lanes = stack[top] & asked & touching(Q, a, T, node, load(ceilings, 0))
+        while True:
+            top, node, lanes = advance(job, stack, top, Q, a, asked, T, ceilings)
             if lanes == 0:
-                continue
+                break
             if node < T.base:
                 top = descend(stack, top, node, lanes)
                 continue
-            b = node - T.base
+            b, members = node - T.base, T.members[node]
             store(wanted, 0, members)
             lanes = screen(Q, a, lanes, T, b, wanted, ceilings, sums)
             while lanes:
@@ -99,15 +93,13 @@ def nearest_leaves(
 
 @kernel
 def lowest_leaves(
+    job: Any,
     Q: Any,
     T: Any,
     same: bool,
     bound: float,
     labels: Any,
     floors: Any,
-    halt: Any,
-    first: int,
-    last: int,
 ) -> None:
     """Give each query the lowest of `labels` (by row) among the members within `bound`, if any.
 
@@ -115,28 +107,23 @@ def lowest_leaves(
     """
     stack, sums = scratch(np.int64, STACK), scratch(np.float32, TILE)
     wanted, found = scratch(np.int64, LANES), scratch(np.int64, LANES)
-    ceilings = scratch(limits(Q, first, bound), LANES)
-    for a in range(first, last):
+    ceilings = scratch(limits(Q, 0, bound), LANES)
+    for a in claims(job):
         asked = Q.members[Q.base + a]
         if asked == 0:
             continue
         store(found, 0, NONE)
         store(ceilings, 0, limits(Q, a, bound))
         top = begin(stack, Q, a, asked, T, same)
-        while top and not shared_read(halt, 0):
-            top -= 1
-            node, members = stack[top] >> LANES, T.members[stack[top] >> LANES]
-            if members == 0:
-                continue
-            lanes = stack[top] & asked & touching(Q, a, T, node, load(ceilings, 0))
-            if lanes:
-                lanes &= ~at_most(load(found, 0), floors[node])
+        while True:
+            top, node, lanes = advance(job, stack, top, Q, a, asked, T, ceilings)
             if lanes == 0:
-                continue
+                break
+            lanes &= ~at_most(load(found, 0), floors[node])
             if node < T.base:
                 top = descend(stack, top, node, lanes)
                 continue
-            b = node - T.base
+            b, members = node - T.base, T.members[node]
             store(wanted, 0, members)
             lanes = screen(Q, a, lanes, T, b, wanted, ceilings, sums)
             while lanes:
@@ -144,7 +131,7 @@ def lowest_leaves(
                 lanes &= lanes - 1
                 hits = within(Q, a, q, T, b, members, bound, sums)
                 while hits:
-                    found[q] = min(found[q], labels[T.rows[b * LANES + first_lane(hits)]])
+                    found[q] = minimum(found[q], labels[T.rows[b * LANES + first_lane(hits)]])
                     hits &= hits - 1
         asked &= at_most(load(found, 0), NONE - 1)
         while asked:
@@ -153,26 +140,37 @@ def lowest_leaves(
 
 
 @inline
+def _alike(ours: Any, theirs: Any, width: int, stride: int) -> bool:
+    column = 0
+    while column < width and ours[column * stride] == theirs[column * stride]:
+        column += 1
+    return column == width
+
+
+@inline
 def _same_row(T: Any, ours: int, theirs: int) -> bool:
-    leaves = pointer(T.leaves, 0)
-    for column in range(T.box_width):  # in cache, unlike the rows
-        x = leaves[((ours >> 5) * T.width + column) * LANES + (ours & 31)]
-        if x != leaves[((theirs >> 5) * T.width + column) * LANES + (theirs & 31)]:
-            return False
-    for column in range(T.points.shape[1]):  # noqa: SIM110
-        if T.points[T.rows[ours], column] != T.points[T.rows[theirs], column]:
-            return False
-    return True
+    # The leaves are in cache and the rows are not, so the leaves get the first look.
+    return _alike(
+        pointer(T.leaves, (ours >> 5) * T.width * LANES + (ours & 31)),
+        pointer(T.leaves, (theirs >> 5) * T.width * LANES + (theirs & 31)),
+        T.width,
+        LANES,
+    ) and _alike(
+        pointer(T.points, T.rows[ours] * T.columns),
+        pointer(T.points, T.rows[theirs] * T.columns),
+        T.columns,
+        1,
+    )
 
 
 @kernel
-def drop_repeats(T: Any, masks: Any, first: int, last: int) -> None:
+def drop_repeats(job: Any, T: Any, masks: Any) -> None:
     """Of each run of identical members, keep in `masks` only the lowest row.
 
     The others can never be anyone's nearest, yet every query would have to visit them all.
     """
     kept = -1
-    for leaf in range(first, last):
+    for leaf in claims(job):
         lanes = masks[leaf]
         while lanes:
             position = leaf * LANES + first_lane(lanes)

@@ -5,22 +5,24 @@ from typing import Any
 import numpy as np
 
 from cpu_fallback.compiled.jit import kernel
-from cpu_fallback.compiled.measure import TILE, enclosing, limits, screen, touching, within
+from cpu_fallback.compiled.jobs import claims
+from cpu_fallback.compiled.measure import TILE, enclosing, limits, screen, within
 from cpu_fallback.compiled.simd import (
     LANES,
     at_most,
     first_lane,
     lane_count,
     load,
+    minimum,
     scratch,
-    shared_read,
     store,
 )
-from cpu_fallback.compiled.walk import STACK, begin, descend
+from cpu_fallback.compiled.walk import STACK, advance, begin, descend
 
 
 @kernel
 def count_leaves(
+    job: Any,
     Q: Any,
     T: Any,
     same: bool,
@@ -31,9 +33,6 @@ def count_leaves(
     enough: int,
     passed: Any,
     totals: Any,
-    halt: Any,
-    first: int,
-    last: int,
 ) -> None:
     """Set `passed[a]` to the members of each query leaf whose neighbours weigh at least `need`.
 
@@ -42,8 +41,8 @@ def count_leaves(
     """
     stack, sums = scratch(np.int64, STACK), scratch(np.float32, TILE)
     found, wanted = scratch(np.int64, LANES), scratch(np.int64, LANES)
-    ceilings = scratch(limits(Q, first, bound), LANES)
-    for a in range(first, last):
+    ceilings = scratch(limits(Q, 0, bound), LANES)
+    for a in claims(job):
         asked = active = Q.members[Q.base + a]
         passed[a] = 0
         if asked == 0:
@@ -51,14 +50,10 @@ def count_leaves(
         store(found, 0, 0)
         store(ceilings, 0, limits(Q, a, bound))
         top = begin(stack, Q, a, active, T, same)
-        while top and active and not shared_read(halt, 0):
-            top -= 1
-            node, lanes = stack[top] >> LANES, stack[top] & active
-            if lanes == 0 or T.members[node] == 0:
-                continue
-            lanes &= touching(Q, a, T, node, load(ceilings, 0))
+        while True:
+            top, node, lanes = advance(job, stack, top, Q, a, active, T, ceilings)
             if lanes == 0:
-                continue
+                break
             whole = lanes & enclosing(Q, a, T, node, bound)
             lanes ^= whole
             while whole:
@@ -85,4 +80,4 @@ def count_leaves(
         while asked and len(totals):
             q = first_lane(asked)
             asked &= asked - 1
-            totals[Q.rows[a * LANES + q]] = min(found[q], enough)
+            totals[Q.rows[a * LANES + q]] = minimum(found[q], enough)

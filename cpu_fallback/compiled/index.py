@@ -9,6 +9,7 @@ import numpy as np
 from cpu_fallback.compiled import assigning, kcenter
 from cpu_fallback.compiled.counting import count_leaves
 from cpu_fallback.compiled.jit import kernel
+from cpu_fallback.compiled.jobs import claims
 from cpu_fallback.compiled.linking import Linker
 from cpu_fallback.compiled.pool import Pool
 from cpu_fallback.compiled.simd import LANES, first_lane
@@ -49,7 +50,7 @@ class CompiledIndex:
         mostly = rows is None and 2 * int(np.bitwise_count(passed).sum()) > self.n
         flags = np.full(self.n, mostly)
         rare = queries.masks & ~passed if mostly else passed
-        self._each_leaf(queries, lambda a, b: _flip(queries.rows, rare, flags, a, b))
+        self._pool.launch(_flip, len(rare), queries.rows, rare, flags, least=1024)
         cores = self._pool.nonzero(flags)
         if queries.rows is self._whole.rows:
             self._known = (cores, self._whole.only(passed), None)
@@ -107,7 +108,7 @@ class CompiledIndex:
     ) -> np.ndarray:
         labels = np.empty(self.n, np.int64)
         self._pool.sweep(lambda part: labels[part].fill(-1), self.n)
-        self._pool.sweep(lambda part: labels.__setitem__(cores[part], clusters[part]), len(cores))
+        self._pool.put(labels, cores, clusters)
         others = self.n - len(cores) if rows is None else int((labels[rows] < 0).sum())
         if len(cores) and others:
             targets = self._targets(cores)
@@ -138,7 +139,7 @@ class CompiledIndex:
 
     def _nearest(self, queries: Tree, targets: Tree, bound: float, *arrays: np.ndarray) -> None:
         masks = targets.masks.copy()
-        self._each_leaf(targets, lambda a, b: assigning.drop_repeats(targets, masks, a, b))
+        self._pool.launch(assigning.drop_repeats, len(masks), targets, masks, least=1024)
         self._search(assigning.nearest_leaves, queries, targets.only(masks), bound, *arrays)
 
     def take(self, rows: np.ndarray) -> np.ndarray:
@@ -163,7 +164,7 @@ class CompiledIndex:
 
     def _masked(self, rows: np.ndarray) -> Tree:
         whole, flags = self._whole, np.zeros(self.n, bool)
-        self._pool.sweep(lambda part: flags.__setitem__(rows[part], True), len(rows))
+        self._pool.put(flags, rows, True)
         bits = np.packbits(self._pool.take(flags, whole.rows), bitorder="little")
         return whole.only(bits.view("<u4") & whole.masks)
 
@@ -185,23 +186,15 @@ class CompiledIndex:
         self._known = (cores, masked, targets)
         return targets
 
-    def _each_leaf(self, tree: Tree, task: Callable[[int, int], object]) -> None:
-        self._pool.run(task, tree.n_leaves, self._pool.share(tree.n_leaves, 1024))
-
     def _search(self, search: Any, queries: Tree, targets: Tree, bound: float, *args: Any) -> None:
         """Take every leaf of `queries` through `targets` with the kernel `search`."""
-        pool, same = self._pool, queries.rows is targets.rows
-        pool.run(
-            lambda a, b: search(queries, targets, same, float(bound), *args, pool.halt, a, b),
-            queries.n_leaves,
-            pool.share(queries.n_leaves),
-            ticks=True,
-        )
+        arguments = (queries, targets, queries.rows is targets.rows, float(bound), *args)
+        self._pool.launch(search, queries.n_leaves, *arguments, ticks=True)
 
 
 @kernel
-def _flip(rows: Any, masks: Any, flags: Any, first: int, last: int) -> None:
-    for leaf in range(first, last):
+def _flip(job: Any, rows: Any, masks: Any, flags: Any) -> None:
+    for leaf in claims(job):
         lanes = masks[leaf]
         while lanes:
             flags[rows[leaf * LANES + first_lane(lanes)]] ^= True

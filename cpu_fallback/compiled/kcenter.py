@@ -6,13 +6,16 @@ row left outside. That row can only fall, so the picks are those of the one-at-a
 threads then update the tree against all the round's picks, skipping nodes that none can change.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cpu_fallback.compiled.jit import inline, kernel
+from cpu_fallback.compiled.jobs import claims, halted
 from cpu_fallback.compiled.measure import TILE, limits, screen, shorten, touching
 from cpu_fallback.compiled.pool import Pool
+from cpu_fallback.compiled.records import Struct
 from cpu_fallback.compiled.simd import (
     ALL,
     LANES,
@@ -21,9 +24,11 @@ from cpu_fallback.compiled.simd import (
     first_lane,
     largest,
     load,
+    maximum,
+    pointer,
     replace,
     scratch,
-    shared_read,
+    splat,
     store,
 )
 from cpu_fallback.compiled.tree import Tree, aligned
@@ -34,7 +39,8 @@ _CACHED_BYTES = 1 << 21
 """The most that a subtree's leaves take, so that all of a round's picks find them in cache."""
 
 
-class Ranking(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Ranking(Struct):
     reach: np.ndarray
     """By position: d² to the nearest pick; -1 for picks and for filler."""
     top: np.ndarray
@@ -54,7 +60,7 @@ def k_center(tree: Tree, m: int, bound: float, pool: Pool) -> np.ndarray:
     heap = np.empty((size * (tree.base.bit_length() + 1) + 2, 3), np.int64)
     picked = np.empty(size, np.int64)
     fitting = max(1, _CACHED_BYTES // (tree.leaves.nbytes // tree.n_leaves))
-    height = min(fitting, max(1, tree.n_leaves // (2 * pool.threads))).bit_length() - 1
+    height = min(fitting, max(1, tree.n_leaves // (4 * pool.threads))).bit_length() - 1
     subtrees = -(-tree.n_leaves >> height)
 
     picks = np.empty(m, np.int64)
@@ -69,18 +75,16 @@ def k_center(tree: Tree, m: int, bound: float, pool: Pool) -> np.ndarray:
         fresh = np.sort(picked[:count])
         ranking.reach[fresh] = -1
         _gather(tree, fresh, packets)
-        pool.run(
-            lambda a, b, count=count: _update(packets, count, tree, ranking, height, pool.halt, a, b),  # type: ignore[misc]
-            subtrees,
-            max(1, subtrees // (2 * pool.threads)),
-        )
+        pool.launch(_update, subtrees, packets, count, tree, ranking, height)
         candidates = _best_rows(tree, ranking, height, heap, picked)
+        if candidates == 0:
+            break
         rival = picked[candidates - 1]
         fresh = np.sort(picked[:candidates])
         _gather(tree, fresh, packets)
         standings.reach[:candidates], standings.reach[candidates:] = ranking.reach[fresh], -1
         edge = (float(ranking.reach[rival]), int(tree.rows[rival]))
-        count = _greedy(packets, standings, *edge, max(bound, 0.0), m - done, picked)
+        count = _greedy(packets, size // LANES, standings, *edge, max(bound, 0.0), m - done, picked)
         picked[:count] = fresh[picked[:count]]
 
     if done < m and bound < 0:  # only copies of picks are left, and they go in row order
@@ -97,9 +101,11 @@ def _ranking(positions: int, nodes: int) -> Ranking:
 
 def _loose_leaves(tree: Tree, size: int) -> Tree:
     """Room for copies of `size` rows in leaves of their own, with no boxes above them."""
-    return tree._replace(
+    leaves = aligned(size * tree.width, tree.leaves.dtype)
+    leaves[:] = 0
+    return tree.replace(
         rows=np.zeros(size, tree.rows.dtype),
-        leaves=np.multiply(tree.leaves[: size * tree.width], 1, aligned(size * tree.width, tree.leaves.dtype)),
+        leaves=leaves,
         slack=None if tree.slack is None else np.zeros(size, np.float32),
     )
 
@@ -108,16 +114,16 @@ def _gather(tree: Tree, positions: np.ndarray, packets: Tree) -> None:
     packets.rows[: len(positions)] = tree.rows[positions]
     if tree.slack is not None and packets.slack is not None:
         packets.slack[: len(positions)] = tree.slack[positions]
-    _copy_columns(tree.leaves, tree.width, positions, packets.leaves)
+    _copy_columns(tree, positions, packets)
 
 
 @kernel
-def _copy_columns(leaves: Any, width: int, positions: Any, out: Any) -> None:
+def _copy_columns(T: Any, positions: Any, P: Any) -> None:
     for slot in range(len(positions)):
-        source = (positions[slot] >> 5) * width * LANES + (positions[slot] & 31)
-        target = (slot >> 5) * width * LANES + (slot & 31)
-        for offset in range(0, width * LANES, LANES):
-            out[target + offset] = leaves[source + offset]
+        source = (positions[slot] >> 5) * T.width * LANES + (positions[slot] & 31)
+        target = (slot >> 5) * T.width * LANES + (slot & 31)
+        for column in range(T.width):
+            P.leaves[target + column * LANES] = T.leaves[source + column * LANES]
 
 
 @inline
@@ -147,18 +153,17 @@ def _promote(rows: Any, ranking: Any, node: int) -> None:
 
 
 @kernel
-def _update(
-    P: Any, count: int, T: Any, ranking: Any, height: int, halt: Any, first: int, last: int
-) -> None:
-    """Lower the reach in subtrees first..last to the `count` picks in `P`."""
-    reach, tops, holders = ranking
+def _update(job: Any, P: Any, count: int, T: Any, ranking: Any, height: int) -> None:
+    """Lower the reach in subtrees of this `height` to the `count` picks in `P`."""
+    reach, tops, holders = ranking.reach, ranking.top, ranking.holder
     stack, sums = scratch(np.int64, STACK), scratch(np.float32, TILE)
-    wanted, ceilings = scratch(np.int64, LANES), scratch(limits(P, first * 0, 0.0), LANES)
+    wanted, ceilings = scratch(np.int64, LANES), scratch(limits(P, 0, 0.0), LANES)
     store(wanted, 0, ALL)
-    for root in range((T.base >> height) + first, (T.base >> height) + last):
+    for item in claims(job):
+        root = (T.base >> height) + item
         for a in range((count + LANES - 1) // LANES):
-            top, stack[0] = 1, root << LANES | ALL >> max(0, (a + 1) * LANES - count)
-            while top and not shared_read(halt, 0):
+            top, stack[0] = 1, root << LANES | ALL >> maximum(0, (a + 1) * LANES - count)
+            while top and not halted(job):
                 top -= 1
                 node, lanes = stack[top] >> LANES, stack[top] & ALL
                 if lanes == 0:  # a marker: both children are done
@@ -186,17 +191,25 @@ def _update(
 
 @inline
 def _above(heap: Any, slot: int, key: int, row: int) -> bool:
-    return heap[slot, 0] > key or (heap[slot, 0] == key and heap[slot, 1] < row)
+    return heap[3 * slot] > key or (heap[3 * slot] == key and heap[3 * slot + 1] < row)
+
+
+@inline
+def _move(heap: Any, source: int, slot: int) -> None:
+    heap[3 * slot], heap[3 * slot + 1], heap[3 * slot + 2] = (
+        heap[3 * source],
+        heap[3 * source + 1],
+        heap[3 * source + 2],
+    )
 
 
 @inline
 def _place(heap: Any, slot: int, key: int, row: int, item: int) -> None:
     """Put an entry in the hole at `slot`, or as far above it as it belongs."""
     while slot > 1 and not _above(heap, slot >> 1, key, row):
-        for field in range(3):
-            heap[slot, field] = heap[slot >> 1, field]
+        _move(heap, slot >> 1, slot)
         slot >>= 1
-    heap[slot, 0], heap[slot, 1], heap[slot, 2] = key, row, item
+    heap[3 * slot], heap[3 * slot + 1], heap[3 * slot + 2] = key, row, item
 
 
 @inline
@@ -206,27 +219,28 @@ def _key(value: float) -> int:
 
 
 @kernel
-def _best_rows(T: Any, ranking: Any, height: int, heap: Any, out: Any) -> int:
+def _best_rows(T: Any, ranking: Any, height: int, room: Any, out: Any) -> int:
     """Fill `out` with the positions of the best-ranked rows, best first. Returns how many.
 
     A heap entry is (reach, row, node << 32 | lanes of a leaf that are already out).
     """
-    reach, tops, holders = ranking
+    reach, tops, holders = ranking.reach, ranking.top, ranking.holder
     for node in range((T.base >> height) - 1, 0, -1):
         _promote(T.rows, ranking, node)
-    out[0] = holders[1]
-    _place(heap, np.int64(1), _key(tops[1]), np.int64(T.rows[holders[1]]), np.int64(1 << LANES))
-    size, count = 1, 0
+    heap = pointer(room, 0)
+    _place(heap, 1, _key(tops[1]), np.int64(T.rows[holders[1]]), 1 << LANES)
+    size, count = int(tops[1] > 0), 0
     while size and count < len(out):
-        key, node, gone = heap[1, 0], heap[1, 2] >> LANES, heap[1, 2] & ALL
+        node, gone = heap[5] >> LANES, heap[5] & ALL
         hole = 1
         while 2 * hole < size:
             child = 2 * hole
-            child += child + 1 < size and _above(heap, child + 1, heap[child, 0], heap[child, 1])
-            for field in range(3):
-                heap[hole, field] = heap[child, field]
+            child += child + 1 < size and _above(
+                heap, child + 1, heap[3 * child], heap[3 * child + 1]
+            )
+            _move(heap, child, hole)
             hole = child
-        _place(heap, hole, heap[size, 0], heap[size, 1], heap[size, 2])
+        _place(heap, hole, heap[3 * size], heap[3 * size + 1], heap[3 * size + 2])
         size -= 1
 
         while node < T.base:
@@ -249,18 +263,25 @@ def _best_rows(T: Any, ranking: Any, height: int, heap: Any, out: Any) -> int:
 
 @kernel
 def _greedy(
-    C: Any, standings: Any, edge: float, edge_row: int, bound: float, most: int, out: Any
+    C: Any,
+    leaves: int,
+    standings: Any,
+    edge: float,
+    edge_row: int,
+    bound: float,
+    most: int,
+    out: Any,
 ) -> int:
     """Pick among the candidates `C` while the pick ranks no lower than (edge, edge_row)."""
-    reach, tops, holders = standings
+    reach, tops, holders = standings.reach, standings.top, standings.holder
     sums, wanted = scratch(np.float32, TILE), scratch(np.int64, LANES)
-    ceilings = scratch(limits(C, most * 0, 0.0), LANES)
-    for b in range(len(tops)):
+    ceilings = scratch(limits(C, 0, 0.0), LANES)
+    for b in range(leaves):
         tops[b], holders[b] = _leaf_best(C.rows, load(reach, b * LANES), b)
     count = 0
     while count < most:
         best = 0
-        for b in range(1, len(tops)):
+        for b in range(1, leaves):
             if tops[b] >= tops[best] and _outranks(C.rows, standings, b, best):
                 best = b
         value, pick = tops[best], holders[best]
@@ -270,10 +291,10 @@ def _greedy(
         count += 1
         reach[pick] = -1
         a, q = pick >> 5, pick & 31
-        for b in range(len(tops)):
+        for b in range(leaves):
             if tops[b] < edge:  # none of these can be picked in this round
                 continue
-            wanted[q] = ~at_most(load(reach, b * LANES), np.nextafter(edge, 0.0))
+            wanted[q] = at_most(splat(edge), load(reach, b * LANES))
             store(ceilings, 0, limits(C, a, tops[b]))
             if screen(C, a, 1 << q, C, b, wanted, ceilings, sums):
                 shorten(C, a, q, C, b, reach, sums)

@@ -8,13 +8,16 @@ the threads' timing, a set's root is its lowest member. A parent only ever chang
 ancestor, which is why a stale read, or a plain write that loses a race, does no harm.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cpu_fallback.compiled.jit import inline, kernel
-from cpu_fallback.compiled.measure import TILE, limits, screen, touching, within
+from cpu_fallback.compiled.jobs import claims
+from cpu_fallback.compiled.measure import TILE, limits, screen, within
 from cpu_fallback.compiled.pool import Pool
+from cpu_fallback.compiled.records import Struct
 from cpu_fallback.compiled.simd import (
     ALL,
     LANES,
@@ -29,17 +32,21 @@ from cpu_fallback.compiled.simd import (
     swap_if,
 )
 from cpu_fallback.compiled.tree import Tree, aligned
-from cpu_fallback.compiled.walk import STACK, begin, descend
+from cpu_fallback.compiled.walk import STACK, advance, begin, descend
 
 _FROM_HOME = -1
 """In place of a level: walk the whole tree."""
 
 
-class Sets(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Sets(Struct):
     parents: np.ndarray
     """By position."""
     sole: np.ndarray
     """By node: a position in the one set that holds all the node's members, else -1."""
+    n_leaves: int
+    local: int
+    """A subtree of this height is one thread's; above it, the threads share each level."""
 
 
 class Linker:
@@ -47,60 +54,58 @@ class Linker:
 
     def __init__(self, tree: Tree, bound: float, pool: Pool) -> None:
         self._tree, self._bound, self._pool = tree, bound, pool
-        parents = aligned(len(tree.rows), tree.rows.dtype)
-        self._sets = Sets(parents, np.full(2 * tree.base, -1, parents.dtype))
         self._depth = tree.base.bit_length() - 1
-        # Below this level a subtree is one task; above it, threads share each level.
-        self._local = min(self._depth, pool.share(tree.n_leaves, 4).bit_length() - 1)
-        self._each_block(lambda a, b: _link_inside(tree, self._sets, bound, pool.halt, a, b))
+        local = min(self._depth, max(4, tree.n_leaves // (6 * pool.threads)).bit_length() - 1)
+        self._subtrees = -(-tree.n_leaves >> local)
+        parents = aligned(len(tree.rows), tree.rows.dtype)
+        self._sets = Sets(parents, np.full(2 * tree.base, -1, parents.dtype), tree.n_leaves, local)
+        self._each_leaf(_link_inside, bound, least=1)
 
     def join_alike(self, rows: np.ndarray, numbers: np.ndarray) -> None:
         """Join the members that share a number >= 0. Takes every member's row and number."""
         by_row = np.empty(len(self._tree.points), self._tree.rows.dtype)
-        self._pool.sweep(lambda part: by_row.put(rows[part], numbers[part]), len(rows))
+        self._pool.put(by_row, rows, numbers)
         anchors = np.full(max(0, int(numbers.max())) + 1, -1, by_row.dtype)
-        self._each_block(lambda a, b: _join_alike(self._tree, self._sets, by_row, anchors, a, b))
+        self._each_leaf(_join_alike, by_row, anchors)
 
     def link(self) -> None:
         """Join every two members that are within the bound."""
-
-        def subtree(first: int, last: int) -> None:
-            _link_levels(*self._arguments(self._tree.masks), 0, self._local, True, first, last)
-
-        self._each_block(subtree)
-        for level in range(self._local, self._depth):
-            self._pool.tick(level - self._local, self._depth - self._local)
-            self._walk(self._tree.masks, level)
+        local = self._sets.local
+        self._walk(self._tree.masks, 0, local, local)
+        for level in range(local, self._depth):
+            self._pool.tick(level, self._depth)
+            self._review()
+            self._walk(self._tree.masks, level, level + 1, 0)
 
     def link_through(self, others: np.ndarray) -> None:
         """Join each row of the masks `others` to the members within the bound."""
-        self._walk(others, _FROM_HOME)
+        self._review()
+        self._walk(others, _FROM_HOME, _FROM_HOME + 1, 0)
 
     def numbers(self, rows: np.ndarray) -> np.ndarray:
         """The set of each member, numbered by the row of its root."""
-        tree, parents = self._tree, self._sets.parents
-        is_root = np.zeros(len(tree.points), bool)
-        self._each_block(lambda a, b: _flag_roots(tree, parents, is_root, a, b))
+        is_root = np.zeros(len(self._tree.points), bool)
+        self._each_leaf(_flag_roots, is_root)
         roots = np.flatnonzero(is_root)
-        by_row = np.empty(len(tree.points), parents.dtype)
+        by_row = np.empty(len(is_root), self._tree.rows.dtype)
         by_row[roots] = np.arange(len(roots))
-        self._each_block(lambda a, b: _spread_numbers(tree, parents, by_row, a, b))
+        self._each_leaf(_spread_numbers, by_row)
         numbers = np.empty(len(rows), np.int64)
         self._pool.sweep(lambda part: np.copyto(numbers[part], by_row[rows[part]]), len(rows))
         return numbers
 
-    def _arguments(self, queries: np.ndarray) -> tuple[Any, ...]:
-        return self._tree, self._sets, queries, self._bound, self._pool.halt
+    def _each_leaf(self, kernel: Any, *args: Any, least: int = 512) -> None:
+        self._pool.launch(kernel, self._tree.n_leaves, self._tree, self._sets, *args, least=least)
 
-    def _each_block(self, task: Any) -> None:
-        self._pool.run(task, self._tree.n_leaves, 1 << self._local)
+    def _review(self) -> None:
+        tree, sets, local = self._tree, self._sets, self._sets.local
+        least = max(1, 8192 >> local)
+        self._pool.launch(_review_subtrees, self._subtrees, tree, sets, 0, local, least=least)
+        self._pool.launch(_review_subtrees, 1, tree, sets, local, self._depth - local, least=2)
 
-    def _walk(self, queries: np.ndarray, level: int) -> None:
-        tree, sets, local = self._tree, self._sets, self._local
-        self._each_block(lambda a, b: _review(tree, sets, tree.base + a, tree.base + b, local))
-        _review(tree, sets, tree.base >> local, 2 * tree.base >> local, self._depth - local)
-        arguments = self._arguments(queries)
-        self._each_block(lambda a, b: _link_levels(*arguments, level, level + 1, False, a, b))
+    def _walk(self, queries: np.ndarray, low: int, high: int, height: int) -> None:
+        arguments = (self._tree, self._sets, queries, self._bound, low, high, height)
+        self._pool.launch(_link_levels, -(-self._tree.n_leaves >> height), *arguments)
 
 
 @inline
@@ -156,13 +161,11 @@ def _leaf_roots(T: Any, sets: Any, leaf: int, lanes: int) -> Any:
 
 
 @kernel
-def _link_inside(T: Any, sets: Any, bound: float, halt: Any, first: int, last: int) -> None:
+def _link_inside(job: Any, T: Any, sets: Any, bound: float) -> None:
     """Start the sets as the components inside each leaf, found by flooding bit masks."""
     sums, wanted = scratch(np.float32, TILE), scratch(np.int64, LANES)
-    ceilings = scratch(limits(T, first, bound), LANES)
-    for a in range(first, last):
-        if shared_read(halt, 0):
-            return
+    ceilings = scratch(limits(T, 0, bound), LANES)
+    for a in claims(job):
         start = a * LANES
         for lane in range(LANES):
             sets.parents[start + lane] = start + lane
@@ -188,10 +191,10 @@ def _link_inside(T: Any, sets: Any, bound: float, halt: Any, first: int, last: i
                 sets.sole[T.base + a] = root
 
 
-@kernel
+@inline
 def _review(T: Any, sets: Any, first: int, last: int, levels: int) -> None:
     """Bring `sole` up to date for nodes first..last and for `levels` of their ancestors."""
-    parents, sole = sets
+    parents, sole = sets.parents, sets.sole
     for _ in range(levels + 1):
         for node in range(first, last):
             members = T.members[node]
@@ -207,32 +210,36 @@ def _review(T: Any, sets: Any, first: int, last: int, levels: int) -> None:
             right = np.int64(sole[2 * node + (T.members[2 * node + 1] != 0)])
             if left >= 0 and right >= 0 and _find(parents, left) == _find(parents, right):
                 sole[node] = left
-        first, last = first // 2, (last + 1) // 2
+        first, last = first >> 1, (last + 1) >> 1
+
+
+@kernel
+def _review_subtrees(job: Any, T: Any, sets: Any, bottom: int, height: int) -> None:
+    """`_review` subtrees of this `height` whose lowest nodes are `bottom` levels up."""
+    for item in claims(job):
+        first = (T.base >> bottom) + (item << height)
+        _review(T, sets, first, first + (1 << height), height)
 
 
 @kernel
 def _link_levels(
-    T: Any,
-    sets: Any,
-    queries: Any,
-    bound: float,
-    halt: Any,
-    low: int,
-    high: int,
-    reviews: bool,
-    first: int,
-    last: int,
+    job: Any, T: Any, sets: Any, queries: Any, bound: float, low: int, high: int, height: int
 ) -> None:
-    """At each level, join the `queries` of leaves in a left child to the members of its sibling."""
-    parents, sole = sets
+    """At each level, join the `queries` of leaves in a left child to the members of its sibling.
+
+    An item of the job is a subtree of this `height`.
+    """
+    parents, sole = sets.parents, sets.sole
     stack, sums = scratch(np.int64, STACK), scratch(np.float32, TILE)
     wanted, ours = scratch(np.int64, LANES), scratch(parents, LANES)
-    ceilings = scratch(limits(T, first, bound), LANES)
-    for level in range(low, high):
-        if reviews:
-            _review(T, sets, T.base + first, T.base + last, level)
-        for a in range(first, last):
-            asking = queries[a]
+    ceilings = scratch(limits(T, 0, bound), LANES)
+    for item in claims(job):
+        first = item << height
+        for turn in range((high - low) << height):
+            level, a = low + (turn >> height), first + (turn & ((1 << height) - 1))
+            if height and a == first:
+                _review(T, sets, T.base + first, T.base + first + (1 << height), level)
+            asking = queries[a] if a < sets.n_leaves else 0
             if asking == 0 or (level != _FROM_HOME and (a >> level) & 1):
                 continue
             if level == _FROM_HOME:
@@ -241,14 +248,10 @@ def _link_levels(
                 top, stack[0] = 1, ((T.base + a) >> level | 1) << LANES | ALL
             store(ceilings, 0, limits(T, a, bound))
             stale = True
-            while top and not shared_read(halt, 0):
-                top -= 1
-                node, lanes = stack[top] >> LANES, stack[top] & asking
-                if T.members[node] == 0:
-                    continue
-                lanes &= touching(T, a, T, node, load(ceilings, 0))
+            while True:
+                top, node, lanes = advance(job, stack, top, T, a, asking, T, ceilings)
                 if lanes == 0:
-                    continue
+                    break
                 if stale:
                     store(ours, 0, _leaf_roots(T, sets, a, asking))
                     stale = False
@@ -286,8 +289,8 @@ def _link_levels(
 
 
 @kernel
-def _join_alike(T: Any, sets: Any, numbers: Any, anchors: Any, first: int, last: int) -> None:
-    for leaf in range(first, last):
+def _join_alike(job: Any, T: Any, sets: Any, numbers: Any, anchors: Any) -> None:
+    for leaf in claims(job):
         lanes = T.members[T.base + leaf]
         joined = parent = -1
         while lanes:
@@ -302,16 +305,18 @@ def _join_alike(T: Any, sets: Any, numbers: Any, anchors: Any, first: int, last:
 
 
 @kernel
-def _flag_roots(T: Any, parents: Any, is_root: Any, first: int, last: int) -> None:
-    for position in range(first * LANES, last * LANES):
-        if parents[position] == position and _is_member(T, position):
-            is_root[T.rows[position]] = True
+def _flag_roots(job: Any, T: Any, sets: Any, is_root: Any) -> None:
+    for leaf in claims(job):
+        for position in range(leaf * LANES, (leaf + 1) * LANES):
+            if sets.parents[position] == position and _is_member(T, position):
+                is_root[T.rows[position]] = True
 
 
 @kernel
-def _spread_numbers(T: Any, parents: Any, numbers: Any, first: int, last: int) -> None:
-    known, number = -1, numbers[0]
-    for leaf in range(first, last):
+def _spread_numbers(job: Any, T: Any, sets: Any, numbers: Any) -> None:
+    parents, number = sets.parents, numbers[0]
+    known = -1
+    for leaf in claims(job):
         lanes = T.members[T.base + leaf]
         while lanes:
             position = leaf * LANES + first_lane(lanes)

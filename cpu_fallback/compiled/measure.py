@@ -4,18 +4,15 @@ Each operation has two bodies, chosen at compile time. On an exact tree an estim
 own d² and a limit is the bound itself. On a sketched tree an estimate is a float32 sum, a limit is
 the largest estimate that a pair within the bound can have, and the rule settles what is doubtful.
 
-`a` is a leaf of the query tree `Q` and `q` one of its lanes; `b` and `t` likewise in the target `T`.
+`a` is a leaf of the query tree `Q` and `q` one of its lanes; `b` and `t` likewise in the tree `T`.
 """
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import overload
 
-from cpu_fallback.compiled.jit import OPTIONS, inline
+from cpu_fallback.compiled.jit import inline, inline_either
 from cpu_fallback.compiled.simd import (
     LANES,
     add_square,
@@ -30,27 +27,18 @@ from cpu_fallback.compiled.simd import (
     widen,
 )
 from cpu_fallback.compiled.sketch import SURE_LIMIT
-from cpu_fallback.compiled.tree import Tree
 
 TILE = LANES * LANES
 """The size of the float32 scratch `sums` that `screen` hands to `estimates`."""
 _STRIDE = 32
 """Columns summed between two looks at whether a query can still reach the leaf."""
-_SLACK = Tree._fields.index("slack")
 
 
 def _or_sketched(exact: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
     """Compile calls to the decorated function as calls to `exact` if the first tree is exact."""
-
-    def pair(sketched: Callable[..., Any]) -> Any:
-        def choose(*args: Any) -> Any:
-            return exact if args[0][_SLACK] == types.none else sketched
-
-        choose.__signature__ = inspect.signature(sketched)  # type: ignore[attr-defined]
-        overload(sketched, jit_options={**OPTIONS, "forceinline": True})(choose)
-        return sketched
-
-    return pair
+    return lambda sketched: inline_either(
+        sketched, exact, lambda kinds: "slack" in kinds[0].members
+    )
 
 
 def _exact_limit(Q: Any, position: int, bound: float) -> Any:
@@ -129,7 +117,7 @@ def screen(
     zero = splat(np.float32(0))
     start = 0
     while lanes and start < T.width:
-        size = min(_STRIDE, T.width - start) * LANES
+        size = minimum(_STRIDE, T.width - start) * LANES
         theirs = pointer(T.leaves, (b * T.width + start) * LANES)
         todo, lanes = lanes, 0
         while todo:
@@ -185,7 +173,7 @@ def _exact_distance(Q: Any, a: int, q: int, T: Any, b: int, t: int) -> float:
 @_or_sketched(_exact_distance)
 def distance(Q: Any, a: int, q: int, T: Any, b: int, t: int) -> float:
     """The rule's d² for one pair."""
-    width = T.points.shape[1]
+    width = T.columns
     ours = pointer(Q.points, Q.rows[a * LANES + q] * width)
     return _rule(ours, pointer(T.points, T.rows[b * LANES + t] * width), width, 1)
 
@@ -202,7 +190,7 @@ def within(Q: Any, a: int, q: int, T: Any, b: int, wanted: int, bound: float, su
     total = load(sums, q * LANES)
     hits = at_most(total, limit(Q, a * LANES + q, bound)) & wanted
     reach = np.sqrt(bound) * Q.scale * (1 - Q.error) - Q.slack[a * LANES + q] * (1 + Q.error)
-    doubtful = hits & ~at_most(total, min(reach * reach, SURE_LIMIT) if reach > 0 else -1.0)
+    doubtful = hits & ~at_most(total, minimum(reach * reach, SURE_LIMIT) if reach > 0 else -1.0)
     while doubtful:
         t = first_lane(doubtful)
         doubtful &= doubtful - 1
@@ -227,4 +215,4 @@ def shorten(Q: Any, a: int, q: int, T: Any, b: int, reach: Any, sums: Any) -> No
     while closer:
         t = first_lane(closer)
         closer &= closer - 1
-        reach[b * LANES + t] = min(reach[b * LANES + t], distance(Q, a, q, T, b, t))
+        reach[b * LANES + t] = minimum(reach[b * LANES + t], distance(Q, a, q, T, b, t))

@@ -5,55 +5,61 @@ pointers and every leaf but the last is full. A cut is one counting sort along t
 then a selection inside the few bins that straddle it. The order affects speed alone.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cpu_fallback.compiled.jit import inline, kernel
+from cpu_fallback.compiled.jobs import claims
 from cpu_fallback.compiled.pool import Pool
-from cpu_fallback.compiled.simd import LANES, pointer, prefetch, scratch
+from cpu_fallback.compiled.records import Struct
+from cpu_fallback.compiled.simd import LANES, maximum, minimum, pointer, prefetch, scratch
 
 BLOCK = 1 << 13
-"""Rows that one task finishes on its own, within its core's cache."""
+"""Rows that one thread finishes on its own, within its core's cache."""
 _CHUNK = 1 << 15
 _BINS = 1024
 _AHEAD = 24
+_TALLY, _SCATTER, _MEND = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class _Level(Struct):
+    """Cutting every node of `span` rows into parts, with the threads sharing each node."""
+
+    keys: np.ndarray
+    width: int
+    n: int
+    order: np.ndarray
+    out: np.ndarray
+    bins: np.ndarray
+    """The bin of each entry of `order`."""
+    slots: np.ndarray
+    """(node, chunk, bin): first a count, then where in the node the next such row goes."""
+    columns: np.ndarray
+    span: int
+    chunk: int
+    part: int
 
 
 def order_blocks(keys: np.ndarray, order: np.ndarray, pool: Pool) -> np.ndarray:
     """Rearrange `order`, rows of `keys`, until each `BLOCK` of it is a node. Consumes `order`."""
-    span = 1 << (len(order) - 1).bit_length()
-    spare, bins = np.empty_like(order), np.empty(len(order), np.uint16)
+    n, width = len(order), keys.shape[1]
+    span = 1 << (n - 1).bit_length()
+    out, bins = np.empty_like(order), np.empty(n, np.uint16)
     while span > BLOCK:
-        part = max(BLOCK, _part_size.py_func(span, keys.shape[1]))
-        _cut_level(keys, order, spare, bins, span, part, pool)
-        order, spare, span = spare, order, part
+        part, chunk, nodes = max(BLOCK, _part_size(span, width)), min(span, _CHUNK), -(-n // span)
+        slots = np.zeros((nodes, span // chunk, _BINS), order.dtype)
+        columns = np.empty(nodes, np.int64)
+        level = _Level(keys, width, n, order, out, bins, slots, columns, span, chunk, part)
+        pool.launch(_cut, -(-n // chunk), level, _TALLY)
+        by_bin = slots.sum(axis=1, keepdims=True)
+        slots[:] = slots.cumsum(axis=1, dtype=slots.dtype) - slots + (by_bin.cumsum(2) - by_bin)
+        pool.launch(_cut, -(-n // chunk), level, _SCATTER)
+        pool.launch(_cut, nodes, level, _MEND)
+        order, out, span = out, order, part
     return order
-
-
-def _cut_level(
-    keys: np.ndarray,
-    order: np.ndarray,
-    out: np.ndarray,
-    bins: np.ndarray,
-    span: int,
-    part: int,
-    pool: Pool,
-) -> None:
-    """Cut every node of `span` rows into parts, with the threads sharing each node."""
-    n, chunk = len(order), min(span, _CHUNK)
-    nodes, chunks = -(-n // span), -(-n // chunk)
-    slots = np.zeros((nodes, span // chunk, _BINS), np.int64)
-    columns = np.empty(nodes, np.int64)
-    step = pool.share(chunks)
-    pool.run(lambda a, b: _tally(keys, order, bins, slots, columns, span, a, b), chunks, step)
-    _slots_from_counts(slots, span)
-    pool.run(lambda a, b: _scatter(order, out, bins, slots, span, a, b), chunks, step)
-    pool.run(
-        lambda a, b: _straighten(keys, out, slots, columns, span, part, a, b),
-        nodes,
-        pool.share(nodes),
-    )
 
 
 @inline
@@ -62,13 +68,13 @@ def _part_size(span: int, width: int) -> int:
     levels = 0
     while LANES << levels < span:
         levels += 1
-    return span >> max(1, min(3, levels // width))
+    return span >> (3 if levels >= 3 * width else 2 if levels >= 2 * width else 1)
 
 
 @inline
 def _choose(keys: Any, width: int, order: Any, size: int, bins: int) -> tuple[int, float, float]:
     """The column of most variance in a probe, and the origin and scale of its bins."""
-    probes = min(size, max(12, min(size >> 3, 128)))
+    probes = minimum(size, maximum(12, minimum(size >> 3, 128)))
     stride = size // probes
     best, most = 0, -1.0
     for column in range(width):
@@ -84,8 +90,8 @@ def _choose(keys: Any, width: int, order: Any, size: int, bins: int) -> tuple[in
     low, high = np.inf, -np.inf
     for i in range(probes):
         value = np.float64(keys[order[i * stride] * width + best])
-        low, high = min(low, value), max(high, value)
-    return best, low, (bins - 2) / max(high - low, 1e-300)
+        low, high = minimum(low, value), maximum(high, value)
+    return best, low, (bins - 2) / maximum(high - low, 1e-300)
 
 
 @inline
@@ -121,77 +127,54 @@ def _select(keys: Any, width: int, order: Any, low: int, high: int, cut: int) ->
 def _mend_cuts(keys: Any, width: int, order: Any, ends: Any, bins: int, part: int) -> None:
     """Make each multiple of `part` an exact cut in `order`, which is sorted by bin."""
     which = low = 0
-    for cut in range(part, ends[bins - 1], part):
+    cut = part
+    while cut < ends[bins - 1]:
         while ends[which] <= cut:
             low = np.int64(ends[which])
             which += 1
         _select(keys, width, order, low, np.int64(ends[which]), cut)
-        low = cut
+        low, cut = cut, cut + part
 
 
 @kernel
-def _tally(
-    keys: Any, order: Any, bins: Any, counts: Any, columns: Any, span: int, first: int, last: int
-) -> None:
-    n, width, chunk = len(order), keys.shape[1], min(span, _CHUNK)
-    for task in range(first, last):
-        node = task * chunk // span
-        size = min(span, n - node * span)
-        rows = pointer(order, node * span)
-        column, low, scale = _choose(pointer(keys, 0), width, rows, size, np.int64(_BINS))
-        columns[node] = column  # every chunk of a node writes the same
-        values, tally = pointer(keys, column), pointer(counts, task * _BINS)
-        rows, out = pointer(order, 0), pointer(bins, 0)
-        for i in range(task * chunk, min(n, (task + 1) * chunk)):
-            prefetch(values, rows[min(i + _AHEAD, n - 1)] * width)
-            place = _bin(np.float64(values[rows[i] * width]), low, scale, np.int64(_BINS))
-            out[i] = place
-            tally[place] += 1
+def _cut(job: Any, level: Any, phase: int) -> None:
+    n, width, span, order = level.n, level.width, level.span, level.order
+    for item in claims(job):
+        if phase == _MEND:
+            # After the scatter, the last chunk's next free slots are where the bins end.
+            ends = pointer(level.slots, ((item + 1) * (span // level.chunk) - 1) * _BINS)
+            values = pointer(level.keys, level.columns[item])
+            _mend_cuts(values, width, pointer(level.out, item * span), ends, _BINS, level.part)
+            continue
+        first, last = item * level.chunk, minimum(n, (item + 1) * level.chunk)
+        start, slots = first // span * span, pointer(level.slots, item * _BINS)
+        if phase == _SCATTER:
+            for i in range(first, last):
+                slot = slots[level.bins[i]]
+                slots[level.bins[i]] = slot + 1
+                level.out[start + slot] = order[i]
+            continue
+        size = minimum(span, n - start)
+        column, low, scale = _choose(level.keys, width, pointer(order, start), size, _BINS)
+        level.columns[first // span] = column  # every chunk of a node writes the same
+        values = pointer(level.keys, column)
+        for i in range(first, last):
+            prefetch(values, order[minimum(i + _AHEAD, n - 1)] * width)
+            place = _bin(np.float64(values[order[i] * width]), low, scale, _BINS)
+            level.bins[i] = place
+            slots[place] += 1
 
 
-@kernel
-def _slots_from_counts(counts: Any, span: int) -> None:
-    for node in range(counts.shape[0]):
-        slot = 0
-        for place in range(_BINS):
-            for chunk in range(counts.shape[1]):
-                size = counts[node, chunk, place]
-                counts[node, chunk, place] = slot
-                slot += size
+@inline
+def order_leaves(source: Any, width: int, rows: Any, size: int, near: Any, out: Any) -> None:
+    """Order one block of `rows` so that each 32 are a leaf.
 
-
-@kernel
-def _scatter(order: Any, out: Any, bins: Any, slots: Any, span: int, first: int, last: int) -> None:
-    chunk = min(span, _CHUNK)
-    rows, places = pointer(order, 0), pointer(bins, 0)
-    for task in range(first, last):
-        free, node = pointer(slots, task * _BINS), pointer(out, task * chunk // span * span)
-        for i in range(task * chunk, min(len(order), (task + 1) * chunk)):
-            slot = free[places[i]]
-            free[places[i]] = slot + 1
-            node[slot] = rows[i]
-
-
-@kernel
-def _straighten(
-    keys: Any, order: Any, slots: Any, columns: Any, span: int, part: int, first: int, last: int
-) -> None:
-    for node in range(first, last):
-        # After the scatter, the last chunk's next free slots are where the bins end.
-        ends = pointer(slots, ((node + 1) * slots.shape[1] - 1) * _BINS)
-        values, rows = pointer(keys, columns[node]), pointer(order, node * span)
-        _mend_cuts(values, keys.shape[1], rows, ends, np.int64(_BINS), part)
-
-
-@kernel
-def order_leaves(keys: Any, order: Any, copy: Any) -> None:
-    """Rearrange one block of `order` until each 32 rows are a leaf. `copy` is (BLOCK, width)."""
-    size, width = len(order), keys.shape[1]
-    source, near, rows = pointer(keys, 0), pointer(copy, 0), pointer(order, 0)
-    old, new = scratch(order, BLOCK), scratch(order, BLOCK)
-    places, ends = scratch(np.uint16, BLOCK), scratch(np.int64, _BINS)
+    Copies their keys to `near`, and writes to `out` the index in both of each row in its turn.
+    """
+    old, new = scratch(rows, BLOCK), scratch(rows, BLOCK)
+    places, ends = scratch(np.uint16, BLOCK), scratch(rows, _BINS)
     for i in range(size):
-        prefetch(source, rows[min(i + _AHEAD, size - 1)] * width)
+        prefetch(source, rows[minimum(i + _AHEAD, size - 1)] * width)
         old[i] = i
         for column in range(width):
             near[i * width + column] = source[rows[i] * width + column]
@@ -201,9 +184,10 @@ def order_leaves(keys: Any, order: Any, copy: Any) -> None:
         span *= 2
     while span > LANES:
         part = _part_size(span, width)
-        bins = min(_BINS, span)
-        for start in range(0, size, span):
-            count = min(span, size - start)
+        bins = minimum(_BINS, span)
+        for node in range((size + span - 1) // span):
+            start = node * span
+            count = minimum(span, size - start)
             before, after = pointer(old, start), pointer(new, start)
             column, low, scale = _choose(near, width, before, count, bins)
             values = pointer(near, column)
@@ -224,6 +208,4 @@ def order_leaves(keys: Any, order: Any, copy: Any) -> None:
         old, new, span = new, old, part
 
     for i in range(size):
-        new[i] = rows[old[i]]
-    for i in range(size):
-        rows[i] = new[i]
+        out[i] = old[i]

@@ -77,12 +77,20 @@ _arithmetic(operator.sub, "fsub")
 _arithmetic(operator.mul, "fmul")
 
 
-def _to_mask(builder: Any, flags: Any) -> Any:
-    return builder.zext(builder.bitcast(flags, _I32), _I64)
+def _compare(builder: Any, comparison: str, a: Any, b: Any) -> Any:
+    whole = isinstance(getattr(a.type, "element", a.type), ir.IntType)
+    return (builder.icmp_signed if whole else builder.fcmp_ordered)(comparison, a, b)
 
 
 def _pick(builder: Any, comparison: str, a: Any, b: Any) -> Any:
-    return builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
+    return builder.select(_compare(builder, comparison, a, b), a, b)
+
+
+def _mask_of(comparison: str) -> Callable[..., Any]:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return builder.zext(builder.bitcast(_compare(builder, comparison, a, b), _I32), _I64)
+
+    return _lanewise(emit)
 
 
 @intrinsic
@@ -143,36 +151,34 @@ def add_square(typing: Any, total: Any, step: Any) -> Any:
     return total(total, step), _lanewise(emit)
 
 
+def _extreme(typing: Any, a: Any, b: Any, comparison: str) -> Any:
+    """For lanes, and for scalars too: Python's min and max each cost Numba a compilation."""
+    if isinstance(a, Lanes):
+        return a(a, b), _lanewise(lambda builder, x, y: _pick(builder, comparison, x, y))
+    kind = typing.unify_types(types.unliteral(a), types.unliteral(b))
+    return kind(kind, kind), lambda context, builder, _, args: _pick(builder, comparison, *args)
+
+
 @intrinsic
 def minimum(typing: Any, a: Any, b: Any) -> Any:
-    return a(a, b), _lanewise(lambda builder, x, y: _pick(builder, "<", x, y))
+    return _extreme(typing, a, b, "<")
 
 
 @intrinsic
 def maximum(typing: Any, a: Any, b: Any) -> Any:
-    return a(a, b), _lanewise(lambda builder, x, y: _pick(builder, ">", x, y))
+    return _extreme(typing, a, b, ">")
 
 
 @intrinsic
 def at_most(typing: Any, a: Any, b: Any) -> Any:
     """The mask of a <= b."""
-
-    def emit(builder: Any, x: Any, y: Any) -> Any:
-        compare = builder.fcmp_ordered if a.dtype in types.real_domain else builder.icmp_signed
-        return _to_mask(builder, compare("<=", x, y))
-
-    return types.int64(a, b), _lanewise(emit)
+    return types.int64(a, b), _mask_of("<=")
 
 
 @intrinsic
 def equal(typing: Any, a: Any, b: Any) -> Any:
     """The mask of a == b."""
-
-    def emit(builder: Any, x: Any, y: Any) -> Any:
-        compare = builder.fcmp_ordered if a.dtype in types.real_domain else builder.icmp_signed
-        return _to_mask(builder, compare("==", x, y))
-
-    return types.int64(a, b), _lanewise(emit)
+    return types.int64(a, b), _mask_of("==")
 
 
 @intrinsic
@@ -296,3 +302,14 @@ def swap_if(typing: Any, memory: Any, offset: Any, expected: Any, value: Any) ->
         return builder.extract_value(builder.cmpxchg(at, *args[2:], "seq_cst", "monotonic"), 1)
 
     return types.boolean(memory, types.int64, memory.dtype, memory.dtype), codegen
+
+
+@intrinsic
+def fetch_add(typing: Any, memory: Any, amount: Any) -> Any:
+    """Atomically add to the first element; returns what it was."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        at = _address(context, builder, memory, args[0])
+        return builder.atomic_rmw("add", at, args[1], "monotonic")
+
+    return memory.dtype(memory, memory.dtype), codegen

@@ -4,26 +4,41 @@ Node 1 is the root, node i has children 2i and 2i + 1, and leaf b is node `base 
 p = 32·b + lane names a row in tree order. Nodes past the last leaf exist but are empty.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cpu_fallback.compiled.jit import kernel
+from cpu_fallback.compiled.jobs import claims
 from cpu_fallback.compiled.ordering import BLOCK, order_blocks, order_leaves
 from cpu_fallback.compiled.pool import Pool
-from cpu_fallback.compiled.simd import ALL, LANES, largest, load, pointer, smallest
+from cpu_fallback.compiled.records import Struct
+from cpu_fallback.compiled.simd import (
+    ALL,
+    LANES,
+    fetch_add,
+    largest,
+    load,
+    maximum,
+    minimum,
+    pointer,
+    scratch,
+    smallest,
+)
 from cpu_fallback.compiled.sketch import Sketcher
 
 _BOX_COLUMNS = 24
 """Columns of a sketch that the tree is cut on and that its boxes cover."""
 
 
-class Tree(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Tree(Struct):
     """Leaves hold the rows themselves, or with `slack` their sketches."""
 
     points: np.ndarray
-    """(n, D), all of them, by row; read-only."""
+    """(n, D), all of them, by row."""
+    columns: int
     rows: np.ndarray
     """The row at each position. The last leaf is filled up with repeats."""
     leaves: np.ndarray
@@ -53,7 +68,7 @@ class Tree(NamedTuple):
 
     def only(self, masks: np.ndarray) -> "Tree":
         """The same tree, with only the rows of `masks` as members."""
-        return self._replace(members=self.fold(masks, np.bitwise_or, 0))
+        return self.replace(members=self.fold(masks, np.bitwise_or, 0))
 
     def fold(self, by_leaf: np.ndarray, combine: np.ufunc, empty: int) -> np.ndarray:
         """A value for each node, combined from its leaves'."""
@@ -73,38 +88,31 @@ def aligned(size: int, dtype: Any) -> np.ndarray:
     return memory[start : start + len(memory) - 64].view(dtype)
 
 
-def read_only(array: np.ndarray) -> np.ndarray:
-    """Numba compiles apart for writable arrays, so inputs are always passed as read-only."""
-    view = np.asarray(array).view()
-    view.flags.writeable = False
-    return view
-
-
 def build(
     points: np.ndarray, rows: np.ndarray | None, sketcher: Sketcher | None, pool: Pool
 ) -> Tree:
     """A tree over `rows` of `points` (None: all), or over their sketches."""
-    points = read_only(points)
+    points = np.require(points, requirements=["C", "A"])
     size = len(points if rows is None else rows)
     row_type = np.int32 if len(points) < 2**31 - LANES else np.int64
     order = np.arange(size, dtype=row_type) if rows is None else rows.astype(row_type)
     tree = _allocate(points, size, row_type, sketcher)
 
     if sketcher is None:
-        _arrange(tree, points, order, pool, lambda a, b: _fill_leaves(tree, a, b))
+        _arrange(tree, points, order, pool)
     else:
         step = max(1, (1 << 17) // (tree.width * LANES))
-        keys = np.empty((size, min(tree.box_width, points.shape[1])), np.float32)
+        keys = np.zeros((size, tree.box_width), np.float32)
 
-        def project(start: int, stop: int) -> None:
-            keys[start:stop] = sketcher.keys(points[order[start:stop]], keys.shape[1])
+        def project(part: slice) -> None:
+            keys[part, : tree.columns] = sketcher.keys(points[order[part]], tree.box_width)
 
         pool.run(project, size, step * LANES)
-        _arrange(tree, read_only(keys), np.arange(size, dtype=row_type), pool, None)
+        _arrange(tree, keys, np.arange(size, dtype=row_type), pool)
         tree.rows[:] = order[tree.rows]
-        pool.run(lambda a, b: _fill_sketches(tree, sketcher, a, b), tree.n_leaves, step)
+        pool.run(lambda part: _fill_sketches(tree, sketcher, part), tree.n_leaves, step)
 
-    _box_nodes(tree.boxes, tree.diagonals, tree.box_width, tree.base, tree.n_leaves)
+    _box_nodes(tree, tree.n_leaves)
     masks = np.full(tree.n_leaves, ALL)
     masks[-1] >>= len(tree.rows) - size
     return tree.only(masks)
@@ -118,6 +126,7 @@ def _allocate(points: np.ndarray, size: int, row_type: type, sketcher: Sketcher 
     dtype = np.float32 if sketcher else points.dtype
     return Tree(
         points=points,
+        columns=points.shape[1],
         rows=aligned(positions, row_type),
         leaves=aligned(positions * width, dtype),
         width=width,
@@ -132,75 +141,81 @@ def _allocate(points: np.ndarray, size: int, row_type: type, sketcher: Sketcher 
     )
 
 
-def _arrange(
-    tree: Tree,
-    keys: np.ndarray,
-    order: np.ndarray,
-    pool: Pool,
-    fill: Callable[[int, int], None] | None,
-) -> None:
-    """Set `tree.rows`, and call `fill` on each block's leaves while its rows are in cache."""
+@dataclass(frozen=True, eq=False)
+class _Blocks(Struct):
+    keys: np.ndarray
+    order: np.ndarray
+    size: int
+    copies: np.ndarray
+    """Room for one block's keys on each thread."""
+    copies_taken: np.ndarray
+
+
+def _arrange(tree: Tree, keys: np.ndarray, order: np.ndarray, pool: Pool) -> None:
+    """Set the tree's rows, and its leaves' first columns and boxes, from `keys[order]`."""
     order = order_blocks(keys, order, pool)
-
-    def finish(first: int, last: int) -> None:
-        copy = np.empty((BLOCK, keys.shape[1]), keys.dtype)
-        for start in range(first * BLOCK, last * BLOCK, BLOCK):
-            block = order[start : start + BLOCK]
-            order_leaves(keys, block, copy)
-            tree.rows[start : start + len(block)] = block
-            tree.rows[start + len(block) : start + BLOCK] = block[-1]
-            if fill:
-                fill(start // LANES, -(-(start + len(block)) // LANES))
-
-    blocks = -(-len(order) // BLOCK)
-    pool.run(finish, blocks, pool.share(blocks))
+    count = -(-len(order) // BLOCK)
+    copies = np.empty((min(count, pool.threads), BLOCK, tree.box_width), keys.dtype)
+    blocks = _Blocks(keys, order, len(order), copies, np.zeros(1, np.int64))
+    pool.launch(_finish_blocks, count, tree, blocks)
 
 
 @kernel
-def _fill_leaves(tree: Any, first: int, last: int) -> None:
-    source, width = pointer(tree.points, 0), tree.width
-    for leaf in range(first, last):
-        rows = pointer(tree.rows, leaf * LANES)
-        for column in range(width):
-            out = pointer(tree.leaves, (leaf * width + column) * LANES)
-            for lane in range(LANES):
-                out[lane] = source[rows[lane] * width + column]
-        for column in range(width):
-            values = load(tree.leaves, (leaf * width + column) * LANES)
-            side = pointer(tree.boxes, 2 * ((tree.base + leaf) * width + column))
-            side[0], side[1] = smallest(values), largest(values)
+def _finish_blocks(job: Any, tree: Any, blocks: Any) -> None:
+    width, local = tree.box_width, scratch(blocks.order, BLOCK)
+    near = pointer(blocks.copies, fetch_add(blocks.copies_taken, 1) * BLOCK * width)
+    for block in claims(job):
+        rows, size = (
+            pointer(blocks.order, block * BLOCK),
+            minimum(BLOCK, blocks.size - block * BLOCK),
+        )
+        order_leaves(blocks.keys, width, rows, size, near, local)
+        while size % LANES:
+            local[size] = local[size - 1]
+            size += 1
+        for i in range(size):
+            tree.rows[block * BLOCK + i] = rows[local[i]]
+        for i in range(size // LANES):
+            leaf = block * (BLOCK // LANES) + i
+            for column in range(width):
+                out = pointer(tree.leaves, (leaf * tree.width + column) * LANES)
+                for lane in range(LANES):
+                    out[lane] = near[local[i * LANES + lane] * width + column]
+                side = pointer(tree.boxes, 2 * ((tree.base + leaf) * width + column))
+                side[0], side[1] = smallest(load(out, 0)), largest(load(out, 0))
 
 
-def _fill_sketches(tree: Tree, sketcher: Sketcher, first: int, last: int) -> None:
-    positions = slice(first * LANES, last * LANES)
+def _fill_sketches(tree: Tree, sketcher: Sketcher, part: slice) -> None:
+    """Replace the keys in some leaves, and their boxes, by whole sketches."""
+    positions = slice(part.start * LANES, part.stop * LANES)
     sketches, slack = sketcher.sketch(tree.points[tree.rows[positions]])
     assert tree.slack is not None
     tree.slack[positions] = slack
-    sketches = sketches.reshape(last - first, LANES, -1)
-    leaves = tree.leaves.reshape(-1, tree.width, LANES)[first:last]
-    leaves[:, : sketches.shape[2]] = sketches.transpose(0, 2, 1)
-    leaves[:, sketches.shape[2] :] = 0
-    boxes = tree.boxes.reshape(-1, tree.box_width, 2)[tree.base + first : tree.base + last]
+    sketches = sketches.reshape(-1, LANES, tree.columns)
+    leaves = tree.leaves.reshape(-1, tree.width, LANES)[part]
+    leaves[:, : tree.columns] = sketches.transpose(0, 2, 1)
+    leaves[:, tree.columns :] = 0
+    boxes = tree.boxes.reshape(-1, tree.box_width, 2)[tree.base :][part]
     boxes[..., 0] = leaves[:, : tree.box_width].min(axis=2)
     boxes[..., 1] = leaves[:, : tree.box_width].max(axis=2)
 
 
 @kernel
-def _box_nodes(boxes: Any, diagonals: Any, width: int, base: int, leaves: int) -> None:
+def _box_nodes(tree: Any, leaves: int) -> None:
     """Join the leaves' boxes upwards. Empty nodes are left unset: nothing reads them."""
-    first, last, below = base, base + leaves, 0
+    sides = 2 * tree.box_width
+    first, last, below = tree.base, tree.base + leaves, 0
     while first:
         for node in range(first, last):
-            box = pointer(boxes, 2 * width * node)
-            if first < base:
-                left = pointer(boxes, 2 * width * 2 * node)
-                right = pointer(boxes, 2 * width * min(2 * node + 1, below - 1))
-                for low in range(0, 2 * width, 2):
-                    box[low] = min(left[low], right[low])
-                    box[low + 1] = max(left[low + 1], right[low + 1])
-            total = 0.0
-            for low in range(0, 2 * width, 2):
-                side = np.float64(box[low + 1]) - box[low]
-                total += side * side
-            diagonals[node] = total
-        first, last, below = first // 2, (last + 1) // 2, last
+            box = left = right = pointer(tree.boxes, sides * node)
+            if below:
+                left = pointer(tree.boxes, sides * 2 * node)
+                right = pointer(tree.boxes, sides * minimum(2 * node + 1, below - 1))
+            total, at = 0.0, 0
+            while at < sides:
+                low, high = minimum(left[at], right[at]), maximum(left[at + 1], right[at + 1])
+                box[at], box[at + 1] = low, high
+                total += (np.float64(high) - low) * (np.float64(high) - low)
+                at += 2
+            tree.diagonals[node] = total
+        first, last, below = first >> 1, (last + 1) >> 1, last

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from cpu_fallback.compiled.jit import inline
-from cpu_fallback.compiled.simd import ALL, LANES, first_lane, pointer
+from cpu_fallback.compiled.jobs import halted
+from cpu_fallback.compiled.measure import touching
+from cpu_fallback.compiled.simd import ALL, LANES, first_lane, load, maximum, minimum, pointer
 
 STACK = 128
 """Enough for 2³¹ leaves: a walk holds at most two entries for each level, and one more."""
@@ -22,7 +24,7 @@ def _gap(spot: Any, T: Any, node: int) -> float:
     box, total = pointer(T.boxes, 2 * node * T.box_width), 0.0
     for column in range(T.box_width):
         x = np.float64(spot[column * LANES])
-        gap = x - min(max(x, box[2 * column]), box[2 * column + 1])
+        gap = x - minimum(maximum(x, box[2 * column]), box[2 * column + 1])
         total += gap * gap
     return total
 
@@ -48,3 +50,21 @@ def descend(stack: Any, top: int, node: int, lanes: int) -> int:
     stack[top] = (2 * node + 1) << LANES | lanes
     stack[top + 1] = (2 * node) << LANES | lanes
     return top + 2
+
+
+@inline
+def advance(
+    job: Any, stack: Any, top: int, Q: Any, a: int, active: int, T: Any, ceilings: Any
+) -> tuple[int, int, int]:
+    """Pop until some `active` query reaches a node with members.
+
+    Returns the new height, that node and those lanes; no lanes once the walk is over.
+    """
+    while top and active and not halted(job):
+        top -= 1
+        node, lanes = stack[top] >> LANES, stack[top] & active
+        if lanes and T.members[node]:
+            lanes &= touching(Q, a, T, node, load(ceilings, 0))
+            if lanes:
+                return top, node, lanes
+    return 0, 0, 0

@@ -196,7 +196,7 @@ class NumpyIndex:
         return rows[~is_core[rows]]
 
     def _distinct(self, rows: np.ndarray) -> np.ndarray:
-        """`rows` less most repeats of a lower row, each of which would be one more tie to settle."""
+        """`rows` less most repeats of a lower row, each of which is one more tie to settle."""
         points = self._geometry.points
         if sparse.issparse(points) or len(rows) < 1024:
             return rows

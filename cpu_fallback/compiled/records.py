@@ -1,0 +1,95 @@
+"""Records that cross into kernels as plain C structs.
+
+A kernel sees each array field as a bare pointer. Against a tuple of arrays, that halves the time to
+compile it, and leaves almost nothing to do under the GIL when it is called.
+"""
+
+import dataclasses
+import struct
+from functools import cache, cached_property
+from typing import Any, Self
+
+import numpy as np
+from numba import from_dtype, types
+from numba.core import cgutils
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    lower_getattr_generic,
+    models,
+    register_model,
+    unbox,
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Struct:
+    """Subclass as a frozen dataclass of contiguous arrays, ints, floats and None."""
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def _present(self) -> list[tuple[str, Any]]:
+        values = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
+        return [(name, value) for name, value in values if value is not None]
+
+    @cached_property
+    def _numba_type_(self) -> "StructType":
+        kinds = ((k, v.dtype if isinstance(v, np.ndarray) else type(v)) for k, v in self._present())
+        return _type(tuple(kinds))
+
+    @cached_property
+    def _packed(self) -> bytes:
+        """The struct's bytes. The fields keep alive what its pointers point to."""
+        values = [value for _, value in self._present()]
+        words = [v.ctypes.data if isinstance(v, np.ndarray) else v for v in values]
+        return struct.pack("".join("d" if isinstance(v, float) else "q" for v in words), *words)
+
+
+class StructType(types.Type):
+    def __init__(self, members: dict[str, Any]) -> None:
+        self.members = members
+        super().__init__(name=f"Struct({', '.join(f'{k}: {v}' for k, v in members.items())})")
+
+
+@cache
+def _type(kinds: tuple[tuple[str, Any], ...]) -> StructType:
+    def member(kind: Any) -> Any:
+        if isinstance(kind, np.dtype):
+            return types.CPointer(from_dtype(kind))
+        return types.float64 if issubclass(kind, float) else types.int64
+
+    return StructType({name: member(kind) for name, kind in kinds})
+
+
+@register_model(StructType)
+class _Model(models.StructModel):
+    def __init__(self, manager: Any, kind: StructType) -> None:
+        super().__init__(manager, kind, list(kind.members.items()))
+
+
+@infer_getattr
+class _Attributes(AttributeTemplate):
+    key = StructType
+
+    def generic_resolve(self, kind: StructType, name: str) -> Any:
+        return kind.members.get(name)
+
+
+@lower_getattr_generic(StructType)
+def _get(context: Any, builder: Any, kind: StructType, value: Any, name: str) -> Any:
+    return builder.extract_value(value, list(kind.members).index(name))
+
+
+@unbox(StructType)
+def _unbox(kind: StructType, record: Any, c: Any) -> Any:
+    packed = c.pyapi.object_getattr_string(record, "_packed")
+    failed = c.builder.icmp_unsigned("==", packed, packed.type(None))
+    value = c.context.get_value_type(kind)
+    slot = cgutils.alloca_once(c.builder, value)
+    with c.builder.if_then(c.builder.not_(failed), likely=True):
+        data = c.builder.bitcast(c.pyapi.bytes_as_string(packed), value.as_pointer())
+        c.builder.store(c.builder.load(data), slot)
+        c.pyapi.decref(packed)
+    return NativeValue(c.builder.load(slot), is_error=failed)
