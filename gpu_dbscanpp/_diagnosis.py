@@ -39,12 +39,13 @@ def sparse_sample_advice(
     if max(gaps, splits) <= _TOLERATED_SHARE * len(dense) or max(gaps, splits) < 3:
         return None
     start = f"The sample of {len(result.sample)} rows is too sparse for eps={plan.eps:g}: about "
+    denser = "m=1.0" if isinstance(plan.m, str) else "m='cover', a larger m"
     if gaps >= splits:
         return (
             f"{start}{gaps / len(probes):.0%} of the rows are dense enough to be core but have no "
-            "sampled core within eps. Use m='cover', or raise m or eps."
+            f"sampled core within eps. Use {denser} or a larger eps."
         )
     return (
         f"{start}{splits / len(probes):.0%} of the rows lie between clusters that DBSCAN would "
-        "join. Use m='cover' or linkage='ball', or raise m or link_eps."
+        f"join. Use {denser} or linkage='ball'."
     )

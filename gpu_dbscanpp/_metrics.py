@@ -39,7 +39,7 @@ class Metric:
 
     def distance(self, measured: Any) -> Any:
         """What the index measured, in the unit of eps."""
-        return measured**0.5
+        return np.sqrt(measured)
 
 
 class Cosine(Metric):
@@ -130,7 +130,7 @@ class Haversine(Metric):
         return _WHOLE_SPHERE if radius >= math.pi else squared_bound(2 * math.sin(radius / 2))
 
     def distance(self, measured: Any) -> Any:
-        out = 2 * np.arcsin((measured**0.5 / 2).clip(None, 1))
+        out = 2 * np.arcsin((np.sqrt(measured) / 2).clip(None, 1))
         out[measured == math.inf] = math.inf
         return out
 
@@ -191,13 +191,26 @@ class Tabled(_Unsquared):
 
     def table(self, a: Any, b: Any) -> np.ndarray:
         """The distances between two batches of rows."""
-        from sklearn.metrics import pairwise_distances
+        from sklearn.metrics import DistanceMetric, pairwise_distances
         from sklearn.metrics.pairwise import PAIRWISE_BOOLEAN_FUNCTIONS
 
-        if not callable(self.metric) and self.metric not in ("cityblock", "l1", "manhattan"):
-            a, b = _dense(a), _dense(b)
-        dtype = bool if self.metric in PAIRWISE_BOOLEAN_FUNCTIONS else np.float64
-        return pairwise_distances(a.astype(dtype), b.astype(dtype), self.metric, **self.options)
+        keeps_sparse = callable(self.metric) or self.metric in ("cityblock", "l1", "manhattan")
+        a, b = (_compact(x) if keeps_sparse and sparse.issparse(x) else _dense(x) for x in (a, b))
+        if self.metric == "braycurtis":  # with negative values, SciPy's is another function
+            return DistanceMetric.get_metric("braycurtis").pairwise(a, b)
+        if self.metric in PAIRWISE_BOOLEAN_FUNCTIONS:
+            a, b = a != 0, b != 0
+        return pairwise_distances(a, b, self.metric, **self.options)
+
+
+def _compact(rows: Any) -> Any:
+    """A float64 copy with the 32-bit indices that scikit-learn's sparse code needs."""
+    parts = (
+        rows.data.astype(np.float64),
+        rows.indices.astype(np.int32),
+        rows.indptr.astype(np.int32),
+    )
+    return sparse.csr_matrix(parts, rows.shape)
 
 
 def _dense(rows: Any) -> np.ndarray:
@@ -213,11 +226,10 @@ _BUILT_IN = {
 }
 _TABLED = (
     *("braycurtis", "canberra", "chebyshev", "cityblock", "correlation", "dice", "hamming"),
-    *("jaccard", "l1", "mahalanobis", "manhattan", "matching", "minkowski", "nan_euclidean"),
-    *("rogerstanimoto", "russellrao", "seuclidean", "sokalmichener", "sokalsneath"),
-    *("sqeuclidean", "yule"),
+    *("jaccard", "l1", "mahalanobis", "manhattan", "minkowski", "nan_euclidean"),
+    *("rogerstanimoto", "russellrao", "seuclidean", "sokalsneath", "sqeuclidean", "yule"),
 )
-# Names that scikit-learn's trees know and SciPy does not.
+# Names that some releases of scikit-learn know and SciPy does not.
 _ALIASES = {
     "infinity": "chebyshev",
     "matching": "hamming",

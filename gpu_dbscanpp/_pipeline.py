@@ -33,6 +33,10 @@ class Plan:
     def bound(self) -> float:
         return self.metric.bound(self.eps)
 
+    @property
+    def cover_bound(self) -> float:
+        return self.metric.bound(self.eps / 2)
+
 
 class Clustering(NamedTuple):
     """A result, in arrays of the backend's kind (a uniform `sample` is always NumPy's)."""
@@ -63,7 +67,7 @@ def draw_sample(index: Index, plan: Plan) -> Array | None:
     if plan.m == "auto":
         return None
     if isinstance(plan.m, str):
-        picks = index.k_center(index.n, plan.metric.bound(plan.eps / 2))
+        picks = index.k_center(index.n, plan.cover_bound)
         return None if len(picks) == index.n else picks
     m = row_count(plan.m, index.n)
     if m == index.n:

@@ -1,0 +1,151 @@
+"""Cluster at many values of eps for much less than as many fits."""
+
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cpu_fallback.rule import squared_distances
+from gpu_dbscanpp import _device, _embedding, _params, _pipeline, _weights
+from gpu_dbscanpp._estimators import DBSCANPP
+from gpu_dbscanpp._metrics import Precomputed, Tabled
+from gpu_dbscanpp._pipeline import Plan
+from gpu_dbscanpp._progress import Progress
+from gpu_dbscanpp._protocol import Array, Index
+from gpu_dbscanpp._weights import Density
+
+
+class SweepResult(NamedTuple):
+    """The clustering at one eps."""
+
+    eps: float
+    n_clusters: int
+    noise_share: float
+    labels: Array
+
+
+def sweep(
+    X: Any, eps_values: Iterable[float], *, sample_weight: Any = None, **params: Any
+) -> list[SweepResult]:
+    """What ``DBSCANPP(eps, **params).fit(X)`` gives for each of `eps_values`, in their order.
+
+    The index and the sample are built once, and so is each row's k-distance, as the first of the
+    values at which the row is core. Each result has `eps`, `n_clusters`, `noise_share` and `labels`.
+    """
+    if "eps" in params:
+        raise ValueError("sweep takes its radii from eps_values. Leave eps out.")
+    asked = list(eps_values) if isinstance(eps_values, Iterable) else []
+    if not asked:
+        raise ValueError(f"eps_values={eps_values!r} is not valid: pass a list of one eps or more.")
+    for eps in asked:
+        _params.require("eps_values[i]", eps, _params.POSITIVE)
+    model = DBSCANPP(**params)
+    _params.check(**model.get_params(deep=False))
+    shared = model._plan()
+    plans = [replace(shared, eps=eps) for eps in sorted({float(eps) for eps in asked})]
+
+    X = _device.as_cupy(X)
+    rows = _embedding.check(shared.metric, X)
+    density = _weights.density(_device.to_host(sample_weight), rows.shape[0], shared.min_samples)
+    progress = Progress(model.verbose)
+
+    def work(index: Index) -> dict[float, SweepResult]:
+        results = {}
+        for plan, clusters, labels in _clusterings(index, plans, density, progress):
+            labels = _device.take_from(index, labels, device=_device.is_device(X))
+            n_clusters = int(clusters.max()) + 1 if len(clusters) else 0
+            noise = int(np.count_nonzero(labels < 0)) / index.n
+            results[plan.eps] = SweepResult(plan.eps, n_clusters, noise, _device.like(labels, X))
+        return results
+
+    points = _embedding.embed(shared.metric, rows)
+    results = model._engine().run(points, shared.metric, work, progress)
+    return [results[float(eps)] for eps in asked]
+
+
+def _clusterings(
+    index: Index, plans: list[Plan], density: Density, progress: Progress
+) -> Iterator[tuple[Plan, Array, Array]]:
+    """(plan, the cores' clusters, labels) for `plans`, which differ only in a rising eps."""
+    with progress.stage("sample"):
+        samples = _samples(index, plans)
+    # With a negative weight, a row can stop being core as eps grows.
+    monotone = density.weights is None or density.weights.min() >= 0
+    if monotone:
+        with progress.stage("cores"):
+            onset = _onsets(index, plans, density, max(samples, key=lambda s: _size(index, s)))
+
+    labels = None
+    for step, (plan, sample) in enumerate(zip(plans, samples, strict=True)):
+        with progress.stage(f"eps {plan.eps:g}"):
+            if not monotone:
+                cores = index.cores(sample, plan.bound, *density)
+            elif sample is None:
+                cores = np.flatnonzero(onset <= step)
+            else:
+                cores = np.sort(sample[onset[sample] <= step])
+            clusters = _pipeline.link_cores(index, plan, cores)
+            labels = _pipeline.assign_rows(index, plan, cores, clusters)
+        yield plan, clusters, labels
+
+
+def _size(index: Index, sample: np.ndarray | None) -> int:
+    return index.n if sample is None else len(sample)
+
+
+def _samples(index: Index, plans: list[Plan]) -> list[np.ndarray | None]:
+    """Each plan's sample, on the host. Of any two, one holds the other."""
+
+    def draw(plan: Plan) -> np.ndarray | None:
+        sample = _pipeline.draw_sample(index, plan)
+        return None if sample is None else index.to_host(sample)
+
+    first = plans[0]
+    if not isinstance(first.m, str):
+        return [draw(first)] * len(plans)
+    if first.m == "auto" or isinstance(first.metric, Precomputed | Tabled):
+        return [draw(plan) for plan in plans]
+
+    # The cover for a larger eps is a prefix of the picks, whose distances to earlier ones fall.
+    picks = index.to_host(index.k_center(index.n, first.cover_bound))
+    points = index.to_host(index.take(picks))
+    if sparse.issparse(points):
+        return [draw(plan) for plan in plans]
+    samples: list[np.ndarray | None] = []
+    size = len(picks)
+    for plan in plans:
+        bound = plan.cover_bound
+        size = bisect_left(range(size), True, 1, key=lambda k, b=bound: _gap(points, k) <= b)  # type: ignore[misc]
+        samples.append(None if size == index.n else picks[:size])
+    return samples
+
+
+def _gap(points: np.ndarray, k: int) -> float:
+    """d² from point k to the nearest before it."""
+    step = max(1, (1 << 17) // points.shape[1])
+    parts = (points[start : min(k, start + step)] for start in range(0, k, step))
+    return min(squared_distances(part, points[k]).min() for part in parts)
+
+
+def _onsets(
+    index: Index, plans: list[Plan], density: Density, sample: np.ndarray | None
+) -> np.ndarray:
+    """For each sampled row, the first plan under which it is core; else len(plans).
+
+    By bisection, so that a row is counted about log2(len(plans)) times.
+    """
+    onset = np.full(index.n, len(plans), np.min_scalar_type(len(plans)))
+    todo = [(0, len(plans), sample)]
+    while todo:
+        low, high, rows = todo.pop()
+        if low == high or _size(index, rows) == 0:
+            continue
+        middle = (low + high) // 2
+        cores = index.to_host(index.cores(rows, plans[middle].bound, *density))
+        onset[cores] = middle
+        others = np.flatnonzero(onset != middle) if rows is None else rows[onset[rows] != middle]
+        todo += [(low, middle, cores), (middle + 1, high, others)]
+    return onset
