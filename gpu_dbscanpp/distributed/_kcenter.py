@@ -26,7 +26,7 @@ _GROWTH = 0.25
 """A round that adds less than this share to the sample doubles the candidates of the next."""
 _LEVELS = 4096
 """Ceilings that are looked at to judge how many rows lie above a level."""
-_BATCH_BYTES = 16 << 20
+_BATCH_BYTES = 8 << 20
 
 Rank = tuple[float, int]
 """(reach, -row): the greater is picked first."""
@@ -120,23 +120,24 @@ def _best_rows(
     stride = max(1, len(reach) // _LEVELS)
     levels = np.sort(reach[::stride])[::-1]
     step = max(1, _BATCH_BYTES // (points[0].nbytes + 32))
-    measured = np.zeros(len(reach), bool)
     best, depth = np.empty(0, np.int64), 4 * count
     enough = math.nextafter(floor, math.inf)  # no row below it is among the best
+    flags = np.empty(len(reach), bool)
     while True:
         level = max(enough, levels[depth // stride] if depth // stride < len(levels) else 0.0)
-        due = np.flatnonzero((reach >= level) & ~measured)
+        due = np.flatnonzero(np.greater_equal(reach, level, out=flags))
         for at in range(0, len(due), step):
             rows = due[at : at + step]
-            reach[rows] = picks.to_host(picks.nearest(points.take(rows, axis=0), math.inf)[1])
-        measured[due] = True
-        best = np.concatenate([best, due[reach[due] >= enough]])
-        if len(best) >= count:
-            values = reach[best]
-            enough = np.partition(values, -count)[-count]
-            above, tied = best[values > enough], np.sort(best[values == enough], kind="stable")
-            best = np.concatenate([above, tied[: count - len(above)]])
+            found = picks.to_host(picks.nearest(points.take(rows, axis=0), math.inf)[1])
+            reach[rows] = -found  # the sign keeps them out of the lower levels
+            best = np.concatenate([best, rows[found >= enough]])
+            if len(best) >= count:
+                values = -reach[best]
+                enough = np.partition(values, -count)[-count]
+                above, tied = best[values > enough], np.sort(best[values == enough])
+                best = np.concatenate([above, tied[: count - len(above)]])
         if level <= enough:
+            np.abs(reach, out=reach)
             return np.sort(best)
         depth *= 3
 
