@@ -50,6 +50,11 @@ def like(array: Array, other: Any) -> Array:
     return _runtime.upload(array) if is_device(other) else to_host(array)
 
 
+def take(array: Array, rows: Array) -> Array:
+    """`array[rows]`, on the host or the current GPU as `array` is."""
+    return like(array, array)[like(rows, array)]
+
+
 def hand_to(index: Index, array: Array) -> Array:
     """`array`, where `index` can read it."""
     return array if index.name == "cuda" else to_host(array)

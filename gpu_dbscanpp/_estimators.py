@@ -33,7 +33,7 @@ def fitted_attributes(
     if points is rows and not isinstance(rows, np.ndarray):
         components = export(index.take(result.cores))
     else:
-        components = rows[_device.like(cores, rows)]
+        components = _device.take(rows, cores)
     return {
         "labels_": export(result.labels),
         "core_sample_indices_": cores,
@@ -86,7 +86,7 @@ class _Estimator(ClusterMixin, BaseEstimator):
             fitted = _device.to_device(fitted)
         # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
         validate_data(self, X, skip_check_array=True)
-        vars(self).update(fitted, _metric=plan.metric)
+        self.__dict__.update(fitted, _metric=plan.metric)
         if advice:
             warnings.warn(advice, UserWarning, stacklevel=2)
         return self
@@ -231,7 +231,7 @@ class DBSCANPP(_Estimator):
         """
         check_is_fitted(self)
         found, _ = self._nearest_core(X, math.inf if self.assign_all else self.eps)
-        clusters = _device.like(self.labels_[self.core_sample_indices_], found)
+        clusters = _device.like(_device.take(self.labels_, self.core_sample_indices_), found)
         return np.concatenate([clusters, _device.like(np.array([-1]), found)])[found]
 
     def outlier_scores(self, X: Any) -> Array:

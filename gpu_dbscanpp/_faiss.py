@@ -1,4 +1,4 @@
-"""FAISS edges: its range search proposes pairs of cores, and the distance rule has the last word."""
+"""FAISS edges: its range search proposes pairs of cores, and the distance rule settles them."""
 
 import math
 from typing import Any, NamedTuple

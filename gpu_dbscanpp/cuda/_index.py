@@ -16,7 +16,7 @@ from gpu_dbscanpp.cuda._tree import TreeSearch, tree_stride
 T = TypeVar("T")
 
 _BOOKKEEPING = 64
-"""Bytes a row, at most, in the lists of slots, cores, clusters and labels that are alive at once."""
+"""Bytes a row, at most, in the lists of slots, cores, clusters and labels alive at once."""
 
 
 def needed_bytes(n: int, width: int, itemsize: int) -> int:
@@ -99,8 +99,7 @@ class CudaIndex:
             applied = taken
             taken, settled = download(counts).tolist()
 
-        chosen = rows[picks[:taken]]
-        chosen.sort()
+        chosen = _ascending(rows[picks[:taken]])
         chosen = chosen[cp.argsort(reach[self._slots[chosen]], kind="stable")[:m]].astype(np.int64)
         if bound >= 0 or taken >= m:
             return chosen
@@ -242,7 +241,8 @@ class CudaIndex:
 
 def _ascending(array: Array) -> Array:
     """Sorts in place."""
-    array.sort()
+    if len(array) > 1:
+        array.sort()
     return array
 
 

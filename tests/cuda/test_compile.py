@@ -37,7 +37,7 @@ def test_kernels_compile_and_stay_in_registers(name, architecture):
     ptx, log = compile_for(source, architecture)
     assert "warning" not in log.lower(), log
     usage = re.findall(
-        r"properties for (\w+)\s+(?:ptxas\s+\.\s+)?(\d+) bytes stack frame, (\d+) bytes spill stores",
+        r"properties for (\w+)\D+(\d+) bytes stack frame, (\d+) bytes spill stores",
         log,
     )
     local = {kernel: (int(stack), int(spills)) for kernel, stack, spills in usage}

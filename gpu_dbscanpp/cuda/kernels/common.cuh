@@ -85,6 +85,7 @@ __device__ inline double add_square(double sum, double step) {
 __device__ inline double squared_distance(const Points& a, int i, const Points& b, int j) {
     COUNT_DISTANCES(1);
     double sum = 0;
+#pragma unroll 1
     for (long long column = 0; column < a.width; ++column)
         sum = add_square(sum, coordinate(a, i, column) - coordinate(b, j, column));
     return sum;

@@ -32,7 +32,7 @@ struct Count : Stage {
 };
 
 // Adds the weight of each query's neighbours to its total. With `stops`, only until that is `need`.
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
 count_near(Queries queries, Targets targets, double bound, long long need, bool stops,
            const long long* weights, const long long* node_weights, long long* totals) {
     const auto start = [&](const Probe& probe) {
@@ -72,7 +72,7 @@ struct Join : Stage {
 
 // Joins each query to the targets near it. If the queries are the targets, a pair needs to be seen
 // from one side only: `seen` >= 0 leaves out the query's own run of 2^seen slots and all above.
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
 join_near(Queries queries, Targets targets, double bound, long long seen, const int* sole_sets,
           int* parents) {
     const auto start = [&](const Probe& probe) {
@@ -124,7 +124,7 @@ struct Nearest : Stage {
 
 // Lowers each query's `reach` to the d^2 of its nearest target within that reach, and stores the
 // target's slot in `winners` (which start as NONE, or are null). A negative reach is left alone.
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
 find_nearest(Queries queries, Targets targets, double* reach, int* winners) {
     const auto start = [&](const Probe& probe) {
         double* ours = reach + probe.slot;
@@ -156,7 +156,7 @@ struct Lowest : Stage {
 };
 
 // Lowers each query's entry of `clusters` to the least of the targets near it. No query is a target.
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
 find_lowest(Queries queries, Targets targets, double bound, int* clusters) {
     const auto start = [&](const Probe& probe) {
         int* result = clusters + probe.slot;
@@ -202,7 +202,7 @@ struct Blockers : Stage {
 
 // Marks, by place in the list, each K-center candidate that is strictly within the reach of a row
 // that outranks it. `best` points to the slot that outranks all.
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
 find_blocked(Queries queries, Targets targets, const double* reach, const int* best,
              const int* farthest, bool* blocked) {
     const auto start = [&](const Probe& probe) {

@@ -5,6 +5,7 @@
 // soon as all its pairs are too far. Shadows are stored by row.
 
 constexpr int THREADS = 256;
+constexpr int BLOCKS = 2;  // to fit on a multiprocessor, which caps the registers
 constexpr int SIDE = 64;
 constexpr int PATCH = 4;
 constexpr int COLUMNS = 16;  // staged at a time
@@ -140,6 +141,7 @@ __device__ inline void search(const Queries& queries, const Targets& targets, St
                 if (estimates[j] < estimates[best]) best = j;
             if (estimates[best] <= stage.band.outer) stage.meet(tile.their_slots[best], estimates[best]);
         }
+#pragma unroll 1
         for (int j = 0; j < size && stage.live(); ++j)
             if (j != best && estimates[j] <= stage.band.outer) stage.meet(tile.their_slots[j], estimates[j]);
     }

@@ -4,11 +4,8 @@
 // leaves + k holds slots 32k to 32k + 31. Its shape is fixed by the spatial order; a selection of
 // targets only refits its boxes. Shadows are stored by slot, padded with zeros to WIDTH columns.
 
-#ifndef WIDTH
-#define WIDTH 3
-#endif
-
 constexpr int THREADS = 128;
+constexpr int BLOCKS = WIDTH <= 4 ? 6 : 4;  // to fit on a multiprocessor, which caps the registers
 
 struct Targets {
     Cloud cloud;
@@ -37,6 +34,7 @@ struct Node {
         const long long width = probe.ours.width;
         const double* box = targets.boxes + 2 * width * index;
         double sum = 0;
+#pragma unroll 1
         for (int column = 0; column < width; ++column) {
             const double x = coordinate(probe.ours, probe.row, column);
             const double below = box[column] - x, above = x - box[width + column];
@@ -129,6 +127,7 @@ __device__ inline void search(const Queries& queries, const Targets& targets, St
         }
         if (!more) break;
         const int first = (node - leaves) << LEAF_SHIFT, last = first + lesser(LEAF, end - first);
+#pragma unroll 1
         for (int target = first; target < last && stage.live(); ++target) {
             if (targets.keys[target] == NONE) continue;
             COUNT_DISTANCES(1);
@@ -158,6 +157,7 @@ __device__ inline int gather(const Targets& targets, long long level, long long 
         child(2 * node + 1);
     } else {
         const long long last = lesser((item + 1) * LEAF, targets.n);
+#pragma unroll 1
         for (long long slot = item * LEAF; slot < last; ++slot)
             if (targets.keys[slot] != NONE) leaf((int)slot);
     }

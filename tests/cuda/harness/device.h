@@ -125,11 +125,13 @@ UNCHECKED static void advance(Block* b, unsigned turns) {
     wake_all(b);
 }
 
-// With `ends_only`, runs just the first and the last block of the grid.
-UNCHECKED static void run_grid(unsigned grid, bool ends_only) {
-    const unsigned count = ends_only && grid > 2 ? 2 : grid;
+// If `only` is not negative, runs just that block, the first and the last.
+UNCHECKED static void run_grid(unsigned grid, long long only) {
+    const bool between = 0 < only && only < grid - 1;
+    const unsigned count = only >= 0 && grid > 2 ? 2 + between : grid;
     unsigned* order = (unsigned*)malloc(count * sizeof(unsigned));
     for (unsigned i = 0; i < count; ++i) order[i] = i + 1 == count ? grid - 1 : i;
+    if (between) order[1] = only;
     for (unsigned i = count - 1; i > 0; --i) {
         const unsigned j = draw(i + 1), kept = order[i];
         order[i] = order[j];
@@ -170,7 +172,7 @@ static int serve(void (*const kernels[])(const long long*)) {
     stack_memory = (char*)mmap(nullptr, RESIDENT * MOST_THREADS * STACK_BYTES, PROT_READ | PROT_WRITE,
                                MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     for (;;) {
-        struct { long long kernel, grid, threads, seed, ends_only, words, regions, pointers; } launch;
+        struct { long long kernel, grid, threads, seed, only, words, regions, pointers; } launch;
         Region regions[64];
         char *data[64], *mappings[64];
         receive(&launch, sizeof launch);
@@ -190,7 +192,7 @@ static int serve(void (*const kernels[])(const long long*)) {
         blockDim.x = launch.threads;
         random_state = launch.seed;
         distances = 0;
-        run_grid(launch.grid, launch.ends_only);
+        run_grid(launch.grid, launch.only);
 
         fwrite(&distances, sizeof distances, 1, stdout);
         for (int i = 0; i < launch.regions; ++i) {

@@ -32,6 +32,7 @@ class Gpu:
         self.devices = 2
         self.edit = lambda source: source
         self.ends_only = False  # run only a grid's first and last block, on sparse memory
+        self.also_at = 0.0  # and the block this far along it
 
         self.used = self.peak = self.refusals = 0
         self.distances = self.synchronisations = self.downloaded = 0
@@ -66,8 +67,9 @@ class Gpu:
         self.launches.append(
             (kernel, blocks, threads, self.current.device, self.current.stream.ptr)
         )
+        only = int(self.also_at * blocks) if self.ends_only else -1
         self.distances += program.server(source, os.getpid()).launch(
-            kernel, (blocks, threads), self._random.getrandbits(62), self.ends_only, words, pointers
+            kernel, (blocks, threads), self._random.getrandbits(62), only, words, pointers
         )
 
     def _fields(self, parameter, argument):

@@ -129,7 +129,7 @@ def _make_cuda(gpu, pool):
             gpu.current.device = self._outer
 
     class Stream:
-        def __init__(self, non_blocking=False):
+        def __init__(self, *, non_blocking=False):
             self.ptr = id(self)
 
         def synchronize(self):

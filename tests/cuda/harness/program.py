@@ -1,5 +1,6 @@
 """Read the kernels' signatures, build them with g++ and run them in a server process."""
 
+import atexit
 import fcntl
 import hashlib
 import os
@@ -129,8 +130,9 @@ class Server:
         self._binary, self._kernels = _build(source), list(signatures(source))
         self._process = None
         self._lock = threading.Lock()
+        atexit.register(lambda: self._process and self._stop())
 
-    def launch(self, kernel, shape, seed, ends_only, words, pointers):
+    def launch(self, kernel, shape, seed, only, words, pointers):
         """Run a kernel to its end. Returns the distances that it evaluated."""
         layout, payloads, fixes, results = [], [], [], []
         for number, (start, stop, writable, members) in enumerate(_merge(pointers)):
@@ -142,7 +144,7 @@ class Server:
             results += [memory] if writable and not path else []
             for pointer in members:
                 fixes += [pointer.word, number, pointer.array.address - start]
-        head = [self._kernels.index(kernel), *shape, seed, ends_only]
+        head = [self._kernels.index(kernel), *shape, seed, only]
         head += [len(words), len(payloads), len(pointers), *words, *layout]
         request = b"".join([np.array(head, np.int64), *payloads, np.array(fixes, np.int64)])
         distances = np.zeros(1, np.int64)

@@ -1,0 +1,131 @@
+"""Running short of device memory."""
+
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from gpu_dbscanpp import DBSCAN, DBSCANPP
+from gpu_dbscanpp.cuda import _memory
+from gpu_dbscanpp.cuda._index import needed_bytes
+from tests import oracle, problems
+
+pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
+
+
+def blobs(n, width, dtype=np.float64):
+    return problems.points(np.random.default_rng(0), "blobs", n, width, dtype)
+
+
+def batches(gpu):
+    return sum(launch[0] == "cast_shadows" for launch in gpu.launches) - 1  # less the cores'
+
+
+@pytest.mark.parametrize(("width", "eps"), [(3, 1), (20, 5)])
+@pytest.mark.parametrize("limit", ["max_mbytes_per_batch", "capacity", "pool_limit", "refusal"])
+def test_batches_shrink_to_what_there_is(gpu, width, eps, limit):
+    X = blobs(1500, width)
+    model = DBSCANPP(eps, min_samples=3, m=60, backend="numpy").fit(X[:60])
+    expected = model.predict(X)
+    if limit == "max_mbytes_per_batch":
+        model.max_mbytes_per_batch = 0.04
+    elif limit == "refusal":
+        gpu.largest_allocation = 16_000  # which no query for free memory foretells
+    else:
+        setattr(gpu, limit, 120_000)
+    assert_array_equal(model.set_params(backend="cuda").predict(X), expected)
+    assert batches(gpu) > 2 and len(set(expected)) > 2
+    assert (gpu.refusals > 0) == (limit == "refusal")
+    assert gpu.peak <= 120_000 or limit == "refusal"
+    assert gpu.used == 0
+
+
+def test_data_that_cannot_fit_is_refused_with_both_figures(gpu):
+    gpu.capacity = 1_500_000
+    with pytest.raises(
+        MemoryError, match=r"50,000 rows .* need about 5\.\d MB, and 1\.5 MB are free"
+    ):
+        DBSCAN(backend="cuda").fit(blobs(50_000, 3))
+    assert gpu.used == 0
+
+
+def test_auto_takes_the_cpu_at_whatever_stage_memory_runs_out(gpu):
+    X = blobs(3000, 2, np.float32)
+    expected = DBSCANPP(0.3, m=1.0, backend="numpy").fit_predict(X)
+    given = gpu.cupy.asarray(X)
+    assert DBSCANPP(0.3, m=1.0).fit(given).backend_ == "cuda"
+    peak, stages = gpu.peak, set()
+    for share in (0.7, 0.85, 0.99):
+        gpu.capacity = int(share * peak)
+        with pytest.warns(RuntimeWarning, match="Using the CPU instead. The GPU ran out of memory"):
+            model = DBSCANPP(0.3, m=1.0).fit(given)
+        stages.add(gpu.launches[-1][0])
+        assert model.backend_ == "numpy"
+        assert_array_equal(model.labels_.get(), expected)
+        del model
+    assert len(stages) > 1
+
+
+def test_results_stay_on_the_host_if_the_gpu_has_no_room_for_them(gpu):
+    X = blobs(500, 2)
+    given = gpu.cupy.asarray(X)
+    gpu.capacity = gpu.used + 6000
+    with pytest.warns(RuntimeWarning, match="no room for the results"):
+        labels = DBSCAN(backend="numpy").fit_predict(given)
+    assert_array_equal(labels, oracle.cluster(X, 0.5, 5, lowest=True).labels, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("n", "width", "dtype", "params"),
+    [
+        (8000, 3, np.float32, {"eps": 0.5, "m": 1.0}),
+        (4100, 2, np.float64, {"eps": 0.1, "m": 100, "linkage": "ball"}),
+        (2000, 24, np.float64, {"eps": 7, "m": 20}),
+    ],
+)
+def test_the_estimate_of_memory_is_close(gpu, n, width, dtype, params):
+    X = blobs(n, width, dtype)
+    DBSCANPP(**params, backend="cuda").fit(X)
+    assert 0.6 < gpu.peak / needed_bytes(n, width, X.itemsize) <= 1.02
+
+
+def test_other_errors_and_a_batch_of_one_are_not_retried():
+    def fail(error):
+        def work(start, stop):
+            calls.append(stop - start)
+            raise error
+
+        calls = []
+        with pytest.raises(type(error)):
+            _memory.in_batches(10, 8, work)
+        return calls
+
+    assert (
+        fail(MemoryError()) == fail(RuntimeError("cudaMalloc error out of memory")) == [8, 4, 2, 1]
+    )
+    assert fail(RuntimeError("an illegal memory access")) == [8]
+
+
+def test_free_memory_is_nvmls_for_the_devices_bus_id(gpu, monkeypatch):
+    pynvml = pytest.importorskip("pynvml")
+    free = {"0000:41:00.0": 9000, "0000:42:00.0": 700}
+    calls = []
+    monkeypatch.setattr(pynvml, "nvmlInit", lambda: calls.append("init"))
+    monkeypatch.setattr(pynvml, "nvmlShutdown", lambda: calls.append("shutdown"))
+    monkeypatch.setattr(pynvml, "nvmlDeviceGetHandleByPciBusId", free.get)
+    monkeypatch.setattr(pynvml, "nvmlDeviceGetMemoryInfo", lambda size: SimpleNamespace(free=size))
+    gpu.capacity = 5000
+    assert _memory.free_bytes() == 5000  # a slice of a larger card
+    with gpu.cupy.cuda.Device(1):
+        assert _memory.device_memory() == (700, 5000, "NVML")
+
+    def refuse(handle):
+        raise pynvml.NVMLError(pynvml.NVML_ERROR_NO_PERMISSION)
+
+    monkeypatch.setattr(pynvml, "nvmlDeviceGetMemoryInfo", refuse)
+    assert _memory.device_memory() == (5000, 5000, "CUDA")
+    assert calls == ["init", "shutdown"] * 3
+    monkeypatch.setitem(sys.modules, "pynvml", None)
+    assert _memory.device_memory() == (5000, 5000, "CUDA")

@@ -1,0 +1,52 @@
+"""The harness must be able to fail: each of these faults is put in and has to be caught."""
+
+import numpy as np
+import pytest
+
+from tests.cuda import test_oracle
+from tests.cuda.harness.program import KernelFault
+
+pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
+
+
+def mutate(gpu, marker, old, new):
+    """Changes only the modules that contain `marker`, which saves compiling the others again."""
+
+    def edit(source):
+        if marker not in source:
+            return source
+        assert source.count(old) == 1
+        return source.replace(old, new)
+
+    gpu.edit = edit
+
+
+def test_a_deleted_barrier(gpu):
+    mutate(gpu, "tiles.cu", "__syncthreads();  // the columns are staged", "")
+    with pytest.raises(AssertionError, match="Arrays are not equal"):
+        test_oracle.test_sizes_across_warp_and_block_edges(129, 17)
+
+
+def test_an_index_off_by_one(gpu):
+    mutate(gpu, "points.cu", "if (item >= n) return;", "if (item > n) return;")
+    with pytest.raises(KernelFault, match="AddressSanitizer: heap-buffer-overflow"):
+        test_oracle.test_sizes_across_warp_and_block_edges(33, 4)
+
+
+def test_a_float64_scalar_passed_for_a_float(gpu, monkeypatch):
+    launch = gpu.launch
+
+    def widen(source, kernel, grid, block, args):
+        args = tuple(float(arg) if isinstance(arg, np.float32) else arg for arg in args)
+        launch(source, kernel, grid, block, args)
+
+    monkeypatch.setattr(gpu, "launch", widen)
+    with pytest.raises(TypeError, match="limit is a float32, but a float64 was passed"):
+        test_oracle.test_sizes_across_warp_and_block_edges(33, 4)
+
+
+def test_a_union_made_without_an_atomic(gpu):
+    swap = "if (atomicCAS(parents + high, high, low) == high) return low;"
+    mutate(gpu, "WIDTH 2", swap, "parents[high] = low; return low;")
+    with pytest.raises(AssertionError, match="Arrays are not equal"):
+        test_oracle.test_the_schedule_changes_nothing(2)

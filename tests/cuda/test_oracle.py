@@ -1,0 +1,186 @@
+"""The CUDA backend against the brute-force oracle, in the harness and on hardware."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.metrics.pairwise import cosine_distances, haversine_distances
+
+from gpu_dbscanpp import DBSCAN, DBSCANPP, k_center
+from gpu_dbscanpp._protocol import Resources
+from gpu_dbscanpp.cuda import _tiles, _tree
+from gpu_dbscanpp.cuda._index import CudaIndex
+from tests import oracle, problems
+from tests import test_definition as definition
+
+pytestmark = [pytest.mark.filterwarnings("ignore:The sample of"), pytest.mark.usefixtures("cupy")]
+
+
+def seeds(start, stop, always):
+    """The seeds of a test of the CPU backends. The harness is slow, so it takes the first few."""
+    return pytest.mark.parametrize(
+        "seed",
+        [
+            pytest.param(seed, marks=() if seed < start + always else pytest.mark.thorough)
+            for seed in range(start, stop)
+        ],
+    )
+
+
+@seeds(0, 216, always=72)
+def test_dbscanpp_equals_the_oracle(seed):
+    definition.test_dbscanpp_equals_the_oracle("cuda", seed)
+
+
+@seeds(300, 372, always=18)
+def test_dbscan_equals_the_oracle_and_lemma_1_holds(seed):
+    definition.test_dbscan_equals_the_oracle_and_lemma_1_holds("cuda", seed)
+
+
+@seeds(0, 24, always=4)
+def test_deep_trees_equal_the_oracle(seed):
+    definition.test_deep_trees_equal_the_oracle("cuda", seed)
+
+
+@seeds(400, 436, always=12)
+def test_new_rows_take_their_nearest_core(seed):
+    definition.test_new_rows_take_their_nearest_core("cuda", seed)
+
+
+@seeds(500, 536, always=8)
+def test_k_center_equals_the_oracle(seed):
+    definition.test_k_center_equals_the_oracle("cuda", seed)
+
+
+@pytest.mark.parametrize("case", definition.CASES, ids=lambda case: case["name"])
+@pytest.mark.parametrize("padding", [0, 30])
+@pytest.mark.parametrize("estimator", [DBSCAN, DBSCANPP])
+def test_inputs_that_broke_other_libraries(estimator, padding, case):
+    definition.test_inputs_that_broke_other_libraries("cuda", estimator, padding, case)
+
+
+def check_every_stage(rng, X):
+    eps, n = problems.measured_eps(rng, X), len(X)
+    weights = problems.weights(rng, n)
+    # 4 kB is a batch of about 20 to 40 new rows.
+    params = {"m": max(1, n // 2), "linkage": "ball", "max_mbytes_per_batch": 0.004}
+    model = DBSCANPP(eps, min_samples=4, **params, backend="cuda").fit(X, sample_weight=weights)
+    problems.assert_matches_oracle(model, X, weights)
+    assert_array_equal(model.predict(X[:100]), model.labels_[:100])
+    exact = DBSCAN(eps, min_samples=6, backend="cuda").fit(X)
+    assert_array_equal(exact.labels_, oracle.cluster(X, eps, 6, lowest=True).labels)
+
+
+@pytest.mark.parametrize("width", [4, 17])
+@pytest.mark.parametrize("n", [1, 2, 31, 32, 33, 63, 64, 65, 127, 128, 129, 255, 256, 257])
+def test_sizes_across_warp_and_block_edges(n, width):
+    rng = np.random.default_rng(n)
+    check_every_stage(rng, problems.points(rng, "blobs", n, width, np.float32))
+
+
+@pytest.mark.parametrize("width", [15, 16, 31, 32, 48, 49])
+def test_widths_across_the_edges_of_a_tile(width):
+    rng = np.random.default_rng(width)
+    check_every_stage(rng, problems.points(rng, "lattice", 90, width))
+
+
+@pytest.mark.parametrize("width", [2, 18])
+@pytest.mark.parametrize("kind", ["blobs", "lattice", "duplicates", "line"])
+def test_work_split_over_launches_as_for_large_data(monkeypatch, kind, width):
+    monkeypatch.setattr(_tree, "_LAUNCH_WORK", 129 * width**2)
+    monkeypatch.setattr(_tiles, "_LAUNCH_WORK", 128 * 100 * width)
+    monkeypatch.setattr(_tiles, "_LEAST_SWEEP", 100)
+    monkeypatch.setattr(_tiles, "_NEARBY", 32)
+    monkeypatch.setattr(_tiles, "_CANDIDATES", 70)
+    rng = np.random.default_rng(width)
+    check_every_stage(rng, problems.points(rng, kind, 390, width))
+
+
+@pytest.mark.parametrize("width", [2, 17])
+def test_the_schedule_changes_nothing(width):
+    """On a grid at the threshold of percolation, threads race for roots and few edges are spare."""
+    cells = np.argwhere(np.random.default_rng(0).random((25, 25)) < 0.58)
+    X = np.pad(cells.astype(np.float32), [(0, 0), (0, width - 2)])
+    expected = oracle.cluster(X, 1, 2).labels
+    for _ in range(4):  # each launch draws a new schedule
+        assert_array_equal(DBSCAN(1, min_samples=2, backend="cuda").fit_predict(X), expected)
+
+
+def test_clusters_that_span_every_pass_of_linking():
+    rng = np.random.default_rng(0)
+    steps = np.where(rng.random(17_000) < 0.01, 2.0, 1.0)  # ten levels of the tree
+    X = rng.permutation(np.cumsum(steps))[:, None]
+    line = np.sort(X[:, 0])
+    chain = np.cumsum(np.diff(line, prepend=0) > 1)[np.searchsorted(line, X[:, 0])]
+    _, first, chain = np.unique(chain, return_index=True, return_inverse=True)
+    labels = DBSCAN(1, min_samples=1, backend="cuda").fit_predict(X)
+    assert_array_equal(labels, first.argsort().argsort()[chain])
+
+
+@pytest.mark.parametrize("width", [3, 20])
+@pytest.mark.parametrize("kind", ["lattice", "offset", "outliers", "scaled"])
+@pytest.mark.parametrize("dtypes", [(np.float32, np.float64), (np.float64, np.float32)])
+def test_the_index_counts_and_finds_for_points_of_the_other_type(kind, width, dtypes):
+    rng = np.random.default_rng(width)
+    points = problems.points(rng, kind, 150, width, np.float32).astype(np.float64)
+    points *= 1 + 2.0**-30 * rng.integers(2, size=(150, 1))  # digits that float32 lacks
+    X, queries = points[:100].astype(dtypes[0]), points[50:].astype(dtypes[1])
+    squared = oracle.squared(queries, X)
+    bound = float(np.sort(squared[70])[8])
+    near = squared <= bound
+    index = CudaIndex(X, Resources(batch_bytes=10_000))
+    weights = rng.integers(-3, 9, size=100) << 40
+    for given, need, expected in [
+        (None, 5, np.minimum(near.sum(axis=1), 5)),
+        (abs(weights), 9 << 40, np.minimum(near @ abs(weights), 9 << 40)),
+        (weights, 1, near @ weights),
+    ]:
+        assert_array_equal(index.to_host(index.count(queries, bound, need, given)), expected)
+    found, measured = map(index.to_host, index.nearest(queries, bound))
+    assert_array_equal(found, np.where(near.any(axis=1), squared.argmin(axis=1), -1))
+    assert_array_equal(measured, np.where(near.any(axis=1), squared.min(axis=1), np.inf))
+
+
+@pytest.mark.parametrize("width", [3, 20])
+def test_the_index_takes_empty_lists_and_hints(width):
+    X = np.pad(np.array([[0.0], [1], [5], [6], [20]]), [(0, 0), (0, width - 1)])
+    index, nothing, rows = CudaIndex(X, Resources()), np.empty(0, np.int64), np.arange(5)
+    for result, expected in [
+        (index.cores(nothing, 1.0, 1, None), []),
+        (index.count(X[:0], 1.0, 1, None), []),
+        (index.nearest(X[:0], 1.0)[0], []),
+        (index.assign(nothing, nothing, 1.0, False), [-1] * 5),
+        (index.assign(rows[1:3], rows[:2], 1.0, True, rows[[0, 2, 4]]), [0, 1, -1]),
+        (index.link(rows, 1.0, np.array([4, 4, -1, -1, 0])), [0, 0, 1, 1, 2]),
+        (index.link(rows, np.inf), [0] * 5),
+        (index.count(X, 0.0, 9, None), [1] * 5),
+    ]:
+        assert index.to_host(result).tolist() == expected
+
+
+@pytest.mark.parametrize("width", [3, 20])
+def test_k_center_takes_copies_last_and_in_order(width):
+    X = np.repeat(np.random.default_rng(0).normal(size=(5, width)), 30, axis=0)
+    assert_array_equal(k_center(X, 70, backend="cuda"), oracle.k_center(X, 70))
+
+
+@pytest.mark.parametrize("on_device", [False, True])
+@pytest.mark.parametrize(
+    ("metric", "width", "eps"), [("cosine", 4, 0.02), ("cosine", 24, 0.1), ("haversine", 2, 0.04)]
+)
+def test_cosine_and_haversine_equal_the_oracle(cupy, metric, width, eps, on_device):
+    X = problems.points(np.random.default_rng(1), "blobs", 300, width) / 9
+    distance = {"cosine": cosine_distances, "haversine": haversine_distances}[metric](X)
+    assert np.abs(distance - eps).min() > 1e-9  # so rounding cannot decide a pair
+    given = cupy.asarray(X) if on_device else X
+    model = DBSCANPP(eps, m=120, metric=metric, backend="cuda").fit(given)
+    expected = oracle.cluster(X, eps, 5, 120, distance=distance)
+    assert len(set(expected.labels)) > 2
+    scores = distance[:, expected.cores].min(axis=1) / eps
+    for found, wanted in [
+        (model.sample_indices_, expected.sample),
+        (model.components_, X[expected.cores]),
+        (model.labels_, expected.labels),
+        (model.predict(given), expected.labels),
+        (model.outlier_scores(given), scores),
+    ]:
+        np.testing.assert_allclose(found.get() if on_device else found, wanted, atol=1e-9)

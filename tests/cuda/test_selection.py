@@ -1,0 +1,138 @@
+"""Choosing a backend, and the doctor's report."""
+
+import re
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from scipy import sparse
+
+from gpu_dbscanpp import DBSCAN, DBSCANPP, _backends, k_center
+from gpu_dbscanpp._cli import doctor
+from gpu_dbscanpp.cuda import _runtime
+from tests import oracle, problems
+from tests.cuda.harness.library import CUDARuntimeError
+
+X = problems.points(np.random.default_rng(0), "blobs", 150, 3)
+LABELS = oracle.cluster(X, 1, 5, lowest=True).labels
+
+
+@pytest.fixture
+def large(monkeypatch):
+    """Makes `X` count as too large for NumPy."""
+    monkeypatch.setattr(_backends, "_SMALL_WORK", 0)
+
+
+def test_without_cupy(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    for call in (DBSCAN(backend="cuda").fit, lambda X: k_center(X, 2, backend="cuda")):
+        with pytest.raises(ImportError, match=r"CuPy, which is not installed.*\[cuda13\]"):
+            call(X)
+
+
+@pytest.mark.skipif(_runtime.has_driver(), reason="there is a driver")
+def test_real_cupy_without_a_driver():
+    pytest.importorskip("cupy")
+    with pytest.raises(RuntimeError, match="driver, which is not installed.*--gpus all"):
+        DBSCAN(backend="cuda").fit(X)
+
+
+@pytest.mark.parametrize(
+    ("status", "message"), [(35, "too old"), (100, "no device"), (999, "failed to start.*999")]
+)
+@pytest.mark.filterwarnings("error")
+def test_without_a_working_driver_or_a_device(gpu, status, message):
+    def fail():
+        raise CUDARuntimeError(status)
+
+    gpu.cupy.cuda.runtime.getDeviceCount = fail
+    with pytest.raises(RuntimeError, match=message):
+        DBSCAN(backend="cuda").fit(X)
+    assert not _runtime.has_device()
+
+
+@pytest.mark.parametrize("option", [{"backend": "cuda"}, {"edges": "faiss"}], ids=str)
+def test_what_only_the_cpu_does_is_refused(option):
+    for metric, rows, message in [
+        ("manhattan", X, "only the metrics"),
+        ("precomputed", np.zeros((3, 3)), "only the metrics"),
+        ("cosine", sparse.csr_array(X), r"sparse matrix. Pass X.toarray\(\)"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            DBSCANPP(metric=metric, **option).fit(rows)
+
+
+@pytest.mark.filterwarnings("error")
+def test_auto_checks_the_gpu_once_and_then_uses_it(gpu, large):
+    counts = []
+    for _ in range(3):
+        gpu.launches.clear()
+        model = DBSCAN(1).fit(X)
+        counts.append(len(gpu.launches))
+        assert model.backend_ == "cuda"
+        assert_array_equal(model.labels_, LABELS)
+    assert counts[0] > counts[1] == counts[2]
+
+
+def test_auto_leaves_small_host_data_and_other_metrics_on_the_cpu(gpu, monkeypatch):
+    assert DBSCAN(1).fit(X).backend_ == "numpy"
+    monkeypatch.setattr(_backends, "_SMALL_WORK", 0)
+    assert DBSCAN(1, metric="chebyshev").fit(X).backend_ == "numpy"
+    assert DBSCAN(1).fit(sparse.csr_array(X)).backend_ == "numpy"
+    assert not gpu.launches
+
+
+def miscompute(gpu):
+    gpu.cupy.cumsum = lambda a, dtype: gpu.cupy.ones(len(a), dtype)
+
+
+def miscompile(gpu):
+    def fail(source):
+        raise OSError("libnvrtc.so cannot be opened")
+
+    gpu.edit = fail
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"), [(miscompute, "core linkage differs"), (miscompile, "OSError: libnvrtc")]
+)
+def test_auto_warns_once_and_leaves_a_faulty_gpu(gpu, recwarn, damage, message):
+    damage(gpu)
+    for _ in range(2):
+        model = DBSCAN(1).fit(gpu.cupy.asarray(X))
+        assert model.backend_ == "numpy"
+        assert_array_equal(model.labels_.get(), LABELS)
+    (warning,) = recwarn
+    assert re.search(f"GPU 0 failed a self-check .{message}", str(warning.message))
+
+
+def test_auto_tries_again_a_gpu_that_was_full(gpu):
+    given = gpu.cupy.asarray(X)
+    gpu.capacity = 20_000
+    with pytest.warns(RuntimeWarning, match="ran out of memory"):
+        assert DBSCAN(1).fit(given).backend_ == "numpy"
+    gpu.capacity = 1 << 30
+    assert DBSCAN(1).fit(given).backend_ == "cuda"
+
+
+def test_doctor_reports_a_machine_without_a_gpu(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    assert doctor.run() == 0
+    report = capsys.readouterr().out
+    assert re.search(rf"^numpy +{np.__version__}$", report, re.MULTILINE)
+    assert re.search(r"^GPU +not usable. The CUDA backend needs CuPy", report, re.MULTILINE)
+    assert re.search(r"^cpu, native edges +ok$", report, re.MULTILINE)
+    assert "cuda, " not in report
+
+
+def test_doctor_reports_devices_and_faults(gpu, capsys):
+    gpu.capacity = 24 * 10**9
+    assert doctor.run() == 0
+    report = capsys.readouterr().out
+    assert "driver 13.1, runtime 13.0" in report
+    assert re.search(r"^GPU 0 +Simulated GPU, sm_80, 24.0 GB, [\d.]+ GB free", report, re.MULTILINE)
+    assert re.search(r"^cuda, native edges +ok$", report, re.MULTILINE)
+    miscompute(gpu)
+    assert doctor.run() == 1
+    assert re.search(r"cuda, native edges +FAILED: core linkage", capsys.readouterr().out)
