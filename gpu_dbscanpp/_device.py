@@ -52,7 +52,8 @@ def like(array: Array, other: Any) -> Array:
 
 def take(array: Array, rows: Array) -> Array:
     """`array[rows]`, on the host or the current GPU as `array` is."""
-    return like(array, array)[like(rows, array)]
+    array, rows = like(array, array), like(rows, array)
+    return array.take(rows, axis=0) if isinstance(array, np.ndarray) else array[rows]
 
 
 def hand_to(index: Index, array: Array) -> Array:

@@ -30,7 +30,7 @@ def fitted_attributes(
     export = partial(_device.take_from, index, device=device)
     cores, clusters = export(result.cores), result.clusters
     sample = np.arange(index.n) if result.sample is None else export(result.sample)
-    if points is rows and not isinstance(rows, np.ndarray):
+    if points is rows and index.name != "cuda":  # a GPU may lack the room for a second copy
         components = export(index.take(result.cores))
     else:
         components = _device.take(rows, cores)

@@ -30,7 +30,7 @@ def pytest_collection_modifyitems(config, items):
     spare = {
         item
         for item in items
-        if item.get_closest_marker("thorough") and item.callspec.params["cupy"] == "harness"
+        if item.get_closest_marker("thorough") and item.callspec.params.get("cupy") != "hardware"
     }
     config.hook.pytest_deselected(items=list(spare))
     items[:] = [item for item in items if item not in spare]

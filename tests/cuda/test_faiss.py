@@ -13,6 +13,7 @@ from gpu_dbscanpp.cuda import _faiss as cuda_faiss
 from gpu_dbscanpp.cuda._index import CudaIndex
 from tests import oracle, problems
 from tests.cuda.harness.library import make_faiss
+from tests.cuda.test_oracle import seeds
 
 faiss = pytest.importorskip("faiss")
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
@@ -47,7 +48,7 @@ def test_the_cpu_backends_equal_the_oracle(backend, seed, monkeypatch):
     check_problem(backend, seed, 300)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@seeds(0, 72, always=8)
 def test_cuda_equals_the_oracle_with_the_faiss_that_is_installed(cupy, seed):
     check_problem("cuda", seed, 200)
 
@@ -58,17 +59,17 @@ def test_cuda_equals_the_oracle_with_faiss_on_the_gpu(gpu_faiss, seed):
     assert tables(gpu_faiss) or len(model.core_sample_indices_) < 2
 
 
-def hard_case(name):
+def hard_case(name, n=2100):
     """Chains of rows exactly eps apart, with gaps just above it, in 128 columns."""
     rng = np.random.default_rng(0)
-    X = np.tile(rng.integers(-9, 9, size=128).astype(float), (2100, 1))
-    X[:, 0] = np.cumsum(np.where(rng.random(2100) < 0.01, 1 + 2.0**-20, 1.0))
+    X = np.tile(rng.integers(-9, 9, size=128).astype(float), (n, 1))
+    X[:, 0] = np.cumsum(np.where(rng.random(n) < 0.01, 1 + 2.0**-20, 1.0))
     if name == "offset":
         X += 1e6
     else:
-        X[:, 0] -= X[1050, 0] * (np.arange(2100) >= 1050)
-        X[1050:, 1:] += 1e6
-    order = rng.permutation(2100)
+        X[:, 0] -= X[n // 2, 0] * (np.arange(n) >= n // 2)
+        X[n // 2 :, 1:] += 1e6
+    order = rng.permutation(n)
     chain = np.cumsum(np.linalg.norm(np.diff(X, axis=0, prepend=X[:1]), axis=1) > 1)[order]
     return X[order], oracle.components(chain[:, None] == chain)
 
@@ -94,12 +95,16 @@ def link(X, bound, edges="faiss", **limits):
 
 
 @pytest.mark.parametrize("name", ["offset", "two groups"])
-def test_the_gpu_path_loses_nothing_far_from_the_origin(gpu_faiss, name):
-    X = hard_case(name)[0][:, :20]
-    X = X[X[:, 0] < X[:, 0].min() + 250]
-    expected = oracle.components(oracle.squared(X, X) <= 1)
+def test_cuda_loses_nothing_far_from_the_origin(cupy, name):
+    X, expected = hard_case(name)
     assert_array_equal(link(X, 1.0), expected)
-    assert tables(gpu_faiss) and 1 < expected.max() < 20
+
+
+@pytest.mark.parametrize("name", ["offset", "two groups"])
+def test_tables_lose_nothing_far_from_the_origin(gpu_faiss, name):
+    X, expected = hard_case(name, 300)
+    assert_array_equal(link(X, 1.0), expected)
+    assert tables(gpu_faiss) and expected.max() > 1
 
 
 def crowd():
@@ -115,7 +120,11 @@ def test_a_core_may_have_more_than_2048_neighbours(backend):
     assert not model.fit_predict(crowd()).any()
 
 
-def test_a_core_may_have_more_than_2048_neighbours_on_the_gpu(gpu_faiss):
+def test_a_core_may_have_more_than_2048_neighbours_on_cuda(cupy):
+    assert not link(crowd(), 1.0).any()
+
+
+def test_a_core_may_have_more_than_2048_neighbours_in_a_table(gpu_faiss):
     assert not link(crowd(), 1.0).any()
     assert tables(gpu_faiss) == [(2101, 2101)]
 

@@ -31,7 +31,7 @@ def test_dbscanpp_equals_the_oracle(seed):
     definition.test_dbscanpp_equals_the_oracle("cuda", seed)
 
 
-@seeds(300, 372, always=18)
+@seeds(300, 372, always=12)
 def test_dbscan_equals_the_oracle_and_lemma_1_holds(seed):
     definition.test_dbscan_equals_the_oracle_and_lemma_1_holds("cuda", seed)
 
@@ -41,12 +41,12 @@ def test_deep_trees_equal_the_oracle(seed):
     definition.test_deep_trees_equal_the_oracle("cuda", seed)
 
 
-@seeds(400, 436, always=12)
+@seeds(400, 436, always=9)
 def test_new_rows_take_their_nearest_core(seed):
     definition.test_new_rows_take_their_nearest_core("cuda", seed)
 
 
-@seeds(500, 536, always=8)
+@seeds(500, 536, always=3)
 def test_k_center_equals_the_oracle(seed):
     definition.test_k_center_equals_the_oracle("cuda", seed)
 
@@ -155,6 +155,21 @@ def test_the_index_takes_empty_lists_and_hints(width):
         (index.count(X, 0.0, 9, None), [1] * 5),
     ]:
         assert index.to_host(result).tolist() == expected
+
+
+@pytest.mark.parametrize(("n", "width", "eps"), [(4_194_241, 3, 0.1), (200_000, 128, 14)])
+def test_large_data_gets_the_cpu_backends_labels(request, capsys, n, width, eps):
+    """Large on hardware. The harness takes a thousandth, to keep the test itself in order."""
+    if request.node.callspec.params["cupy"] == "harness":
+        n, eps = n // 1000, max(eps, 0.5)
+    X = problems.points(np.random.default_rng(0), "blobs", n, width, np.float32)
+    for m in (1.0, 0.01):
+        ours = DBSCANPP(eps, m=m, backend="cuda", verbose=True).fit(X)
+        theirs = DBSCANPP(eps, m=m, backend="cpu").fit(X)
+        assert_array_equal(ours.sample_indices_, theirs.sample_indices_)
+        assert_array_equal(ours.labels_, theirs.labels_)
+        assert ours.n_clusters_ > 1 or m < 1
+    assert "assign 100%" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("width", [3, 20])

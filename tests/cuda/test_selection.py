@@ -34,7 +34,7 @@ def test_without_cupy(monkeypatch):
 @pytest.mark.skipif(_runtime.has_driver(), reason="there is a driver")
 def test_real_cupy_without_a_driver():
     pytest.importorskip("cupy")
-    with pytest.raises(RuntimeError, match="driver, which is not installed.*--gpus all"):
+    with pytest.raises(RuntimeError, match=r"driver, which is not installed.*--gpus all"):
         DBSCAN(backend="cuda").fit(X)
 
 

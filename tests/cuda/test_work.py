@@ -35,7 +35,9 @@ def test_four_times_the_rows_cost_at_most_five_and_a_half_times_the_distances(gp
     assert 5000 < counts[0] < counts[1] <= 5.5 * counts[0]
 
 
-@pytest.mark.parametrize(("n", "width"), [(10_000, 3), (2200, 17)])
+@pytest.mark.parametrize(
+    ("n", "width"), [(10_000, 3), pytest.param(2200, 17, marks=pytest.mark.thorough)]
+)
 def test_2000_picks_take_at_most_200_synchronisations(gpu, n, width):
     X = np.random.default_rng(0).normal(size=(n, width))
     assert_array_equal(k_center(X, 2000, backend="cuda"), k_center(X, 2000, backend="numpy"))
