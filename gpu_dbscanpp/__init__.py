@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from gpu_dbscanpp._segment import segment_image
     from gpu_dbscanpp._storage import load
     from gpu_dbscanpp._suggest import suggest_eps
+    from gpu_dbscanpp._sweep import sweep
 
 __all__ = [
     "DBSCAN",
@@ -19,6 +20,7 @@ __all__ = [
     "sample_size",
     "segment_image",
     "suggest_eps",
+    "sweep",
 ]
 
 # Imported on first use: scikit-learn takes a second or more, which `--help` should not wait for.
@@ -31,6 +33,7 @@ _HOMES = {
     "sample_size": "_sampling",
     "segment_image": "_segment",
     "suggest_eps": "_suggest",
+    "sweep": "_sweep",
 }
 
 if not TYPE_CHECKING:  # or a type checker would take any misspelt name for an attribute

@@ -8,8 +8,8 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from gpu_dbscanpp import _params
+from gpu_dbscanpp._device import to_host
 from gpu_dbscanpp._estimators import DBSCANPP
-from gpu_dbscanpp._host import on_host
 
 _EPS = 12.0
 _FULL_SIZE_PIXELS = 1_000_000
@@ -63,7 +63,7 @@ def as_colours(image: Any) -> np.ndarray:
         # By way of RGBA, since Pillow warns when it drops a palette's transparency.
         grey = image.mode in ("1", "L", "LA")
         image = image.convert("L") if grey else image.convert("RGBA")
-    pixels = np.asarray(on_host(image))
+    pixels = np.asarray(to_host(image))
     if pixels.ndim == 2:
         pixels = pixels[..., None]
     if (

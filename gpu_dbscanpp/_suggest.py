@@ -10,7 +10,7 @@ from sklearn.neighbors import NearestNeighbors
 
 from cpu_fallback.rule import paired_distances, sparse_norms
 from gpu_dbscanpp import _metrics, _params
-from gpu_dbscanpp._host import on_host
+from gpu_dbscanpp._device import to_host
 
 _PROBES = 2000
 _TREE_COLUMNS = 10
@@ -39,7 +39,7 @@ def k_distances(X: Any, min_samples: int, metric: Any) -> np.ndarray:
     """The least eps at which each sampled row is core, ascending; rows that never are, left out."""
     _params.check(min_samples=min_samples, metric=metric)
     rule = _metrics.resolve(metric)
-    points = rule.embed(rule.check(on_host(X)))
+    points = rule.embed(rule.check(to_host(X)))
     n = points.shape[0]
     # With min_samples=1 every row is core at any eps, and what matters is which rows are linked.
     k = max(2, int(min_samples))

@@ -188,7 +188,7 @@ def _add_output(parser: argparse.ArgumentParser) -> Any:
         metavar="OUT",
         help="a .csv, .npy or .parquet file (default: CSV on standard output)",
     )
-    group.add_argument("--plot", metavar="PICTURE", help="draw the clusters as .png, .svg or .pdf")
+    group.add_argument("--plot", metavar="PICTURE", help="draw the clusters: .png, .svg or .pdf")
     return group
 
 

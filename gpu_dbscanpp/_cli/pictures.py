@@ -34,8 +34,8 @@ def paint(colours: np.ndarray, labels: np.ndarray) -> Image.Image:
     """Each segment in its mean colour, and noise in black."""
     slots = labels.ravel() + 1
     channels = colours.reshape(len(slots), -1).T
-    means = np.column_stack([np.bincount(slots, channel) for channel in channels])
-    means = means / np.maximum(1, np.bincount(slots))[:, None]
+    totals = np.column_stack([np.bincount(slots, channel) for channel in channels])
+    means = totals / np.maximum(1, np.bincount(slots))[:, None]
     means[0] = 0
     palette = np.broadcast_to(means.round().astype(np.uint8), (len(means), 3))
     return Image.fromarray(palette[labels + 1])

@@ -10,11 +10,11 @@ from gpu_dbscanpp._extras import import_extra
 
 _FORMATS = {"": "csv", ".csv": "csv", ".txt": "csv", ".npy": "npy", ".parquet": "parquet"}
 _BATCH_ROWS = 1 << 16
-_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
+_SIGNS = "=+-@＝＋－＠"
+_FORMULA = re.compile(rf"\s*[{re.escape(_SIGNS)}]|[\t\r]")
 _PLAIN_NUMBER = re.compile(r"-\d+(\.\d+)?")
 # Semicolons and tabs too: a spreadsheet may split at them, and find a formula behind one.
-_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
-_NEEDS_CARE = re.compile(r'[",;\t\r\n]|\0\s*[=+\-@＝＋－＠]')
+_QUOTED = frozenset('",;\t\r\n')
 
 
 def label_format(name: str | None, has_ids: bool) -> str:
@@ -61,14 +61,22 @@ def _write_csv(file: BinaryIO, labels: np.ndarray, heading: str, ids: list[str] 
         lines = endings[labels[rows] + 1].tolist()
         if ids is not None:
             texts = ids[rows]
-            if _NEEDS_CARE.search("\0" + "\0".join(texts)):
+            joined = "\0".join(texts)
+            # Plain searches of the whole batch spare most files a look at each id.
+            signs = [sign for sign in _SIGNS if sign in joined]
+            if any(mark in joined for mark in _QUOTED) or (signs and _starts_with(texts, signs)):
                 texts = [_cell(text) for text in texts]
-            lines = map(str.__add__, texts, lines)
+            lines, ends = texts * 2, lines
+            lines[::2], lines[1::2] = texts, ends
         file.write("".join(lines).encode())
+
+
+def _starts_with(texts: list[str], signs: list[str]) -> bool:
+    return not {text.lstrip()[:1] for text in texts}.isdisjoint(signs)
 
 
 def _cell(text: str) -> str:
     """`text` as a CSV cell. A spreadsheet does not run what starts with an apostrophe."""
     if _FORMULA.match(text) and not _PLAIN_NUMBER.fullmatch(text):
         text = f"'{text}"
-    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+    return text if _QUOTED.isdisjoint(text) else '"' + text.replace('"', '""') + '"'

@@ -1,6 +1,7 @@
 """Read a LAS or LAZ point cloud: x, y and z in the file's own unit, unless told otherwise."""
 
 import struct
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -31,10 +32,16 @@ def read_las(path: Path, request: Request) -> Table:
                 raise ValueError(_DAMAGED.format(f"it has {size:,} of {end:,} bytes"))
         elif not laspy.LazBackend.detect_available():
             import_extra("lazrs", "io", "Reading LAZ")
-        try:
-            return _read(reader, request)
-        except (laspy.LaspyException, RuntimeError) as error:  # lazrs raises the second kind
-            raise ValueError(_DAMAGED.format(error)) from error
+        return _read(reader, request)
+
+
+def _chunks(reader: Any) -> Iterator[Any]:
+    from laspy import LaspyException
+
+    try:
+        yield from reader.chunk_iterator(_CHUNK_POINTS)
+    except (LaspyException, ValueError, RuntimeError) as error:  # lazrs raises the last kind
+        raise ValueError(_DAMAGED.format(error)) from error
 
 
 def _read(reader: Any, request: Request) -> Table:
@@ -53,7 +60,7 @@ def _read(reader: Any, request: Request) -> Table:
     points = np.empty((n, len(choice.used)))
     ids: list[str] = []
     start = 0
-    for chunk in reader.chunk_iterator(_CHUNK_POINTS):
+    for chunk in _chunks(reader):
         for position, at in enumerate(choice.used):
             out = points[start : start + len(chunk), position]
             store(out, np.asarray(chunk[names[at]]), start, columns, at)

@@ -41,10 +41,10 @@ class Layout:
     notes: list[str]
 
 
-def split(lines: Iterable[str], separator: str | None) -> Iterator[Record]:
-    """The cells of each row. A quoted cell may hold separators and line ends."""
+def split(lines: Iterable[str], separator: str | None, above: int = 0) -> Iterator[Record]:
+    """The rows that follow line `above`. A quoted cell may hold separators and line ends."""
     if separator is None:
-        for number, line in enumerate(lines, 1):
+        for number, line in enumerate(lines, above + 1):
             if '"' in line:
                 spaced = line.strip().replace("\t", " ")
                 yield Record(
@@ -54,11 +54,11 @@ def split(lines: Iterable[str], separator: str | None) -> Iterator[Record]:
                 yield Record(number, line.split())
         return
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    start = 1
+    start = above + 1
     try:
         for row in reader:
-            yield Record(reader.line_num, row)
-            start = reader.line_num + 1
+            yield Record(above + reader.line_num, row)
+            start = above + reader.line_num + 1
     except csv.Error as error:
         raise ValueError(
             f"Line {start} cannot be split into cells ({error}). Look for a quote that is never "

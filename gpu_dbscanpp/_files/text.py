@@ -1,7 +1,8 @@
 """Read CSV, TSV and XYZ files, gzipped or not.
 
-The standard library's reader defines the result and words every error. pyarrow, where it is
-installed, is a short cut for regular files: at the first thing in doubt it gives way.
+The standard library's reader defines the result and words every error. There are two short
+cuts, which give way at the first thing in doubt: pyarrow, where it is installed, for a whole file,
+and NumPy for a batch of lines.
 """
 
 import codecs
@@ -11,7 +12,8 @@ import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from functools import cached_property
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -34,6 +36,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_ODD_ID = re.compile('["\ud800-\udfff]')
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|totale|totaal|suma|合計|合计):?", re.I)
 
 _Rows = tuple[np.ndarray, list[str]]
@@ -62,7 +65,7 @@ def _read(source: "_Source", request: Request) -> Table:
     require_room(source.estimate_lines(head), len(choice.used), ids=choice.id is not None)
 
     reader = _Reader(source, layout, choice, decimal)
-    points, ids = reader.with_pyarrow() or reader.row_by_row()
+    points, ids = reader.with_pyarrow() or reader.in_batches()
     notes = layout.notes + ["Commas are read as decimal marks"] * (decimal == ",") + choice.notes
     return Table(points, choice.names, choice.id_name, None if choice.id is None else ids, notes)
 
@@ -74,16 +77,21 @@ class _Source:
         self.path = path
         with path.open("rb") as file:
             self.gzipped = file.read(2) == b"\x1f\x8b"
-        with self.bytes() as file:
+        with self.binary() as file:
             self.encoding = _encoding(file.read(1024), encoding)
 
-    def bytes(self) -> Any:
+    def binary(self) -> Any:
         return gzip.open(self.path) if self.gzipped else self.path.open("rb")
+
+    def blocks(self) -> Iterator[bytes]:
+        with self.binary() as file:
+            while block := file.read(1 << 20):
+                yield block
 
     def text(self) -> IO[str]:
         # Numbers are the same in every code page, so a byte that is not UTF-8 is carried along
         # and refused only where it matters: in an id, or in a name that was asked for.
-        return io.TextIOWrapper(self.bytes(), self.encoding, "surrogateescape", newline="")
+        return io.TextIOWrapper(self.binary(), self.encoding, "surrogateescape", newline="")
 
     def head(self) -> list[str]:
         lines: list[str] = []
@@ -135,6 +143,7 @@ class _Reader:
         separator = layout.separator or " "
         if choice.id in choice.used or (layout.separator is None and not self._is_single_spaced()):
             return None
+        quoted = self._has_quotes()
         names = [str(at) for at in range(len(layout.columns))]
         types = {names[at]: pa.float64() for at in choice.used}
         if choice.id is not None:
@@ -148,7 +157,7 @@ class _Reader:
                     encoding=self.source.encoding.removesuffix("-sig"),
                     block_size=1 << 22,
                 ),
-                csv.ParseOptions(delimiter=separator, newlines_in_values=True),
+                csv.ParseOptions(delimiter=separator, newlines_in_values=quoted),
                 csv.ConvertOptions(
                     column_types=types,
                     include_columns=list(types),
@@ -158,44 +167,68 @@ class _Reader:
             )
         except (pa.ArrowException, OSError, UnicodeError):
             return None
+        if table.num_rows == 0:
+            return None
         points = np.empty((table.num_rows, len(choice.used)))
         for position, at in enumerate(choice.used):
-            points[:, position] = table[names[at]].to_numpy()
-        ids = [] if choice.id is None else table[names[choice.id]].to_numpy().tolist()
-        rows = table.num_rows
+            np.concatenate([c.to_numpy() for c in table[names[at]].chunks], out=points[:, position])
+        ids: list[str] = []
+        if choice.id is not None:
+            from pyarrow import compute
+
+            for chunk in table[names[choice.id]].chunks:
+                ids += compute.utf8_trim_whitespace(chunk).to_pylist()
         del table
         pa.default_memory_pool().release_unused()
-        if rows == 0 or not _is_ordinary(points) or _ends_with_sums(points):
+        if not _is_ordinary(points) or _ends_with_sums(points):
             return None
-        ids = [cell.strip() for cell in ids]
-        # pyarrow takes a quote that follows a space for text.
-        return None if '"' in "".join(ids) or self._may_hide_rows(rows) else (points, ids)
+        # A quote that follows a space was taken for text, and one that is never closed hides rows.
+        if quoted and ('"' in "".join(ids) or self._count_lines() > layout.skip + len(points)):
+            return None
+        return points, ids
 
     def _is_single_spaced(self) -> bool:
         lines = self.source.head()[self.layout.skip :]
         return all(line.rstrip("\r\n") == " ".join(line.split()) for line in lines)
 
-    def _may_hide_rows(self, rows: int) -> bool:
-        """Whether a quoted cell spans lines: one whose quote is never closed swallows the rest."""
-        if len(self.choice.used) == len(self.layout.columns):
-            return False
-        ends, quoted = 0, False
-        with self.source.bytes() as file:
-            while block := file.read(1 << 22):
-                ends += block.count(b"\n") or block.count(b"\r")
-                quoted = quoted or b'"' in block
-        return quoted and ends > rows + self.layout.skip
+    def _has_quotes(self) -> bool:
+        """Below the header."""
+        above = "".join(self.source.head()[: self.layout.skip]).count('"')
+        for block in self.source.blocks():
+            if b'"' in block and (above := above - block.count(b'"')) < 0:
+                return True
+        return False
 
-    def row_by_row(self) -> _Rows:
+    def _count_lines(self) -> int:
+        ends, block = 0, b""
+        for block in self.source.blocks():
+            ends += block.count(b"\n") or block.count(b"\r")
+        return ends + (not block.rstrip(b"\0").endswith((b"\n", b"\r")))
+
+    def in_batches(self) -> _Rows:
         parts: list[np.ndarray] = []
         ids: list[str] = []
+        separator, done = self.layout.separator, self.layout.skip
         step = max(1, _BATCH_CELLS // len(self.layout.columns))
         with self.source.text() as file:
-            records = self._data(split(file, self.layout.separator))
-            while batch := list(islice(records, step)):
-                parts.append(self._numbers(batch))
-                ids += self._ids(batch)
-                last = batch[-1]
+            rest = islice(file, done, None)
+            while lines := list(islice(rest, step)):
+                if rows := self._with_numpy(lines):
+                    last = next(split(lines[-1:], separator, done + len(lines) - 1))
+                    done += len(lines)
+                else:
+                    records = []
+                    # The last row may go on beyond the batch, in a quoted cell.
+                    for record in split(chain(lines, rest), separator, done):
+                        records.append(record)
+                        if record.line >= done + len(lines):
+                            break
+                    batch, done = list(self._data(records, done)), records[-1].line
+                    if not batch:
+                        continue
+                    rows, last = (self._numbers(batch), self._ids(batch)), batch[-1]
+                parts.append(rows[0])
+                ids += rows[1]
         if not parts:
             raise ValueError("The file has no rows of numbers. Export it again.")
         points = np.concatenate(parts)
@@ -203,19 +236,38 @@ class _Reader:
             raise ValueError(f"Line {last.line} holds the totals of the rows above. Delete it.")
         return points, ids
 
-    def _data(self, records: Iterator[Record]) -> Iterator[Record]:
-        """The rows of data, each with a cell for every column."""
+    def _with_numpy(self, lines: list[str]) -> _Rows | None:
+        """The rows, if each line is one and all is regular."""
+        used, id_at = self.choice.used, self.choice.id
+        if self.decimal == "," or id_at in used or is_blank(lines[:1]) or lines[-1].count('"') % 2:
+            return None
+        try:
+            rows = np.loadtxt(
+                lines, self._row_type, None, self.layout.separator, ndmin=1, quotechar='"'
+            )
+        except ValueError:
+            return None
+        points = np.column_stack([rows[f"f{at}"] for at in used])
+        ids = [] if id_at is None else [cell.strip() for cell in rows[f"f{id_at}"].tolist()]
+        if len(rows) != len(lines) or not _is_ordinary(points) or _ODD_ID.search("".join(ids)):
+            return None
+        return points, ids
+
+    @cached_property
+    def _row_type(self) -> np.dtype:
+        types = {self.choice.id: "O", **dict.fromkeys(self.choice.used, "f8")}
+        return np.dtype([("", types.get(at, "U1")) for at in range(len(self.layout.columns))])
+
+    def _data(self, records: list[Record], previous: int) -> Iterator[Record]:
+        """The rows of data, each with a cell for every column. They follow line `previous`."""
         layout = self.layout
         width, first = len(layout.columns), self.choice.used[0]
         # Only trailing text may be left off: elsewhere a lost cell shifts the numbers.
         numeric = [at for at, column in enumerate(layout.columns) if column.kind == "number"]
         least = max(numeric + self.choice.used) + 1 if layout.separator else width
-        previous = 0
         for record in records:
             line, row = record
-            if line <= layout.skip:
-                pass
-            elif len(row) == width and row[first].strip() and line == previous + 1:
+            if len(row) == width and row[first].strip() and line == previous + 1:
                 if row[0][:1] != "#" or _is_more_than_comment(row):
                     yield record
             elif not is_blank(row) and not (is_comment(row) and len(row) != width):
@@ -293,4 +345,6 @@ def _is_ordinary(values: np.ndarray) -> bool:
 
 def _ends_with_sums(points: np.ndarray) -> bool:
     with np.errstate(all="ignore"):
-        return len(points) > 2 and np.allclose(points[:-1].sum(axis=0), points[-1], 1e-3, 0)
+        return len(points) > 2 and all(
+            np.isclose(column[:-1].sum(), column[-1], 1e-3, 0) for column in points.T
+        )

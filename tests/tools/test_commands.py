@@ -16,6 +16,7 @@ from gpu_dbscanpp import DBSCANPP, load, segment_image, suggest_eps
 from gpu_dbscanpp._atomic import replacing
 from gpu_dbscanpp._cli import outputs
 from gpu_dbscanpp._cli.options import EARTH_RADIUS, format_radius, parse_radius
+from gpu_dbscanpp._files.labels import write_labels
 from tests import oracle, problems
 
 X = problems.points(np.random.default_rng(1), "blobs", 200, 2)
@@ -79,6 +80,13 @@ def test_no_id_is_a_formula(run):
     assert '"a;=b"' in out
     run("cluster ids.csv --eps 1 --id 1 -o a.parquet")
     assert parquet.read_table("a.parquet")["=tag"].to_pylist() == ids
+
+
+@pytest.mark.parametrize("text", ["=a", " @a", "\tb", "＝a"])
+def test_one_formula_among_plain_ids(text):
+    write_labels(file := io.BytesIO(), "csv", np.array([0, -1]), "label", ["a-b", text])
+    rows = list(csv.reader(io.StringIO(file.getvalue().decode())))
+    assert rows == [["id", "label"], ["a-b", "0"], [f"'{text}", "-1"]]
 
 
 def test_without_eps_the_suggestion_is_used_and_said(run):

@@ -1,4 +1,4 @@
-"""Tables as people save them. Each test runs with pyarrow and without."""
+"""Tables as people save them. Each test runs with each short cut, and with none."""
 
 import gzip
 import io
@@ -16,13 +16,17 @@ POINTS = [[1250.5, -2.25], [3.0, 4.125], [-5.5, 0.5]]
 CLEAN = "name,x,y\nZoë,1250.5,-2.25\nb,3,4.125\nc,-5.5,0.5\n"
 BARE = "1250.5,-2.25\n3,4.125\n-5.5,0.5\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
-LONG = "name,x,y\n" + "a,1.5,2.5\n" * 3000
+LONG = "name,x,y\n" + "a,1.5,2.5\n" * 600
 
 
-@pytest.fixture(params=["with pyarrow", "without"])
+@pytest.fixture(params=["pyarrow", "NumPy, two lines at a time", "no short cut"])
 def read(request, tmp_path, monkeypatch):
-    if request.param == "without":
+    if request.param != "pyarrow":
         monkeypatch.setitem(sys.modules, "pyarrow", None)
+    if request.param == "no short cut":
+        monkeypatch.setattr(text._Reader, "_with_numpy", lambda *_: None)
+    else:
+        monkeypatch.setattr(text, "_BATCH_CELLS", 6)
 
     def call(content, **options):
         path = tmp_path / "table.csv"
@@ -132,11 +136,11 @@ def test_small_tables(read, content, options, points):
         (CLEAN.replace(",3,", ",1700000000000000001,"), {}, "Line 3.*cannot store exactly"),
         ("x,y\n1,2.5 m\n3,4.5 m\n", {}, "Line 2, column 2.*'2.5 m'"),
         ("x,y\n1,(2.5)\n3,(4.5)\n", {}, "Line 2, column 2"),
-        (LONG + "\n\nb,1.5,inf\n", {}, "Line 3004, column 3"),
-        (LONG + "b,1.5\n", {}, "Line 3002 has 2 cell"),
-        (LONG + "b,1,5,2.5\n", {}, "Line 3002 has 4 cell"),
-        (LONG + LONG, {}, "Line 3002, column 2.*'x'"),
-        ("x,y,note\n" + "1,2,a\n" * 600 + '1,2,"b\n3,4,c\n', {}, "Line 602 opens a quote"),
+        (LONG + "\n\nb,1.5,inf\n", {}, "Line 604, column 3"),
+        (LONG + "b,1.5\n", {}, "Line 602 has 2 cell"),
+        (LONG + "b,1,5,2.5\n", {}, "Line 602 has 4 cell"),
+        (LONG + LONG, {}, "Line 602, column 2.*'x'"),
+        ("x,y,note\n" + "1,2,a\n" * 600 + '1,2,"b\n3,4,c', {}, "Line 602 opens a quote"),
         ("1 2 3\n4 5 6\n7 8\n", {"columns": ("1", "2")}, "Line 3 has 2 cell"),
         (CLEAN + "Total,1248,2.375\n", {}, "Line 5 holds the totals"),
         (GERMAN.replace(";3;", ";3.000;"), {}, "Line 3.*decimal mark"),
@@ -212,7 +216,7 @@ def test_ids_stay_text(read):
 
 
 def test_every_digit_survives(read):
-    X = np.random.default_rng(0).normal(size=(3000, 3)) * [1e-30, 1, 1e9]
+    X = np.random.default_rng(0).normal(size=(700, 3)) * [1e-30, 1, 1e9]
     content = "Title\n\n\na,b,c\n" + "".join(",".join(map(repr, row)) + "\n" for row in X.tolist())
     np.testing.assert_array_equal(read(content).points, X)
 
@@ -221,7 +225,7 @@ def test_every_digit_survives(read):
     "form", ["clean", "BOM", "gzip", "decimal commas", "title", "single spaces"]
 )
 def test_regular_files_take_the_short_cut(tmp_path, monkeypatch, form):
-    monkeypatch.delattr(text._Reader, "row_by_row")
+    monkeypatch.delattr(text._Reader, "in_batches")
     content = SAME_TABLE[form]
     monkeypatch.setattr(
         sys, "stdin", io.TextIOWrapper(io.BytesIO(getattr(content, "encode", lambda: content)()))
