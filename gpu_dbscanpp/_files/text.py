@@ -255,7 +255,8 @@ class _Reader:
 
     @cached_property
     def _row_type(self) -> np.dtype:
-        types = {self.choice.id: "O", **dict.fromkeys(self.choice.used, "f8")}
+        types: dict[int | None, str] = dict.fromkeys(self.choice.used, "f8")
+        types[self.choice.id] = "O"
         return np.dtype([("", types.get(at, "U1")) for at in range(len(self.layout.columns))])
 
     def _data(self, records: list[Record], previous: int) -> Iterator[Record]:
