@@ -14,6 +14,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,6 +26,8 @@ from dask.utils import key_split
 from distributed import Client, LocalCluster
 
 import gpu_dbscanpp
+from gpu_dbscanpp._backends import Engine
+from gpu_dbscanpp._metrics import Metric
 from gpu_dbscanpp.distributed import DBSCANPP
 
 PICKS, MOST_ROUNDS, LEAST_SPEEDUP = 5000, 100, 1.5
@@ -48,8 +51,8 @@ def blobs(start: int, stop: int, width: int = 3, centres: int = 10, spread: floa
 
 
 def wide_blobs(start: int, stop: int) -> np.ndarray:
-    """The 3-D blobs, turned into 64 columns."""
-    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(64, 3)))[0]
+    """The 3-D blobs, turned into 8 columns."""
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 3)))[0]
     return sum(np.outer(x, axis) for x, axis in zip(blobs(start, stop).T, axes.T, strict=True))
 
 
@@ -123,12 +126,16 @@ def workers(count: int, memory: float) -> Iterator[Client]:
         yield client
 
 
-def warm_up(rows: np.ndarray, params: dict[str, Any]) -> None:
-    """Load the compiled code."""
-    import gpu_dbscanpp.distributed._index
+def warm_up(rows: np.ndarray) -> None:
+    """Load the modules and the compiled code that a fit uses."""
+    import_module("gpu_dbscanpp.distributed._index")
 
-    with warnings.catch_warnings(action="ignore"):
-        gpu_dbscanpp.DBSCANPP(**params | {"m": 500}, n_jobs=1).fit(rows).predict(rows)
+    def work(index: Any) -> None:
+        cores = index.cores(index.k_center(50, -1.0), 1.0, 1, None)
+        for lowest in (False, True):
+            index.assign(cores, index.link(cores, 1.0), 1.0, lowest)
+
+    Engine("cpu", n_jobs=1).run(rows, Metric(), work)
 
 
 def _account(dask_worker: Any) -> tuple[int, Counter[str], int, int]:
@@ -147,7 +154,7 @@ def _finished(dask_scheduler: Any) -> Counter[str]:
 
 
 def fit(client: Client, data: Data, params: dict[str, Any]) -> Run:
-    client.run(warm_up, data.make(0, 5000), params)
+    client.run(warm_up, data.make(0, 5000))
     before = {pid for pid, *_ in client.run(_account).values()}
     earlier, X = client.run_on_scheduler(_finished), data.lazy()
     started = time.perf_counter()
@@ -162,7 +169,7 @@ def fit(client: Client, data: Data, params: dict[str, Any]) -> Run:
 
 
 def fit_alone(data: Data, params: dict[str, Any], threads: int | None) -> tuple[Any, float]:
-    warm_up(data.make(0, 5000), params)
+    warm_up(data.make(0, 5000))
     X = data.whole()
     started = time.perf_counter()
     model = gpu_dbscanpp.DBSCANPP(**params, n_jobs=threads).fit(X)
@@ -209,7 +216,7 @@ def show_costs(run: Run, data: Data, count: int) -> None:
         (
             "peak, MB",
             run.peak / 1e6,
-            f"{300 + n * (point + 16) * (1 / count + 3 / chunks) / 1e6:.0f}",
+            f"{320 + n * (point + 16) * (1 / count + 3 / chunks) / 1e6:.0f}",
         ),
         ("spilled, MB", run.spilled / 1e6, "-"),
     ]
@@ -221,7 +228,7 @@ def show_costs(run: Run, data: Data, count: int) -> None:
 def scaling(args: argparse.Namespace) -> bool:
     """One worker, two workers and one process, each with one thread."""
     data = Data(blobs, args.rows or 10_000_000, 10)
-    params = {"eps": 1.0, "min_samples": 100, "m": args.m, "backend": "cpu"}
+    params = {"eps": 1.0, "min_samples": 100, "m": args.m or PICKS, "backend": "cpu"}
     expected, alone = fit_alone(data, params, 1)
     print(f"{data.n:,} x 3, m={expected.m_:,}. One process: {alone:.1f} s")
     seconds, verdicts = {}, []
@@ -243,15 +250,15 @@ def scaling(args: argparse.Namespace) -> bool:
 
 def memory(args: argparse.Namespace) -> bool:
     """Data that no worker could hold."""
-    data, limit = Data(wide_blobs, args.rows or 3_200_000, 60), 8e8
-    params = {"eps": 1.0, "min_samples": 100, "m": args.m, "backend": "cpu"}
+    data, limit = Data(wide_blobs, args.rows or 19_000_000, 48), 6e8
+    params = {"eps": 2.0, "min_samples": 100, "m": args.m or 300, "backend": "cpu"}
     size = data.n * data.make(0, 1).nbytes
-    print(f"{data.n:,} x 64, {size / 1e6:,.0f} MB")
+    print(f"{data.n:,} x 8, {size / 1e6:,.0f} MB")
     verdicts = [
         target(f"{size / limit:.2f} times a worker's limit, of at least 2", size >= 2 * limit)
     ]
     expected, _ = fit_alone(data, params, None)
-    for count in args.workers or (6,):
+    for count in args.workers or (4,):
         with workers(count, limit) as client:
             run = fit(client, data, params)
             print(f"{count} workers of {limit / 1e6:.0f} MB: {run.seconds:.1f} s")
@@ -262,7 +269,7 @@ def memory(args: argparse.Namespace) -> bool:
 
 def rounds(args: argparse.Namespace) -> bool:
     """K-center on data of many shapes."""
-    params, verdicts = {"eps": 1.0, "m": args.m, "backend": "cpu"}, []
+    params, verdicts = {"eps": 1.0, "m": args.m or PICKS, "backend": "cpu"}, []
     with workers((args.workers or (2,))[0], 4e9) as client:
         for name, make in SHAPES.items():
             data = Data(make, args.rows or 1_000_000, 4)
@@ -280,7 +287,7 @@ def main() -> int:
     parser.add_argument("part", choices=parts)
     parser.add_argument("--rows", type=int)
     parser.add_argument("--workers", type=int, nargs="+", help="the cluster sizes to try")
-    parser.add_argument("--m", type=lambda m: m if m == "cover" else int(m), default=PICKS)
+    parser.add_argument("--m", type=lambda m: m if m == "cover" else int(m))
     args = parser.parse_args()
     warnings.filterwarnings("ignore", "The sample of")
     return 0 if parts[args.part](args) else 1

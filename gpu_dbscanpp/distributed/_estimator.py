@@ -13,7 +13,6 @@ from gpu_dbscanpp._backends import Engine
 from gpu_dbscanpp._device import like
 from gpu_dbscanpp._diagnosis import sparse_sample_advice
 from gpu_dbscanpp._metrics import Metric
-from gpu_dbscanpp._pipeline import Plan
 from gpu_dbscanpp._progress import Progress
 from gpu_dbscanpp._protocol import Array
 from gpu_dbscanpp.distributed import _room, _stages
@@ -88,7 +87,7 @@ class DBSCANPP(_estimators.DBSCANPP):
             verbose=verbose,
         )
 
-    def _plan(self) -> Plan:
+    def _check_chunkable(self) -> None:
         if self.m == "auto":
             raise ValueError(
                 "m='auto' may take every row, which no one worker could hold. Set m to 'cover', a "
@@ -99,7 +98,6 @@ class DBSCANPP(_estimators.DBSCANPP):
                 f"metric={self.metric!r} needs all the data at once, so it does not run on Dask. "
                 f"{_WHOLE_DATA_METRICS[self.metric]}"
             )
-        return super()._plan()
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Cluster `X`, and return when the workers hold the labels.
@@ -113,6 +111,7 @@ class DBSCANPP(_estimators.DBSCANPP):
             Matched to the rows by position. Its chunks need not be those of `X`.
         """
         _params.check(**self.get_params(deep=False))
+        self._check_chunkable()
         plan, progress = self._plan(), Progress(self.verbose)
         with Dispatcher() as dispatcher:
             with progress.stage("load"):

@@ -73,7 +73,7 @@ class ChunkedIndex:
         self.name = max(self.name, *names, key=_BACKENDS.index)
         return np.minimum(totals, cap)
 
-    def link(self, cores: Array, bound: float, known: Array | None = None) -> np.ndarray:
+    def link(self, cores: Array, bound: float) -> np.ndarray:
         points = self._shared_cores(cores).points
         linked = self._dispatcher.submit(_stages.link_cores, self._job.alone(), points, bound)
         return self._dispatcher.gather(linked)

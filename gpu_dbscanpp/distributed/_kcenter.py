@@ -11,10 +11,14 @@ all, and not once a round.
 """
 
 import math
+from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from cpu_fallback.rule import squared_distances
+from gpu_dbscanpp._metrics import Tabled
 from gpu_dbscanpp._protocol import Index, Tick
 from gpu_dbscanpp.distributed._chunks import Chunks
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
@@ -26,6 +30,8 @@ _GROWTH = 0.25
 """A round that adds less than this share to the sample doubles the candidates of the next."""
 _LEVELS = 4096
 """Ceilings that are looked at to judge how many rows lie above a level."""
+_FEW_PICKS = 8
+"""Up to here, to measure every pair costs a CPU less than to prepare the rows for a search."""
 _BATCH_BYTES = 8 << 20
 
 Rank = tuple[float, int]
@@ -95,11 +101,15 @@ def rank_rows(
     points = aligned(points)
 
     def work(picks: Index) -> tuple[np.ndarray, np.ndarray]:
+        def measure(queries: np.ndarray) -> np.ndarray:
+            if picks.n > _FEW_PICKS or picks.name == "cuda" or isinstance(job.metric, Tabled):
+                return picks.to_host(picks.nearest(queries, math.inf)[1])
+            return reduce(np.minimum, (squared_distances(queries, pick) for pick in pick_points))
+
         reach = np.full(len(points), np.inf) if ceilings is None else ceilings.copy()
-        reach[
-            pick_numbers[(pick_numbers >= start) & (pick_numbers < start + len(points))] - start
-        ] = 0
-        return reach, _best_rows(picks, points, reach, quota + 1, floor)
+        own = pick_numbers[(pick_numbers >= start) & (pick_numbers < start + len(points))]
+        reach[own - start] = 0
+        return reach, _best_rows(measure, points, reach, quota + 1, floor)
 
     reach, best = job.run(pick_points, work)
     rival = (floor, 1)
@@ -111,7 +121,11 @@ def rank_rows(
 
 
 def _best_rows(
-    picks: Index, points: np.ndarray, reach: np.ndarray, count: int, floor: float
+    measure: Callable[[np.ndarray], np.ndarray],
+    points: np.ndarray,
+    reach: np.ndarray,
+    count: int,
+    floor: float,
 ) -> np.ndarray:
     """The `count` best rows above `floor`, ascending. Turns ceilings in `reach` into true values.
 
@@ -128,7 +142,7 @@ def _best_rows(
         due = np.flatnonzero(np.greater_equal(reach, level, out=flags))
         for at in range(0, len(due), step):
             rows = due[at : at + step]
-            found = picks.to_host(picks.nearest(points.take(rows, axis=0), math.inf)[1])
+            found = measure(points.take(rows, axis=0))
             reach[rows] = -found  # the sign keeps them out of the lower levels
             best = np.concatenate([best, rows[found >= enough]])
             if len(best) >= count:
