@@ -66,18 +66,14 @@ class FaissEdges:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._index, name)
 
-    def link(self, cores: Array, bound: float, known: Array | None = None) -> Array:
-        return components(self._index.take(cores), bound, known, self._resources)
+    def link(self, cores: Array, bound: float) -> Array:
+        return components(self._index.take(cores), bound, self._resources)
 
 
-def components(
-    points: np.ndarray, bound: float, known: np.ndarray | None, resources: Resources
-) -> np.ndarray:
-    """The component of each point, numbered by lowest row. `known` is as for `Index.link`."""
+def components(points: np.ndarray, bound: float, resources: Resources) -> np.ndarray:
+    """The component of each point, numbered by lowest row."""
     faiss, rows = library(), np.arange(len(points))
     forest = Forest(len(points))
-    if known is not None:
-        forest.join_alike(rows, known)
     threads = faiss.omp_get_max_threads()
     faiss.omp_set_num_threads(resources.threads)
     try:

@@ -20,7 +20,8 @@ from gpu_dbscanpp import _faiss
 from gpu_dbscanpp._protocol import Array, Resources
 from gpu_dbscanpp.cuda import _memory
 from gpu_dbscanpp.cuda._cloud import Cloud, cast_shadows
-from gpu_dbscanpp.cuda._runtime import FOREST, NONE, cupy, device_number, download, upload, wait
+from gpu_dbscanpp.cuda._runtime import FOREST, cupy, device_number, download, upload, wait
+from gpu_dbscanpp.cuda._search import join_alike
 
 Join: TypeAlias = Callable[[Cloud, Array, float, Array, Resources], None]
 """Joins the near pairs among some slots of a cloud, in a union-find."""
@@ -185,6 +186,4 @@ def _join_on_host(
         points[start:stop] = download(stored[rows[start:stop]])
 
     _memory.in_batches(n, _memory.batch_budget(limits.batch_bytes) // points[0].nbytes, fetch)
-    numbers = upload(_faiss.components(points, bound, None, limits), np.int64)
-    members = cupy().full(n, NONE, np.int32)
-    FOREST.launch("join_alike", n, slots, numbers, n, members, parents)
+    join_alike(slots, _faiss.components(points, bound, limits), parents)

@@ -9,7 +9,7 @@ from gpu_dbscanpp._protocol import Array, Index, Resources
 from gpu_dbscanpp.cuda import _faiss, _memory
 from gpu_dbscanpp.cuda._cloud import Cloud, Frame, Queries, make_cloud, slots_of_rows
 from gpu_dbscanpp.cuda._runtime import FOREST, NONE, cupy, download, upload
-from gpu_dbscanpp.cuda._search import Search, Tally
+from gpu_dbscanpp.cuda._search import Search, Tally, join_alike
 from gpu_dbscanpp.cuda._tiles import TileSearch
 from gpu_dbscanpp.cuda._tree import TreeSearch, tree_stride
 
@@ -118,9 +118,9 @@ class CudaIndex:
             return cp.flatnonzero(dense[self._slots])
         return _ascending(self._cloud.rows[slots[dense[slots]]]).astype(np.int64)
 
-    def link(self, cores: Array, bound: float, known: Array | None = None) -> Array:
+    def link(self, cores: Array, bound: float) -> Array:
         slots = self._slots_of(cores)
-        parents = self._forest(slots, known)
+        parents = cupy().arange(self.n, dtype=np.int32)
         join = _faiss.choose(self._edges, len(cores), self._cloud.points.width)
         if join is None:
             self._search.join(None, _ascending(slots.copy()), float(bound), parents)
@@ -130,7 +130,8 @@ class CudaIndex:
 
     def bridge(self, cores: Array, clusters: Array, bound: float) -> Array:
         cp, slots = cupy(), self._slots_of(cores)
-        parents = self._forest(slots, clusters)
+        parents = cp.arange(self.n, dtype=np.int32)
+        join_alike(slots, clusters, parents)
         outside = cp.ones(self.n, np.bool_)
         outside[slots] = False
         self._search.join(_where(outside), _where(~outside), float(bound), parents)
@@ -216,17 +217,6 @@ class CudaIndex:
         row_bytes = _BOOKKEEPING + width * queries.dtype.itemsize + 4 * (self._stride or width)
         size = _memory.batch_budget(self._resources.batch_bytes) // row_bytes
         _memory.in_batches(len(queries), min(size, NONE - 1), work)
-
-    def _forest(self, slots: Array, numbers: Array | None) -> Array:
-        """A union-find over all slots, in which those of `slots` that share a number are joined."""
-        cp = cupy()
-        parents = cp.arange(self.n, dtype=np.int32)
-        if numbers is not None:
-            members, size = cp.full(self.n, NONE, np.int32), len(slots)
-            FOREST.launch(
-                "join_alike", size, slots, upload(numbers, np.int64), size, members, parents
-            )
-        return parents
 
     def _number(self, slots: Array, parents: Array) -> Array:
         """The set of each of `slots`, numbered from 0 in order of first appearance."""

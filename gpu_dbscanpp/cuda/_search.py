@@ -2,9 +2,11 @@
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from gpu_dbscanpp._protocol import Array, Tick
 from gpu_dbscanpp.cuda._cloud import Queries
-from gpu_dbscanpp.cuda._runtime import wait
+from gpu_dbscanpp.cuda._runtime import FOREST, NONE, cupy, upload, wait
 
 
 class Tally(NamedTuple):
@@ -49,6 +51,12 @@ class Search(Protocol):
 
     def approach(self, picks: Array, reach: Array) -> None:
         """Lower every `reach` to the nearest of `picks`, which are in any order."""
+
+
+def join_alike(slots: Array, numbers: Array, parents: Array) -> None:
+    """Join those of `slots` that share one of `numbers`, which are below len(slots)."""
+    n, numbers = len(slots), upload(numbers, np.int64)
+    FOREST.launch("join_alike", n, slots, numbers, n, cupy().full(n, NONE, np.int32), parents)
 
 
 def pace(tick: Tick | None, done: int, total: int) -> None:

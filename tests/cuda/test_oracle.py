@@ -141,7 +141,7 @@ def test_the_index_counts_and_finds_for_points_of_the_other_type(kind, width, dt
 
 
 @pytest.mark.parametrize("width", [3, 20])
-def test_the_index_takes_empty_lists_and_hints(width):
+def test_the_index_takes_empty_lists_and_extreme_bounds(width):
     X = np.pad(np.array([[0.0], [1], [5], [6], [20]]), [(0, 0), (0, width - 1)])
     index, nothing, rows = CudaIndex(X, Resources()), np.empty(0, np.int64), np.arange(5)
     for result, expected in [
@@ -150,7 +150,7 @@ def test_the_index_takes_empty_lists_and_hints(width):
         (index.nearest(X[:0], 1.0)[0], []),
         (index.assign(nothing, nothing, 1.0, False), [-1] * 5),
         (index.assign(rows[1:3], rows[:2], 1.0, True, rows[[0, 2, 4]]), [0, 1, -1]),
-        (index.link(rows, 1.0, np.array([4, 4, -1, -1, 0])), [0, 0, 1, 1, 2]),
+        (index.link(rows, 1.0), [0, 0, 1, 1, 2]),
         (index.link(rows, np.inf), [0] * 5),
         (index.count(X, 0.0, 9, None), [1] * 5),
     ]:

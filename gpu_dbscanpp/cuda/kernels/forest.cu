@@ -1,10 +1,10 @@
 // Bookkeeping between searches: components, FAISS's proposals, K-center's picks.
 
-// Joins the `slots` that share a number >= 0. `members` has a place for each number, set to NONE.
+// Joins the `slots` that share a number. `members` has a place for each number, set to NONE.
 extern "C" __global__ void join_alike(const int* slots, const long long* numbers, long long n,
                                       int* members, int* parents) {
     const long long item = thread_number();
-    if (item >= n || numbers[item] < 0) return;
+    if (item >= n) return;
     int* place = members + numbers[item];
     int member = peek(place);
     if (member == NONE) member = atomicCAS(place, NONE, slots[item]);
