@@ -57,11 +57,10 @@ class Index(Protocol):
         `rows` are distinct and in any order; None is every row. No `weights` is 1 for each row.
         """
 
-    def link(self, cores: Array, bound: float, known: Array | None = None) -> Array:
+    def link(self, cores: Array, bound: float) -> Array:
         """The connected component of each core, numbered from 0 by lowest core row.
 
-        `cores` is ascending and not empty. `known` is a hint that may be ignored: a number below n
-        for each core, where cores that share a number >= 0 are certain to be in one component.
+        `cores` is ascending and not empty.
         """
 
     def bridge(self, cores: Array, clusters: Array, bound: float) -> Array:

@@ -33,7 +33,7 @@ def sweep(
     """What ``DBSCANPP(eps, **params).fit(X)`` gives for each of `eps_values`, in their order.
 
     The index and the sample are built once, and so is each row's k-distance, as the first of the
-    values at which the row is core. Each result has `eps`, `n_clusters`, `noise_share` and `labels`.
+    values at which the row is core. A result has `eps`, `n_clusters`, `noise_share` and `labels`.
     """
     if "eps" in params:
         raise ValueError("sweep takes its radii from eps_values. Leave eps out.")
@@ -71,14 +71,13 @@ def _clusterings(
 ) -> Iterator[tuple[Plan, Array, Array]]:
     """(plan, the cores' clusters, labels) for `plans`, which differ only in a rising eps."""
     with progress.stage("sample"):
-        samples = _samples(index, plans)
+        samples = _samples(index, plans, density)
     # With a negative weight, a row can stop being core as eps grows.
     monotone = density.weights is None or density.weights.min() >= 0
     if monotone:
         with progress.stage("cores"):
             onset = _onsets(index, plans, density, max(samples, key=lambda s: _size(index, s)))
 
-    labels = None
     for step, (plan, sample) in enumerate(zip(plans, samples, strict=True)):
         with progress.stage(f"eps {plan.eps:g}"):
             if not monotone:
@@ -96,11 +95,11 @@ def _size(index: Index, sample: np.ndarray | None) -> int:
     return index.n if sample is None else len(sample)
 
 
-def _samples(index: Index, plans: list[Plan]) -> list[np.ndarray | None]:
+def _samples(index: Index, plans: list[Plan], density: Density) -> list[np.ndarray | None]:
     """Each plan's sample, on the host. Of any two, one holds the other."""
 
     def draw(plan: Plan) -> np.ndarray | None:
-        sample = _pipeline.draw_sample(index, plan)
+        sample = _pipeline.draw_sample(index, plan, density)
         return None if sample is None else index.to_host(sample)
 
     first = plans[0]
@@ -135,7 +134,7 @@ def _onsets(
 ) -> np.ndarray:
     """For each sampled row, the first plan under which it is core; else len(plans).
 
-    By bisection, so that a row is counted about log2(len(plans)) times.
+    By bisection, so that a row is counted at most about 2 + log2(len(plans)) times.
     """
     onset = np.full(index.n, len(plans), np.min_scalar_type(len(plans)))
     todo = [(0, len(plans), sample)]
@@ -143,7 +142,8 @@ def _onsets(
         low, high, rows = todo.pop()
         if low == high or _size(index, rows) == 0:
             continue
-        middle = (low + high) // 2
+        # The two ends first: most rows are core at every eps or at none.
+        middle = 0 if low == 0 else high - 1 if high == len(plans) else (low + high) // 2
         cores = index.to_host(index.cores(rows, plans[middle].bound, *density))
         onset[cores] = middle
         others = np.flatnonzero(onset != middle) if rows is None else rows[onset[rows] != middle]

@@ -45,6 +45,17 @@ def test_sketches_keep_their_error_bound(kind, width):
     assert (seen >= true * (1 - 2.0**-23) - slack[:, None])[:, unclamped].all()
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_far_tight_groups_get_a_float64_sketch(dtype):
+    """In float32 every pair inside a group would be in doubt: right, but a hundred times slower."""
+    X = problems.points(np.random.default_rng(0), "blobs", 400, 12, dtype)
+    assert Sketcher(X).dtype == np.float32
+    X[::2, 3] += 1e7
+    assert Sketcher(X).dtype == np.float64
+    model = DBSCANPP(3.5, m=300, linkage="ball", backend="cpu").fit(X)
+    problems.assert_matches_oracle(model, X)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_wide_data_equals_the_oracle(seed):
     """Beyond 192 columns the sketch is turned by reflections."""
@@ -98,8 +109,9 @@ def test_a_later_process_compiles_nothing():
     script = (
         "import numpy as np, gpu_dbscanpp\n"
         "from numba.core import event\n"
+        "X = np.random.default_rng(0).random((99, 2))\n"
         "with event.install_recorder('numba:compile') as seen:\n"
-        "    gpu_dbscanpp.DBSCAN(0.1, backend='cpu').fit(np.random.default_rng(0).random((99, 2)))\n"
+        "    gpu_dbscanpp.DBSCAN(0.1, backend='cpu').fit(X)\n"
         "print(len(seen.buffer))"
     )
     runs = [subprocess.check_output([sys.executable, "-c", script], text=True) for _ in range(2)]

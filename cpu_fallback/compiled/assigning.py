@@ -47,7 +47,7 @@ def nearest_leaves(
 
     `labels`, unless empty, translates that member's row. `measured`, unless empty, gets the d².
     """
-    stack, sums = scratch(np.int64, STACK), scratch(np.float32, TILE)
+    stack, sums = scratch(np.int64, STACK), scratch(T.leaves, TILE)
     wanted, found = scratch(np.int64, LANES), scratch(np.int64, LANES)
     best, ceilings = scratch(np.float64, LANES), scratch(limits(Q, 0, bound), LANES)
     for a in claims(job):
@@ -105,7 +105,7 @@ def lowest_leaves(
 
     No member of a node has a label below that node's entry in `floors`.
     """
-    stack, sums = scratch(np.int64, STACK), scratch(np.float32, TILE)
+    stack, sums = scratch(np.int64, STACK), scratch(T.leaves, TILE)
     wanted, found = scratch(np.int64, LANES), scratch(np.int64, LANES)
     ceilings = scratch(limits(Q, 0, bound), LANES)
     for a in claims(job):
@@ -140,38 +140,26 @@ def lowest_leaves(
 
 
 @inline
-def _alike(ours: Any, theirs: Any, width: int, stride: int) -> bool:
-    column = 0
-    while column < width and ours[column * stride] == theirs[column * stride]:
-        column += 1
-    return column == width
-
-
-@inline
 def _same_row(T: Any, ours: int, theirs: int) -> bool:
-    # The leaves are in cache and the rows are not, so the leaves get the first look.
-    return _alike(
-        pointer(T.leaves, (ours >> 5) * T.width * LANES + (ours & 31)),
-        pointer(T.leaves, (theirs >> 5) * T.width * LANES + (theirs & 31)),
-        T.width,
-        LANES,
-    ) and _alike(
+    a, b = (
         pointer(T.points, T.rows[ours] * T.columns),
         pointer(T.points, T.rows[theirs] * T.columns),
-        T.columns,
-        1,
     )
+    column = 0
+    while column < T.columns and a[column] == b[column]:
+        column += 1
+    return column == T.columns
 
 
 @kernel
 def drop_repeats(job: Any, T: Any, masks: Any) -> None:
-    """Of each run of identical members, keep in `masks` only the lowest row.
+    """Where identical members fill whole leaves, keep in `masks` only the lowest row.
 
     The others can never be anyone's nearest, yet every query would have to visit them all.
     """
     kept = -1
     for leaf in claims(job):
-        lanes = masks[leaf]
+        lanes = masks[leaf] if T.diagonals[T.base + leaf] == 0 else 0
         while lanes:
             position = leaf * LANES + first_lane(lanes)
             lanes &= lanes - 1

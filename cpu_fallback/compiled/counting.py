@@ -39,7 +39,7 @@ def count_leaves(
     `weights` is by position of `T` (empty: 1 each) and `masses` their sum by node. A query stops at
     `enough`. `totals`, unless empty, gets each sum by row, capped there.
     """
-    stack, sums = scratch(np.int64, STACK), scratch(np.float32, TILE)
+    stack, sums = scratch(np.int64, STACK), scratch(T.leaves, TILE)
     found, wanted = scratch(np.int64, LANES), scratch(np.int64, LANES)
     ceilings = scratch(limits(Q, 0, bound), LANES)
     for a in claims(job):

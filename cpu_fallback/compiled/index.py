@@ -35,6 +35,10 @@ class CompiledIndex:
         self.n = len(points)
         self._known: tuple[np.ndarray, Tree, Tree | None] | None = None
         """The latest cores, as a mask on the whole tree and as targets once those are chosen."""
+        self._linker: Linker | None = None
+        self._has_linked = False
+        self._labelled: tuple[np.ndarray | None, np.ndarray] = (None, _NO_INTS)
+        """The latest cluster numbers and the same by row, which `assign` completes."""
 
     def k_center(self, m: int, bound: float) -> np.ndarray:
         return kcenter.k_center(self._whole, m, float(bound), self._pool)
@@ -84,19 +88,26 @@ class CompiledIndex:
         )
         return passed
 
-    def link(self, cores: np.ndarray, bound: float, known: np.ndarray | None = None) -> np.ndarray:
-        linker = Linker(self._targets(cores), float(bound), self._pool)
-        if known is not None:
-            linker.join_alike(cores, known)
+    def link(self, cores: np.ndarray, bound: float) -> np.ndarray:
+        targets, linker = self._targets(cores), self._linker
+        if linker is None or not linker.grow(targets, float(bound)):
+            linker = Linker(targets, float(bound), self._pool)
         linker.link()
-        return linker.numbers(cores)
+        # A second call means a sweep, which gains from keeping the sets. One fit frees them.
+        self._linker, self._has_linked = (linker if self._has_linked else None), True
+        return self._numbers(linker, cores)
 
     def bridge(self, cores: np.ndarray, clusters: np.ndarray, bound: float) -> np.ndarray:
         tree = self._masked_cores(cores)
         linker = Linker(tree, float(bound), self._pool)
         linker.join_alike(cores, clusters)
         linker.link_through(self._whole.masks & ~tree.masks)
-        return linker.numbers(cores)
+        return self._numbers(linker, cores)
+
+    def _numbers(self, linker: Linker, cores: np.ndarray) -> np.ndarray:
+        labels = linker.labels()
+        self._labelled = (self._pool.take(labels, cores), labels)
+        return self._labelled[0]
 
     def assign(
         self,
@@ -106,9 +117,10 @@ class CompiledIndex:
         lowest: bool,
         rows: np.ndarray | None = None,
     ) -> np.ndarray:
-        labels = np.empty(self.n, np.int64)
-        self._pool.sweep(lambda part: labels[part].fill(-1), self.n)
-        self._pool.put(labels, cores, clusters)
+        (numbered, labels), self._labelled = self._labelled, (None, _NO_INTS)
+        if numbered is not clusters:
+            labels = self._pool.full(self.n, -1)
+            self._pool.put(labels, cores, clusters)
         others = self.n - len(cores) if rows is None else int((labels[rows] < 0).sum())
         if len(cores) and others:
             targets = self._targets(cores)
@@ -165,8 +177,9 @@ class CompiledIndex:
     def _masked(self, rows: np.ndarray) -> Tree:
         whole, flags = self._whole, np.zeros(self.n, bool)
         self._pool.put(flags, rows, True)
-        bits = np.packbits(self._pool.take(flags, whole.rows), bitorder="little")
-        return whole.only(bits.view("<u4") & whole.masks)
+        masks = whole.masks.copy()
+        self._pool.launch(_keep_flagged, len(masks), whole.rows, masks, flags, least=1024)
+        return whole.only(masks)
 
     def _compact(self, rows: np.ndarray, masked: Tree | None) -> Tree:
         """A tree whose members are `rows`, with leaves full enough to be worth their vectors."""
@@ -199,3 +212,12 @@ def _flip(job: Any, rows: Any, masks: Any, flags: Any) -> None:
         while lanes:
             flags[rows[leaf * LANES + first_lane(lanes)]] ^= True
             lanes &= lanes - 1
+
+
+@kernel
+def _keep_flagged(job: Any, rows: Any, masks: Any, flags: Any) -> None:
+    for leaf in claims(job):
+        lanes = 0
+        for lane in range(LANES):
+            lanes |= (1 if flags[rows[leaf * LANES + lane]] else 0) << lane
+        masks[leaf] &= lanes

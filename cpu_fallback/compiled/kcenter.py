@@ -106,7 +106,7 @@ def _loose_leaves(tree: Tree, size: int) -> Tree:
     return tree.replace(
         rows=np.zeros(size, tree.rows.dtype),
         leaves=leaves,
-        slack=None if tree.slack is None else np.zeros(size, np.float32),
+        slack=None if tree.slack is None else np.zeros(size, tree.slack.dtype),
     )
 
 
@@ -156,7 +156,7 @@ def _promote(rows: Any, ranking: Any, node: int) -> None:
 def _update(job: Any, P: Any, count: int, T: Any, ranking: Any, height: int) -> None:
     """Lower the reach in subtrees of this `height` to the `count` picks in `P`."""
     reach, tops, holders = ranking.reach, ranking.top, ranking.holder
-    stack, sums = scratch(np.int64, STACK), scratch(np.float32, TILE)
+    stack, sums = scratch(np.int64, STACK), scratch(T.leaves, TILE)
     wanted, ceilings = scratch(np.int64, LANES), scratch(limits(P, 0, 0.0), LANES)
     store(wanted, 0, ALL)
     for item in claims(job):
@@ -213,7 +213,7 @@ def _place(heap: Any, slot: int, key: int, row: int, item: int) -> None:
 
 
 @inline
-def _key(value: float) -> int:
+def _key(value: float) -> Any:
     """Positive floats order as their bits do."""
     return np.float64(value).view(np.int64)
 
@@ -274,7 +274,7 @@ def _greedy(
 ) -> int:
     """Pick among the candidates `C` while the pick ranks no lower than (edge, edge_row)."""
     reach, tops, holders = standings.reach, standings.top, standings.holder
-    sums, wanted = scratch(np.float32, TILE), scratch(np.int64, LANES)
+    sums, wanted = scratch(C.leaves, TILE), scratch(np.int64, LANES)
     ceilings = scratch(limits(C, 0, 0.0), LANES)
     for b in range(leaves):
         tops[b], holders[b] = _leaf_best(C.rows, load(reach, b * LANES), b)

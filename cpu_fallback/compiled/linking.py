@@ -24,6 +24,7 @@ from cpu_fallback.compiled.simd import (
     equal,
     first_lane,
     load,
+    prefetch,
     replace,
     scratch,
     shared_read,
@@ -34,7 +35,9 @@ from cpu_fallback.compiled.simd import (
 from cpu_fallback.compiled.tree import Tree, aligned
 from cpu_fallback.compiled.walk import STACK, advance, begin, descend
 
-_FROM_HOME = -1
+_OWN_LEAF = -1
+"""The level below the first: a leaf against itself."""
+_FROM_HOME = -2
 """In place of a level: walk the whole tree."""
 
 
@@ -60,18 +63,28 @@ class Linker:
         parents = aligned(len(tree.rows), tree.rows.dtype)
         self._sets = Sets(parents, np.full(2 * tree.base, -1, parents.dtype), tree.n_leaves, local)
         self._each_leaf(_link_inside, bound, least=1)
+        self._first_level = 0
+
+    def grow(self, tree: Tree, bound: float) -> bool:
+        """Keep the sets for `tree` and `bound`, if those only add members and pairs."""
+        old = self._tree
+        if tree.rows is not old.rows or bound < self._bound or (old.masks & ~tree.masks).any():
+            return False
+        self._sets.sole[tree.fold(tree.masks ^ old.masks, np.bitwise_or, 0) != 0] = -1
+        self._tree, self._bound, self._first_level = tree, bound, _OWN_LEAF
+        return True
 
     def join_alike(self, rows: np.ndarray, numbers: np.ndarray) -> None:
-        """Join the members that share a number >= 0. Takes every member's row and number."""
+        """Join the members that share a number. Takes every member's row and number."""
         by_row = np.empty(len(self._tree.points), self._tree.rows.dtype)
         self._pool.put(by_row, rows, numbers)
-        anchors = np.full(max(0, int(numbers.max())) + 1, -1, by_row.dtype)
+        anchors = np.full(int(numbers.max()) + 1, -1, by_row.dtype)
         self._each_leaf(_join_alike, by_row, anchors)
 
     def link(self) -> None:
         """Join every two members that are within the bound."""
         local = self._sets.local
-        self._walk(self._tree.masks, 0, local, local)
+        self._walk(self._tree.masks, self._first_level, local, local)
         for level in range(local, self._depth):
             self._pool.tick(level, self._depth)
             self._review()
@@ -82,17 +95,16 @@ class Linker:
         self._review()
         self._walk(others, _FROM_HOME, _FROM_HOME + 1, 0)
 
-    def numbers(self, rows: np.ndarray) -> np.ndarray:
-        """The set of each member, numbered by the row of its root."""
-        is_root = np.zeros(len(self._tree.points), bool)
+    def labels(self) -> np.ndarray:
+        """By row: each member's set, numbered by the row of its root; -1 for other rows."""
+        n = len(self._tree.points)
+        is_root = np.zeros(n, bool)
         self._each_leaf(_flag_roots, is_root)
         roots = np.flatnonzero(is_root)
-        by_row = np.empty(len(is_root), self._tree.rows.dtype)
-        by_row[roots] = np.arange(len(roots))
-        self._each_leaf(_spread_numbers, by_row)
-        numbers = np.empty(len(rows), np.int64)
-        self._pool.sweep(lambda part: np.copyto(numbers[part], by_row[rows[part]]), len(rows))
-        return numbers
+        labels = self._pool.full(n, -1)
+        labels[roots] = np.arange(len(roots))
+        self._each_leaf(_spread_numbers, labels)
+        return labels
 
     def _each_leaf(self, kernel: Any, *args: Any, least: int = 512) -> None:
         self._pool.launch(kernel, self._tree.n_leaves, self._tree, self._sets, *args, least=least)
@@ -163,7 +175,7 @@ def _leaf_roots(T: Any, sets: Any, leaf: int, lanes: int) -> Any:
 @kernel
 def _link_inside(job: Any, T: Any, sets: Any, bound: float) -> None:
     """Start the sets as the components inside each leaf, found by flooding bit masks."""
-    sums, wanted = scratch(np.float32, TILE), scratch(np.int64, LANES)
+    sums, wanted = scratch(T.leaves, TILE), scratch(np.int64, LANES)
     ceilings = scratch(limits(T, 0, bound), LANES)
     for a in claims(job):
         start = a * LANES
@@ -230,7 +242,7 @@ def _link_levels(
     An item of the job is a subtree of this `height`.
     """
     parents, sole = sets.parents, sets.sole
-    stack, sums = scratch(np.int64, STACK), scratch(np.float32, TILE)
+    stack, sums = scratch(np.int64, STACK), scratch(T.leaves, TILE)
     wanted, ours = scratch(np.int64, LANES), scratch(parents, LANES)
     ceilings = scratch(limits(T, 0, bound), LANES)
     for item in claims(job):
@@ -240,10 +252,16 @@ def _link_levels(
             if height and a == first:
                 _review(T, sets, T.base + first, T.base + first + (1 << height), level)
             asking = queries[a] if a < sets.n_leaves else 0
-            if asking == 0 or (level != _FROM_HOME and (a >> level) & 1):
+            if asking == 0:
                 continue
             if level == _FROM_HOME:
                 top = begin(stack, T, a, asking, T, True)
+            elif sole[(T.base + a) >> (level + 1)] >= 0:  # nothing is left to join under the parent
+                continue
+            elif level == _OWN_LEAF:
+                top, stack[0] = 1, (T.base + a) << LANES | ALL
+            elif (a >> level) & 1:
+                continue
             else:
                 top, stack[0] = 1, ((T.base + a) >> level | 1) << LANES | ALL
             store(ceilings, 0, limits(T, a, bound))
@@ -296,10 +314,10 @@ def _join_alike(job: Any, T: Any, sets: Any, numbers: Any, anchors: Any) -> None
         while lanes:
             position = leaf * LANES + first_lane(lanes)
             lanes &= lanes - 1
-            number = np.int64(numbers[T.rows[position]])
-            if number < 0 or (number == joined and sets.parents[position] == parent):
+            number = numbers[T.rows[position]]
+            if number == joined and sets.parents[position] == parent:
                 continue
-            joined, parent = number, np.int64(sets.parents[position])
+            joined, parent = number, sets.parents[position]
             if shared_read(anchors, number) >= 0 or not swap_if(anchors, number, -1, position):
                 _union(T, sets.parents, position, shared_read(anchors, number))
 
@@ -318,9 +336,11 @@ def _spread_numbers(job: Any, T: Any, sets: Any, numbers: Any) -> None:
     known = -1
     for leaf in claims(job):
         lanes = T.members[T.base + leaf]
+        ahead = LANES if leaf + 1 < sets.n_leaves else 0
         while lanes:
             position = leaf * LANES + first_lane(lanes)
             lanes &= lanes - 1
+            prefetch(numbers, T.rows[position + ahead])
             parent = shared_read(parents, position)
             if parent != known:
                 known, number = parent, numbers[T.rows[_find(parents, parent)]]

@@ -1,8 +1,9 @@
 """Distances between a leaf of queries and the boxes and leaves of a tree.
 
 Each operation has two bodies, chosen at compile time. On an exact tree an estimate is the rule's
-own d² and a limit is the bound itself. On a sketched tree an estimate is a float32 sum, a limit is
-the largest estimate that a pair within the bound can have, and the rule settles what is doubtful.
+own d² and a limit is the bound itself. On a sketched tree an estimate is a sum over sketches, a
+limit is the largest estimate that a pair within the bound can have, and the rule settles what
+is doubtful.
 
 `a` is a leaf of the query tree `Q` and `q` one of its lanes; `b` and `t` likewise in the tree `T`.
 """
@@ -25,11 +26,12 @@ from cpu_fallback.compiled.simd import (
     splat,
     store,
     widen,
+    zeros,
 )
 from cpu_fallback.compiled.sketch import SURE_LIMIT
 
 TILE = LANES * LANES
-"""The size of the float32 scratch `sums` that `screen` hands to `estimates`."""
+"""The size of the scratch `sums` that `screen` hands to `estimates`."""
 _STRIDE = 32
 """Columns summed between two looks at whether a query can still reach the leaf."""
 
@@ -49,7 +51,7 @@ def _exact_limit(Q: Any, position: int, bound: float) -> Any:
 def limit(Q: Any, position: int, bound: float) -> Any:
     """The limit of one query for a bound that is not negative."""
     reach = (np.sqrt(bound) * Q.scale + Q.slack[position]) * (1 + Q.error)
-    return np.float32(reach * reach)
+    return reach * reach
 
 
 def _exact_limits(Q: Any, a: int, bound: float) -> Any:
@@ -75,7 +77,7 @@ def _exact_touching(Q: Any, a: int, T: Any, node: int, ceiling: Any) -> int:
 @_or_sketched(_exact_touching)
 def touching(Q: Any, a: int, T: Any, node: int, ceiling: Any) -> int:
     """The lanes that may have a row of `node` within their limit."""
-    box, total = pointer(T.boxes, 2 * node * T.box_width), splat(np.float32(0))
+    box, total = pointer(T.boxes, 2 * node * T.box_width), zeros(T.leaves)
     for column in range(T.box_width):
         x = load(Q.leaves, (a * Q.width + column) * LANES)
         total = add_square(total, x - minimum(maximum(x, box[2 * column]), box[2 * column + 1]))
@@ -114,7 +116,7 @@ def screen(
     Must precede `estimates`. Columns are the outer loop, so that a stretch of both leaves stays in
     the first-level cache while every live query uses it.
     """
-    zero = splat(np.float32(0))
+    zero = zeros(T.leaves)
     start = 0
     while lanes and start < T.width:
         size = minimum(_STRIDE, T.width - start) * LANES

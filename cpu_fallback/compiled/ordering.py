@@ -130,7 +130,7 @@ def _mend_cuts(keys: Any, width: int, order: Any, ends: Any, bins: int, part: in
     cut = part
     while cut < ends[bins - 1]:
         while ends[which] <= cut:
-            low = np.int64(ends[which])
+            low = ends[which]
             which += 1
         _select(keys, width, order, low, np.int64(ends[which]), cut)
         low, cut = cut, cut + part

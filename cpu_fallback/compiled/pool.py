@@ -65,6 +65,18 @@ class Pool:
         values = min(max(-(-total * width // (2 * self.threads)), 1 << 16), 1 << 21)
         return max(1, values // width)
 
+    def full(self, size: int, value: int) -> np.ndarray:
+        """np.full. Fresh pages cost more than the writing, and threads can share that too."""
+        out = np.empty(size, np.int64)
+        self.sweep(lambda part: out[part].fill(value), size)
+        return out
+
+    def arange(self, size: int, dtype: type) -> np.ndarray:
+        out: np.ndarray = np.empty(size, dtype)
+        start: np.ndarray = np.arange(min(size, 1 << 16), dtype=dtype)
+        self.run(lambda p: np.add(start[: p.stop - p.start], p.start, out=out[p]), size, 1 << 16)
+        return out
+
     def take(self, array: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """array[rows]."""
         out = np.empty((len(rows), *array.shape[1:]), array.dtype)

@@ -1,7 +1,7 @@
 """Records that cross into kernels as plain C structs.
 
-A kernel sees each array field as a bare pointer. Against a tuple of arrays, that halves the time to
-compile it, and leaves almost nothing to do under the GIL when it is called.
+A kernel sees each array field as a bare pointer. Against a tuple of arrays, that is quicker to
+compile, and leaves almost nothing to do under the GIL when the kernel is called.
 """
 
 import dataclasses
@@ -36,7 +36,9 @@ class Struct:
 
     @cached_property
     def _numba_type_(self) -> "StructType":
-        kinds = ((k, v.dtype if isinstance(v, np.ndarray) else type(v)) for k, v in self._present())
+        kinds: Any = (
+            (k, v.dtype if isinstance(v, np.ndarray) else type(v)) for k, v in self._present()
+        )
         return _type(tuple(kinds))
 
     @cached_property
@@ -54,7 +56,7 @@ class StructType(types.Type):
 
 
 @cache
-def _type(kinds: tuple[tuple[str, Any], ...]) -> StructType:
+def _type(kinds: tuple[Any, ...]) -> StructType:
     def member(kind: Any) -> Any:
         if isinstance(kind, np.dtype):
             return types.CPointer(from_dtype(kind))

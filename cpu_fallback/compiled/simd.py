@@ -131,6 +131,13 @@ def splat(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def zeros(typing: Any, like: Any) -> Any:
+    """Lanes of zero, typed as `like`'s elements are."""
+    lanes = Lanes(like.dtype)
+    return lanes(like), lambda context, *_: context.get_value_type(lanes)(None)
+
+
+@intrinsic
 def widen(typing: Any, lanes: Any) -> Any:
     """Float lanes as float64."""
 

@@ -8,12 +8,16 @@ Everything before the rounding is float64, so a sketch is within 2⁻²³·|x| o
 the centred row x. For rows at distance d, |t| <= |q| + d: the two errors come to at most
 2⁻²²·|q| + 2⁻²³·d. The first term is the query's `slack`; the second goes into `error` with the
 rounding of the float32 sum. So a far outlier blunts no filter but its own.
+
+Where many rows are far from the centre yet close to one another, that slack would leave most pairs
+in doubt. The sketch then stays float64, and only the rounding of the turn is left in the slack.
 """
 
 import math
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.spatial.distance import cdist
 
 _AXES = 96
 """Principal axes found in wide data. Beyond them the spectrum is too flat to be worth sorting."""
@@ -22,6 +26,13 @@ _CLAMP = 2.0**50
 """Keeps float32 sums finite. Clamping only shortens distances, so lower bounds still hold."""
 SURE_LIMIT = 2.0**90
 """A sum below this cannot involve a clamped row, given a query with finite slack."""
+
+
+def _is_blunt(centred: np.ndarray) -> bool:
+    """Whether float32's slack would be a tenth of the way to the next row, for a few of these."""
+    gaps = cdist(centred, centred)
+    gaps[gaps == 0] = np.inf
+    return bool(np.mean(np.linalg.norm(centred, axis=1) * 2.0**-22 > gaps.min(axis=1) / 10) > 0.02)
 
 
 class Sketcher:
@@ -41,6 +52,9 @@ class Sketcher:
         self.scale = 2.0 ** min(500, -math.frexp(typical)[1])
         # Underflow, in the float32 sum and in the rule's own squares.
         self._floor = 2.0**-60 + self.scale * math.sqrt(columns) * 2.0**-536
+        blunt = _is_blunt(probe[:: max(1, len(probe) // 96)])
+        self.dtype = np.float64 if blunt else np.float32
+        self._rounding = (columns + _AXES) ** 1.5 * 2.0**-48 + (0 if blunt else 2.0**-22)
         probe /= np.maximum(sizes, 2 * typical)[:, None]  # outliers get no more say than others
 
         self._turn = self._mirrors = self._mix = None
@@ -62,7 +76,7 @@ class Sketcher:
     def keys(self, rows: np.ndarray, count: int) -> np.ndarray:
         """The first `count` columns of the sketch, near enough to build a tree on."""
         axes = self._leading if self._turn is None else self._turn
-        return self._narrow((rows - self._centre) @ axes[:, :count])
+        return self._narrow((rows - self._centre) @ axes[:, :count], count)
 
     def sketch(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sketches of `rows`, and their slack."""
@@ -73,10 +87,11 @@ class Sketcher:
             turned += (turned @ self._mirrors) @ self._mix
         with np.errstate(over="ignore"):
             length = np.sqrt(np.einsum("ij,ij->i", turned, turned)) * self.scale
-            slack = np.where(length < _CLAMP / 2, length * 2.0**-22 + self._floor, np.inf)
-        return self._narrow(turned), slack
+            slack = np.where(length < _CLAMP / 2, length * self._rounding + self._floor, np.inf)
+        return self._narrow(turned, self.width), slack
 
-    def _narrow(self, turned: np.ndarray) -> np.ndarray:
+    def _narrow(self, turned: np.ndarray, width: int) -> np.ndarray:
+        out = np.zeros((len(turned), width), self.dtype)
         with np.errstate(over="ignore"):
-            out = np.multiply(turned, self.scale, out=np.empty(turned.shape, np.float32))
+            np.multiply(turned, self.scale, out=out[:, : turned.shape[1]])
         return out.clip(-_CLAMP, _CLAMP, out=out)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cpu_fallback.compiled.jit import kernel
+from cpu_fallback.compiled.jit import inline, kernel
 from cpu_fallback.compiled.jobs import claims
 from cpu_fallback.compiled.ordering import BLOCK, order_blocks, order_leaves
 from cpu_fallback.compiled.pool import Pool
@@ -30,6 +30,7 @@ from cpu_fallback.compiled.sketch import Sketcher
 
 _BOX_COLUMNS = 24
 """Columns of a sketch that the tree is cut on and that its boxes cover."""
+_INT32_ROWS = 2**31 - LANES
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,21 +95,21 @@ def build(
     """A tree over `rows` of `points` (None: all), or over their sketches."""
     points = np.require(points, requirements=["C", "A"])
     size = len(points if rows is None else rows)
-    row_type = np.int32 if len(points) < 2**31 - LANES else np.int64
-    order = np.arange(size, dtype=row_type) if rows is None else rows.astype(row_type)
+    row_type = np.int32 if len(points) < _INT32_ROWS else np.int64
+    order: np.ndarray = pool.arange(size, row_type) if rows is None else rows.astype(row_type)
     tree = _allocate(points, size, row_type, sketcher)
 
     if sketcher is None:
         _arrange(tree, points, order, pool)
     else:
         step = max(1, (1 << 17) // (tree.width * LANES))
-        keys = np.zeros((size, tree.box_width), np.float32)
+        keys = np.empty((size, tree.box_width), sketcher.dtype)
 
         def project(part: slice) -> None:
-            keys[part, : tree.columns] = sketcher.keys(points[order[part]], tree.box_width)
+            keys[part] = sketcher.keys(points.take(order[part], 0), tree.box_width)
 
         pool.run(project, size, step * LANES)
-        _arrange(tree, keys, np.arange(size, dtype=row_type), pool)
+        _arrange(tree, keys, pool.arange(size, row_type), pool)
         tree.rows[:] = order[tree.rows]
         pool.run(lambda part: _fill_sketches(tree, sketcher, part), tree.n_leaves, step)
 
@@ -123,7 +124,7 @@ def _allocate(points: np.ndarray, size: int, row_type: type, sketcher: Sketcher 
     base = 1 << (positions // LANES - 1).bit_length()
     width = sketcher.width if sketcher else points.shape[1]
     box_width = min(width, _BOX_COLUMNS)
-    dtype = np.float32 if sketcher else points.dtype
+    dtype = sketcher.dtype if sketcher else points.dtype
     return Tree(
         points=points,
         columns=points.shape[1],
@@ -135,7 +136,7 @@ def _allocate(points: np.ndarray, size: int, row_type: type, sketcher: Sketcher 
         diagonals=np.empty(2 * base),
         members=np.empty(0, np.int64),
         base=base,
-        slack=aligned(positions, np.float32) if sketcher else None,
+        slack=aligned(positions, dtype) if sketcher else None,
         scale=sketcher.scale if sketcher else 1.0,
         error=sketcher.error if sketcher else 0.0,
     )
@@ -176,28 +177,33 @@ def _finish_blocks(job: Any, tree: Any, blocks: Any) -> None:
         for i in range(size):
             tree.rows[block * BLOCK + i] = rows[local[i]]
         for i in range(size // LANES):
-            leaf = block * (BLOCK // LANES) + i
-            for column in range(width):
-                out = pointer(tree.leaves, (leaf * tree.width + column) * LANES)
-                for lane in range(LANES):
-                    out[lane] = near[local[i * LANES + lane] * width + column]
-                side = pointer(tree.boxes, 2 * ((tree.base + leaf) * width + column))
-                side[0], side[1] = smallest(load(out, 0)), largest(load(out, 0))
+            _lay_leaf(tree, block * (BLOCK // LANES) + i, near, width, pointer(local, i * LANES))
+
+
+@inline
+def _lay_leaf(tree: Any, leaf: int, source: Any, width: int, rows: Any) -> None:
+    """Turn 32 `rows` of the row-major `source` into a leaf's first columns, and box them."""
+    for column in range(width):
+        out = pointer(tree.leaves, (leaf * tree.width + column) * LANES)
+        for lane in range(LANES):
+            out[lane] = source[rows[lane] * width + column]
+        if column < tree.box_width:
+            side = pointer(tree.boxes, 2 * ((tree.base + leaf) * tree.box_width + column))
+            side[0], side[1] = smallest(load(out, 0)), largest(load(out, 0))
 
 
 def _fill_sketches(tree: Tree, sketcher: Sketcher, part: slice) -> None:
     """Replace the keys in some leaves, and their boxes, by whole sketches."""
     positions = slice(part.start * LANES, part.stop * LANES)
-    sketches, slack = sketcher.sketch(tree.points[tree.rows[positions]])
     assert tree.slack is not None
-    tree.slack[positions] = slack
-    sketches = sketches.reshape(-1, LANES, tree.columns)
-    leaves = tree.leaves.reshape(-1, tree.width, LANES)[part]
-    leaves[:, : tree.columns] = sketches.transpose(0, 2, 1)
-    leaves[:, tree.columns :] = 0
-    boxes = tree.boxes.reshape(-1, tree.box_width, 2)[tree.base :][part]
-    boxes[..., 0] = leaves[:, : tree.box_width].min(axis=2)
-    boxes[..., 1] = leaves[:, : tree.box_width].max(axis=2)
+    sketches, tree.slack[positions] = sketcher.sketch(tree.points.take(tree.rows[positions], 0))
+    _lay_sketches(tree, part.start, sketches, np.arange(len(sketches), dtype=tree.rows.dtype))
+
+
+@kernel
+def _lay_sketches(tree: Any, first: int, sketches: Any, rows: Any) -> None:
+    for i in range(len(rows) // LANES):
+        _lay_leaf(tree, first + i, pointer(sketches, 0), tree.width, pointer(rows, i * LANES))
 
 
 @kernel

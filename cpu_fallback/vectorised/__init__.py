@@ -1,5 +1,5 @@
 """The "numpy" backend: NumPy and SciPy alone.
 
-`index.NumpyIndex` writes each stage once, over a geometry that hands it bounded blocks of pairs:
+`stages.NumpyIndex` writes each stage once, over a geometry that hands it bounded blocks of pairs:
 a tree in few dimensions, matrix products in many, or any other table of distances.
 """

@@ -69,7 +69,7 @@ class PrecomputedIndex:
             np.add.at(totals, i, 1 if weights is None else weights[j])
         return rows[totals[rows] >= need]
 
-    def link(self, cores: np.ndarray, bound: float, known: np.ndarray | None = None) -> np.ndarray:
+    def link(self, cores: np.ndarray, bound: float) -> np.ndarray:
         """Flood from each core that no lower core has reached."""
         clusters = np.zeros(self.n, np.int64)
         clusters[cores] = -1

@@ -1,0 +1,108 @@
+"""A thousand rows or so, where NumPy's cost is per call: measure all pairs once and keep them."""
+
+import numpy as np
+
+from cpu_fallback.rule import paired_distances
+from cpu_fallback.vectorised.geometry import Tick, least
+from cpu_fallback.vectorised.stages import NumpyIndex
+from cpu_fallback.vectorised.tiles import ProductGeometry
+
+MOST_ROWS = 1500
+_STRIP = 96
+"""Rows of the table made at a time, so that their float32 products stay in cache."""
+
+
+def _table(points: np.ndarray, bound: float) -> np.ndarray | None:
+    """Which pairs are within `bound`, eight to a byte; None if float32 leaves too many in doubt.
+
+    Scaled into the unit ball, the float32 product is within 4·(2D + 16)·2⁻²⁴ of the rule's d².
+    """
+    n, width = points.shape
+    centred = points - points.mean(axis=0, dtype=np.float64)
+    norms = np.einsum("ij,ij->i", centred, centred)
+    size = float(norms.max())
+    if size < 1e-280:  # the rule's own squares may underflow
+        return None
+    left, right = np.ones((2, n, width + 2), np.float32)
+    np.multiply(centred, size**-0.5, out=right[:, :-2])
+    np.multiply(right[:, :-2], -2, out=left[:, :-2])
+    left[:, -2] = right[:, -1] = norms / size
+    slack, middle = (2 * width + 16) * 2.0**-22, min(bound / size, 8.0)
+
+    table, doubts = np.empty((n, -(-n // 8)), np.uint8), 0
+    estimates, (maybe, sure) = np.empty((_STRIP, n), np.float32), np.empty((2, _STRIP, n), bool)
+    for start in range(0, n, _STRIP):
+        rows = min(_STRIP, n - start)
+        estimate = np.matmul(left[start : start + rows], right.T, out=estimates[:rows])
+        np.fill_diagonal(estimate[:, start:], -np.inf)
+        near = np.less_equal(estimate, middle + slack, out=maybe[:rows])
+        doubtful = np.less_equal(estimate, middle - slack, out=sure[:rows])
+        doubtful ^= near
+        if doubtful.any():
+            i, j = np.divmod(np.flatnonzero(doubtful), n)
+            doubts += len(i)
+            if doubts * width > 400 * n:
+                return None
+            near[i, j] = paired_distances(points, i + start, points, j) <= bound
+        table[start : start + rows] = np.packbits(near, axis=1, bitorder="little")
+    return table
+
+
+class SmallIndex(NumpyIndex):
+    """Answers from a table of n² bits when every row is asked about; else as its base does."""
+
+    def __init__(self, points: np.ndarray, batch_bytes: int, tick: Tick) -> None:
+        super().__init__(ProductGeometry(points, batch_bytes), tick)
+        self._bound: float | None = None
+        self._near = np.empty((0, 0), np.uint8)
+
+    def cores(
+        self, rows: np.ndarray | None, bound: float, need: int, weights: np.ndarray | None
+    ) -> np.ndarray:
+        table = _table(self._geometry.points, bound) if rows is None and weights is None else None
+        if table is None:
+            return super().cores(rows, bound, need, weights)
+        self._near, self._bound = table, bound
+        return np.flatnonzero(np.bitwise_count(table).sum(axis=1, dtype=np.int64) >= need)
+
+    def link(self, cores: np.ndarray, bound: float) -> np.ndarray:
+        """Flood, with Python's integers as sets of rows."""
+        if bound != self._bound:
+            return super().link(cores, bound)
+        table, size, as_set = self._near.tobytes(), self._near.shape[1], int.from_bytes
+        left = as_set(self._bits(cores).tobytes(), "little")
+        clusters, count = [0] * self.n, 0
+        while left:
+            front = left & -left
+            left ^= front
+            while front:
+                row = front.bit_length() - 1
+                clusters[row] = count
+                front ^= 1 << row
+                if left and (new := as_set(table[row * size : (row + 1) * size], "little") & left):
+                    left ^= new
+                    front |= new
+            count += 1
+        return np.array(clusters)[cores]
+
+    def _bits(self, rows: np.ndarray) -> np.ndarray:
+        return np.packbits(self._flags(rows), bitorder="little")
+
+    def assign(
+        self,
+        cores: np.ndarray,
+        clusters: np.ndarray,
+        bound: float,
+        lowest: bool,
+        rows: np.ndarray | None = None,
+    ) -> np.ndarray:
+        if bound != self._bound or rows is not None:
+            return super().assign(cores, clusters, bound, lowest, rows)
+        labels = np.full(self.n + 1, -1)  # the last entry answers for "no core"
+        labels[cores] = clusters
+        others, points = self._without(np.arange(self.n), cores), self._geometry.points
+        near = np.unpackbits(self._near[others] & self._bits(cores), 1, self.n, "little")
+        i, j = np.divmod(np.flatnonzero(near.view(bool)), self.n)
+        keys = labels[j].astype(float) if lowest else paired_distances(points, others[i], points, j)
+        labels[others] = labels[least(iter([(i, j, keys)]), np.full(len(others), np.inf))[0]]
+        return labels[:-1]

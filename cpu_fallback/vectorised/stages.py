@@ -1,0 +1,206 @@
+"""The stages of the NumPy backend, written once for every geometry."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cpu_fallback.vectorised.forest import Forest
+from cpu_fallback.vectorised.geometry import NONE, Geometry, Tick, least
+
+_CANDIDATES = 512
+
+
+class NumpyIndex:
+    """Implements the backend protocol, where each method is specified."""
+
+    name = "numpy"
+
+    def __init__(self, geometry: Geometry, tick: Tick) -> None:
+        self._geometry = geometry
+        self._tick = tick
+        self.n: int = geometry.points.shape[0]
+        self._selections: list[tuple[np.ndarray, Any]] = []
+
+    def k_center(self, m: int, bound: float) -> np.ndarray:
+        everything = self._select(np.arange(self.n))
+        reach = np.full(self.n, np.inf)  # to the nearest pick; -1 once picked
+        picks: list[int] = []
+        while len(picks) < m and (not picks or reach.max() > bound):
+            self._tick(len(picks), m)
+            if reach.max() == 0:  # only copies of picks are left
+                picks.extend(np.flatnonzero(reach == 0)[: m - len(picks)])
+                break
+            fresh = self._pick_round(reach, m - len(picks), bound) if picks else [0]
+            picks += fresh
+            reach[fresh] = -1
+            chosen = self._geometry.select(np.sort(fresh))
+            for i, _, d in self._geometry.closest(everything, chosen, reach, lambda *_: None):
+                np.minimum.at(reach, i, d)
+        return np.array(picks, dtype=np.int64)
+
+    def _pick_round(self, reach: np.ndarray, most: int, bound: float) -> list[int]:
+        """Run the greedy rule among the farthest rows while no other row could be the next pick."""
+        keep = min(self.n, _CANDIDATES)
+        edge = np.partition(reach, -keep)[-keep]
+        above = np.flatnonzero(reach > edge)
+        level = np.flatnonzero(reach == edge)[: keep - len(above)]
+        rows = np.sort(np.concatenate([above, level]))
+        left = reach[rows]
+        picks: list[int] = []
+        while len(picks) < most:
+            best = int(left.argmax())
+            if left[best] <= max(bound, 0) or (left[best], -rows[best]) < (edge, -level[-1]):
+                break
+            picks.append(int(rows[best]))
+            left[best] = -1
+            live = np.flatnonzero(left >= max(edge, 0))
+            if len(live):
+                left[live] = np.minimum(left[live], self._geometry.between(picks[-1], rows[live]))
+        return picks
+
+    def cores(
+        self, rows: np.ndarray | None, bound: float, need: int, weights: np.ndarray | None
+    ) -> np.ndarray:
+        rows = np.arange(self.n) if rows is None else np.sort(rows)
+        if len(rows) == 0:
+            return rows
+        totals = self._weigh(self._select(rows), self.n, bound, need, weights)
+        return rows[totals[rows] >= need]
+
+    def count(
+        self, queries: Any, bound: float, need: int, weights: np.ndarray | None
+    ) -> np.ndarray:
+        size = queries.shape[0]
+        if size == 0:
+            return np.zeros(0, np.int64)
+        selection = self._geometry.select(np.arange(size), queries)
+        return self._weigh(selection, size, bound, need, weights)
+
+    def _weigh(
+        self, queries: Any, size: int, bound: float, need: int, weights: np.ndarray | None
+    ) -> np.ndarray:
+        stops = weights is None or weights.min() >= 0
+        totals = np.zeros(size, np.int64)
+        bounds = np.full(size, bound, dtype=np.float64)
+        everything = self._select(np.arange(self.n))
+        for rows, targets, near in self._geometry.near(
+            queries, everything, bounds, self._tick, None
+        ):
+            if weights is None:
+                found = np.bitwise_count(np.packbits(near, axis=1)).sum(axis=1, dtype=np.int64)
+            else:
+                found = (near * weights[targets]).sum(axis=1)
+            np.add.at(totals, rows, found)
+            if stops:
+                bounds[rows[totals[rows] >= need]] = -1
+        return np.minimum(totals, need) if stops else totals
+
+    def link(self, cores: np.ndarray, bound: float) -> np.ndarray:
+        return self._join(cores, cores, bound, None)
+
+    def bridge(self, cores: np.ndarray, clusters: np.ndarray, bound: float) -> np.ndarray:
+        others = self._without(np.arange(self.n), cores)
+        return self._join(others, cores, bound, clusters) if len(others) else clusters
+
+    def _join(
+        self, rows: np.ndarray, cores: np.ndarray, bound: float, known: np.ndarray | None
+    ) -> np.ndarray:
+        """Number the cores' components once each of `rows` is joined to the cores near it."""
+        forest = Forest(self.n)
+        if known is not None:
+            forest.join_alike(cores, known)
+        bounds = np.full(self.n, bound, dtype=np.float64)
+        targets = self._select(cores)
+        for block in self._geometry.near(self._select(rows), targets, bounds, self._tick, forest):
+            near = block.near
+            if near.shape[1] > 32:
+                # In a wide block, one edge for each row makes most of the others redundant.
+                sides = block.queries, block.targets[0]
+                for table, (ours, theirs) in ((near, sides), (near.T, sides[::-1])):
+                    first = table.argmax(axis=1)
+                    hit = table[np.arange(len(table)), first]
+                    forest.union(ours[hit], theirs[first[hit]])
+            near = near & (forest.find(block.queries)[:, None] != forest.find(block.targets))
+            forest.union(*block.pairs(near))
+        return forest.numbers(cores)
+
+    def assign(
+        self,
+        cores: np.ndarray,
+        clusters: np.ndarray,
+        bound: float,
+        lowest: bool,
+        rows: np.ndarray | None = None,
+    ) -> np.ndarray:
+        labels = np.full(self.n, -1)
+        labels[cores] = clusters
+        others = self._without(np.arange(self.n) if rows is None else rows, cores)
+        if len(cores) and len(others):
+            queries = self._geometry.select(others)
+            if lowest:
+                found = np.full(self.n, NONE)
+                bounds = np.full(self.n, bound, dtype=np.float64)
+                targets = self._select(cores)
+                for block in self._geometry.near(queries, targets, bounds, self._tick, None):
+                    offered = np.where(block.near, labels[block.targets], NONE)
+                    np.minimum.at(found, block.queries, offered.min(axis=1))
+                labels[others] = np.where(found[others] == NONE, -1, found[others])
+            else:
+                found = self._nearest(queries, self.n, cores, bound)[0][others]
+                labels[others] = np.where(found < 0, -1, labels[found])
+        return labels if rows is None else labels[rows]
+
+    def nearest(self, queries: Any, bound: float) -> tuple[np.ndarray, np.ndarray]:
+        size = queries.shape[0]
+        if size == 0:
+            return np.zeros(0, np.int64), np.zeros(0)
+        selection = self._geometry.select(np.arange(size), queries)
+        return self._nearest(selection, size, np.arange(self.n), bound)
+
+    def _nearest(
+        self, queries: Any, size: int, targets: np.ndarray, bound: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        bounds = np.full(size, bound, dtype=np.float64)
+        selection = self._select(self._distinct(targets))
+        return least(self._geometry.closest(queries, selection, bounds, self._tick), bounds)
+
+    def take(self, rows: np.ndarray) -> Any:
+        return self._geometry.points[rows]
+
+    def to_host(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    def _select(self, rows: np.ndarray) -> Any:
+        """The selection of `rows`; the last few are kept, since stages share them."""
+        for held, selection in self._selections:
+            if np.array_equal(held, rows):
+                return selection
+        everything = [pair for pair in self._selections[:-1] if len(pair[0]) == self.n]
+        self._selections = [*everything, *self._selections[-1:]]
+        self._selections.append((rows, self._geometry.select(rows)))
+        return self._selections[-1][1]
+
+    def _without(self, rows: np.ndarray, cores: np.ndarray) -> np.ndarray:
+        return rows[~self._flags(cores)[rows]]
+
+    def _flags(self, rows: np.ndarray) -> np.ndarray:
+        flags = np.zeros(self.n, bool)
+        flags[rows] = True
+        return flags
+
+    def _distinct(self, rows: np.ndarray) -> np.ndarray:
+        """`rows` less most repeats of a lower row, each of which is one more tie to settle."""
+        points = self._geometry.points
+        if sparse.issparse(points) or len(rows) < 1024:
+            return rows
+        mix = np.random.default_rng(0).random(points.shape[1])
+        parts = np.array_split(rows, -(-len(rows) * points.shape[1] // (1 << 20)))
+        keys = np.concatenate([points[part] @ mix for part in parts])
+        order = np.argsort(keys, kind="stable")
+        twins = np.flatnonzero(keys[order[1:]] == keys[order[:-1]])
+        repeat = np.zeros(len(rows), bool)
+        for part in np.array_split(twins, len(parts)):
+            before, after = order[part], order[part + 1]
+            repeat[after] = (points[rows[before]] == points[rows[after]]).all(axis=1)
+        return rows[~repeat]
