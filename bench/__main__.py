@@ -1,0 +1,58 @@
+"""Measure the library beside its peers. Prints Markdown tables; targets are in brackets."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import psutil
+
+from bench import limits, peers, sampling
+from bench.report import machine
+from bench.runner import Runner
+from bench.setting import EPS, Setting
+
+SUITES = {
+    suite.__name__: suite
+    for suite in (
+        *(peers.exact, peers.kcenter, peers.haversine, peers.wide),
+        *(limits.dense, limits.scaling, limits.threads, limits.shapes),
+        *(limits.startup, limits.sweeps, limits.fallback, sampling.sampling),
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        "python -m bench",
+        description=__doc__,
+        epilog="suites:\n" + "\n".join(f"  {k:<10} {v.__doc__}" for k, v in SUITES.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("suites", nargs="*", metavar="SUITE", help="which to run (default: all)")
+    add("--data", type=Path, metavar="DIR", help="a folder with the real data, at any depth")
+    add("--only", nargs="+", choices=EPS, metavar="NAME", help="only these data sets")
+    add("--backend", choices=["cpu", "cuda"], default="cpu")
+    add("--repeats", type=int, default=5, help="runs behind each median (default: 5)")
+    add("--patience", type=float, default=20, help="seconds above which one run is enough")
+    add("--timeout", type=float, default=600, help="seconds at which a run is killed")
+    add("--memory", type=float, help="GB at which a run is killed (default: 80%% of what is free)")
+    add("--out", type=Path, default=Path("bench-results"), help="the folder for plots")
+    args = parser.parse_args()
+    if unknown := set(args.suites) - set(SUITES):
+        parser.error(f"no suite {unknown.pop()!r}: choose from {', '.join(SUITES)}")
+    if args.data and not args.data.is_dir():
+        parser.error(f"--data {args.data} is not a folder")
+
+    memory = args.memory * 1e9 if args.memory else 0.8 * psutil.virtual_memory().available
+    args.out.mkdir(parents=True, exist_ok=True)
+    print(f"Backend {args.backend!r}. {machine()}.")
+    with tempfile.TemporaryDirectory() as folder:
+        runner = Runner(Path(folder), args.repeats, args.patience, args.timeout, memory)
+        setting = Setting(runner, {"backend": args.backend}, args.data, args.only, args.out)
+        for name in args.suites or SUITES:
+            SUITES[name](setting)
+
+
+if __name__ == "__main__":
+    main()

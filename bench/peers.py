@@ -1,0 +1,131 @@
+"""Against other libraries: exact DBSCAN, K-center and haversine."""
+
+from collections.abc import Iterator
+from importlib.util import find_spec
+
+import numpy as np
+
+from bench.report import agreement, ari, figure, megabytes, seconds, table, verdict
+from bench.runner import Entry
+from bench.setting import EPS, Setting
+
+_TARGETS = {"gauss2": 2, "gauss3": 3, "cities": 2, "lidar": 2, "photo": 4, "mnist20": 4}
+_WIDE_TARGET = 10
+_EARTH_KM = 6371.0088
+
+
+def exact(setting: Setting) -> None:
+    """DBSCAN and m="auto" beside scikit-learn, dbscan and cuML."""
+    races: dict[str, dict[str, Entry]] = {}
+    for name, X in setting.data(*EPS):
+        params = {"eps": EPS[name], "min_samples": 10}
+        race = races[name] = {
+            "ours": Entry("DBSCAN", X, params | setting.backend),
+            "auto": Entry("DBSCANPP", X, params | setting.backend),
+            "scikit-learn": Entry("scikit-learn", X, params),
+        }
+        if find_spec("dbscan") and X.shape[1] <= 20:
+            race["dbscan"] = Entry("dbscan", X, params)
+        if setting.backend["backend"] == "cuda" and find_spec("cuml"):
+            for method in ("brute", "rbc"):
+                race[f"cuML {method}"] = Entry("cuml", X, params | {"algorithm": method})
+        setting.runner.race(*race.values())
+
+    everyone = dict.fromkeys(tool for race in races.values() for tool in race)
+    peers = [tool for tool in everyone if tool not in ("ours", "auto")]
+
+    def times() -> Iterator[list[object]]:
+        for name, race in races.items():
+            ours, target = race["ours"], _TARGETS.get(name, _WIDE_TARGET)
+            finished = [race[p].seconds for p in peers if p in race and not race[p].failure]
+            ratio = verdict(min(finished, default=np.nan) / ours.seconds, least=target)
+            theirs = [seconds(race[peer]) if peer in race else "-" for peer in peers]
+            yield [name, "{:,} x {}".format(*ours.X.shape), seconds(ours), *theirs, ratio, target]
+
+    def results() -> Iterator[list[object]]:
+        for name, race in races.items():
+            ours = race["ours"]
+            row = [name, EPS[name], "-" if ours.failure else ours.labels.max() + 1, megabytes(ours)]
+            for peer in peers:
+                found = race.get(peer)
+                row += [megabytes(found), agreement(found, ours)] if found else ["-", "-"]
+            yield row
+
+    def automatic() -> Iterator[list[object]]:
+        for name, race in races.items():
+            auto, ours = race["auto"], race["ours"]
+            slower = verdict(auto.seconds / ours.seconds, most=1.25)
+            yield [name, seconds(auto), slower, f"{ari(auto, ours):.4f}"]
+
+    header = ["data", "shape", "`DBSCAN`", *peers, "times the faster peer", "target"]
+    table("Exact DBSCAN, seconds", header, times())
+    columns = [f"{peer}: {what}" for peer in peers for what in ("MB", "labels")]
+    table("Memory and agreement", ["data", "eps", "clusters", "MB", *columns], results())
+    table('m="auto"', ["data", "seconds", "over `DBSCAN` (1.25)", "ARI (0.99)"], automatic())
+    setting.plot_times({n: {t: e.seconds for t, e in race.items()} for n, race in races.items()})
+
+
+def kcenter(setting: Setting) -> None:
+    """DBSCAN++ with the paper's small samples, and K-center alone beside fpsample."""
+    plans = {"photo": (550, 60, 0.37), "mnist20": (958, 1258, 0.25), "fashion": (5674, 1800, 8)}
+
+    def fits() -> Iterator[list[object]]:
+        for name, X in setting.data(*plans):
+            m, eps, target = plans[name]
+            entry = Entry("DBSCANPP", X, {"eps": eps, "min_samples": 10, "m": m} | setting.backend)
+            setting.runner.race(entry)
+            yield [name, m, eps, verdict(entry.seconds, most=target), target, megabytes(entry)]
+
+    def picks() -> Iterator[list[object]]:
+        for name, X in setting.data("lidar"):
+            ours = Entry("k_center", X, {"m": 50_000} | setting.backend)
+            # It works in float32, which needs the survey's offsets taken out.
+            theirs = Entry("fpsample", (X - X.mean(axis=0)).astype(np.float32), {"m": 50_000})
+            setting.runner.race(ours, theirs)
+            ratio = verdict(theirs.seconds / ours.seconds, least=1.5)
+            yield [name, seconds(ours), seconds(theirs), ratio]
+
+    table("K-center DBSCAN++", ["data", "m", "eps", "seconds", "target", "MB"], fits())
+    table(
+        "50,000 K-center picks, seconds", ["data", "`k_center`", "fpsample", "ratio (1.5)"], picks()
+    )
+
+
+def haversine(setting: Setting) -> None:
+    """Cities within 25 km of one another."""
+
+    def rows() -> Iterator[list[object]]:
+        for name, X in setting.data("cities"):
+            X = np.radians(X)
+            params = {"eps": 25 / _EARTH_KM, "min_samples": 10, "metric": "haversine"}
+            ours = Entry("DBSCAN", X, params | setting.backend)
+            theirs = Entry("scikit-learn", X, params)
+            setting.runner.race(ours, theirs)
+            ratio = verdict(theirs.seconds / ours.seconds, least=10)
+            yield [name, seconds(ours), seconds(theirs), ratio, agreement(theirs, ours)]
+
+    header = ["data", "`DBSCAN`", "scikit-learn", "ratio (10)", "labels"]
+    table("Haversine at 25 km, seconds", header, rows())
+
+
+def wide(setting: Setting) -> None:
+    """The sketched tree against BLAS tiles, also on data where no projection helps."""
+
+    def rows() -> Iterator[list[object]]:
+        rng = np.random.default_rng(0)
+        inputs = [(name, X, EPS[name]) for name, X in setting.data("mnist20")]
+        for width in (128, 768):
+            X = rng.normal(size=(20_000, width)).astype(np.float32)
+            # About ten neighbours a row, so that nearly every pair must be looked at.
+            inputs.append((f"one Gaussian, 20,000 x {width}", X, (2 * width) ** 0.5 - 3.2))
+        for name, X, eps in inputs:
+            params = {"eps": eps, "min_samples": 10}
+            tree = Entry("DBSCAN", X, params | setting.backend)
+            tiles = Entry("DBSCAN", X, params | {"backend": "numpy"})
+            theirs = Entry("scikit-learn", X, params)
+            setting.runner.race(tree, tiles, theirs, repeats=1)
+            times = [figure(entry.seconds) for entry in (tree, tiles, theirs)]
+            yield [name, *times, agreement(tiles, tree)]
+
+    header = ["data", setting.backend["backend"], "numpy (BLAS tiles)", "scikit-learn", "labels"]
+    table("Many dimensions, seconds of one run", header, rows())

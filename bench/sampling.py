@@ -1,0 +1,43 @@
+"""When does sampling pay? Time against agreement with exact DBSCAN."""
+
+from collections.abc import Iterator
+
+from bench.report import ari, figure, table
+from bench.runner import Entry
+from bench.setting import Setting
+
+# Usual settings, then dense ones with a large min_samples.
+_PROBLEMS = {
+    "gauss3": [(0.2, 10), (0.6, 1000), (1.5, 1000)],
+    "gauss2": [(2, 10_000)],
+    "lidar": [(0.15, 10), (1, 1000)],
+    "photo": [(8, 10), (30, 1000)],
+    "gauss8": [(3, 1000)],
+    "mnist20": [(555, 10), (1100, 1000)],
+}
+_SAMPLES = {
+    '"auto"': {},
+    '"cover"': {"m": "cover"},
+    '"cover", ball': {"m": "cover", "linkage": "ball"},
+    "K-center 1%": {"m": 0.01},
+    "uniform 10%": {"m": 0.1, "init": "uniform", "random_state": 0},
+}
+
+
+def sampling(setting: Setting) -> None:
+    """Each way to sample, and plain DBSCAN on a tenth of the rows, against exact DBSCAN."""
+
+    def rows() -> Iterator[list[object]]:
+        for name, X in setting.data(*_PROBLEMS):
+            for eps, min_samples in _PROBLEMS[name]:
+                params = {"eps": eps, "min_samples": min_samples} | setting.backend
+                exact = Entry("DBSCAN", X, params)
+                others = [Entry("DBSCANPP", X, params | more) for more in _SAMPLES.values()]
+                others.append(Entry("subsample", X, params | {"share": 0.1}))
+                setting.runner.race(exact, *others, repeats=1)
+                cover = others[1].median("m") / len(X)
+                cells = (f"{e.seconds / exact.seconds:.2f} / {ari(e, exact):.3f}" for e in others)
+                yield [name, eps, min_samples, figure(exact.seconds), f"{cover:.2%}", *cells]
+
+    header = ["data", "eps", "min_samples", "exact, s", "cover's size", *_SAMPLES, "DBSCAN on 10%"]
+    table("Time over exact DBSCAN's / ARI against it, from one run", header, rows())

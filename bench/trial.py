@@ -1,0 +1,180 @@
+"""One timed run of one tool, in a process of its own: `python -m bench.trial SPEC.json`."""
+
+import json
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+Call = Callable[[Any], Any]
+
+
+def _ours(name: str) -> Callable[..., Call]:
+    def tool(**params: Any) -> Call:
+        import gpu_dbscanpp
+
+        return getattr(gpu_dbscanpp, name)(**params).fit
+
+    return tool
+
+
+def _k_center(m: int, backend: str) -> Call:
+    from gpu_dbscanpp import k_center
+
+    return lambda X: k_center(X, m, backend=backend)
+
+
+def _sweep(values: list[float], **params: Any) -> Call:
+    from gpu_dbscanpp import sweep
+
+    return lambda X: [result.labels for result in sweep(X, values, **params)]
+
+
+def _fits(values: list[float], **params: Any) -> Call:
+    from gpu_dbscanpp import DBSCANPP
+
+    return lambda X: [DBSCANPP(eps, **params).fit_predict(X) for eps in values]
+
+
+def _subsample(share: float, eps: float, min_samples: int, backend: str) -> Call:
+    """Plain DBSCAN on a random share of the rows; the others take their nearest core's cluster."""
+    from gpu_dbscanpp import DBSCANPP
+
+    model = DBSCANPP(eps, min_samples=max(1, round(min_samples * share)), m=1.0, backend=backend)
+
+    def call(X: Any) -> Any:
+        rows = np.random.default_rng(0).choice(len(X), int(len(X) * share), replace=False)
+        return model.fit(X[rows]).predict(X)
+
+    return call
+
+
+def _scikit_learn(**params: Any) -> Call:
+    from sklearn.cluster import DBSCAN
+
+    return DBSCAN(n_jobs=-1, **params).fit
+
+
+def _dbscan(eps: float, min_samples: int) -> Call:
+    import dbscan
+
+    return lambda X: dbscan.DBSCAN(X, eps, min_samples)[0]
+
+
+def _fpsample(m: int) -> Call:
+    from fpsample import bucket_fps_kdline_sampling as sample
+
+    return lambda X: sample(X, min(m, len(X)), h=9, start_idx=0)
+
+
+def _cuml(algorithm: str, **params: Any) -> Call:
+    from cuml.cluster import DBSCAN
+
+    labels = "int64" if algorithm == "rbc" else "int32"  # with int32, cuML falls back to brute
+    return lambda X: DBSCAN(algorithm=algorithm, **params).fit_predict(X, out_dtype=labels)
+
+
+TOOLS: dict[str, Callable[..., Call]] = {
+    "DBSCAN": _ours("DBSCAN"),
+    "DBSCANPP": _ours("DBSCANPP"),
+    "k_center": _k_center,
+    "sweep": _sweep,
+    "fits": _fits,
+    "subsample": _subsample,
+    "scikit-learn": _scikit_learn,
+    "dbscan": _dbscan,
+    "fpsample": _fpsample,
+    "cuml": _cuml,
+}
+_PEERS = ("scikit-learn", "dbscan", "fpsample", "cuml")
+
+
+def _warm_up(X: np.ndarray, spec: dict[str, Any]) -> np.ndarray:
+    """Small data of X's width and type, with cores, borders and noise, to reach every kernel."""
+    params = spec["params"]
+    eps = params.get("eps") or params.get("values", [1.0])[0]
+    n = 1000 if spec["tool"] in _PEERS else 9000
+    spread = eps * (n / 16 / min(params.get("min_samples", 10), n / 16)) ** 0.5
+    small = np.zeros((n, X.shape[1]), X.dtype)
+    small[:, :2] = np.random.default_rng(0).normal(size=small[:, :2].shape) * spread
+    return small
+
+
+def _status(field: str) -> int:
+    """Bytes, from Linux's account of this process; 0 on other systems."""
+    path = Path("/proc/self/status")
+    lines = path.read_text().splitlines() if path.exists() else []
+    return next((int(line.split()[1]) * 1024 for line in lines if line.startswith(field)), 0)
+
+
+def _time_stages() -> dict[str, float]:
+    """Have the compiled backend add each stage's own seconds to the returned table."""
+    from cpu_fallback.compiled.index import CompiledIndex
+
+    seconds: dict[str, float] = {}
+    inner = [0.0]
+
+    def timed(name: str, method: Call) -> Any:
+        def wrapper(*args: Any) -> Any:
+            inner.append(0.0)
+            start = time.perf_counter()
+            result = method(*args)
+            took = time.perf_counter() - start
+            seconds[name] = seconds.get(name, 0.0) + took - inner.pop()
+            inner[-1] += took
+            return result
+
+        return wrapper
+
+    stages = {"_build": "tree", "k_center": "sample", "take": "copy"}
+    for method in (*stages, "cores", "link", "assign"):
+        wrapper = timed(stages.get(method, method), getattr(CompiledIndex, method))
+        setattr(CompiledIndex, method, wrapper)
+    return seconds
+
+
+def main(spec_path: str) -> None:
+    spec = json.loads(Path(spec_path).read_text())
+    warnings.simplefilter("ignore")
+    X = np.load(spec["data"])
+    small = _warm_up(X, spec)
+    wait: Callable[[], Any] = lambda: None  # noqa: E731
+    on_gpu = spec["tool"] == "cuml" or spec["params"].get("backend") == "cuda"
+    if on_gpu:
+        import cupy
+
+        X, small, wait = cupy.asarray(X), cupy.asarray(small), cupy.cuda.runtime.deviceSynchronize
+    stages = _time_stages() if spec["params"].get("backend") == "cpu" else {}
+    call = TOOLS[spec["tool"]](**spec["params"])
+
+    start = time.perf_counter()
+    if spec["warm"]:
+        call(small)
+        wait()
+    warming = time.perf_counter() - start
+    stages.clear()
+    before = _status("VmRSS")
+    if before:
+        Path("/proc/self/clear_refs").write_text("5")  # restarts the high-water mark
+
+    start = time.perf_counter()
+    result = call(X)
+    wait()
+    seconds = time.perf_counter() - start
+
+    peak = _status("VmHWM")
+    labels = getattr(result, "labels_", result)
+    if on_gpu:
+        labels = [part.get() for part in labels] if isinstance(labels, list) else labels.get()
+    np.save(spec["labels"], np.asarray(labels).astype(np.int32))
+    report = {"seconds": seconds, "warming": warming, "peak": peak, "extra": peak - before}
+    report |= {"stages": stages, "m": getattr(result, "m_", None)}
+    Path(spec["report"]).write_text(json.dumps(report))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
