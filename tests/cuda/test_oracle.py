@@ -26,7 +26,7 @@ def seeds(start, stop, always):
     )
 
 
-@seeds(0, 216, always=72)
+@seeds(0, 216, always=40)
 def test_dbscanpp_equals_the_oracle(seed):
     definition.test_dbscanpp_equals_the_oracle("cuda", seed)
 
