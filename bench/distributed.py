@@ -29,6 +29,7 @@ import gpu_dbscanpp
 from gpu_dbscanpp._backends import Engine
 from gpu_dbscanpp._metrics import Metric
 from gpu_dbscanpp.distributed import DBSCANPP
+from gpu_dbscanpp.distributed._chunks import gathered
 
 PICKS, MOST_ROUNDS, LEAST_SPEEDUP = 5000, 100, 1.5
 _CARGO = {
@@ -182,9 +183,11 @@ def target(what: str, met: bool) -> bool:
 
 
 def judge(run: Run, expected: Any) -> bool:
-    names = ("sample_indices_", "core_sample_indices_", "labels_")
-    same = all(
-        np.array_equal(np.asarray(getattr(run.model, a)), getattr(expected, a)) for a in names
+    model = run.model
+    same = (
+        np.array_equal(model.sample_indices_, expected.sample_indices_)
+        and np.array_equal(model.core_sample_indices_, expected.core_sample_indices_)
+        and np.array_equal(gathered(model.labels_), expected.labels_)
     )
     verdicts = [
         target("the sample, cores and labels of one process", same),
@@ -219,6 +222,7 @@ def show_costs(run: Run, data: Data, count: int) -> None:
             f"{320 + n * (point + 16) * (1 / count + 3 / chunks) / 1e6:.0f}",
         ),
         ("spilled, MB", run.spilled / 1e6, "-"),
+        ("killed", run.killed, "0"),
     ]
     print(f"  {'':12}{'measured':>10}  model")
     for name, measured, model in lines:
@@ -251,7 +255,7 @@ def scaling(args: argparse.Namespace) -> bool:
 def memory(args: argparse.Namespace) -> bool:
     """Data that no worker could hold."""
     data, limit = Data(wide_blobs, args.rows or 19_000_000, 48), 6e8
-    params = {"eps": 2.0, "min_samples": 100, "m": args.m or 300, "backend": "cpu"}
+    params = {"eps": 3.0, "min_samples": 100, "m": args.m or 60, "backend": "cpu"}
     size = data.n * data.make(0, 1).nbytes
     print(f"{data.n:,} x 8, {size / 1e6:,.0f} MB")
     verdicts = [

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import dask
 import dask.array as da
 import numpy as np
 from distributed import Future
@@ -72,6 +73,11 @@ class _Outline(NamedTuple):
 
 def is_collection(X: Any) -> bool:
     return hasattr(X, "to_delayed") and hasattr(X, "ndim")
+
+
+def gathered(column: da.Array) -> np.ndarray:
+    """`column` on the client. Its own `compute` would first join the chunks on one worker."""
+    return np.concatenate(dask.compute(*column.to_delayed()))
 
 
 def load(dispatcher: Dispatcher, X: Any, metric: Metric, tick: Tick, query: bool = False) -> Chunks:

@@ -1,6 +1,8 @@
 """The estimator for Dask collections."""
 
+import copy
 import math
+import os
 import warnings
 from collections.abc import Callable
 from typing import Any, Self
@@ -16,7 +18,7 @@ from gpu_dbscanpp._metrics import Metric
 from gpu_dbscanpp._progress import Progress
 from gpu_dbscanpp._protocol import Array
 from gpu_dbscanpp.distributed import _room, _stages
-from gpu_dbscanpp.distributed._chunks import Chunks, is_collection, load, load_density
+from gpu_dbscanpp.distributed._chunks import Chunks, gathered, is_collection, load, load_density
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from gpu_dbscanpp.distributed._index import ChunkedIndex
 from gpu_dbscanpp.distributed._job import Job
@@ -160,6 +162,13 @@ class DBSCANPP(_estimators.DBSCANPP):
             return super().outlier_scores(X)
         check_is_fitted(self)
         return self._each_chunk(X, _stages.score_points, np.float64, self.eps)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Gather `labels_`, and write a file that `gpu_dbscanpp.load` reads on any one machine."""
+        check_is_fitted(self)
+        local = copy.copy(self)
+        local.labels_ = gathered(self.labels_)
+        _estimators.DBSCANPP.save(local, path)
 
     def _each_chunk(self, X: Any, task: Callable[..., Any], dtype: type, *more: Any) -> Array:
         """`task(job, points, cores, *more)` for each chunk of new rows."""

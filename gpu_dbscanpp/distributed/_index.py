@@ -5,7 +5,7 @@ from distributed import Future
 
 from gpu_dbscanpp._protocol import Array, Tick
 from gpu_dbscanpp.distributed import _kcenter, _stages
-from gpu_dbscanpp.distributed._chunks import Chunks, Weights
+from gpu_dbscanpp.distributed._chunks import Chunks, Weights, gathered
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from gpu_dbscanpp.distributed._job import Job
 from gpu_dbscanpp.distributed._room import Room
@@ -115,7 +115,7 @@ class ChunkedIndex:
         return self._fetch(distinct).points[places]
 
     def to_host(self, array: Array) -> np.ndarray:
-        return np.asarray(array)
+        return array if isinstance(array, np.ndarray) else gathered(array)
 
     def original_rows(self, rows: np.ndarray) -> np.ndarray:
         """The ascending `rows` in the caller's coordinates."""

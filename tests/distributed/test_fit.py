@@ -106,6 +106,8 @@ def test_a_filtered_frame_gives_a_chunk_for_each_partition(tmp_path):
     assert_matches_one_machine(model, kept[["x", "y"]], kept.w)
     assert model.labels_.chunks == ((85, 0, 86, 85),)
     assert model.feature_names_in_.tolist() == ["x", "y"]
+    dd.from_dask_array(model.labels_, columns="label").to_frame().to_parquet(tmp_path / "_labels")
+    assert_array_equal(pd.read_parquet(tmp_path / "_labels")["label"], model.labels_)
     with pytest.raises(ValueError, match="same order"):
         model.predict(lazy[["y", "x"]])
 
@@ -146,11 +148,14 @@ def test_a_sparse_sample_gets_the_same_advice_and_progress_is_shown(capsys):
     assert all(f"{stage:<7}100%" in shown for stage in ("load", "sample", "assign"))
 
 
-def test_a_model_works_away_from_the_cluster(tmp_path):
+def test_a_model_works_away_from_the_cluster(tmp_path, monkeypatch):
     X = blobs()
     model = DBSCANPP(0.6).fit(cut(X, 150))
     labels = model.labels_.compute()
-    model.save(tmp_path / "model")
+    with monkeypatch.context() as patch:
+        patch.setattr(da.Array, "compute", None)  # it would join all the labels on one worker
+        model.save(tmp_path / "model")
+    assert isinstance(model.labels_, da.Array)
     for copy in (model, gpu_dbscanpp.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
         assert_array_equal(copy.predict(X), labels, strict=True)
         assert_array_equal(copy.outlier_scores(X) <= 1, labels >= 0)
