@@ -115,9 +115,9 @@ def wide(setting: Setting) -> None:
         rng = np.random.default_rng(0)
         inputs = [(name, X, EPS[name]) for name, X in setting.data("mnist20")]
         for width in (128, 768):
-            X = rng.normal(size=(20_000, width)).astype(np.float32)
-            # About ten neighbours a row, so that nearly every pair must be looked at.
-            inputs.append((f"one Gaussian, 20,000 x {width}", X, (2 * width) ** 0.5 - 3.2))
+            X = rng.normal(size=(10_000, width)).astype(np.float32)
+            # Few neighbours a row, so that nearly every pair must be looked at.
+            inputs.append((f"one Gaussian, 10,000 x {width}", X, (2 * width) ** 0.5 - 3.2))
         for name, X, eps in inputs:
             params = {"eps": eps, "min_samples": 10}
             tree = Entry("DBSCAN", X, params | setting.backend)

@@ -8,12 +8,12 @@ from bench.setting import Setting
 
 # Usual settings, then dense ones with a large min_samples.
 _PROBLEMS = {
-    "gauss3": [(0.2, 10), (0.6, 1000), (1.5, 1000)],
+    "gauss3": [(0.2, 10), (0.6, 1000)],
     "gauss2": [(2, 10_000)],
-    "lidar": [(0.15, 10), (1, 1000)],
+    "lidar": [(1, 1000)],
     "photo": [(8, 10), (30, 1000)],
     "gauss8": [(3, 1000)],
-    "mnist20": [(555, 10), (1100, 1000)],
+    "mnist20": [(555, 10)],
 }
 _SAMPLES = {
     '"auto"': {},

@@ -34,7 +34,7 @@ def sparse_sample_advice(
     if max(gaps, splits) <= _TOLERATED_SHARE * len(dense) or max(gaps, splits) < 3:
         return None
     start = f"The sample of {len(result.sample)} rows is too sparse for eps={plan.eps:g}: about "
-    denser = "m=1.0" if isinstance(plan.m, str) else "m='cover', a larger m"
+    denser = "a numeric m above that" if isinstance(plan.m, str) else "m='cover', a larger m"
     if gaps >= splits:
         return (
             f"{start}{gaps / len(probes):.0%} of the rows are dense enough to be core but have no "

@@ -34,7 +34,7 @@ def as_points(X: Any, *, allow_nan: bool = False, allow_inf: bool = False) -> An
     if values.size == 0:
         return points
 
-    low, high = float(values.min()), float(values.max())
+    low, high = _extremes(values.reshape(-1))
     limit = _largest_value(points.shape[1])
     if not -limit <= low <= high <= limit:
         _refuse_values(points, limit, allow_nan, allow_inf)
@@ -52,6 +52,13 @@ def as_device_points(X: Any) -> Any:
     if not -limit <= float(points.min()) <= float(points.max()) <= limit:
         as_points(X)  # finds the value at fault, if there is one, and words the error
     return points
+
+
+def _extremes(values: np.ndarray) -> tuple[float, float]:
+    """The least and the greatest value, or NaN, in one pass over memory: each part stays cached."""
+    parts = (values[start : start + (1 << 16)] for start in range(0, len(values), 1 << 16))
+    ends = np.array([(part.min(), part.max()) for part in parts])
+    return float(ends.min()), float(ends.max())
 
 
 def _largest_value(width: int) -> float:

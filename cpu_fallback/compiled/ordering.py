@@ -20,8 +20,9 @@ BLOCK = 1 << 13
 """Rows that one thread finishes on its own, within its core's cache."""
 _CHUNK = 1 << 15
 _BINS = 1024
-_AHEAD = 24
-_TALLY, _SCATTER, _MEND = range(3)
+_AHEAD = 32
+_GROUPS = 32
+_TALLY, _GROUP, _SCATTER, _MEND = range(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +36,12 @@ class _Level(Struct):
     out: np.ndarray
     bins: np.ndarray
     """The bin of each entry of `order`."""
+    counts: np.ndarray
+    """(node, chunk, bin)."""
+    groups: np.ndarray
+    """(node, bin): bins between two cuts are one group, and a bin across a cut is one alone."""
     slots: np.ndarray
-    """(node, chunk, bin): first a count, then where in the node the next such row goes."""
+    """(node, chunk, group): where in the node the next such row goes."""
     columns: np.ndarray
     span: int
     chunk: int
@@ -50,14 +55,15 @@ def order_blocks(keys: np.ndarray, order: np.ndarray, pool: Pool) -> np.ndarray:
     out, bins = np.empty_like(order), np.empty(n, np.uint16)
     while span > BLOCK:
         part, chunk, nodes = max(BLOCK, _part_size(span, width)), min(span, _CHUNK), -(-n // span)
-        slots = np.zeros((nodes, span // chunk, _BINS), order.dtype)
-        columns = np.empty(nodes, np.int64)
-        level = _Level(keys, width, n, order, out, bins, slots, columns, span, chunk, part)
-        pool.launch(_cut, -(-n // chunk), level, _TALLY)
-        by_bin = slots.sum(axis=1, keepdims=True)
-        slots[:] = slots.cumsum(axis=1, dtype=slots.dtype) - slots + (by_bin.cumsum(2) - by_bin)
-        pool.launch(_cut, -(-n // chunk), level, _SCATTER)
-        pool.launch(_cut, nodes, level, _MEND)
+        counts = np.zeros((nodes, span // chunk, _BINS), order.dtype)
+        slots = np.zeros((nodes, span // chunk, _GROUPS), order.dtype)
+        groups, columns = np.empty((nodes, _BINS), np.uint8), np.empty(nodes, np.int64)
+        level = _Level(
+            keys, width, n, order, out, bins, counts, groups, slots, columns, span, chunk, part
+        )
+        chunks = -(-n // chunk)
+        for phase, items in ((_TALLY, chunks), (_GROUP, nodes), (_SCATTER, chunks), (_MEND, nodes)):
+            pool.launch(_cut, items, level, phase, least=4 if phase == _GROUP else 1)
         order, out, span = out, order, part
     return order
 
@@ -136,33 +142,67 @@ def _mend_cuts(keys: Any, width: int, order: Any, ends: Any, bins: int, part: in
         low, cut = cut, cut + part
 
 
+@inline
+def _group(level: Any, node: int) -> None:
+    """Turn a node's counts into slots.
+
+    Rows keep their order inside a group, so later passes still read the data front to back.
+    """
+    chunks, totals = level.span // level.chunk, scratch(np.int64, _BINS)
+    counts = pointer(level.counts, node * chunks * _BINS)
+    slots, groups = (
+        pointer(level.slots, node * chunks * _GROUPS),
+        pointer(level.groups, node * _BINS),
+    )
+    for place in range(_BINS):
+        totals[place] = 0
+    for i in range(chunks * _BINS):
+        totals[i & (_BINS - 1)] += counts[i]
+    start = 0
+    for place in range(_BINS):
+        groups[place] = start // level.part + (start + maximum(totals[place] - 1, 0)) // level.part
+        start += totals[place]
+    for i in range(chunks * _BINS):
+        slots[i // _BINS * _GROUPS + groups[i & (_BINS - 1)]] += counts[i]
+    start = 0
+    for group in range(_GROUPS):
+        for chunk in range(chunks):
+            at = chunk * _GROUPS + group
+            slots[at], start = start, start + slots[at]
+
+
 @kernel
 def _cut(job: Any, level: Any, phase: int) -> None:
     n, width, span, order = level.n, level.width, level.span, level.order
     for item in claims(job):
+        if phase == _GROUP:
+            _group(level, item)
+            continue
         if phase == _MEND:
-            # After the scatter, the last chunk's next free slots are where the bins end.
-            ends = pointer(level.slots, ((item + 1) * (span // level.chunk) - 1) * _BINS)
+            # After the scatter, the last chunk's next free slots are where the groups end.
+            ends = pointer(level.slots, ((item + 1) * (span // level.chunk) - 1) * _GROUPS)
             values = pointer(level.keys, level.columns[item])
-            _mend_cuts(values, width, pointer(level.out, item * span), ends, _BINS, level.part)
+            _mend_cuts(values, width, pointer(level.out, item * span), ends, _GROUPS, level.part)
             continue
         first, last = item * level.chunk, minimum(n, (item + 1) * level.chunk)
-        start, slots = first // span * span, pointer(level.slots, item * _BINS)
+        start = first // span * span
         if phase == _SCATTER:
+            slots = pointer(level.slots, item * _GROUPS)
+            groups = pointer(level.groups, first // span * _BINS)
             for i in range(first, last):
-                slot = slots[level.bins[i]]
-                slots[level.bins[i]] = slot + 1
-                level.out[start + slot] = order[i]
+                group = groups[level.bins[i]]
+                level.out[start + slots[group]] = order[i]
+                slots[group] += 1
             continue
         size = minimum(span, n - start)
         column, low, scale = _choose(level.keys, width, pointer(order, start), size, _BINS)
         level.columns[first // span] = column  # every chunk of a node writes the same
-        values = pointer(level.keys, column)
+        values, counts = pointer(level.keys, column), pointer(level.counts, item * _BINS)
         for i in range(first, last):
             prefetch(values, order[minimum(i + _AHEAD, n - 1)] * width)
             place = _bin(np.float64(values[order[i] * width]), low, scale, _BINS)
             level.bins[i] = place
-            slots[place] += 1
+            counts[place] += 1
 
 
 @inline
@@ -174,7 +214,9 @@ def order_leaves(source: Any, width: int, rows: Any, size: int, near: Any, out: 
     old, new = scratch(rows, BLOCK), scratch(rows, BLOCK)
     places, ends = scratch(np.uint16, BLOCK), scratch(rows, _BINS)
     for i in range(size):
-        prefetch(source, rows[minimum(i + _AHEAD, size - 1)] * width)
+        ahead = rows[minimum(i + _AHEAD, size - 1)] * width
+        prefetch(source, ahead)
+        prefetch(source, ahead + width - 1)
         old[i] = i
         for column in range(width):
             near[i * width + column] = source[rows[i] * width + column]
