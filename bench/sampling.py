@@ -16,7 +16,6 @@ _PROBLEMS = {
     "mnist20": [(555, 10)],
 }
 _SAMPLES = {
-    '"auto"': {},
     '"cover"': {"m": "cover"},
     '"cover", ball': {"m": "cover", "linkage": "ball"},
     "K-center 1%": {"m": 0.01},
@@ -35,7 +34,7 @@ def sampling(setting: Setting) -> None:
                 others = [Entry("DBSCANPP", X, params | more) for more in _SAMPLES.values()]
                 others.append(Entry("subsample", X, params | {"share": 0.1}))
                 setting.runner.race(exact, *others, repeats=1)
-                cover = others[1].median("m") / len(X)
+                cover = others[0].median("m") / len(X)
                 cells = (f"{e.seconds / exact.seconds:.2f} / {ari(e, exact):.3f}" for e in others)
                 yield [name, eps, min_samples, figure(exact.seconds), f"{cover:.2%}", *cells]
 

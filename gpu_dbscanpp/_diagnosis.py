@@ -1,10 +1,14 @@
 """Notice when the sample is too sparse for eps."""
 
-from gpu_dbscanpp._pipeline import Clustering, Plan, probe_rows
+import numpy as np
+
+from gpu_dbscanpp._pipeline import Clustering, Plan
 from gpu_dbscanpp._protocol import Index
 from gpu_dbscanpp._weights import Density
 
+_PROBES = 400
 _TOLERATED_SHARE = 0.1
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def sparse_sample_advice(
@@ -17,7 +21,8 @@ def sparse_sample_advice(
     """
     if result.sample is None:
         return None
-    probes = probe_rows(index.n)
+    # Steps of the golden ratio do not fall in with a period of the data, such as an image's width.
+    probes = np.unique((np.arange(1, _PROBES + 1) * _GOLDEN % 1 * index.n).astype(np.int64))
     dense = index.to_host(index.cores(probes, plan.bound, *density))
     if len(dense) == 0:
         return None

@@ -122,7 +122,7 @@ class DBSCANPP(_Estimator):
         `eps`.
     m : int, float, "cover" or "auto", default="auto"
         The sample: a count, a share of the rows in (0, 1], K-center picks until every row is
-        within ``eps / 2`` of one, or that cover where it pays and otherwise every row.
+        within ``eps / 2`` of one, or the library's choice, which is every row.
     init : {"k-center", "uniform"}, default="k-center"
         How the sample is drawn. "uniform" needs a numeric `m`.
     linkage : {"core", "ball"}, default="core"

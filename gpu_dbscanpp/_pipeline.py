@@ -12,10 +12,6 @@ from gpu_dbscanpp._progress import Progress
 from gpu_dbscanpp._protocol import Array, Index
 from gpu_dbscanpp._weights import Density
 
-_PROBES = 400
-_COSTLY_COUNT = 1000
-_DENSE_SHARE = 0.995
-
 
 @dataclass(frozen=True)
 class Plan:
@@ -56,7 +52,7 @@ class Clustering(NamedTuple):
 def run(index: Index, plan: Plan, density: Density, progress: Progress) -> Clustering:
     """Cluster the rows of `index`."""
     with progress.stage("sample"):
-        sample = draw_sample(index, plan, density)
+        sample = draw_sample(index, plan)
     with progress.stage("cores"):
         cores = index.cores(sample, plan.bound, *density)
     with progress.stage("link"):
@@ -66,10 +62,12 @@ def run(index: Index, plan: Plan, density: Density, progress: Progress) -> Clust
     return Clustering(sample, cores, clusters, labels)
 
 
-def draw_sample(index: Index, plan: Plan, density: Density) -> Array | None:
+def draw_sample(index: Index, plan: Plan) -> Array | None:
     """The rows whose density is asked for, or None for all of them."""
     if plan.m == "auto":
-        return _cover_if_it_pays(index, plan, density)
+        # A cover saves time only where counting is slow, and there it splits clusters and loses
+        # their rims. No cheap test tells the harmless cases apart: see docs/performance.md.
+        return None
     if isinstance(plan.m, str):
         picks = index.k_center(index.n, plan.cover_bound)
         return None if len(picks) == index.n else picks
@@ -79,28 +77,6 @@ def draw_sample(index: Index, plan: Plan, density: Density) -> Array | None:
     if plan.init == "uniform":
         return _generator(plan.random_state).choice(index.n, m, replace=False)
     return index.k_center(m, -1.0)
-
-
-def probe_rows(n: int) -> np.ndarray:
-    """A few hundred rows that stand for all, ascending."""
-    # Steps of the golden ratio do not fall in with a period of the data, such as an image's width.
-    return np.unique((np.arange(1, _PROBES + 1) * (5**0.5 - 1) / 2 % 1 * n).astype(np.int64))
-
-
-def _cover_if_it_pays(index: Index, plan: Plan, density: Density) -> Array | None:
-    """The cover, only where it is both quicker than every row and as good as the same answer.
-
-    Counting stops at `min_samples`, so a cover saves time only if that is large and the cover is
-    small. It differs from DBSCAN at the rims of clusters, so nearly every row must be core.
-    """
-    most = min(index.n // 100, plan.min_samples)
-    if plan.min_samples < _COSTLY_COUNT or most < 2:
-        return None
-    probes = probe_rows(index.n)
-    if len(index.cores(probes, plan.bound, *density)) < _DENSE_SHARE * len(probes):
-        return None
-    picks = index.k_center(most, plan.cover_bound)
-    return picks if len(picks) < most else None
 
 
 def link_cores(index: Index, plan: Plan, cores: Array) -> Array:

@@ -71,7 +71,7 @@ def _clusterings(
 ) -> Iterator[tuple[Plan, Array, Array]]:
     """(plan, the cores' clusters, labels) for `plans`, which differ only in a rising eps."""
     with progress.stage("sample"):
-        samples = _samples(index, plans, density)
+        samples = _samples(index, plans)
     # With a negative weight, a row can stop being core as eps grows.
     monotone = density.weights is None or density.weights.min() >= 0
     if monotone:
@@ -95,11 +95,11 @@ def _size(index: Index, sample: np.ndarray | None) -> int:
     return index.n if sample is None else len(sample)
 
 
-def _samples(index: Index, plans: list[Plan], density: Density) -> list[np.ndarray | None]:
+def _samples(index: Index, plans: list[Plan]) -> list[np.ndarray | None]:
     """Each plan's sample, on the host. Of any two, one holds the other."""
 
     def draw(plan: Plan) -> np.ndarray | None:
-        sample = _pipeline.draw_sample(index, plan, density)
+        sample = _pipeline.draw_sample(index, plan)
         return None if sample is None else index.to_host(sample)
 
     first = plans[0]

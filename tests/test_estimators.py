@@ -56,6 +56,14 @@ def test_identical_rows(backend, width, m):
     assert (model.labels_ == 0).all()
 
 
+def test_the_default_does_not_split_dense_clusters_at_a_neck():
+    """Every row is core and the cover is tiny, yet it misses the one pair that joins the halves."""
+    half = np.linspace(0, 1, 2000)
+    X = np.concatenate([half, half + 1.99])[:, None]
+    assert DBSCANPP(1, min_samples=1000).fit(X).n_clusters_ == 1
+    assert DBSCANPP(1, min_samples=1000, m="cover").fit(X).n_clusters_ == 2
+
+
 def test_fitted_attributes():
     frame = pd.DataFrame({"x": [0, 1, 9, 10, 30], "y": 0.0})
     model = DBSCANPP(1, min_samples=2, m=4).fit(frame)
