@@ -61,7 +61,8 @@ def test_the_default_does_not_split_dense_clusters_at_a_neck():
     half = np.linspace(0, 1, 2000)
     X = np.concatenate([half, half + 1.99])[:, None]
     assert DBSCANPP(1, min_samples=1000).fit(X).n_clusters_ == 1
-    assert DBSCANPP(1, min_samples=1000, m="cover").fit(X).n_clusters_ == 2
+    with pytest.warns(UserWarning, match="DBSCAN would join"):
+        assert DBSCANPP(1, min_samples=1000, m="cover").fit(X).n_clusters_ == 2
 
 
 def test_fitted_attributes():
