@@ -103,16 +103,16 @@ def _samples(index: Index, plans: list[Plan]) -> list[np.ndarray | None]:
         return None if sample is None else index.to_host(sample)
 
     first = plans[0]
-    if not isinstance(first.m, str):
+    if first.m != "cover":
         return [draw(first)] * len(plans)
-    if first.m == "auto" or isinstance(first.metric, Precomputed | Tabled):
+    if isinstance(first.metric, Precomputed | Tabled):
         return [draw(plan) for plan in plans]
 
     # The cover for a larger eps is a prefix of the picks, whose distances to earlier ones fall.
     picks = index.to_host(index.k_center(index.n, first.cover_bound))
     points = index.to_host(index.take(picks))
     if sparse.issparse(points):
-        return [draw(plan) for plan in plans]
+        return [None if len(picks) == index.n else picks, *map(draw, plans[1:])]
     samples: list[np.ndarray | None] = []
     size = len(picks)
     for plan in plans:

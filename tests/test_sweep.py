@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy import sparse
 
 from gpu_dbscanpp import DBSCANPP, sweep
 from tests import problems
@@ -30,6 +31,12 @@ def test_a_sweep_equals_separate_fits(backend, seed):
 def test_twenty_values(metric, m):
     X = problems.points(np.random.default_rng(0), "blobs", 120, 3)
     assert_equals_separate_fits(X, np.geomspace(0.01, 3, 20), metric=metric, m=m)
+
+
+@pytest.mark.parametrize("values", [[1e-6, 2], [1, 2, 4]])
+def test_covers_of_sparse_rows(values):
+    X = sparse.csr_array(problems.points(np.random.default_rng(0), "blobs", 60, 3))
+    assert_equals_separate_fits(X, values, m="cover")
 
 
 @pytest.mark.parametrize(
