@@ -26,8 +26,9 @@ from dask.utils import key_split
 from distributed import Client, LocalCluster
 
 import gpu_dbscanpp
-from gpu_dbscanpp._backends import Engine
-from gpu_dbscanpp._metrics import Metric
+from gpu_dbscanpp._engine.engine import Engine
+from gpu_dbscanpp._inputs import data as door
+from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp.distributed import DBSCANPP
 from gpu_dbscanpp.distributed._chunks import gathered
 
@@ -134,9 +135,9 @@ def warm_up(rows: np.ndarray) -> None:
     def work(index: Any) -> None:
         cores = index.cores(index.k_center(50, -1.0), 1.0, 1, None)
         for lowest in (False, True):
-            index.assign(cores, index.link(cores, 1.0), 1.0, lowest)
+            index.assign(index.link(cores, 1.0), 1.0, lowest)
 
-    Engine("cpu", n_jobs=1).run(rows, Metric(), work)
+    Engine("cpu", n_jobs=1).run(door.Data(rows, Metric()), work)
 
 
 def _account(dask_worker: Any) -> tuple[int, Counter[str], int, int]:

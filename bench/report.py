@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.metrics import adjusted_rand_score
 
 from bench.runner import Entry
-from cpu_fallback.threads import usable_threads
+from gpu_dbscanpp._algorithm.threads import usable_threads
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

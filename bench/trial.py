@@ -114,6 +114,7 @@ def _status(field: str) -> int:
 def _time_stages() -> dict[str, float]:
     """Have the compiled backend add each stage's own seconds to the returned table."""
     from cpu_fallback.compiled.index import CompiledIndex
+    from gpu_dbscanpp._inputs.data import Data
 
     seconds: dict[str, float] = {}
     inner = [0.0]
@@ -130,10 +131,11 @@ def _time_stages() -> dict[str, float]:
 
         return wrapper
 
-    stages = {"_build": "tree", "k_center": "sample", "take": "copy"}
+    stages = {"_build": "tree", "k_center": "sample"}
     for method in (*stages, "cores", "link", "assign"):
         wrapper = timed(stages.get(method, method), getattr(CompiledIndex, method))
         setattr(CompiledIndex, method, wrapper)
+    Data.take = timed("copy", Data.take)
     return seconds
 
 

@@ -4,12 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gpu_dbscanpp._estimators import DBSCAN, DBSCANPP
-    from gpu_dbscanpp._sampling import k_center, level_set_eps, sample_size
-    from gpu_dbscanpp._segment import segment_image
-    from gpu_dbscanpp._storage import load
-    from gpu_dbscanpp._suggest import suggest_eps
-    from gpu_dbscanpp._sweep import sweep
+    from gpu_dbscanpp._estimators import DBSCAN, DBSCANPP, load
+    from gpu_dbscanpp._tools.sampling import k_center, level_set_eps, sample_size
+    from gpu_dbscanpp._tools.segment import segment_image
+    from gpu_dbscanpp._tools.suggest import suggest_eps
+    from gpu_dbscanpp._tools.sweep import sweep
+
+__version__ = "0.2.0"
 
 __all__ = [
     "DBSCAN",
@@ -27,13 +28,13 @@ __all__ = [
 _HOMES = {
     "DBSCAN": "_estimators",
     "DBSCANPP": "_estimators",
-    "k_center": "_sampling",
-    "level_set_eps": "_sampling",
-    "load": "_storage",
-    "sample_size": "_sampling",
-    "segment_image": "_segment",
-    "suggest_eps": "_suggest",
-    "sweep": "_sweep",
+    "k_center": "_tools.sampling",
+    "level_set_eps": "_tools.sampling",
+    "load": "_estimators",
+    "sample_size": "_tools.sampling",
+    "segment_image": "_tools.segment",
+    "suggest_eps": "_tools.suggest",
+    "sweep": "_tools.sweep",
 }
 
 if not TYPE_CHECKING:  # or a type checker would take any misspelt name for an attribute

@@ -3,46 +3,48 @@
 import math
 import os
 import warnings
-from functools import partial
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from cpu_fallback.vectorised.precomputed import PrecomputedIndex
-from gpu_dbscanpp import _device, _embedding, _metrics, _params, _pipeline, _weights
-from gpu_dbscanpp._backends import Engine
-from gpu_dbscanpp._diagnosis import sparse_sample_advice
-from gpu_dbscanpp._pipeline import Clustering, Plan
-from gpu_dbscanpp._progress import Progress
-from gpu_dbscanpp._protocol import Array, Index
+from gpu_dbscanpp import _storage
+from gpu_dbscanpp._algorithm import pipeline
+from gpu_dbscanpp._algorithm.diagnosis import sparse_sample_advice
+from gpu_dbscanpp._algorithm.pipeline import Plan
+from gpu_dbscanpp._algorithm.progress import Progress
+from gpu_dbscanpp._algorithm.protocol import Array, Index
+from gpu_dbscanpp._algorithm.weights import Density, density
+from gpu_dbscanpp._engine.engine import Engine
+from gpu_dbscanpp._inputs import device, metrics, params
+from gpu_dbscanpp._inputs.data import Data
+
+T = TypeVar("T")
 
 
-def fitted_attributes(
-    index: Index, result: Clustering, rows: Any, points: Any, device: bool = False
-) -> dict[str, Any]:
-    """What a fit stores. `rows` are the caller's, and `points` their embedding in `index`.
+class Fit(NamedTuple):
+    """An estimator's parameters and the caller's data, checked and ready to run."""
 
-    For a caller whose data is on the `device`, what is there already stays there.
-    """
-    export = partial(_device.take_from, index, device=device)
-    cores, clusters = export(result.cores), result.clusters
-    sample = np.arange(index.n) if result.sample is None else export(result.sample)
-    if points is rows and index.name != "cuda":  # a GPU may lack the room for a second copy
-        components = export(index.take(result.cores))
-    else:
-        components = _device.take(rows, cores)
-    return {
-        "labels_": export(result.labels),
-        "core_sample_indices_": cores,
-        "components_": components,
-        "sample_indices_": sample,
-        "m_": len(sample),
-        "n_clusters_": int(clusters.max()) + 1 if len(clusters) else 0,
-        "backend_": index.name,
-    }
+    plan: Plan
+    data: Data
+    density: Density
+    engine: Engine
+    progress: Progress
+
+    @classmethod
+    def of(cls, model: "_Estimator", X: Any, sample_weight: Any) -> "Fit":
+        params.check(**model.get_params(deep=False))
+        metric = model._resolve_metric()
+        plan, data = model._plan(metric), Data.given(X, metric, sample_weight)
+        progress = Progress(getattr(model, "verbose", False))
+        return cls(
+            plan, data, density(data.weights, data.n, plan.min_samples), model._engine(), progress
+        )
+
+    def run(self, work: Callable[[Index], T]) -> T:
+        return self.engine.run(self.data, work, self.progress)
 
 
 class _Estimator(ClusterMixin, BaseEstimator):
@@ -50,7 +52,10 @@ class _Estimator(ClusterMixin, BaseEstimator):
 
     metric: Any
 
-    def _plan(self) -> Plan:
+    def _resolve_metric(self) -> metrics.Metric:
+        return metrics.resolve(self.metric)
+
+    def _plan(self, metric: metrics.Metric) -> Plan:
         raise NotImplementedError
 
     def _engine(self) -> Engine:
@@ -68,25 +73,24 @@ class _Estimator(ClusterMixin, BaseEstimator):
         sample_weight : array of shape (n,), optional
             What each row counts towards `min_samples`. May be zero or negative.
         """
-        _params.check(**self.get_params(deep=False))
-        plan = self._plan()
-        X, device = _device.as_cupy(X), _device.is_device(X)
-        rows = _embedding.check(plan.metric, X)
-        density = _weights.density(_device.to_host(sample_weight), rows.shape[0], plan.min_samples)
-        points = _embedding.embed(plan.metric, rows)
-        progress = Progress(getattr(self, "verbose", False))
+        fit = Fit.of(self, X, sample_weight)
 
-        def work(index: Index) -> tuple[dict[str, Any], str | None]:
-            result = _pipeline.run(index, plan, density, progress)
-            fitted = fitted_attributes(index, result, rows, points, device)
-            return fitted, sparse_sample_advice(index, plan, density, result)
+        def work(index: Index) -> tuple[Any, ...]:
+            result = pipeline.run(index, fit.plan, fit.density, fit.progress)
+            advice = sparse_sample_advice(index, fit.plan, fit.density, result)
+            cores, size = result.clusters.cores.rows, result.clusters.size
+            return result.labels, cores, result.sample, size, index.name, advice
 
-        fitted, advice = self._engine().run(points, plan.metric, work, progress)
-        if device:
-            fitted = _device.to_device(fitted)
+        # The index is freed before the rows are copied, so that the two are never held at once.
+        labels, cores, sample, size, backend, advice = fit.run(work)
+        data, threads = fit.data, fit.engine.threads()
+        sample = data.every_row(threads) if sample is None else sample
+        arrays = data.deliver(labels, cores, data.take(cores, threads), sample)
         # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
-        validate_data(self, X, skip_check_array=True)
-        self.__dict__.update(fitted, _metric=plan.metric)
+        _match_columns(self, X, data, reset=True)
+        self.labels_, self.core_sample_indices_, self.components_, self.sample_indices_ = arrays
+        self.m_, self.n_clusters_, self.backend_ = len(sample), size, backend
+        self._metric = data.metric
         if advice:
             warnings.warn(advice, UserWarning, stacklevel=2)
         return self
@@ -97,7 +101,7 @@ class _Estimator(ClusterMixin, BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds NumPy arrays, so that it loads where there is no GPU."""
-        return {name: _device.to_host(value) for name, value in super().__getstate__().items()}
+        return {name: device.to_host(value) for name, value in super().__getstate__().items()}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -197,7 +201,7 @@ class DBSCANPP(_Estimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _plan(self) -> Plan:
+    def _plan(self, metric: metrics.Metric) -> Plan:
         if self.init == "uniform" and isinstance(self.m, str):
             raise ValueError(
                 f"init='uniform' needs a numeric m, not m={self.m!r}. Set m to a count or a share "
@@ -207,10 +211,10 @@ class DBSCANPP(_Estimator):
             warnings.warn(
                 "link_eps has no effect with linkage='ball'. Leave it out, or use linkage='core'.",
                 UserWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
         return Plan(
-            _metrics.resolve(self.metric),
+            metric,
             float(self.eps),
             int(self.min_samples),
             m=self.m,
@@ -230,9 +234,10 @@ class DBSCANPP(_Estimator):
         With ``metric="precomputed"``, `X` holds the distances to every fitted row.
         """
         check_is_fitted(self)
-        found, _ = self._nearest_core(X, math.inf if self.assign_all else self.eps)
-        clusters = _device.like(_device.take(self.labels_, self.core_sample_indices_), found)
-        return np.concatenate([clusters, _device.like(np.array([-1]), found)])[found]
+        data, found, _ = self._nearest_core(X, math.inf if self.assign_all else self.eps)
+        clusters = device.like(self._core_labels(), found)
+        labels = np.concatenate([clusters, device.like(np.array([-1]), found)])[found]
+        return data.deliver(labels)[0]
 
     def outlier_scores(self, X: Any) -> Array:
         """Each row's distance to its nearest core, over `eps`: above 1 is out of every cluster.
@@ -240,44 +245,24 @@ class DBSCANPP(_Estimator):
         Infinite if there is no core.
         """
         check_is_fitted(self)
-        _, measured = self._nearest_core(X, math.inf)
-        return self._metric.distance(measured) / float(self.eps)
+        data, _, measured = self._nearest_core(X, math.inf)
+        return self._metric.distance(data.deliver(measured)[0]) / float(self.eps)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to one file, which `gpu_dbscanpp.load` reads back."""
-        from gpu_dbscanpp._storage import save
+        check_is_fitted(self)
+        _storage.write(path, self.get_params(deep=False) | vars(self))
 
-        save(self, path)
+    def _core_labels(self) -> Array:
+        return device.take(self.labels_, self.core_sample_indices_)
 
-    def _nearest_core(self, X: Any, radius: float) -> tuple[Array, Array]:
-        """The position among the cores of each row's nearest (-1: none), and what was measured."""
-        _params.check(**self.get_params(deep=False))
-        metric = self._metric
-        X, device = _device.as_cupy(X), _device.is_device(X)
-        rows = _embedding.check(metric, X)
-        validate_data(self, X, reset=False, skip_check_array=True)
-        queries = _embedding.embed(metric, rows, query=True)
-        found, measured = self._search_cores(queries, metric.bound(radius), device)
-        return _device.like(found, X), _device.like(measured, X)
-
-    def _search_cores(self, queries: Any, bound: float, device: bool) -> tuple[Array, Array]:
-        metric, n = self._metric, queries.shape[0]
-        if len(self.core_sample_indices_) == 0:
-            return np.full(n, -1), np.full(n, np.inf)
-        if isinstance(metric, _metrics.Precomputed):
-            matrix = PrecomputedIndex(queries, None, Progress().tick)
-            return matrix.nearest_columns(_device.to_host(self.core_sample_indices_), bound)
-        cores = _embedding.embed(metric, self.components_)
-        if sparse.issparse(cores) != sparse.issparse(queries):
-            cores, queries = (sparse.csr_array(_device.to_host(side)) for side in (cores, queries))
-
-        def work(index: Index) -> tuple[Array, Array]:
-            found, measured = index.nearest(_device.hand_to(index, queries), bound)
-            return _device.take_from(index, found, device), _device.take_from(
-                index, measured, device
-            )
-
-        return self._engine().for_queries().run(cores, metric, work, n_queries=n)
+    def _nearest_core(self, X: Any, radius: float) -> tuple[Data, Array, Array]:
+        """The rows, the position among the cores of each one's nearest (or -1), and its measure."""
+        params.check(**self.get_params(deep=False))
+        data = Data.given(X, self._metric, query=True)
+        _match_columns(self, X, data, reset=False)
+        cores = self.core_sample_indices_, self.components_
+        return data, *self._engine().nearest_cores(*cores, data, self._metric.bound(radius))
 
 
 class DBSCAN(_Estimator):
@@ -326,9 +311,30 @@ class DBSCAN(_Estimator):
         self.n_jobs = n_jobs
         self.backend = backend
 
-    def _plan(self) -> Plan:
-        metric = _metrics.resolve(self.metric, self.metric_params, self.p)
+    def _resolve_metric(self) -> metrics.Metric:
+        return metrics.resolve(self.metric, self.metric_params, self.p)
+
+    def _plan(self, metric: metrics.Metric) -> Plan:
         return Plan(metric, float(self.eps), int(self.min_samples), lowest=True)
 
     def _engine(self) -> Engine:
         return Engine(self.backend, n_jobs=self.n_jobs)
+
+
+def load(path: str | os.PathLike[str]) -> DBSCANPP:
+    """The model that `DBSCANPP.save` wrote to `path`, on any machine. No code in the file is run.
+
+    Its arrays are NumPy's (or SciPy's), and the parameters that only say where and how work runs,
+    such as `backend` and `n_jobs`, have their defaults. A damaged file, or one of a newer format,
+    raises a ValueError.
+    """
+    arguments, attributes = _storage.read(path)
+    model = DBSCANPP(**arguments)
+    model.__dict__.update(attributes)
+    return model
+
+
+def _match_columns(model: _Estimator, X: Any, data: Data, reset: bool) -> None:
+    """Have scikit-learn note the width and the column names of `X`, or hold them against its."""
+    named = hasattr(X, "columns") or not data.on_device
+    validate_data(model, X if named else data.rows, reset=reset, skip_check_array=True)

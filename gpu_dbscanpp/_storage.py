@@ -6,16 +6,18 @@ import struct
 import zipfile
 import zlib
 from numbers import Integral, Real
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils.validation import check_is_fitted
 
-from gpu_dbscanpp import _metrics, _params
-from gpu_dbscanpp._atomic import replacing
-from gpu_dbscanpp._estimators import DBSCANPP
-from gpu_dbscanpp._host import on_host
+from gpu_dbscanpp._files.atomic import replacing
+from gpu_dbscanpp._inputs import metrics
+from gpu_dbscanpp._inputs import params as rules
+from gpu_dbscanpp._inputs.device import to_host
+
+Named: TypeAlias = dict[str, Any]
+"""Parameters or fitted attributes, by name."""
 
 FORMAT = 1
 _KIND = "gpu-dbscanpp model"
@@ -35,9 +37,8 @@ _DAMAGE = (
 )
 
 
-def save(model: Any, path: str | os.PathLike[str]) -> None:
-    """Write a fitted `DBSCANPP` to exactly `path`, which changes only once the file is whole."""
-    check_is_fitted(model)
+def write(path: str | os.PathLike[str], model: Named) -> None:
+    """Write a model to exactly `path`, which changes only once the file is whole."""
     header, arrays = _describe(model), _arrays(model)
     with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
         # A ZipInfo has a fixed date, so that equal models make equal files.
@@ -47,28 +48,28 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def _describe(model: Any) -> dict[str, Any]:
-    params = {name: getattr(model, name) for name in _PARAMS}
-    _params.check(**params)
-    if callable(model.metric):
+def _describe(model: Named) -> dict[str, Any]:
+    params = {name: model[name] for name in _PARAMS}
+    rules.check(**params)
+    if callable(params["metric"]):
         raise ValueError(
             "A model with a callable metric cannot be saved, since the file holds no code. Fit "
             "with a metric's name or with metric='precomputed', or use pickle."
         )
-    if _identity(_metrics.resolve(model.metric)) != _identity(model._metric):
+    if _identity(metrics.resolve(params["metric"])) != _identity(model["_metric"]):
         raise ValueError("metric was changed after the fit. Fit again, or set it back, then save.")
-    names = getattr(model, "feature_names_in_", None)
+    names = model.get("feature_names_in_")
     return {
         "kind": _KIND,
         "format": FORMAT,
         "params": {name: _plain(value) for name, value in params.items()},
-        "backend": model.backend_,
-        "n_features": int(model.n_features_in_),
+        "backend": model["backend_"],
+        "n_features": int(model["n_features_in_"]),
         "feature_names": None if names is None else [str(name) for name in names],
     }
 
 
-def _identity(metric: _metrics.Metric) -> tuple[type, Any]:
+def _identity(metric: metrics.Metric) -> tuple[type, Any]:
     return type(metric), getattr(metric, "metric", None)
 
 
@@ -81,26 +82,21 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, str) else None
 
 
-def _arrays(model: Any) -> dict[str, np.ndarray]:
-    arrays = {name: np.asarray(on_host(getattr(model, f"{name}_")), "<i8") for name in _ROW_LISTS}
-    components = on_host(model.components_)
+def _arrays(model: Named) -> dict[str, np.ndarray]:
+    arrays = {name: np.asarray(to_host(model[f"{name}_"]), "<i8") for name in _ROW_LISTS}
+    components = to_host(model["components_"])
     if sparse.issparse(components):
         components = sparse.csr_array(components)
         arrays |= {f"components_{part}": getattr(components, part) for part in _CSR_PARTS}
     else:
         arrays["components"] = np.asarray(components)
-    for name, value in getattr(model._metric, "options", {}).items():
+    for name, value in getattr(model["_metric"], "options", {}).items():
         arrays[_OPTION + name] = np.asarray(value)
     return arrays
 
 
-def load(path: str | os.PathLike[str]) -> DBSCANPP:
-    """The model that `DBSCANPP.save` wrote to `path`, on any machine. No code in the file is run.
-
-    Its arrays are NumPy's (or SciPy's), and the parameters that only say where and how work runs,
-    such as `backend` and `n_jobs`, have their defaults. A damaged file, or one of a newer format,
-    raises a ValueError.
-    """
+def read(path: str | os.PathLike[str]) -> tuple[Named, Named]:
+    """A model's parameters, and its fitted attributes. No code in the file is run."""
     with open(path, "rb") as file:
         try:
             return _read(file)
@@ -120,11 +116,11 @@ class _NewerFormat(Exception):
     """Carries the number of the format."""
 
 
-def _read(file: BinaryIO) -> DBSCANPP:
+def _read(file: BinaryIO) -> tuple[Named, Named]:
     with zipfile.ZipFile(file) as archive:
         header = json.loads(archive.read(_HEADER))
         _expect(header["kind"] == _KIND, "its kind")
-        _expect(_params.COUNT.accepts(header["format"]), "its format number")
+        _expect(rules.COUNT.accepts(header["format"]), "its format number")
         if header["format"] > FORMAT:
             raise _NewerFormat(header["format"])
         # Before any parsing: a damaged shape would ask for any amount of memory.
@@ -138,9 +134,9 @@ def _read(file: BinaryIO) -> DBSCANPP:
     return _build(header, arrays)
 
 
-def _build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> DBSCANPP:
+def _build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Named, Named]:
     params = {name: header["params"][name] for name in _PARAMS}
-    _params.check(**params)
+    rules.check(**params)
     for name in _ROW_LISTS:
         _expect(arrays[name].ndim == 1 and arrays[name].dtype == np.int64, f"the type of {name}")
     labels, cores, sample = (arrays[name] for name in _ROW_LISTS)
@@ -165,20 +161,23 @@ def _build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> DBSCANPP:
         for name, array in arrays.items()
         if name.startswith(_OPTION)
     }
-    metric = _metrics.resolve(params["metric"], options)
+    metric = metrics.resolve(params["metric"], options)
     # Without it, the metric would be estimated anew from the rows given to predict.
     fitted_option = {"seuclidean": "V", "mahalanobis": "VI"}.get(params["metric"])
     _expect(fitted_option is None or fitted_option in options, "the list of the metric's arrays")
 
-    model = DBSCANPP(**params)
-    model.labels_, model.n_clusters_ = labels, n_clusters
-    model.core_sample_indices_, model.components_ = cores, components
-    model.sample_indices_, model.m_ = sample, len(sample)
-    model.backend_, model.n_features_in_, model._metric = str(header["backend"]), width, metric
+    fitted = {f"{name}_": arrays[name] for name in _ROW_LISTS} | {
+        "components_": components,
+        "n_clusters_": n_clusters,
+        "m_": len(sample),
+        "backend_": str(header["backend"]),
+        "n_features_in_": width,
+        "_metric": metric,
+    }
     if names is not None:
         _expect(len(names) == width, "the number of feature names")
-        model.feature_names_in_ = np.array(names, dtype=object)
-    return model
+        fitted["feature_names_in_"] = np.array(names, dtype=object)
+    return params, fitted
 
 
 def _expect(holds: Any, what: str) -> None:

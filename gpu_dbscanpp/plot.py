@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gpu_dbscanpp._curve import draw_curve
-from gpu_dbscanpp._device import to_host
 from gpu_dbscanpp._extras import import_extra
-from gpu_dbscanpp._inputs import as_points
-from gpu_dbscanpp._suggest import k_distances, knee
+from gpu_dbscanpp._inputs.device import to_host
+from gpu_dbscanpp._inputs.rows import as_points
+from gpu_dbscanpp._tools.curve import draw_curve
+from gpu_dbscanpp._tools.suggest import k_distances, knee
 
 __all__ = ["clusters", "k_distance", "sweep"]
 
@@ -29,7 +29,7 @@ def clusters(X: Any, labels: Any, *, ax: Any = None) -> Any:
     More than two columns are projected on their first two principal components. One column is
     drawn against the row number. Colours repeat after the 18 largest clusters.
     """
-    points, labels = as_points(to_host(X)), np.asarray(to_host(labels))
+    points, labels = as_points(X), np.asarray(to_host(labels))
     if labels.shape != points.shape[:1] or labels.dtype.kind not in "iu":
         raise ValueError(
             f"labels must be one integer for each of the {points.shape[0]} rows of X, but it is "

@@ -8,6 +8,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from gpu_dbscanpp import DBSCAN, DBSCANPP, k_center
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores
+from gpu_dbscanpp._engine.engine import Engine
+from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.metrics import Metric
 from tests import oracle, problems
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
@@ -106,3 +110,28 @@ def test_the_oracle_gives_the_known_answers(case):
         )
         assert answer.cores.tolist() == case["core"]
         assert answer.labels.tolist() == case[name]
+
+
+@pytest.mark.parametrize("width", [2, 20])
+@pytest.mark.parametrize("n", [300, 1700])
+def test_stages_may_come_in_any_order_and_change_no_argument(backend, n, width):
+    X = problems.points(np.random.default_rng(n), "blobs", n, width)
+    reach = np.sort(oracle.squared(X, X), axis=1)[:, 4]
+    bounds = np.quantile(reach, [0.5, 0.8])
+
+    def work(index):
+        cores = [index.cores(None, bound, 5, None) for bound in bounds]
+        first = index.link(cores[0], bounds[0])
+        second = index.link(cores[1], bounds[1], first)
+        again = index.link(cores[0], bounds[0], first)
+        bare = Clusters.of(Cores(index.to_host(cores[1].rows)), index.to_host(second.numbers))
+        calls = [(first, 0, True), (second, 1, False), (first, 0, False), (again, 0, True)]
+        for clusters, at, lowest in [*calls, (bare, 1, True)]:
+            expected = oracle.cluster(
+                X, bounds[at], 5, lowest=lowest, distance=oracle.squared(X, X)
+            )
+            labels = index.to_host(index.assign(clusters, bounds[at], lowest))
+            assert_array_equal(labels, expected.labels)
+            labels[:] = -7
+
+    Engine(backend).run(Data(X, Metric()), work)

@@ -12,7 +12,7 @@ from sklearn.metrics.pairwise import nan_euclidean_distances
 from sklearn.neighbors import kneighbors_graph, radius_neighbors_graph
 
 from gpu_dbscanpp import DBSCAN, DBSCANPP
-from gpu_dbscanpp._metrics import _TABLED
+from gpu_dbscanpp._inputs.metrics import _TABLED
 from tests import oracle, problems
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of", "ignore:Data was converted")

@@ -1,8 +1,7 @@
 """The stages of the compiled backend."""
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +14,8 @@ from cpu_fallback.compiled.pool import Pool
 from cpu_fallback.compiled.simd import LANES, first_lane
 from cpu_fallback.compiled.sketch import Sketcher
 from cpu_fallback.compiled.tree import Tree, build
-from cpu_fallback.threads import blas_limit
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Tick
+from gpu_dbscanpp._algorithm.threads import blas_limit
 
 _EXACT_COLUMNS = 8
 """Up to here leaves hold the rows; beyond, a float32 sketch pays for its making."""
@@ -24,30 +24,41 @@ _OWN_TREE_SHARE = 1 / 3
 _NO_INTS, _NO_FLOATS = np.empty(0, np.int64), np.empty(0)
 
 
+class _Members(NamedTuple):
+    """What is prepared for `Cores`."""
+
+    masked: Tree
+    """The whole tree, with the cores as its members."""
+    targets: Tree | None = None
+    """The tree that is searched for them, once a stage has needed it."""
+
+
+class _Labelled(NamedTuple):
+    """What is prepared for `Clusters`."""
+
+    by_row: np.ndarray
+    """-1 for a row that is no core."""
+    linker: Linker
+
+
 class CompiledIndex:
     """Implements the backend protocol, where each method is specified."""
 
     name = "cpu"
 
-    def __init__(self, points: np.ndarray, threads: int, tick: Callable[[int, int], None]) -> None:
+    def __init__(self, points: np.ndarray, threads: int, tick: Tick) -> None:
         self._points = points
         self._pool = Pool(threads, tick)
         self.n = len(points)
-        self._known: tuple[np.ndarray, Tree, Tree | None] | None = None
-        """The latest cores, as a mask on the whole tree and as targets once those are chosen."""
-        self._linker: Linker | None = None
-        self._has_linked = False
-        self._labelled: tuple[np.ndarray | None, np.ndarray] = (None, _NO_INTS)
-        """The latest cluster numbers and the same by row, which `assign` completes."""
 
     def k_center(self, m: int, bound: float) -> np.ndarray:
         return kcenter.k_center(self._whole, m, float(bound), self._pool)
 
     def cores(
         self, rows: np.ndarray | None, bound: float, need: int, weights: np.ndarray | None
-    ) -> np.ndarray:
+    ) -> Cores:
         if rows is not None and len(rows) == 0:
-            return _NO_INTS.copy()
+            return Cores(_NO_INTS.copy())
         queries = self._whole if rows is None else self._compact(rows, None)
         passed = self._count(queries, bound, need, weights, _NO_INTS)
         # Scattered writes are the cost here, so write the rarer value.
@@ -55,10 +66,8 @@ class CompiledIndex:
         flags = np.full(self.n, mostly)
         rare = queries.masks & ~passed if mostly else passed
         self._pool.launch(_flip, len(rare), queries.rows, rare, flags, least=1024)
-        cores = self._pool.nonzero(flags)
-        if queries.rows is self._whole.rows:
-            self._known = (cores, self._whole.only(passed), None)
-        return cores
+        members = _Members(self._whole.only(passed)) if queries.rows is self._whole.rows else None
+        return Cores(self._pool.nonzero(flags), members)
 
     def count(
         self, queries: np.ndarray, bound: float, need: int, weights: np.ndarray | None
@@ -88,44 +97,39 @@ class CompiledIndex:
         )
         return passed
 
-    def link(self, cores: np.ndarray, bound: float) -> np.ndarray:
-        targets, linker = self._targets(cores), self._linker
-        if linker is None or not linker.grow(targets, float(bound)):
-            linker = Linker(targets, float(bound), self._pool)
+    def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
+        cores = self._prepare(cores)
+        earlier = start.prepared.linker if start and start.prepared else None
+        linker = Linker(cores.prepared.targets, float(bound), self._pool, earlier)
         linker.link()
-        # A second call means a sweep, which gains from keeping the sets. One fit frees them.
-        self._linker, self._has_linked = (linker if self._has_linked else None), True
-        return self._numbers(linker, cores)
+        return self._numbered(cores, linker)
 
-    def bridge(self, cores: np.ndarray, clusters: np.ndarray, bound: float) -> np.ndarray:
-        tree = self._masked_cores(cores)
+    def bridge(self, clusters: Clusters, bound: float) -> Clusters:
+        cores = self._prepare(clusters.cores)
+        tree = cores.prepared.masked
         linker = Linker(tree, float(bound), self._pool)
-        linker.join_alike(cores, clusters)
+        linker.join_alike(cores.rows, clusters.numbers)
         linker.link_through(self._whole.masks & ~tree.masks)
-        return self._numbers(linker, cores)
+        return self._numbered(cores, linker)
 
-    def _numbers(self, linker: Linker, cores: np.ndarray) -> np.ndarray:
-        labels = linker.labels()
-        self._labelled = (self._pool.take(labels, cores), labels)
-        return self._labelled[0]
+    def _numbered(self, cores: Cores, linker: Linker) -> Clusters:
+        by_row, size = linker.labels()
+        return Clusters(cores, self._pool.take(by_row, cores.rows), size, _Labelled(by_row, linker))
 
     def assign(
-        self,
-        cores: np.ndarray,
-        clusters: np.ndarray,
-        bound: float,
-        lowest: bool,
-        rows: np.ndarray | None = None,
+        self, clusters: Clusters, bound: float, lowest: bool, rows: np.ndarray | None = None
     ) -> np.ndarray:
-        (numbered, labels), self._labelled = self._labelled, (None, _NO_INTS)
-        if numbered is not clusters:
+        cores = clusters.cores.rows
+        if clusters.prepared is None:
             labels = self._pool.full(self.n, -1)
-            self._pool.put(labels, cores, clusters)
+            self._pool.put(labels, cores, clusters.numbers)
+        else:
+            labels = self._pool.copy(clusters.prepared.by_row)
         others = self.n - len(cores) if rows is None else int((labels[rows] < 0).sum())
         if len(cores) and others:
-            targets = self._targets(cores)
+            masked, targets = self._prepare(clusters.cores).prepared
             if rows is None:
-                queries = self._whole.only(self._whole.masks & ~self._masked_cores(cores).masks)
+                queries = self._whole.only(self._whole.masks & ~masked.masks)
             else:
                 queries = self._compact(rows[labels[rows] < 0], None)
             if lowest:
@@ -187,17 +191,10 @@ class CompiledIndex:
             return self._build(self._points, rows)
         return masked or self._masked(rows)
 
-    def _masked_cores(self, cores: np.ndarray) -> Tree:
-        if self._known is None or self._known[0] is not cores:
-            self._known = (cores, self._masked(cores), None)
-        return self._known[1]
-
-    def _targets(self, cores: np.ndarray) -> Tree:
-        masked = self._masked_cores(cores)
-        assert self._known is not None
-        targets = self._known[2] or self._compact(cores, masked)
-        self._known = (cores, masked, targets)
-        return targets
+    def _prepare(self, cores: Cores) -> Cores:
+        """`cores` with both their trees."""
+        masked, targets = cores.prepared or _Members(self._masked(cores.rows))
+        return Cores(cores.rows, _Members(masked, targets or self._compact(cores.rows, masked)))
 
     def _search(self, search: Any, queries: Tree, targets: Tree, bound: float, *args: Any) -> None:
         """Take every leaf of `queries` through `targets` with the kernel `search`."""

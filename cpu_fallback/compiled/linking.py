@@ -55,24 +55,22 @@ class Sets(Struct):
 class Linker:
     """The sets of one tree's members."""
 
-    def __init__(self, tree: Tree, bound: float, pool: Pool) -> None:
+    def __init__(self, tree: Tree, bound: float, pool: Pool, start: "Linker | None" = None) -> None:
+        """`start` has linked some of these members, at a bound no larger."""
         self._tree, self._bound, self._pool = tree, bound, pool
         self._depth = tree.base.bit_length() - 1
         local = min(self._depth, max(4, tree.n_leaves // (6 * pool.threads)).bit_length() - 1)
         self._subtrees = -(-tree.n_leaves >> local)
         parents = aligned(len(tree.rows), tree.rows.dtype)
         self._sets = Sets(parents, np.full(2 * tree.base, -1, parents.dtype), tree.n_leaves, local)
-        self._each_leaf(_link_inside, bound, least=1)
-        self._first_level = 0
-
-    def grow(self, tree: Tree, bound: float) -> bool:
-        """Keep the sets for `tree` and `bound`, if those only add members and pairs."""
-        old = self._tree
-        if tree.rows is not old.rows or bound < self._bound or (old.masks & ~tree.masks).any():
-            return False
-        self._sets.sole[tree.fold(tree.masks ^ old.masks, np.bitwise_or, 0) != 0] = -1
-        self._tree, self._bound, self._first_level = tree, bound, _OWN_LEAF
-        return True
+        if start is not None and start._tree.rows is tree.rows:  # else its positions are others
+            added = tree.fold(tree.masks ^ start._tree.masks, np.bitwise_or, 0) != 0
+            np.copyto(parents, start._sets.parents)
+            np.copyto(self._sets.sole, start._sets.sole, where=~added)
+            self._first_level = _OWN_LEAF
+        else:
+            self._each_leaf(_link_inside, bound, least=1)
+            self._first_level = 0
 
     def join_alike(self, rows: np.ndarray, numbers: np.ndarray) -> None:
         """Join the members that share a number. Takes every member's row and number."""
@@ -95,8 +93,8 @@ class Linker:
         self._review()
         self._walk(others, _FROM_HOME, _FROM_HOME + 1, 0)
 
-    def labels(self) -> np.ndarray:
-        """By row: each member's set, numbered by the row of its root; -1 for other rows."""
+    def labels(self) -> tuple[np.ndarray, int]:
+        """By row, each member's set in the order of the roots' rows, or -1; and how many sets."""
         n = len(self._tree.points)
         is_root = np.zeros(n, bool)
         self._each_leaf(_flag_roots, is_root)
@@ -104,7 +102,7 @@ class Linker:
         labels = self._pool.full(n, -1)
         labels[roots] = np.arange(len(roots))
         self._each_leaf(_spread_numbers, labels)
-        return labels
+        return labels, len(roots)
 
     def _each_leaf(self, kernel: Any, *args: Any, least: int = 512) -> None:
         self._pool.launch(kernel, self._tree.n_leaves, self._tree, self._sets, *args, least=least)

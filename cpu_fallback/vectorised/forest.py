@@ -32,8 +32,7 @@ class Forest:
                 self.parent[high] = above
 
     def join_alike(self, items: np.ndarray, numbers: np.ndarray) -> None:
-        """Join the `items` that share a number >= 0."""
-        items, numbers = items[numbers >= 0], numbers[numbers >= 0]
+        """Join the `items` that share a number."""
         if len(items):
             member = np.empty(numbers.max() + 1, np.int64)
             member[numbers] = items

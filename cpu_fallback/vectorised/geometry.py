@@ -1,13 +1,12 @@
 """What the stages of the NumPy backend ask of a way to find pairs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from cpu_fallback.vectorised.forest import Forest
-
-Tick: TypeAlias = Callable[[int, int], None]
+from gpu_dbscanpp._algorithm.protocol import Tick
 
 Pairs: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Query rows, target rows and the distance of each pair."""

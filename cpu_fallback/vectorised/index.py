@@ -4,11 +4,11 @@ from typing import Any
 
 from scipy import sparse
 
-from cpu_fallback.vectorised.geometry import Tick
 from cpu_fallback.vectorised.small import MOST_ROWS, SmallIndex
 from cpu_fallback.vectorised.stages import NumpyIndex
 from cpu_fallback.vectorised.tiles import ProductGeometry
 from cpu_fallback.vectorised.tree import TreeGeometry
+from gpu_dbscanpp._algorithm.protocol import Tick
 
 BATCH_BYTES = 64 << 20
 

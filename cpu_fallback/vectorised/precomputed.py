@@ -12,8 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from cpu_fallback.vectorised.forest import Forest
-from cpu_fallback.vectorised.geometry import Pairs, Tick, least
+from cpu_fallback.vectorised.geometry import Pairs, least
 from cpu_fallback.vectorised.index import BATCH_BYTES
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Tick
 
 
 class PrecomputedIndex:
@@ -62,22 +63,22 @@ class PrecomputedIndex:
 
     def cores(
         self, rows: np.ndarray | None, bound: float, need: int, weights: np.ndarray | None
-    ) -> np.ndarray:
+    ) -> Cores:
         rows = np.arange(self.n) if rows is None else np.sort(rows)
         totals = np.zeros(self.n, np.int64)
         for i, j, _ in self._reach(rows, bound):
             np.add.at(totals, i, 1 if weights is None else weights[j])
-        return rows[totals[rows] >= need]
+        return Cores(rows[totals[rows] >= need])
 
-    def link(self, cores: np.ndarray, bound: float) -> np.ndarray:
+    def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
         """Flood from each core that no lower core has reached."""
         clusters = np.zeros(self.n, np.int64)
-        clusters[cores] = -1
+        clusters[cores.rows] = -1
         count = 0
-        for done, seed in enumerate(cores):
+        for done, seed in enumerate(cores.rows):
             if clusters[seed] >= 0:
                 continue
-            self._tick(done, len(cores))
+            self._tick(done, len(cores.rows))
             front = np.array([seed])
             while len(front):
                 reached = []
@@ -86,29 +87,25 @@ class PrecomputedIndex:
                     clusters[reached[-1]] = count
                 front = np.setdiff1d(np.concatenate(reached), front, assume_unique=True)
             count += 1
-        return clusters[cores]
+        return Clusters(cores, clusters[cores.rows], count)
 
-    def bridge(self, cores: np.ndarray, clusters: np.ndarray, bound: float) -> np.ndarray:
-        forest = Forest(self.n)
-        forest.join_alike(cores, clusters)
+    def bridge(self, clusters: Clusters, bound: float) -> Clusters:
+        cores, forest = clusters.cores.rows, Forest(self.n)
+        forest.join_alike(cores, clusters.numbers)
         for i, j, _ in self._reach(cores, bound):
             forest.union(i, j)
-        return forest.numbers(cores)
+        return Clusters.of(clusters.cores, forest.numbers(cores))
 
     def assign(
-        self,
-        cores: np.ndarray,
-        clusters: np.ndarray,
-        bound: float,
-        lowest: bool,
-        rows: np.ndarray | None = None,
+        self, clusters: Clusters, bound: float, lowest: bool, rows: np.ndarray | None = None
     ) -> np.ndarray:
+        cores = clusters.cores.rows
         labels = np.full(self.n + 1, -1)  # the last entry answers for "no core"
-        labels[cores] = clusters
+        labels[cores] = clusters.numbers
         pairs = self._reach(cores, bound)
         offers = ((j, i, labels[i].astype(float) if lowest else d) for i, j, d in pairs)
         labels[:-1] = labels[least(offers, np.full(self.n, np.inf))[0]]
-        labels[cores] = clusters
+        labels[cores] = clusters.numbers
         return labels[:-1] if rows is None else labels[rows]
 
     def nearest_columns(self, columns: np.ndarray, bound: float) -> tuple[np.ndarray, np.ndarray]:

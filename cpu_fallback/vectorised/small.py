@@ -1,11 +1,14 @@
 """A thousand rows or so, where NumPy's cost is per call: measure all pairs once and keep them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from cpu_fallback.rule import paired_distances
-from cpu_fallback.vectorised.geometry import Tick, least
+from cpu_fallback.vectorised.geometry import least
 from cpu_fallback.vectorised.stages import NumpyIndex
 from cpu_fallback.vectorised.tiles import ProductGeometry
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Tick
+from gpu_dbscanpp._algorithm.rule import paired_distances
 
 MOST_ROWS = 1500
 _STRIP = 96
@@ -48,29 +51,41 @@ def _table(points: np.ndarray, bound: float) -> np.ndarray | None:
     return table
 
 
+class _Pairs(NamedTuple):
+    near: np.ndarray
+    """As `_table` gives it."""
+    bound: float
+
+
+def _known_pairs(cores: Cores, bound: float) -> np.ndarray | None:
+    pairs = cores.prepared
+    return pairs.near if isinstance(pairs, _Pairs) and pairs.bound == bound else None
+
+
 class SmallIndex(NumpyIndex):
     """Answers from a table of n² bits when every row is asked about; else as its base does."""
 
     def __init__(self, points: np.ndarray, batch_bytes: int, tick: Tick) -> None:
         super().__init__(ProductGeometry(points, batch_bytes), tick)
-        self._bound: float | None = None
-        self._near = np.empty((0, 0), np.uint8)
 
     def cores(
         self, rows: np.ndarray | None, bound: float, need: int, weights: np.ndarray | None
-    ) -> np.ndarray:
+    ) -> Cores:
         table = _table(self._geometry.points, bound) if rows is None and weights is None else None
         if table is None:
             return super().cores(rows, bound, need, weights)
-        self._near, self._bound = table, bound
-        return np.flatnonzero(np.bitwise_count(table).sum(axis=1, dtype=np.int64) >= need)
+        counts = np.bitwise_count(table).sum(axis=1, dtype=np.int64)
+        return Cores(np.flatnonzero(counts >= need), _Pairs(table, bound))
 
-    def link(self, cores: np.ndarray, bound: float) -> np.ndarray:
+    def _prepare(self, cores: Cores) -> Cores:
+        return Cores(cores.rows, self._select(cores.rows))  # which costs nothing for tiles
+
+    def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
         """Flood, with Python's integers as sets of rows."""
-        if bound != self._bound:
-            return super().link(cores, bound)
-        table, size, as_set = self._near.tobytes(), self._near.shape[1], int.from_bytes
-        left = as_set(self._bits(cores).tobytes(), "little")
+        if (near := _known_pairs(cores, bound)) is None:
+            return super().link(cores, bound, start)
+        table, size, as_set = near.tobytes(), near.shape[1], int.from_bytes
+        left = as_set(self._bits(cores.rows).tobytes(), "little")
         clusters, count = [0] * self.n, 0
         while left:
             front = left & -left
@@ -83,25 +98,21 @@ class SmallIndex(NumpyIndex):
                     left ^= new
                     front |= new
             count += 1
-        return np.array(clusters)[cores]
+        return Clusters(cores, np.array(clusters)[cores.rows], count)
 
     def _bits(self, rows: np.ndarray) -> np.ndarray:
         return np.packbits(self._flags(rows), bitorder="little")
 
     def assign(
-        self,
-        cores: np.ndarray,
-        clusters: np.ndarray,
-        bound: float,
-        lowest: bool,
-        rows: np.ndarray | None = None,
+        self, clusters: Clusters, bound: float, lowest: bool, rows: np.ndarray | None = None
     ) -> np.ndarray:
-        if bound != self._bound or rows is not None:
-            return super().assign(cores, clusters, bound, lowest, rows)
+        cores, table = clusters.cores.rows, _known_pairs(clusters.cores, bound)
+        if table is None or rows is not None:
+            return super().assign(clusters, bound, lowest, rows)
         labels = np.full(self.n + 1, -1)  # the last entry answers for "no core"
-        labels[cores] = clusters
+        labels[cores] = clusters.numbers
         others, points = self._without(np.arange(self.n), cores), self._geometry.points
-        near = np.unpackbits(self._near[others] & self._bits(cores), 1, self.n, "little")
+        near = np.unpackbits(table[others] & self._bits(cores), 1, self.n, "little")
         i, j = np.divmod(np.flatnonzero(near.view(bool)), self.n)
         keys = labels[j].astype(float) if lowest else paired_distances(points, others[i], points, j)
         labels[others] = labels[least(iter([(i, j, keys)]), np.full(len(others), np.inf))[0]]

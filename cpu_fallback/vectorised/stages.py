@@ -1,12 +1,14 @@
 """The stages of the NumPy backend, written once for every geometry."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from cpu_fallback.vectorised.forest import Forest
-from cpu_fallback.vectorised.geometry import NONE, Geometry, Tick, least
+from cpu_fallback.vectorised.geometry import NONE, Geometry, least
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Tick
 
 _CANDIDATES = 512
 
@@ -20,10 +22,9 @@ class NumpyIndex:
         self._geometry = geometry
         self._tick = tick
         self.n: int = geometry.points.shape[0]
-        self._selections: list[tuple[np.ndarray, Any]] = []
 
     def k_center(self, m: int, bound: float) -> np.ndarray:
-        everything = self._select(np.arange(self.n))
+        everything = self._everything
         reach = np.full(self.n, np.inf)  # to the nearest pick; -1 once picked
         picks: list[int] = []
         while len(picks) < m and (not picks or reach.max() > bound):
@@ -61,12 +62,12 @@ class NumpyIndex:
 
     def cores(
         self, rows: np.ndarray | None, bound: float, need: int, weights: np.ndarray | None
-    ) -> np.ndarray:
+    ) -> Cores:
         rows = np.arange(self.n) if rows is None else np.sort(rows)
         if len(rows) == 0:
-            return rows
+            return Cores(rows)
         totals = self._weigh(self._select(rows), self.n, bound, need, weights)
-        return rows[totals[rows] >= need]
+        return Cores(rows[totals[rows] >= need])
 
     def count(
         self, queries: Any, bound: float, need: int, weights: np.ndarray | None
@@ -83,7 +84,7 @@ class NumpyIndex:
         stops = weights is None or weights.min() >= 0
         totals = np.zeros(size, np.int64)
         bounds = np.full(size, bound, dtype=np.float64)
-        everything = self._select(np.arange(self.n))
+        everything = self._everything
         for rows, targets, near in self._geometry.near(
             queries, everything, bounds, self._tick, None
         ):
@@ -96,23 +97,23 @@ class NumpyIndex:
                 bounds[rows[totals[rows] >= need]] = -1
         return np.minimum(totals, need) if stops else totals
 
-    def link(self, cores: np.ndarray, bound: float) -> np.ndarray:
-        return self._join(cores, cores, bound, None)
+    def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
+        cores = self._prepare(cores)
+        return self._join(cores.prepared, cores, bound, start)
 
-    def bridge(self, cores: np.ndarray, clusters: np.ndarray, bound: float) -> np.ndarray:
-        others = self._without(np.arange(self.n), cores)
-        return self._join(others, cores, bound, clusters) if len(others) else clusters
+    def bridge(self, clusters: Clusters, bound: float) -> Clusters:
+        others = self._without(np.arange(self.n), clusters.cores.rows)
+        if len(others) == 0:
+            return clusters
+        return self._join(self._select(others), self._prepare(clusters.cores), bound, clusters)
 
-    def _join(
-        self, rows: np.ndarray, cores: np.ndarray, bound: float, known: np.ndarray | None
-    ) -> np.ndarray:
-        """Number the cores' components once each of `rows` is joined to the cores near it."""
+    def _join(self, queries: Any, cores: Cores, bound: float, known: Clusters | None) -> Clusters:
+        """The cores' components, once each of `queries` is joined to the cores near it."""
         forest = Forest(self.n)
         if known is not None:
-            forest.join_alike(cores, known)
+            forest.join_alike(known.cores.rows, known.numbers)
         bounds = np.full(self.n, bound, dtype=np.float64)
-        targets = self._select(cores)
-        for block in self._geometry.near(self._select(rows), targets, bounds, self._tick, forest):
+        for block in self._geometry.near(queries, cores.prepared, bounds, self._tick, forest):
             near = block.near
             if near.shape[1] > 32:
                 # In a wide block, one edge for each row makes most of the others redundant.
@@ -123,31 +124,26 @@ class NumpyIndex:
                     forest.union(ours[hit], theirs[first[hit]])
             near = near & (forest.find(block.queries)[:, None] != forest.find(block.targets))
             forest.union(*block.pairs(near))
-        return forest.numbers(cores)
+        return Clusters.of(cores, forest.numbers(cores.rows))
 
     def assign(
-        self,
-        cores: np.ndarray,
-        clusters: np.ndarray,
-        bound: float,
-        lowest: bool,
-        rows: np.ndarray | None = None,
+        self, clusters: Clusters, bound: float, lowest: bool, rows: np.ndarray | None = None
     ) -> np.ndarray:
-        labels = np.full(self.n, -1)
-        labels[cores] = clusters
+        cores, labels = clusters.cores.rows, np.full(self.n, -1)
+        labels[cores] = clusters.numbers
         others = self._without(np.arange(self.n) if rows is None else rows, cores)
         if len(cores) and len(others):
             queries = self._geometry.select(others)
             if lowest:
                 found = np.full(self.n, NONE)
                 bounds = np.full(self.n, bound, dtype=np.float64)
-                targets = self._select(cores)
+                targets = self._prepare(clusters.cores).prepared
                 for block in self._geometry.near(queries, targets, bounds, self._tick, None):
                     offered = np.where(block.near, labels[block.targets], NONE)
                     np.minimum.at(found, block.queries, offered.min(axis=1))
                 labels[others] = np.where(found[others] == NONE, -1, found[others])
             else:
-                found = self._nearest(queries, self.n, cores, bound)[0][others]
+                found = self._nearest(queries, self.n, clusters.cores, bound)[0][others]
                 labels[others] = np.where(found < 0, -1, labels[found])
         return labels if rows is None else labels[rows]
 
@@ -156,13 +152,16 @@ class NumpyIndex:
         if size == 0:
             return np.zeros(0, np.int64), np.zeros(0)
         selection = self._geometry.select(np.arange(size), queries)
-        return self._nearest(selection, size, np.arange(self.n), bound)
+        return self._nearest(selection, size, Cores(np.arange(self.n)), bound)
 
     def _nearest(
-        self, queries: Any, size: int, targets: np.ndarray, bound: float
+        self, queries: Any, size: int, targets: Cores, bound: float
     ) -> tuple[np.ndarray, np.ndarray]:
         bounds = np.full(size, bound, dtype=np.float64)
-        selection = self._select(self._distinct(targets))
+        distinct = self._distinct(targets.rows)
+        if len(distinct) < len(targets.rows):
+            targets = Cores(distinct)
+        selection = self._prepare(targets).prepared
         return least(self._geometry.closest(queries, selection, bounds, self._tick), bounds)
 
     def take(self, rows: np.ndarray) -> Any:
@@ -171,15 +170,16 @@ class NumpyIndex:
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return array
 
+    @cached_property
+    def _everything(self) -> Any:
+        return self._geometry.select(np.arange(self.n))
+
     def _select(self, rows: np.ndarray) -> Any:
-        """The selection of `rows`; the last few are kept, since stages share them."""
-        for held, selection in self._selections:
-            if np.array_equal(held, rows):
-                return selection
-        everything = [pair for pair in self._selections[:-1] if len(pair[0]) == self.n]
-        self._selections = [*everything, *self._selections[-1:]]
-        self._selections.append((rows, self._geometry.select(rows)))
-        return self._selections[-1][1]
+        return self._everything if len(rows) == self.n else self._geometry.select(rows)
+
+    def _prepare(self, cores: Cores) -> Cores:
+        """`cores` with their selection."""
+        return Cores(cores.rows, self._select(cores.rows)) if cores.prepared is None else cores
 
     def _without(self, rows: np.ndarray, cores: np.ndarray) -> np.ndarray:
         return rows[~self._flags(cores)[rows]]

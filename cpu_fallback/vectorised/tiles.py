@@ -1,15 +1,16 @@
 """All pairs, one rectangular tile at a time: the path for many dimensions and for other metrics."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.rule import paired_distances, sparse_norms
 from cpu_fallback.vectorised.forest import Forest
-from cpu_fallback.vectorised.geometry import Block, Pairs, Tick
+from cpu_fallback.vectorised.geometry import Block, Pairs
+from gpu_dbscanpp._algorithm.protocol import Tick
+from gpu_dbscanpp._algorithm.rule import paired_distances, sparse_norms
 
 
 class Rows(NamedTuple):
@@ -18,7 +19,7 @@ class Rows(NamedTuple):
     foreign: bool = False
 
 
-class _Tiled:
+class Tiled:
     def __init__(self, points: Any, batch_bytes: int, side: int) -> None:
         self.points = points
         self._side = max(2, min(side, math.isqrt(batch_bytes // 32)))
@@ -46,7 +47,7 @@ class _Tiled:
                     yield live, theirs
 
 
-class ProductGeometry(_Tiled):
+class ProductGeometry(Tiled):
     """Euclidean distance for dense or CSR points. A matrix product filters, the rule settles.
 
     With q and t centred, the product v = |q|² + |t|² - 2 q·t is within c·(|q| + |t|)² of the
@@ -130,43 +131,3 @@ class ProductGeometry(_Tiled):
             ours, theirs = queries[i[part]], self.points[j[part]]
             out[part] = sparse_norms(ours.astype(np.float64) - theirs.astype(np.float64))
         return out
-
-
-class MetricGeometry(_Tiled):
-    """Any metric, given as `table(a, b)`: the distances between two batches of points.
-
-    Bounds are plain distances here, not squares. A row is at distance 0 from itself.
-    """
-
-    def __init__(
-        self, points: Any, batch_bytes: int, table: Callable[[Any, Any], np.ndarray]
-    ) -> None:
-        super().__init__(points, batch_bytes, 1024)
-        self._table = table
-
-    def between(self, row: int, rows: np.ndarray) -> np.ndarray:
-        return self._measure(self.select(rows), rows, np.array([row]))[:, 0]
-
-    def near(
-        self, queries: Rows, targets: Rows, bounds: np.ndarray, tick: Tick, forest: Forest | None
-    ) -> Iterator[Block]:
-        for ours, theirs in self._tiles(queries, targets, bounds, tick, forest):
-            near = self._measure(queries, ours, theirs) <= bounds[ours][:, None]
-            yield Block(ours, theirs[None], near)
-
-    def closest(
-        self, queries: Rows, targets: Rows, bounds: np.ndarray, tick: Tick
-    ) -> Iterator[Pairs]:
-        for ours, theirs in self._tiles(queries, targets, bounds, tick, None):
-            table = self._measure(queries, ours, theirs)
-            best = table.min(axis=1)
-            keep = (best <= bounds[ours]) & (best < np.inf)
-            yield ours[keep], theirs[table.argmin(axis=1)[keep]], best[keep]
-
-    def _measure(self, queries: Rows, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-        table = np.array(self._table(queries.points[ours], self.points[theirs]), dtype=np.float64)
-        table[np.isnan(table)] = np.inf  # undefined, as between rows with no column in common
-        if not queries.foreign:
-            _, down, across = np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)
-            table[down, across] = 0
-        return table

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cpu_fallback.rule import squared_distances
 from cpu_fallback.vectorised.forest import Forest
-from cpu_fallback.vectorised.geometry import Block, Pairs, Tick
+from cpu_fallback.vectorised.geometry import Block, Pairs
+from gpu_dbscanpp._algorithm.protocol import Tick
+from gpu_dbscanpp._algorithm.rule import squared_distances
 
 LEAF_ROWS = 16
 

@@ -11,8 +11,7 @@ from gpu_dbscanpp._cli.options import estimator_arguments, format_radius, parse_
 from gpu_dbscanpp._cli.outputs import Labelling, drafts
 from gpu_dbscanpp._cli.report import say, summary
 from gpu_dbscanpp._estimators import DBSCANPP
-from gpu_dbscanpp._storage import save
-from gpu_dbscanpp._suggest import suggest_eps
+from gpu_dbscanpp._tools.suggest import suggest_eps
 
 
 def run(args: Namespace) -> int:
@@ -33,7 +32,7 @@ def run(args: Namespace) -> int:
         if saved:
             if table.names is not None:
                 model.feature_names_in_ = np.array(table.names, dtype=object)
-            save(model, saved)
+            model.save(saved)
         if picture:
             out.draw(picture, table, model.labels_, args.metric)
         out.write(output, table, model.labels_)

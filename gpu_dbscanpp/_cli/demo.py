@@ -6,9 +6,9 @@ from argparse import Namespace
 from PIL import Image, ImageDraw, ImageFont
 from sklearn.datasets import load_sample_image
 
-from gpu_dbscanpp._atomic import replacing
 from gpu_dbscanpp._cli.pictures import paint, picture_format, segment
 from gpu_dbscanpp._cli.report import say
+from gpu_dbscanpp._files.atomic import replacing
 
 _PHOTO = "flower.jpg"
 _CREDIT = "Photo: flickr.com/photos/vultilion, CC BY 2.0"

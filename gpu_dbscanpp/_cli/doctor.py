@@ -7,8 +7,9 @@ from importlib.util import find_spec
 
 import psutil
 
-from cpu_fallback.threads import usable_threads
-from gpu_dbscanpp._backends import Engine
+from gpu_dbscanpp._algorithm.threads import usable_threads
+from gpu_dbscanpp._engine.engine import Engine
+from gpu_dbscanpp._inputs.device import cupy, device_number
 from gpu_dbscanpp.cuda import _faiss, _memory, _runtime
 
 _ALWAYS = ("gpu-dbscanpp", "numpy", "scipy", "scikit-learn", "numba")
@@ -62,13 +63,13 @@ def _versions() -> list[tuple[str, str]]:
 
 
 def _devices() -> Iterator[tuple[str, str]]:
-    cuda = _runtime.cupy().cuda
+    cuda = cupy().cuda
     driver, runtime = (
         f"{version // 1000}.{version % 1000 // 10}"
         for version in (cuda.runtime.driverGetVersion(), cuda.runtime.runtimeGetVersion())
     )
     yield "CUDA", f"driver {driver}, runtime {runtime}"
-    current = _runtime.device_number()
+    current = device_number()
     for number in range(cuda.runtime.getDeviceCount()):
         facts = cuda.runtime.getDeviceProperties(number)
         text = f"{facts['name'].decode()}, sm_{facts['major']}{facts['minor']}"

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from gpu_dbscanpp import _metrics, _params
 from gpu_dbscanpp._files.table import Request
+from gpu_dbscanpp._inputs import metrics
+from gpu_dbscanpp._inputs import params as rules
 
 EARTH_RADIUS = 6_371_008.8
 """The mean radius, in metres."""
@@ -60,13 +61,13 @@ def estimator_arguments(args: Namespace) -> dict[str, Any]:
     flags = vars(args)
     params = {name: flags[name] for name in _PASSED_ON if flags.get(name) is not None}
     metric = params.get("metric", "euclidean")
-    _metrics.resolve(metric)
+    metrics.resolve(metric)
     for name, flag in (("eps", "--eps"), ("link_eps", "--link-eps")):
         if flags.get(name) is not None:
             params[name] = parse_radius(flags[name], metric, flag)
     if "verbose" in flags:
         params.setdefault("verbose", sys.stderr.isatty())
-    _params.check(**params)
+    rules.check(**params)
     return params
 
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from gpu_dbscanpp._atomic import replacing
 from gpu_dbscanpp._extras import import_extra
+from gpu_dbscanpp._files.atomic import replacing
 from gpu_dbscanpp._files.labels import label_format, write_labels
 from gpu_dbscanpp._files.table import Table
 

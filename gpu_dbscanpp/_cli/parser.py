@@ -16,9 +16,9 @@ Run gpu-dbscanpp COMMAND --help for the options of a command."""
 
 class _Version(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        from importlib.metadata import version
+        from gpu_dbscanpp import __version__
 
-        print(f"gpu-dbscanpp {version('gpu-dbscanpp')}")
+        print(f"gpu-dbscanpp {__version__}")
         parser.exit()
 
 

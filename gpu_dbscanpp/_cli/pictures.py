@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from gpu_dbscanpp._cli.report import summary
-from gpu_dbscanpp._segment import fit_pixels
+from gpu_dbscanpp._tools.segment import fit_pixels
 
 _FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".tif": "TIFF", ".tiff": "TIFF"}
 

@@ -9,7 +9,7 @@ from gpu_dbscanpp._cli.inputs import read_input
 from gpu_dbscanpp._cli.options import estimator_arguments
 from gpu_dbscanpp._cli.outputs import Labelling, drafts
 from gpu_dbscanpp._cli.report import say, summary
-from gpu_dbscanpp._storage import load
+from gpu_dbscanpp._estimators import load
 
 
 def run(args: Namespace) -> int:

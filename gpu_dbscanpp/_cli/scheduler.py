@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from gpu_dbscanpp._atomic import replacing
 from gpu_dbscanpp._cli.options import estimator_arguments, estimator_rows, read_request
 from gpu_dbscanpp._cli.outputs import drafts
 from gpu_dbscanpp._cli.report import say, summary
 from gpu_dbscanpp._extras import import_extra
+from gpu_dbscanpp._files.atomic import replacing
 from gpu_dbscanpp._files.columns import Choice, choose_columns
 from gpu_dbscanpp._files.labels import write_labels
 from gpu_dbscanpp._files.parquet import describe

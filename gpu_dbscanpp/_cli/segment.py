@@ -9,7 +9,7 @@ from gpu_dbscanpp._cli.outputs import drafts
 from gpu_dbscanpp._cli.pictures import paint, picture_format, segment
 from gpu_dbscanpp._cli.report import say
 from gpu_dbscanpp._files.memory import require_room
-from gpu_dbscanpp._segment import as_colours
+from gpu_dbscanpp._tools.segment import as_colours
 
 
 def run(args: Namespace) -> int:

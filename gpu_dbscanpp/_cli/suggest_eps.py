@@ -6,7 +6,7 @@ from gpu_dbscanpp._cli.inputs import read_input
 from gpu_dbscanpp._cli.options import EARTH_RADIUS, estimator_arguments, format_radius
 from gpu_dbscanpp._cli.outputs import check_plot, drafts, drawing
 from gpu_dbscanpp._cli.report import say
-from gpu_dbscanpp._suggest import k_distances, knee
+from gpu_dbscanpp._tools.suggest import k_distances, knee
 
 
 def run(args: Namespace) -> int:
@@ -18,7 +18,7 @@ def run(args: Namespace) -> int:
         at = knee(curve)
         eps = format_radius(curve[at], args.metric)
         if picture:
-            from gpu_dbscanpp._curve import draw_curve
+            from gpu_dbscanpp._tools.curve import draw_curve
 
             scale, unit = (EARTH_RADIUS / 1000, " (km)") if args.metric == "haversine" else (1, "")
             with drawing(picture, args.plot) as axes:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_dbscanpp._protocol import Array
-from gpu_dbscanpp.cuda._runtime import POINTS, cupy, download, upload
+from gpu_dbscanpp._algorithm.protocol import Array
+from gpu_dbscanpp._inputs.device import cupy, to_host, upload
+from gpu_dbscanpp.cuda._runtime import POINTS
 
 LEAF_SHIFT = 5
 """A leaf of the tree holds 2**LEAF_SHIFT slots."""
@@ -58,7 +59,7 @@ class Frame(NamedTuple):
         n, width = array.shape
         if array.dtype == np.float32:
             return cls(cupy().zeros(width, np.float64), 1.0, True)
-        probe = download(array[:: max(1, n // 63)])
+        probe = to_host(array[:: max(1, n // 63)])
         centre = np.median(probe, axis=0)
         spread = np.abs(probe - centre).max(axis=1)
         exponent = math.frexp(np.median(spread[spread > 0]))[1] if spread.any() else 0
@@ -118,12 +119,3 @@ def slots_of_rows(cloud: Cloud) -> Array:
     slots = cp.empty(len(cloud.rows), np.int32)
     slots[cloud.rows] = cp.arange(len(slots), dtype=np.int32)
     return slots
-
-
-def unit_vectors(array: Array, query: bool) -> Array:
-    """What the cosine metric makes of these rows on the host, to the bit."""
-    n, width = array.shape
-    out = cupy().empty((n, max(width, 2)), array.dtype)
-    narrow, wide, stride = Points.of(out)
-    POINTS.launch("normalise", n, Points.of(array), n, stride, -4.0 if query else 4.0, narrow, wide)
-    return out

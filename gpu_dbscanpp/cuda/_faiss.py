@@ -9,27 +9,18 @@ import os
 import subprocess
 import sys
 import warnings
-from collections.abc import Callable
 from functools import cache
-from importlib.util import find_spec
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_dbscanpp import _faiss
-from gpu_dbscanpp._protocol import Array, Resources
+from gpu_dbscanpp._algorithm import faiss_filter
+from gpu_dbscanpp._algorithm.protocol import Array, Resources
+from gpu_dbscanpp._inputs.device import cupy, device_number, to_host, upload
 from gpu_dbscanpp.cuda import _memory
 from gpu_dbscanpp.cuda._cloud import Cloud, cast_shadows
-from gpu_dbscanpp.cuda._runtime import FOREST, cupy, device_number, download, upload, wait
-from gpu_dbscanpp.cuda._search import join_alike
+from gpu_dbscanpp.cuda._runtime import FOREST, wait
 
-Join: TypeAlias = Callable[[Cloud, Array, float, Array, Resources], None]
-"""Joins the near pairs among some slots of a cloud, in a union-find."""
-
-_AUTO_WIDTH = 64
-"""In fewer columns, writing a table out and reading it back costs more than computing it."""
-_AUTO_CORES = 100_000
-"""Fewer do not repay the seconds that FAISS takes to start."""
 _LONGEST_SIDE = 8192
 _SCRATCH_BYTES = 64 << 20
 _TRIAL_SECONDS = 120
@@ -44,20 +35,11 @@ class Table(NamedTuple):
     length: int
 
 
-def choose(edges: str, n_cores: int, width: int) -> Join | None:
-    """How FAISS is to link the cores; None leaves it to the native search."""
-    if edges == "faiss":
-        return _join_on_device if works_on_device() else _join_on_host
-    suits = edges == "auto" and width >= _AUTO_WIDTH and n_cores >= _AUTO_CORES
-    try:
-        return _join_on_device if suits and find_spec("faiss") and works_on_device() else None
-    except ImportError:
-        return None
-
-
 def works_on_device() -> bool:
     """Whether the installed FAISS can use the current GPU."""
-    return hasattr(_faiss.library(), "StandardGpuResources") and _survives_trial(device_number())
+    return hasattr(faiss_filter.library(), "StandardGpuResources") and _survives_trial(
+        device_number()
+    )
 
 
 @cache
@@ -93,15 +75,15 @@ def trial(device: int) -> None:
     with cupy().cuda.Device(device):
         shadows = upload(points)
         resources = _open_resources()
-        estimates = download(_distances(resources, shadows, shadows))
+        estimates = to_host(_distances(resources, shadows, shadows))
     lengths = np.linalg.norm(points, axis=1)
-    allowed = _faiss.relative_error(64) * (lengths[:, None] + lengths) ** 2
+    allowed = faiss_filter.relative_error(64) * (lengths[:, None] + lengths) ** 2
     if not (np.abs(estimates - exact) <= allowed).all():
         raise RuntimeError("FAISS's distances are less precise than float32 arithmetic.")
 
 
 def _open_resources() -> Any:
-    faiss = _faiss.library()
+    faiss = faiss_filter.library()
     resources = faiss.StandardGpuResources()
     resources.setTempMemory(_SCRATCH_BYTES)  # in place of 1.5 GB outside CuPy's pool
     resources.setPinnedMemory(0)
@@ -111,7 +93,7 @@ def _open_resources() -> Any:
 
 
 def _request(ours: Array, theirs: Array, out: Array) -> Any:
-    faiss = _faiss.library()
+    faiss = faiss_filter.library()
     request = faiss.GpuDistanceParams()
     request.metric, request.k, request.dims = faiss.METRIC_L2, -1, ours.shape[1]  # -1: all pairs
     request.queries, request.numQueries = faiss.cast_integer_to_float_ptr(ours.data.ptr), len(ours)
@@ -126,7 +108,7 @@ def _request(ours: Array, theirs: Array, out: Array) -> Any:
 
 def _distances(resources: Any, ours: Array, theirs: Array) -> Array:
     out = cupy().empty((len(ours), len(theirs)), np.float32)
-    _faiss.library().bfKnn(resources, _request(ours, theirs, out))
+    faiss_filter.library().bfKnn(resources, _request(ours, theirs, out))
     return out
 
 
@@ -134,16 +116,15 @@ def _stored(cloud: Cloud) -> Array:
     return cloud.points.wide if cloud.points.narrow is None else cloud.points.narrow
 
 
-def _join_on_device(
-    cloud: Cloud, slots: Array, bound: float, parents: Array, limits: Resources
-) -> None:
+def join(cloud: Cloud, slots: Array, bound: float, parents: Array, limits: Resources) -> None:
+    """Join the near pairs among some slots of a cloud, in a union-find."""
     cp, width, n = cupy(), cloud.points.width, len(slots)
-    screen, resources = _faiss.Filter.at(bound, width), _open_resources()
+    screen, resources = faiss_filter.Filter.at(bound, width), _open_resources()
     inner, outer, per_norm = map(np.float32, (screen.inner, screen.outer, screen.per_norm))
 
     def shadows(part: Array, centre: Array) -> Array:
         out = cp.empty((len(part), width), np.float32)
-        cast_shadows(cloud.points, cloud.rows[part], centre, screen.scale, out, _faiss.LIMIT)
+        cast_shadows(cloud.points, cloud.rows[part], centre, screen.scale, out, faiss_filter.LIMIT)
         return out
 
     def join_strip(start: int, stop: int) -> None:
@@ -174,16 +155,3 @@ def _one_set(slots: Array, parents: Array) -> bool:
     roots = cupy().empty(len(slots), np.int32)
     FOREST.launch("find_roots", len(slots), slots, len(slots), parents, roots, None)
     return bool(roots.min() == roots.max())
-
-
-def _join_on_host(
-    cloud: Cloud, slots: Array, bound: float, parents: Array, limits: Resources
-) -> None:
-    stored, rows, n = _stored(cloud), cloud.rows[slots], len(slots)
-    points = np.empty((n, cloud.points.width), stored.dtype)
-
-    def fetch(start: int, stop: int) -> None:
-        points[start:stop] = download(stored[rows[start:stop]])
-
-    _memory.in_batches(n, _memory.batch_budget(limits.batch_bytes) // points[0].nbytes, fetch)
-    join_alike(slots, _faiss.components(points, bound, limits), parents)

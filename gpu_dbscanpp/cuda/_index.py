@@ -5,10 +5,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from gpu_dbscanpp._protocol import Array, Index, Resources
+from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index, Resources
+from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.device import cupy, to_host, upload
 from gpu_dbscanpp.cuda import _faiss, _memory
 from gpu_dbscanpp.cuda._cloud import Cloud, Frame, Queries, make_cloud, slots_of_rows
-from gpu_dbscanpp.cuda._runtime import FOREST, NONE, cupy, download, upload
+from gpu_dbscanpp.cuda._points import points_of
+from gpu_dbscanpp.cuda._runtime import FOREST, NONE
 from gpu_dbscanpp.cuda._search import Search, Tally, join_alike
 from gpu_dbscanpp.cuda._tiles import TileSearch
 from gpu_dbscanpp.cuda._tree import TreeSearch, tree_stride
@@ -28,8 +32,9 @@ def needed_bytes(n: int, width: int, itemsize: int) -> int:
     return n * (_BOOKKEEPING + width * itemsize + 4 * stride) + nodes * (16 * width + 8 * stride)
 
 
-def run(points: Array, resources: Resources, edges: str, work: Callable[[Index], T]) -> T:
+def run(data: Data, resources: Resources, edges: str, work: Callable[[Index], T]) -> T:
     """`work(index)`, or a `DeviceMemoryError` that says what is needed and what is free."""
+    points = data.rows
     n, width = points.shape
     if n >= NONE:
         raise _memory.DeviceMemoryError(
@@ -37,7 +42,7 @@ def run(points: Array, resources: Resources, edges: str, work: Callable[[Index],
             "gpu_dbscanpp.distributed."
         )
     try:
-        return work(CudaIndex(points, resources, edges))
+        return work(CudaIndex(points_of(data, Threads(resources.threads)), resources, edges))
     except (MemoryError, RuntimeError) as error:
         if not _memory.is_out_of_memory(error):
             raise
@@ -97,7 +102,7 @@ class CudaIndex:
                 "count_settled", taken + size, picks, n_picks, best, reach, rows, n_settled
             )
             applied = taken
-            taken, settled = download(counts).tolist()
+            taken, settled = to_host(counts).tolist()
 
         chosen = _ascending(rows[picks[:taken]])
         chosen = chosen[cp.argsort(reach[self._slots[chosen]], kind="stable")[:m]].astype(np.int64)
@@ -106,7 +111,7 @@ class CudaIndex:
         copies = cp.flatnonzero((reach == 0)[self._slots])  # of picks: nothing else is left
         return cp.concatenate([chosen, copies[: m - taken]])
 
-    def cores(self, rows: Array | None, bound: float, need: int, weights: Array | None) -> Array:
+    def cores(self, rows: Array | None, bound: float, need: int, weights: Array | None) -> Cores:
         cp = cupy()
         slots = None if rows is None else _ascending(self._slots_of(rows))
         totals = cp.zeros(self.n, np.int64)
@@ -115,34 +120,35 @@ class CudaIndex:
         )
         dense = totals >= int(need)
         if slots is None:
-            return cp.flatnonzero(dense[self._slots])
-        return _ascending(self._cloud.rows[slots[dense[slots]]]).astype(np.int64)
+            return Cores(cp.flatnonzero(dense[self._slots]))
+        return Cores(_ascending(self._cloud.rows[slots[dense[slots]]]).astype(np.int64))
 
-    def link(self, cores: Array, bound: float) -> Array:
-        slots = self._slots_of(cores)
+    def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
+        slots = self._slots_of(cores.rows)
         parents = cupy().arange(self.n, dtype=np.int32)
-        join = _faiss.choose(self._edges, len(cores), self._cloud.points.width)
-        if join is None:
-            self._search.join(None, _ascending(slots.copy()), float(bound), parents)
+        if self._edges == "faiss":
+            _faiss.join(
+                self._cloud, _ascending(slots.copy()), float(bound), parents, self._resources
+            )
         else:
-            join(self._cloud, _ascending(slots.copy()), float(bound), parents, self._resources)
-        return self._number(slots, parents)
+            self._search.join(None, _ascending(slots.copy()), float(bound), parents)
+        return Clusters.of(cores, self._number(slots, parents))
 
-    def bridge(self, cores: Array, clusters: Array, bound: float) -> Array:
-        cp, slots = cupy(), self._slots_of(cores)
+    def bridge(self, clusters: Clusters, bound: float) -> Clusters:
+        cp, slots = cupy(), self._slots_of(clusters.cores.rows)
         parents = cp.arange(self.n, dtype=np.int32)
-        join_alike(slots, clusters, parents)
+        join_alike(slots, clusters.numbers, parents)
         outside = cp.ones(self.n, np.bool_)
         outside[slots] = False
         self._search.join(_where(outside), _where(~outside), float(bound), parents)
-        return self._number(slots, parents)
+        return Clusters.of(clusters.cores, self._number(slots, parents))
 
     def assign(
-        self, cores: Array, clusters: Array, bound: float, lowest: bool, rows: Array | None = None
+        self, clusters: Clusters, bound: float, lowest: bool, rows: Array | None = None
     ) -> Array:
-        cp, targets = cupy(), self._slots_of(cores)
+        cp, targets = cupy(), self._slots_of(clusters.cores.rows)
         labels = cp.full(self.n, NONE, np.int32)
-        labels[targets] = upload(clusters, np.int32)
+        labels[targets] = upload(clusters.numbers, np.int32)
         wanted = self._slots if rows is None else self._slots_of(rows)
         others = _ascending(wanted[(labels == NONE)[wanted]])
         if len(targets) and len(others):
@@ -187,7 +193,7 @@ class CudaIndex:
         return self._points[upload(rows, np.int64)]
 
     def to_host(self, array: Array) -> np.ndarray:
-        return download(array)
+        return to_host(array)
 
     def _slots_of(self, rows: Array) -> Array:
         return self._slots[upload(rows, np.int64)]

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gpu_dbscanpp.cuda._runtime import cupy
+from gpu_dbscanpp._inputs.device import cupy
 
 _LARGEST_BATCH = 1 << 31
 _ALLOCATION_FAILED = 2  # the status in both the runtime and the driver

@@ -1,4 +1,4 @@
-"""The door to CuPy: finding a device, moving arrays, compiling and launching kernels.
+"""Finding a device, and compiling and launching kernels.
 
 Everything runs on CuPy's current device and stream.
 """
@@ -12,33 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_dbscanpp._protocol import Array
+from gpu_dbscanpp._inputs.device import cupy, device_number
 
 NONE = 2**31 - 1
 """The kernels' marker for no slot, row or cluster."""
 
-_INSTALL = (
-    'Run `pip install ".[cuda13]"` in a clone of gpu-dbscanpp, or ".[cuda12]" if `nvidia-smi` '
-    "shows CUDA 12."
-)
 _NO_DEVICE = 100  # cudaErrorNoDevice
 _OLD_DRIVER = (34, 35)  # cudaErrorStubLibrary, cudaErrorInsufficientDriver
 _WORDS = {int: "i8", bool: "i8", float: "f8"}
-
-
-def cupy() -> Any:
-    """The CuPy module."""
-    try:
-        return _import_cupy()
-    except ImportError as error:
-        state = "is not installed" if error.name == "cupy" else f"fails to load ({error})"
-        raise ImportError(f"The CUDA backend needs CuPy, which {state}. {_INSTALL}") from error
-
-
-def _import_cupy() -> Any:
-    import cupy
-
-    return cupy
 
 
 def has_driver() -> bool:
@@ -86,30 +67,9 @@ def has_device() -> bool:
     return True
 
 
-def device_number() -> int:
-    return int(cupy().cuda.Device().id)
-
-
 def wait() -> None:
     """Block until the current stream is idle."""
     cupy().cuda.get_current_stream().synchronize()
-
-
-def upload(array: Array, dtype: Any = None) -> Array:
-    """A NumPy or CuPy array, C-contiguous on the current device. It may share memory."""
-    cp = cupy()
-    if isinstance(array, cp.ndarray) and array.device.id == device_number():
-        return cp.ascontiguousarray(array, dtype)
-    host = np.ascontiguousarray(download(array), dtype)
-    out = cp.empty(host.shape, host.dtype)
-    if host.size:
-        out.set(host)  # cupy.asarray would first copy all of it to pinned host memory
-    return out
-
-
-def download(array: Array) -> np.ndarray:
-    """A NumPy or CuPy array, on the host."""
-    return array.get() if isinstance(array, cupy().ndarray) else np.asarray(array)
 
 
 class Module(NamedTuple):

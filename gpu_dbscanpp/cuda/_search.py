@@ -4,9 +4,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gpu_dbscanpp._protocol import Array, Tick
+from gpu_dbscanpp._algorithm.protocol import Array, Tick
+from gpu_dbscanpp._inputs.device import cupy, upload
 from gpu_dbscanpp.cuda._cloud import Queries
-from gpu_dbscanpp.cuda._runtime import FOREST, NONE, cupy, upload, wait
+from gpu_dbscanpp.cuda._runtime import FOREST, NONE, wait
 
 
 class Tally(NamedTuple):

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_dbscanpp._protocol import Array, Tick
+from gpu_dbscanpp._algorithm.protocol import Array, Tick
+from gpu_dbscanpp._inputs.device import cupy
 from gpu_dbscanpp.cuda._cloud import Cloud, Queries, slots_of_rows
-from gpu_dbscanpp.cuda._runtime import TILES, cupy
+from gpu_dbscanpp.cuda._runtime import TILES
 from gpu_dbscanpp.cuda._search import Proposal, Tally, pace
 
 _THREADS = 256

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_dbscanpp._protocol import Array, Tick
+from gpu_dbscanpp._algorithm.protocol import Array, Tick
+from gpu_dbscanpp._inputs.device import cupy
 from gpu_dbscanpp.cuda._cloud import LEAF_SHIFT, Cloud, Queries
-from gpu_dbscanpp.cuda._runtime import NONE, TREES, cupy
+from gpu_dbscanpp.cuda._runtime import NONE, TREES
 from gpu_dbscanpp.cuda._search import Proposal, Tally, pace
 
 _THREADS = 128

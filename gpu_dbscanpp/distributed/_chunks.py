@@ -12,10 +12,10 @@ import numpy as np
 from distributed import Future
 from scipy import sparse
 
-from gpu_dbscanpp._device import to_host
-from gpu_dbscanpp._metrics import Metric
-from gpu_dbscanpp._protocol import Tick
-from gpu_dbscanpp._weights import Density, Scale, as_weights, density
+from gpu_dbscanpp._algorithm.protocol import Tick
+from gpu_dbscanpp._algorithm.weights import Density, Scale, as_weights, density
+from gpu_dbscanpp._inputs.device import to_host
+from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 
 

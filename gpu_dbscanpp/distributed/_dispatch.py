@@ -9,7 +9,7 @@ import numpy as np
 from dask import delayed
 from distributed import Client, Future, as_completed, get_client
 
-from gpu_dbscanpp._protocol import Tick
+from gpu_dbscanpp._algorithm.protocol import Tick
 
 _FAN_IN = 8
 _PIECE_BYTES = 4 << 20

@@ -10,13 +10,14 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from gpu_dbscanpp import _estimators, _params, _pipeline
-from gpu_dbscanpp._backends import Engine
-from gpu_dbscanpp._device import like
-from gpu_dbscanpp._diagnosis import sparse_sample_advice
-from gpu_dbscanpp._metrics import Metric
-from gpu_dbscanpp._progress import Progress
-from gpu_dbscanpp._protocol import Array
+from gpu_dbscanpp import _estimators
+from gpu_dbscanpp._algorithm import pipeline
+from gpu_dbscanpp._algorithm.diagnosis import sparse_sample_advice
+from gpu_dbscanpp._algorithm.progress import Progress
+from gpu_dbscanpp._algorithm.protocol import Array
+from gpu_dbscanpp._engine.engine import Engine
+from gpu_dbscanpp._inputs import params
+from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp.distributed import _room, _stages
 from gpu_dbscanpp.distributed._chunks import Chunks, gathered, is_collection, load, load_density
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
@@ -112,31 +113,30 @@ class DBSCANPP(_estimators.DBSCANPP):
         sample_weight : Dask array, Dask series or array of shape (n,), optional
             Matched to the rows by position. Its chunks need not be those of `X`.
         """
-        _params.check(**self.get_params(deep=False))
+        params.check(**self.get_params(deep=False))
         self._check_chunkable()
-        plan, progress = self._plan(), Progress(self.verbose)
+        metric, progress = self._resolve_metric(), Progress(self.verbose)
+        plan = self._plan(metric)
         with Dispatcher() as dispatcher:
             with progress.stage("load"):
-                chunks = load(dispatcher, X, plan.metric, progress.tick)
+                chunks = load(dispatcher, X, metric, progress.tick)
                 density = load_density(dispatcher, sample_weight, chunks, plan.min_samples)
             room = _room.measure(dispatcher, chunks.no_points, self.backend)
             if not isinstance(plan.m, str):
-                room.require(_params.row_count(plan.m, chunks.n))
-            job = _job(dispatcher, self._engine(), plan.metric, chunks)
+                room.require(pipeline.row_count(plan.m, chunks.n))
+            job = _job(dispatcher, self._engine(), metric, chunks)
             index = ChunkedIndex(dispatcher, job, chunks, room, progress.tick)
-            result = _pipeline.run(index, plan, density, progress)
+            result = pipeline.run(index, plan, density, progress)
             advice = sparse_sample_advice(index, plan, density, result)
-            components = index.original_rows(result.cores)
+            cores = result.clusters.cores.rows
+            components = index.original_rows(cores)
         # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
         validate_data(self, _header(X, chunks), skip_check_array=True)
         self.labels_, self.components_ = result.labels, components
-        self.core_sample_indices_, self._clusters = result.cores, result.clusters
+        self.core_sample_indices_, self._clusters = cores, result.clusters.numbers
         self.sample_indices_ = np.arange(chunks.n) if result.sample is None else result.sample
-        self.m_, self.n_clusters_ = (
-            len(self.sample_indices_),
-            int(result.clusters.max(initial=-1)) + 1,
-        )
-        self.backend_, self._metric = index.name, plan.metric
+        self.m_, self.n_clusters_ = len(self.sample_indices_), result.clusters.size
+        self.backend_, self._metric = index.name, metric
         if advice:
             warnings.warn(advice, UserWarning, stacklevel=2)
         return self
@@ -147,13 +147,11 @@ class DBSCANPP(_estimators.DBSCANPP):
         A Dask collection gives a Dask array that is chunked like it and held by the workers. Any
         other `X` is labelled here, without the cluster.
         """
-        check_is_fitted(self)
-        radius = math.inf if self.assign_all else self.eps
         if not is_collection(X):
-            found, _ = self._nearest_core(X, radius)
-            return like(np.append(self._clusters, -1), found)[found]
-        _params.check(eps=self.eps)
-        bound = self._metric.bound(radius)
+            return super().predict(X)
+        check_is_fitted(self)
+        params.check(eps=self.eps)
+        bound = self._metric.bound(math.inf if self.assign_all else self.eps)
         return self._each_chunk(X, _stages.label_points, np.int64, self._clusters, bound, False)
 
     def outlier_scores(self, X: Any) -> Array:
@@ -170,9 +168,12 @@ class DBSCANPP(_estimators.DBSCANPP):
         local.labels_ = gathered(self.labels_)
         _estimators.DBSCANPP.save(local, path)
 
+    def _core_labels(self) -> Array:
+        return self._clusters
+
     def _each_chunk(self, X: Any, task: Callable[..., Any], dtype: type, *more: Any) -> Array:
         """`task(job, points, cores, *more)` for each chunk of new rows."""
-        _params.check(**self.get_params(deep=False))
+        params.check(**self.get_params(deep=False))
         with Dispatcher() as dispatcher:
             chunks = load(dispatcher, X, self._metric, Progress().tick, query=True)
             validate_data(self, _header(X, chunks), reset=False, skip_check_array=True)

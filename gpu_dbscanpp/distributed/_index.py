@@ -3,7 +3,7 @@
 import numpy as np
 from distributed import Future
 
-from gpu_dbscanpp._protocol import Array, Tick
+from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Tick
 from gpu_dbscanpp.distributed import _kcenter, _stages
 from gpu_dbscanpp.distributed._chunks import Chunks, Weights, gathered
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
@@ -32,8 +32,6 @@ class ChunkedIndex:
         """The last of `_BACKENDS` that has counted on any worker."""
         self._fetched: list[Rows] = []
         """Points that the client has, ascending. Later stages ask for parts of them."""
-        self._cores: tuple[np.ndarray, Rows] | None = None
-        """The latest cores, and their copy on the cluster."""
 
     def k_center(self, m: int, bound: float) -> np.ndarray:
         room = self._room.rows
@@ -50,11 +48,10 @@ class ChunkedIndex:
         copies = np.setdiff1d(np.arange(m), picks.numbers)  # of picks: nothing else is left
         return np.concatenate([picks.numbers, copies[: m - len(picks.numbers)]])
 
-    def cores(
-        self, rows: Array | None, bound: float, need: int, weights: Weights | None
-    ) -> np.ndarray:
+    def cores(self, rows: Array | None, bound: float, need: int, weights: Weights | None) -> Cores:
         rows = np.arange(self.n) if rows is None else np.sort(rows)
-        return rows[self._weigh(self._share(self._fetch(rows)), bound, need, weights) >= need]
+        totals = self._weigh(self._share(self._fetch(rows)), bound, need, weights)
+        return Cores(rows[totals >= need])
 
     def count(self, queries: Array, bound: float, need: int, weights: Weights | None) -> np.ndarray:
         return self._weigh(self._share(Rows(np.empty(0, np.int64), queries)), bound, need, weights)
@@ -73,25 +70,26 @@ class ChunkedIndex:
         self.name = max(self.name, *names, key=_BACKENDS.index)
         return np.minimum(totals, cap)
 
-    def link(self, cores: Array, bound: float) -> np.ndarray:
-        points = self._shared_cores(cores).points
-        linked = self._dispatcher.submit(_stages.link_cores, self._job.alone(), points, bound)
-        return self._dispatcher.gather(linked)
+    def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
+        cores = self._prepare(cores)
+        call = (self._job.alone(), cores.prepared.points, bound)
+        linked = self._dispatcher.submit(_stages.link_cores, *call)
+        return Clusters.of(cores, self._dispatcher.gather(linked))
 
-    def bridge(self, cores: Array, clusters: Array, bound: float) -> np.ndarray:
-        if clusters.max() == 0:
+    def bridge(self, clusters: Clusters, bound: float) -> Clusters:
+        if clusters.size == 1:
             return clusters
-        shared = (self._shared_cores(cores).points, self._dispatcher.share(clusters), bound)
+        cores = self._prepare(clusters.cores)
+        shared = (cores.prepared.points, self._dispatcher.share(clusters.numbers), bound)
         calls = [(self._job, chunk.points, *shared) for chunk in self._chunks.held]
-        return self._dispatcher.fold(_stages.bridge_clusters, calls, _stages.merge_clusters)[
-            clusters
-        ]
+        merged = self._dispatcher.fold(_stages.bridge_clusters, calls, _stages.merge_clusters)
+        return Clusters.of(cores, merged[clusters.numbers])
 
     def assign(
-        self, cores: Array, clusters: Array, bound: float, lowest: bool, rows: Array | None = None
+        self, clusters: Clusters, bound: float, lowest: bool, rows: Array | None = None
     ) -> Array:
-        dispatcher, targets = self._dispatcher, self._shared_cores(cores)
-        rule = (dispatcher.share(clusters), bound, lowest)
+        dispatcher, (cores, targets) = self._dispatcher, self._prepare(clusters.cores)
+        rule = (dispatcher.share(clusters.numbers), bound, lowest)
         if rows is None:
             calls = [(self._job, c.points, c.start, targets, *rule) for c in self._chunks.held]
             parts = dispatcher.map(_stages.label_chunk, calls)
@@ -102,7 +100,7 @@ class ChunkedIndex:
             dispatcher.submit(_stages.label_points, self._job, points, targets.points, *rule)
         ).copy()
         _, ours, theirs = np.intersect1d(rows, cores, assume_unique=True, return_indices=True)
-        labels[ours] = clusters[theirs]
+        labels[ours] = clusters.numbers[theirs]
         return labels
 
     def nearest(self, queries: Array, bound: float) -> tuple[np.ndarray, np.ndarray]:
@@ -149,7 +147,6 @@ class ChunkedIndex:
     def _share(self, rows: Rows) -> Rows:
         return Rows(*map(self._dispatcher.share, rows))
 
-    def _shared_cores(self, cores: np.ndarray) -> Rows:
-        if self._cores is None or self._cores[0] is not cores:
-            self._cores = (cores, self._share(self._fetch(cores)))
-        return self._cores[1]
+    def _prepare(self, cores: Cores) -> Cores:
+        """`cores` with their copy on the cluster."""
+        return Cores(cores.rows, cores.prepared or self._share(self._fetch(cores.rows)))

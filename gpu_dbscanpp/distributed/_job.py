@@ -7,9 +7,10 @@ from typing import TypeVar
 import numpy as np
 from distributed import get_worker
 
-from gpu_dbscanpp._backends import Engine
-from gpu_dbscanpp._metrics import Metric
-from gpu_dbscanpp._protocol import Index
+from gpu_dbscanpp._algorithm.protocol import Index
+from gpu_dbscanpp._engine.engine import Engine
+from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.metrics import Metric
 
 T = TypeVar("T")
 
@@ -37,7 +38,9 @@ class Job:
         engine = self.engine.for_queries() if self.fitted else self.engine
         asked = engine.n_jobs or -1
         engine = replace(engine, n_jobs=asked if asked > 0 else max(1, share + 1 + asked))
-        return engine.run(aligned(points), self.metric, work, n_queries=self.chunk_rows)
+        return engine.run(
+            Data.of_points(aligned(points), self.metric), work, n_queries=self.chunk_rows
+        )
 
 
 def aligned(array: np.ndarray) -> np.ndarray:

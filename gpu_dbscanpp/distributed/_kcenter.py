@@ -17,9 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.rule import squared_distances
-from gpu_dbscanpp._metrics import Tabled
-from gpu_dbscanpp._protocol import Index, Tick
+from gpu_dbscanpp._algorithm.protocol import Index, Tick
+from gpu_dbscanpp._algorithm.rule import squared_distances
+from gpu_dbscanpp._inputs.metrics import Tabled
 from gpu_dbscanpp.distributed._chunks import Chunks
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from gpu_dbscanpp.distributed._job import Job, aligned

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpu_fallback.vectorised.forest import Forest
-from gpu_dbscanpp._metrics import Tabled
-from gpu_dbscanpp._protocol import Index
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index
+from gpu_dbscanpp._inputs.metrics import Tabled
 from gpu_dbscanpp.distributed._job import Job, aligned
 
 _SELF_TILE = 16
@@ -71,7 +71,8 @@ def add_counts(parts: list[tuple[np.ndarray, set[str]]]) -> tuple[np.ndarray, se
 
 
 def link_cores(job: Job, cores: np.ndarray, bound: float) -> np.ndarray:
-    return job.run(cores, lambda index: index.to_host(index.link(np.arange(index.n), bound)))
+    every = Cores(np.arange(len(cores)))
+    return job.run(cores, lambda index: index.to_host(index.link(every, bound).numbers))
 
 
 def bridge_clusters(
@@ -81,13 +82,19 @@ def bridge_clusters(
 
     A core of this chunk is in the index twice. Its copy joins only what `link` has joined.
     """
+    leading = _leading(clusters)
     joined = job.run(
         np.concatenate([cores, points]),
-        lambda index: index.to_host(index.bridge(np.arange(len(cores)), aligned(clusters), bound)),
+        lambda index: index.to_host(index.bridge(leading, bound).numbers),
     )
     numbers = np.empty(clusters.max() + 1, np.int64)
     numbers[clusters] = joined
     return numbers
+
+
+def _leading(numbers: np.ndarray) -> Clusters:
+    """The clusters of an index whose first rows are the cores."""
+    return Clusters.of(Cores(np.arange(len(numbers))), aligned(numbers))
 
 
 def merge_clusters(numberings: list[np.ndarray]) -> np.ndarray:
@@ -140,8 +147,8 @@ def label_points(
         return np.append(clusters, -1)[find_nearest(job, cores, points, bound)[0]]
 
     def work(index: Index) -> np.ndarray:
-        ours, theirs = np.split(np.arange(index.n), [len(cores)])
-        return index.to_host(index.assign(ours, aligned(clusters), bound, True, theirs))
+        others = np.arange(len(cores), index.n)
+        return index.to_host(index.assign(_leading(clusters), bound, True, others))
 
     return job.run(np.concatenate([cores, points]), work)
 

@@ -2,6 +2,7 @@ import zlib
 
 import pytest
 
+from gpu_dbscanpp._inputs import device
 from gpu_dbscanpp.cuda import _runtime
 from tests.cuda import harness
 
@@ -50,4 +51,4 @@ def cupy(request):
     if request.param == "harness":
         return request.getfixturevalue("gpu").cupy
     _runtime.require_device()
-    return _runtime.cupy()
+    return device.cupy()

@@ -9,9 +9,12 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 import gpu_dbscanpp
-from gpu_dbscanpp import DBSCAN, DBSCANPP, _embedding, k_center
-from gpu_dbscanpp._metrics import Cosine
-from gpu_dbscanpp.cuda import _runtime
+from gpu_dbscanpp import DBSCAN, DBSCANPP, k_center
+from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._inputs import device
+from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.metrics import Cosine
+from gpu_dbscanpp.cuda._points import points_of
 from tests import oracle, problems
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
@@ -142,7 +145,7 @@ def test_cosine_points_are_the_hosts_to_the_bit(cupy, dtype, width, query):
     rows = rng.normal(size=(300, width)) * rng.choice([0, 1, *extremes], size=(300, 1))
     rows[::2, 0] *= 1e-40  # small enough to be subnormal in a float32 unit vector
     rows = rows.astype(dtype)
-    points = _embedding.embed(Cosine(), cupy.asarray(rows), query)
+    points = points_of(Data(cupy.asarray(rows), Cosine(), query=query), Threads(1))
     assert points.get().tobytes() == Cosine().embed(rows, query=query).tobytes()
 
 
@@ -156,7 +159,7 @@ def test_a_model_fitted_on_a_gpu_works_on_a_machine_without_one(cupy, monkeypatc
     def missing():
         raise ModuleNotFoundError(name="cupy")
 
-    monkeypatch.setattr(_runtime, "_import_cupy", missing)
+    monkeypatch.setattr(device, "_import_cupy", missing)
     for moved in (pickle.loads(pickled), gpu_dbscanpp.load(tmp_path / "model")):
         assert_array_equal(moved.predict(X), oracle.cluster(X, 1, 5).labels)
 

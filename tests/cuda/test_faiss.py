@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from gpu_dbscanpp import DBSCANPP, _faiss
-from gpu_dbscanpp._protocol import Resources
+from gpu_dbscanpp import DBSCANPP
+from gpu_dbscanpp._algorithm import faiss_filter
+from gpu_dbscanpp._algorithm.protocol import Cores
+from gpu_dbscanpp._engine.engine import Engine
+from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp.cuda import _faiss as cuda_faiss
-from gpu_dbscanpp.cuda._index import CudaIndex
 from tests import oracle, problems
 from tests.cuda.harness.library import make_faiss
 from tests.cuda.test_oracle import seeds
@@ -23,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
 def gpu_faiss(gpu, monkeypatch):
     """The simulated GPU, with a FAISS that can use it."""
     double = make_faiss(gpu)
-    monkeypatch.setattr(_faiss, "library", lambda: double)
+    monkeypatch.setattr(faiss_filter, "library", lambda: double)
     monkeypatch.setattr(cuda_faiss, "_survives_trial", lambda device: True)
     return gpu
 
@@ -89,9 +92,11 @@ def test_the_blas_path_loses_nothing_far_from_the_origin(backend, name, monkeypa
     assert max(sizes) >= faiss.cvar.distance_compute_blas_threshold
 
 
-def link(X, bound, edges="faiss", **limits):
-    index = CudaIndex(X, Resources(**limits), edges)
-    return index.to_host(index.link(np.arange(len(X)), bound))
+def link(X, bound, edges="faiss", megabytes=None):
+    def work(index):
+        return index.to_host(index.link(Cores(np.arange(len(X))), bound).numbers)
+
+    return Engine("cuda", edges, megabytes).run(Data(X, Metric()), work)
 
 
 @pytest.mark.parametrize("name", ["offset", "two groups"])
@@ -132,7 +137,7 @@ def test_a_core_may_have_more_than_2048_neighbours_in_a_table(gpu_faiss):
 def test_tables_keep_to_the_budget_and_shrink_when_memory_runs_out(gpu_faiss):
     X = problems.points(np.random.default_rng(0), "blobs", 300, 3)
     expected = oracle.components(oracle.squared(X, X) <= 0.5)
-    assert_array_equal(link(X, 0.5, batch_bytes=40_000), expected)
+    assert_array_equal(link(X, 0.5, megabytes=0.04), expected)
     assert max(tables(gpu_faiss)) == (97, 97) and gpu_faiss.refusals == 0
     gpu_faiss.launches.clear()
     gpu_faiss.largest_allocation = 30_000
@@ -140,13 +145,11 @@ def test_tables_keep_to_the_budget_and_shrink_when_memory_runs_out(gpu_faiss):
     assert max(tables(gpu_faiss)) == (75, 75) and gpu_faiss.refusals == 2
 
 
-def test_auto_takes_faiss_on_the_gpu_in_many_dimensions(gpu_faiss, monkeypatch):
-    monkeypatch.setattr(cuda_faiss, "_AUTO_CORES", 50)
+def test_faiss_runs_on_the_gpu_only_when_asked(gpu_faiss):
     for n, width, edges, used in [
-        (50, 64, "auto", True),
+        (50, 64, "faiss", True),
         (50, 64, "native", False),
-        (49, 64, "auto", False),
-        (50, 63, "auto", False),
+        (50, 768, "auto", False),
     ]:
         gpu_faiss.launches.clear()
         with gpu_faiss.cupy.cuda.Device(1), gpu_faiss.cupy.cuda.Stream():
@@ -154,11 +157,12 @@ def test_auto_takes_faiss_on_the_gpu_in_many_dimensions(gpu_faiss, monkeypatch):
         assert bool(tables(gpu_faiss)) == used
 
 
-def test_auto_does_not_leave_the_gpu_for_a_faiss_that_cannot_use_it(monkeypatch):
+def test_auto_does_not_leave_the_gpu_for_a_faiss_that_cannot_use_it(gpu, monkeypatch):
     monkeypatch.delattr(faiss, "StandardGpuResources", raising=False)
-    assert cuda_faiss.choose("auto", 10**6, 768) is None
+    monkeypatch.delattr(faiss, "IndexFlatL2")
+    assert_array_equal(link(np.eye(50, 768), 1.0, "auto"), np.arange(50))
     monkeypatch.setitem(sys.modules, "faiss", None)
-    assert cuda_faiss.choose("auto", 10**6, 768) is None
+    assert_array_equal(link(np.eye(50, 768), 1.0, "auto"), np.arange(50))
 
 
 def test_a_faiss_that_fails_its_trial_is_reported_and_not_used():

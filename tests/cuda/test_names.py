@@ -64,7 +64,7 @@ def test_cupy():
     cupy = pytest.importorskip("cupy")
     checked = compare(make_cupy(Gpu(0)), cupy, "")
     assert {".ndarray.set", ".cuda.Device.pci_bus_id", ".MemoryPool"} & set(checked)
-    chains = used(r"(?:cp|cupy\(\)|_runtime\.cupy\(\))")
+    chains = used(r"(?:cp|cupy\(\)|device\.cupy\(\))")
     assert len(chains) > 15 and chains <= set(checked)
     assert cupy.cuda.runtime.CUDARuntimeError(35).status == 35
     assert hasattr(cupy.cuda.MemoryPointer, "ptr") and hasattr(cupy.cuda.Stream.null, "ptr")
@@ -95,7 +95,7 @@ def test_faiss_by_the_declarations_that_every_build_ships():
 
     names, double = declared(ast.parse(stub.read_text()).body), make_faiss(Gpu(0))
     unlisted = {"cast_integer_to_cudastream_t"}  # checked on a GPU build, below
-    for chain in used(r"(?:faiss|_faiss\.library\(\))"):
+    for chain in used(r"(?:faiss|faiss_filter\.library\(\))"):
         assert hasattr(faiss, chain[1:]) or chain[1:] in names.keys() | unlisted
     for kind in (double.StandardGpuResources, double.GpuDistanceParams):
         members = {name for name in vars(kind) if not name.startswith("_")}

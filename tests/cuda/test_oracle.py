@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 from sklearn.metrics.pairwise import cosine_distances, haversine_distances
 
 from gpu_dbscanpp import DBSCAN, DBSCANPP, k_center
-from gpu_dbscanpp._protocol import Resources
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Resources
 from gpu_dbscanpp.cuda import _tiles, _tree
 from gpu_dbscanpp.cuda._index import CudaIndex
 from tests import oracle, problems
@@ -145,13 +145,16 @@ def test_the_index_takes_empty_lists_and_extreme_bounds(width):
     X = np.pad(np.array([[0.0], [1], [5], [6], [20]]), [(0, 0), (0, width - 1)])
     index, nothing, rows = CudaIndex(X, Resources()), np.empty(0, np.int64), np.arange(5)
     for result, expected in [
-        (index.cores(nothing, 1.0, 1, None), []),
+        (index.cores(nothing, 1.0, 1, None).rows, []),
         (index.count(X[:0], 1.0, 1, None), []),
         (index.nearest(X[:0], 1.0)[0], []),
-        (index.assign(nothing, nothing, 1.0, False), [-1] * 5),
-        (index.assign(rows[1:3], rows[:2], 1.0, True, rows[[0, 2, 4]]), [0, 1, -1]),
-        (index.link(rows, 1.0), [0, 0, 1, 1, 2]),
-        (index.link(rows, np.inf), [0] * 5),
+        (index.assign(Clusters(Cores(nothing), nothing, 0), 1.0, False), [-1] * 5),
+        (
+            index.assign(Clusters(Cores(rows[1:3]), rows[:2], 2), 1.0, True, rows[[0, 2, 4]]),
+            [0, 1, -1],
+        ),
+        (index.link(Cores(rows), 1.0).numbers, [0, 0, 1, 1, 2]),
+        (index.link(Cores(rows), np.inf).numbers, [0] * 5),
         (index.count(X, 0.0, 9, None), [1] * 5),
     ]:
         assert index.to_host(result).tolist() == expected

@@ -8,9 +8,13 @@ import numpy as np
 import pytest
 
 from gpu_dbscanpp import DBSCAN
-from gpu_dbscanpp._protocol import Resources
+from gpu_dbscanpp._algorithm.protocol import Resources
+from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.metrics import Cosine, Metric
 from gpu_dbscanpp.cuda import _index, _tiles
-from gpu_dbscanpp.cuda._cloud import Cloud, Points, Queries, cast_shadows, unit_vectors
+from gpu_dbscanpp.cuda._cloud import Cloud, Points, Queries, cast_shadows
+from gpu_dbscanpp.cuda._points import points_of
 from gpu_dbscanpp.cuda._runtime import NONE, POINTS, Module
 from gpu_dbscanpp.cuda._search import Tally
 from gpu_dbscanpp.cuda._tiles import TileSearch
@@ -35,7 +39,9 @@ def test_kernels_over_all_values_reach_the_last_row(gpu, n, width):
     shadows = cupy.zeros((n, width), np.float32)
     cast_shadows(Points.of(points), None, cupy.ones(width, np.float64), 4.0, shadows)
     assert shadows[-1:].get()[0, -1] == 8
-    assert unit_vectors(points, False)[-1:].get()[0, -1] == np.float32(width**-0.5)
+    assert points_of(Data(points, Cosine()), Threads(1))[-1:].get()[0, -1] == np.float32(
+        width**-0.5
+    )
 
     bits, shift = (n - 1).bit_length(), 6
     widest, keys = cupy.zeros(-(-n >> shift), np.uint64), cupy.zeros(n, np.uint64)
@@ -96,4 +102,4 @@ def test_tile_launches_cover_each_pair_once_within_the_limits(gpu, monkeypatch, 
 def test_more_rows_than_a_slot_can_number_are_refused(gpu):
     points = np.broadcast_to(np.float32(0), (2**31, 1))
     with pytest.raises(MemoryError, match="at most 2,147,483,646 rows"):
-        _index.run(points, Resources(), "native", DBSCAN)
+        _index.run(Data(points, Metric()), Resources(), "native", DBSCAN)

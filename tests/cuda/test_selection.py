@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from gpu_dbscanpp import DBSCAN, DBSCANPP, _backends, k_center
+from gpu_dbscanpp import DBSCAN, DBSCANPP, k_center
 from gpu_dbscanpp._cli import doctor
+from gpu_dbscanpp._engine import host
 from gpu_dbscanpp.cuda import _runtime
 from tests import oracle, problems
 from tests.cuda.harness.library import CUDARuntimeError
@@ -21,7 +22,7 @@ LABELS = oracle.cluster(X, 1, 5, lowest=True).labels
 @pytest.fixture
 def large(monkeypatch):
     """Makes `X` count as too large for NumPy."""
-    monkeypatch.setattr(_backends, "_SMALL_WORK", 0)
+    monkeypatch.setattr(host, "_SMALL_WORK", 0)
 
 
 def test_without_cupy(monkeypatch):
@@ -77,7 +78,7 @@ def test_auto_checks_the_gpu_once_and_then_uses_it(gpu, large):
 
 def test_auto_leaves_small_host_data_and_other_metrics_on_the_cpu(gpu, monkeypatch):
     assert DBSCAN(1).fit(X).backend_ == "numpy"
-    monkeypatch.setattr(_backends, "_SMALL_WORK", 0)
+    monkeypatch.setattr(host, "_SMALL_WORK", 0)
     assert DBSCAN(1, metric="chebyshev").fit(X).backend_ == "numpy"
     assert DBSCAN(1).fit(sparse.csr_array(X)).backend_ == "numpy"
     assert not gpu.launches

@@ -126,7 +126,7 @@ def test_an_interrupted_fit_leaves_nothing_on_the_cluster(client, monkeypatch):
         raise KeyboardInterrupt
 
     before = set(client.who_has())
-    monkeypatch.setattr("gpu_dbscanpp._pipeline.link_cores", interrupt)
+    monkeypatch.setattr("gpu_dbscanpp._algorithm.pipeline.link_cores", interrupt)
     with pytest.raises(KeyboardInterrupt) as caught:  # its traceback holds the futures
         DBSCANPP().fit(cut(blobs(), 150))
     deadline = time.monotonic() + 60

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from gpu_dbscanpp._backends import Engine
-from gpu_dbscanpp._metrics import Metric
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores
+from gpu_dbscanpp._engine.engine import Engine
+from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp.distributed import _chunks, _dispatch, _job, _kcenter, _room
 from gpu_dbscanpp.distributed._index import ChunkedIndex
 from gpu_dbscanpp.distributed._job import Job
@@ -122,5 +123,7 @@ def test_queries_from_outside_and_the_lowest_cluster(client):
 
     _, cores, labels = oracle.cluster(X, 1, 4, lowest=True)
     for rows in (None, np.arange(0, 90, 2)):
-        ours = index.to_host(index.assign(cores, labels[cores], 1.0, True, rows))
+        ours = index.to_host(
+            index.assign(Clusters.of(Cores(cores), labels[cores]), 1.0, True, rows)
+        )
         assert_array_equal(ours, labels if rows is None else labels[rows])

@@ -13,9 +13,9 @@ from PIL import Image
 from pyarrow import parquet
 
 from gpu_dbscanpp import DBSCANPP, load, segment_image, suggest_eps
-from gpu_dbscanpp._atomic import replacing
 from gpu_dbscanpp._cli import outputs
 from gpu_dbscanpp._cli.options import EARTH_RADIUS, format_radius, parse_radius
+from gpu_dbscanpp._files.atomic import replacing
 from gpu_dbscanpp._files.labels import write_labels
 from tests import oracle, problems
 

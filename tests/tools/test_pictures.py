@@ -10,7 +10,8 @@ from PIL import Image
 from scipy import sparse
 from scipy.spatial.distance import pdist
 
-from gpu_dbscanpp import _segment, plot, segment_image, suggest_eps
+from gpu_dbscanpp import plot, segment_image, suggest_eps
+from gpu_dbscanpp._tools import segment
 from tests import oracle
 
 RNG = np.random.default_rng(0)
@@ -62,7 +63,7 @@ def test_eps_keeps_its_meaning_in_a_large_picture(monkeypatch):
     stripes = np.zeros((40, 40), np.uint8)
     stripes[:, 10:30] = 255
     assert segment_image(stripes).max() == 2
-    monkeypatch.setattr(_segment, "_FULL_SIZE_PIXELS", 100)
+    monkeypatch.setattr(segment, "_FULL_SIZE_PIXELS", 100)
     assert segment_image(stripes).max() == 1  # the outer stripes are now 5 apart
 
 

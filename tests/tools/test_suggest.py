@@ -4,8 +4,9 @@ from scipy import sparse
 from sklearn.datasets import make_blobs, make_moons
 from sklearn.metrics import adjusted_rand_score, pairwise_distances
 
-from gpu_dbscanpp import DBSCAN, _suggest, suggest_eps
-from gpu_dbscanpp._suggest import k_distances
+from gpu_dbscanpp import DBSCAN, suggest_eps
+from gpu_dbscanpp._tools import suggest
+from gpu_dbscanpp._tools.suggest import k_distances
 from tests import oracle, problems
 
 X = problems.points(np.random.default_rng(0), "blobs", 150, 2) / 10
@@ -18,7 +19,7 @@ def kth(distance, k):
 @pytest.fixture(params=["one block", "many blocks"])
 def blocks(request, monkeypatch):
     if request.param == "many blocks":
-        monkeypatch.setattr(_suggest, "_BLOCK_VALUES", 400)
+        monkeypatch.setattr(suggest, "_BLOCK_VALUES", 400)
 
 
 @pytest.mark.parametrize("kind", ["blobs", "lattice", "duplicates", "offset", "far groups"])

@@ -20,7 +20,7 @@ extern "C" __global__ void find_roots(const int* slots, long long n, int* parent
     if (firsts && item < peek(firsts + root)) atomicMin(firsts + root, (int)item);
 }
 
-// The error of FAISS's estimate for each query: see `_faiss.Filter`.
+// The error of FAISS's estimate for each query: see `faiss_filter.Filter`.
 extern "C" __global__ void measure_slack(const float* shadows, long long n, long long width,
                                          float per_norm, float* slack) {
     const long long item = thread_number();

@@ -7,6 +7,7 @@ import platform
 import shutil
 import sys
 
+from gpu_dbscanpp._inputs import device
 from gpu_dbscanpp.cuda import _runtime
 from tests.cuda.harness.gpu import Gpu
 from tests.cuda.harness.library import make_cupy
@@ -18,6 +19,6 @@ def install(seed=0, patch=setattr):
     """A new `Gpu`, whose `cupy` is the double. Pass `monkeypatch.setattr` to have that undone."""
     gpu = Gpu(seed)
     gpu.cupy = make_cupy(gpu)
-    patch(_runtime, "_import_cupy", lambda: gpu.cupy)
+    patch(device, "_import_cupy", lambda: gpu.cupy)
     patch(_runtime, "has_driver", lambda: True)
     return gpu

@@ -83,11 +83,3 @@ def check(**params: Any) -> None:
     for name, value in params.items():
         if name in RULES:  # a subclass may bring parameters of its own
             require(name, value, RULES[name])
-
-
-def row_count(m: float, n: int) -> int:
-    """How many of n rows a count or a share asks for."""
-    if _is_int(m):
-        return min(int(m), n)
-    # The nudge keeps 0.29 of 100 rows from rounding down to 28.
-    return min(n, max(1, int(float(m) * n * (1 + 1e-12))))

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageOps
 
-from gpu_dbscanpp import _params
-from gpu_dbscanpp._device import to_host
 from gpu_dbscanpp._estimators import DBSCANPP
+from gpu_dbscanpp._inputs.device import to_host
+from gpu_dbscanpp._inputs.params import check
 
 _EPS = 12.0
 _FULL_SIZE_PIXELS = 1_000_000
@@ -49,7 +49,7 @@ def fit_pixels(colours: np.ndarray, params: dict[str, Any]) -> DBSCANPP:
     points[..., 2:] = colours
 
     params = {"eps": _EPS, "m": "cover", "assign_all": True, **params}
-    _params.check(eps=params["eps"])
+    check(eps=params["eps"])
     disc = math.pi * min(params["eps"] / spacing, n) ** 2
     params.setdefault("min_samples", max(1, round(min(_CORE_SHARE * disc, n / 100))))
     return DBSCANPP(**params).fit(points.reshape(n, -1))

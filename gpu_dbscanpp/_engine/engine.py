@@ -6,27 +6,27 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from scipy import sparse
 
-from cpu_fallback.threads import blas_limit, usable_threads
-from cpu_fallback.vectorised.index import BATCH_BYTES, NumpyIndex, open_points
 from cpu_fallback.vectorised.precomputed import PrecomputedIndex
-from cpu_fallback.vectorised.tiles import MetricGeometry
-from gpu_dbscanpp._device import is_device, to_host
-from gpu_dbscanpp._faiss import FaissEdges
-from gpu_dbscanpp._faiss import library as faiss_library
-from gpu_dbscanpp._metrics import Metric, Precomputed, Tabled
-from gpu_dbscanpp._parity import find_difference
-from gpu_dbscanpp._progress import Progress
-from gpu_dbscanpp._protocol import Index, Resources
+from gpu_dbscanpp._algorithm.faiss_filter import library as faiss_library
+from gpu_dbscanpp._algorithm.progress import Progress
+from gpu_dbscanpp._algorithm.protocol import Array, Index, Resources
+from gpu_dbscanpp._algorithm.threads import Threads, blas_limit, usable_threads
+from gpu_dbscanpp._engine import host
+from gpu_dbscanpp._engine.faiss_edges import FaissEdges
+from gpu_dbscanpp._engine.parity import find_difference
+from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.device import cupy, device_number, is_device, to_host
+from gpu_dbscanpp._inputs.metrics import Metric, Precomputed, Tabled
+from gpu_dbscanpp.cuda import _faiss as cuda_faiss
 from gpu_dbscanpp.cuda import _index as cuda_index
 from gpu_dbscanpp.cuda import _runtime
 from gpu_dbscanpp.cuda._memory import DeviceMemoryError
+from gpu_dbscanpp.cuda._points import points_of
 
 T = TypeVar("T")
-
-_SMALL_WORK = 8 * 10_000**2
-"""Pairs times columns (at least 8) that NumPy finishes in well under a second."""
 
 _verdicts: dict[tuple[Any, int], bool] = {}
 
@@ -40,6 +40,10 @@ class Engine:
     max_mbytes_per_batch: float | None = None
     n_jobs: int | None = None
 
+    def threads(self) -> Threads:
+        """For work on the host before and after `run`."""
+        return Threads(self.resources(Progress()).threads)
+
     def resources(self, progress: Progress) -> Resources:
         threads = usable_threads()
         if self.n_jobs is not None:
@@ -50,34 +54,64 @@ class Engine:
 
     def run(
         self,
-        points: Any,
-        metric: Metric,
+        data: Data,
         work: Callable[[Index], T],
         progress: Progress | None = None,
         n_queries: int = 0,
     ) -> T:
-        """`work(index)` on an index of `points`; `n_queries` other points will be looked up in it.
+        """`work(index)` on an index of `data`; `n_queries` other points will be looked up in it.
 
-        `points` may be on the host or on the GPU. `work` must be safe to start again, on another
-        backend.
+        `work` must be safe to start again, on another backend.
         """
-        self._check_supported(points, metric)
+        self._check_supported(data)
         resources = self.resources(progress or Progress())
-        if self._takes_gpu(points, metric, n_queries):
+
+        def with_host_edges(index: Index) -> T:
+            edges = FaissEdges(index, resources) if self.edges == "faiss" else index
+            return work(cast(Index, edges))
+
+        if self._takes_gpu(data, n_queries):
             try:
-                return cuda_index.run(points, resources, self.edges, work)
+                if self.edges == "faiss" and cuda_faiss.works_on_device():
+                    return cuda_index.run(data, resources, "faiss", work)
+                return cuda_index.run(data, resources, "native", with_host_edges)
             except DeviceMemoryError as error:
                 if self.backend == "cuda":
                     raise
-                warnings.warn(f"Using the CPU instead. {error}", RuntimeWarning, stacklevel=3)
+                warnings.warn(f"Using the CPU instead. {error}", RuntimeWarning, stacklevel=4)
         limit: AbstractContextManager[Any] = (
             nullcontext() if self.n_jobs is None else blas_limit(resources.threads)
         )
         with limit:
-            index = self._open(to_host(points), metric, resources, n_queries)
-            return work(
-                cast(Index, FaissEdges(index, resources)) if self.edges == "faiss" else index
+            points = data.points(Threads(resources.threads))
+            return with_host_edges(
+                host.open_index(points, data.metric, self.backend, resources, n_queries)
             )
+
+    def nearest_cores(
+        self, rows: Array, components: Any, queries: Data, bound: float
+    ) -> tuple[Array, Array]:
+        """`Index.nearest` among a model's cores: these fitted `rows`, which held `components`."""
+        metric = queries.metric
+        if len(rows) == 0:
+            return np.full(queries.n, -1), np.full(queries.n, np.inf)
+        if isinstance(metric, Precomputed):
+            matrix = PrecomputedIndex(queries.rows, None, Progress().tick)
+            return matrix.nearest_columns(to_host(rows), bound)
+        cores, threads = Data(components, metric), self.threads()
+        if sparse.issparse(components) != sparse.issparse(queries.rows):
+            cores, queries = (
+                Data.of_points(sparse.csr_array(side.points(threads)), metric)
+                for side in (cores, queries)
+            )
+
+        def work(index: Index) -> tuple[Array, Array]:
+            on_gpu = index.name == "cuda"
+            return index.nearest(
+                points_of(queries, threads) if on_gpu else queries.points(threads), bound
+            )
+
+        return self.for_queries().run(cores, work, n_queries=queries.n)
 
     def for_queries(self) -> "Engine":
         """The engine for a fitted model, which may have moved to a machine with less installed."""
@@ -87,20 +121,20 @@ class Engine:
     def find_fault(self) -> str | None:
         """How this engine fails on small problems, in words; None if it gives NumPy's results."""
         try:
-            return find_difference(lambda points, work: self.run(points, Metric(), work))
+            return find_difference(lambda points, work: self.run(Data(points, Metric()), work))
         except Exception as error:  # drivers and compilers raise all kinds
             return f"{type(error).__name__}: {error}"
 
-    def _check_supported(self, points: Any, metric: Metric) -> None:
+    def _check_supported(self, data: Data) -> None:
         for name, value in [("backend", "cuda"), ("edges", "faiss")]:
             if getattr(self, name) != value:
                 continue
-            if isinstance(metric, Precomputed | Tabled):
+            if isinstance(data.metric, Precomputed | Tabled):
                 raise ValueError(
                     f"{name}={value!r} takes only the metrics 'euclidean', 'cosine' and "
                     f"'haversine'. Use one of those, or {name}='auto'."
                 )
-            if sparse.issparse(points):
+            if sparse.issparse(data.rows):
                 raise ValueError(
                     f"{name}={value!r} does not take a sparse matrix. Pass X.toarray(), or use "
                     f"{name}='auto'."
@@ -108,35 +142,16 @@ class Engine:
         if self.edges == "faiss":
             faiss_library()  # fail now, not after the first two stages
 
-    def _takes_gpu(self, points: Any, metric: Metric, n_queries: int) -> bool:
+    def _takes_gpu(self, data: Data, n_queries: int) -> bool:
         if self.backend == "cuda":
             _runtime.require_device()
             return True
-        if self.backend != "auto" or isinstance(metric, Precomputed | Tabled):
+        if self.backend != "auto" or isinstance(data.metric, Precomputed | Tabled):
             return False
-        if sparse.issparse(points) or (_is_small(points, n_queries) and not is_device(points)):
+        rows = data.rows
+        if sparse.issparse(rows) or (host.is_small(rows.shape, n_queries) and not is_device(rows)):
             return False
-        return _runtime.has_device() and _gpu_is_sound(_runtime.cupy(), _runtime.device_number())
-
-    def _open(self, points: Any, metric: Metric, resources: Resources, n_queries: int) -> Index:
-        batch_bytes, tick = resources.batch_bytes, resources.tick
-        if isinstance(metric, Precomputed):
-            return PrecomputedIndex(points, batch_bytes, tick)
-        if isinstance(metric, Tabled):
-            geometry = MetricGeometry(points, batch_bytes or BATCH_BYTES, metric.table)
-            return NumpyIndex(geometry, tick)
-        small = _is_small(points, n_queries)
-        if sparse.issparse(points) or self.backend == "numpy" or (self.backend == "auto" and small):
-            return open_points(points, batch_bytes, tick)
-
-        from cpu_fallback.compiled.index import CompiledIndex
-
-        return CompiledIndex(points, resources.threads, tick)
-
-
-def _is_small(points: Any, n_queries: int) -> bool:
-    n, width = points.shape
-    return bool(n * (n_queries or n) * max(width, 8) <= _SMALL_WORK and n_queries <= 100_000)
+        return _runtime.has_device() and _gpu_is_sound(cupy(), device_number())
 
 
 def _gpu_is_sound(cupy: Any, device: int) -> bool:
@@ -148,7 +163,7 @@ def _gpu_is_sound(cupy: Any, device: int) -> bool:
                 f"Using the CPU, because GPU {device} failed a self-check ({fault}). Run "
                 "`gpu-dbscanpp doctor` for a report, or set backend='cpu'.",
                 RuntimeWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
             if fault.startswith(DeviceMemoryError.__name__):
                 return False

@@ -23,11 +23,10 @@ class Density(NamedTuple):
     weights: Any = None
 
 
-def density(sample_weight: Any, n: int, min_samples: int) -> Density:
-    """The core condition for `n` rows."""
-    if sample_weight is None:
+def density(weights: np.ndarray | None, n: int, min_samples: int) -> Density:
+    """The core condition for `n` rows, whose `weights` are from `as_weights`."""
+    if weights is None:
         return Density(min(min_samples, n + 1))
-    weights = as_weights(sample_weight, n)
     scale = Scale.fitting(float(weights.min()), float(weights.max()), n, min_samples)
     return Density(scale.need, scale.apply(weights))
 

@@ -1,64 +1,23 @@
 """FAISS edges: its range search proposes pairs of cores, and the distance rule settles them."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from cpu_fallback.rule import paired_distances
 from cpu_fallback.vectorised.forest import Forest
 from cpu_fallback.vectorised.index import BATCH_BYTES
-from gpu_dbscanpp._extras import import_extra
-from gpu_dbscanpp._protocol import Array, Index, Resources
-
-LIMIT = np.float32(2.0**50)
-"""Coordinates are clipped here, so that no norm overflows. That moves no two points apart."""
+from gpu_dbscanpp._algorithm.faiss_filter import Filter, library
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index, Resources
+from gpu_dbscanpp._algorithm.rule import paired_distances
 
 _PAIR_BYTES = 64
 _LONGEST_SIDE = 2048
 _DOUBTS_AT_ONCE = 1 << 14
 
 
-def library() -> Any:
-    """The FAISS module."""
-    return import_extra("faiss", "faiss", "edges='faiss'")
-
-
-def relative_error(width: int) -> float:
-    """FAISS's d² is within this times (|q| + |t|)² of the rule's, rounding to float32 included."""
-    return (2 * width + 16) * 2.0**-24
-
-
-class Filter(NamedTuple):
-    """What FAISS's float32 estimate of d² proves, for points that are centred and scaled.
-
-    Since |t| <= |q| + d, its error is at most c·(8|q|² + 2d²). With slack = `per_norm`·|q|², a pair
-    is near up to `inner` - slack and far above `outer` + slack.
-    """
-
-    scale: float
-    """The power of two that brings the radius to about 1."""
-    inner: float
-    outer: float
-    per_norm: float
-
-    @classmethod
-    def at(cls, bound: float, width: int) -> "Filter":
-        if math.isinf(bound):
-            return cls(1.0, math.inf, math.inf, 0.0)
-        error, dust = relative_error(width), width * math.ulp(0.0)  # the rule's own underflow
-        scale = math.ldexp(1.0, -math.frexp(math.sqrt(bound + dust))[1])
-        inner = (bound - dust) * scale * scale * (1 - 2 * error) - error
-        return cls(scale, inner, (bound + dust) * scale * scale * (1 + 2 * error), 8 * error)
-
-    def shadows(self, points: np.ndarray, centre: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            moved = np.subtract(points, centre, dtype=np.float64) * self.scale
-        return moved.clip(-LIMIT, LIMIT).astype(np.float32)
-
-
 class FaissEdges:
-    """An index on the host whose cores FAISS links."""
+    """An index whose cores FAISS links on the host."""
 
     def __init__(self, index: Index, resources: Resources) -> None:
         self._index, self._resources = index, resources
@@ -66,8 +25,9 @@ class FaissEdges:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._index, name)
 
-    def link(self, cores: Array, bound: float) -> Array:
-        return components(self._index.take(cores), bound, self._resources)
+    def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
+        points = self._index.to_host(self._index.take(cores.rows))
+        return Clusters.of(cores, components(points, bound, self._resources))
 
 
 def components(points: np.ndarray, bound: float, resources: Resources) -> np.ndarray:

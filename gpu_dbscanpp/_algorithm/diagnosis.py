@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gpu_dbscanpp._pipeline import Clustering, Plan
-from gpu_dbscanpp._protocol import Index
-from gpu_dbscanpp._weights import Density
+from gpu_dbscanpp._algorithm.pipeline import Clustering, Plan
+from gpu_dbscanpp._algorithm.protocol import Clusters, Index
+from gpu_dbscanpp._algorithm.weights import Density
 
 _PROBES = 400
 _TOLERATED_SHARE = 0.1
@@ -23,15 +23,16 @@ def sparse_sample_advice(
         return None
     # Steps of the golden ratio do not fall in with a period of the data, such as an image's width.
     probes = np.unique((np.arange(1, _PROBES + 1) * _GOLDEN % 1 * index.n).astype(np.int64))
-    dense = index.to_host(index.cores(probes, plan.bound, *density))
+    dense = index.to_host(index.cores(probes, plan.bound, *density).rows)
     if len(dense) == 0:
         return None
     gaps, splits = len(dense), 0
-    if len(result.cores):
-        last = int(result.clusters.max())
+    cores, numbers, size, _ = result.clusters
+    if size:
+        last = size - 1
         low, high = (
-            index.to_host(index.assign(result.cores, numbers, plan.bound, True, dense))
-            for numbers in (result.clusters, last - result.clusters)
+            index.to_host(index.assign(clusters, plan.bound, True, dense))
+            for clusters in (result.clusters, Clusters(cores, last - numbers, size))
         )
         gaps = int((low < 0).sum())
         splits = int(((low >= 0) & (low != last - high)).sum())

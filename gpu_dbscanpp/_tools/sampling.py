@@ -3,11 +3,12 @@
 import math
 from typing import Any
 
-from gpu_dbscanpp import _device, _embedding, _params
-from gpu_dbscanpp._backends import Engine
-from gpu_dbscanpp._metrics import Metric
-from gpu_dbscanpp._params import COUNT, POSITIVE, SIZE, require
-from gpu_dbscanpp._protocol import Array, Index
+from gpu_dbscanpp._algorithm.pipeline import row_count
+from gpu_dbscanpp._algorithm.protocol import Array, Index
+from gpu_dbscanpp._engine.engine import Engine
+from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.metrics import Metric
+from gpu_dbscanpp._inputs.params import COUNT, POSITIVE, SIZE, check, require
 
 
 def k_center(
@@ -23,16 +24,14 @@ def k_center(
         raise ValueError("k_center needs to know when to stop. Pass m, radius or both.")
     if m is not None:
         require("m", m, SIZE)
-    _params.check(radius=radius, backend=backend)
-    metric = Metric()
-    points = _embedding.check(metric, X)
+    check(radius=radius, backend=backend)
+    data = Data.given(X, Metric())
 
     def work(index: Index) -> Array:
-        most = index.n if m is None else _params.row_count(m, index.n)
-        picks = index.k_center(most, -1.0 if radius is None else metric.bound(radius))
-        return _device.like(picks, points)
+        most = index.n if m is None else row_count(m, index.n)
+        return index.k_center(most, -1.0 if radius is None else data.metric.bound(radius))
 
-    return Engine(backend).run(points, metric, work)
+    return data.deliver(Engine(backend).run(data, work))[0]
 
 
 def sample_size(n: int, d: int, p: float = 0.3, beta: float = 2.0) -> int:

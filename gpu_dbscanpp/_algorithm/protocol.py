@@ -3,16 +3,18 @@
 Conventions that every method shares:
 
 * Points are a C-contiguous (n, D) float32 or float64 array of finite values, never written to.
-* Distances are d² by the rule in `cpu_fallback.rule`. A `bound` is the largest d² that is still
-  within the radius, so a pair is near when `d² <= bound`. It may be 0 or infinite.
+* Distances are d² by `rule`. A `bound` is the largest d² that is still within the radius, so a
+  pair is near when `d² <= bound`. It may be 0 or infinite.
 * Row lists and cluster numbers are int64. Results are arrays of the backend's own kind (`Array`);
-  arguments may be those or NumPy arrays. Arguments are never written to.
-* Weights are int64 (see `_weights`), so that a sum does not depend on its order.
+  arguments may be those or NumPy arrays.
+* Weights are int64 (see `weights`), so that a sum does not depend on its order.
+* No argument is written to, and no result depends on an earlier call. What one stage has prepared
+  for the next travels in `Cores` and `Clusters`.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -23,7 +25,7 @@ Tick: TypeAlias = Callable[[int, int], None]
 """Hears (done, total) of the current stage, in any unit, on the thread that called the backend."""
 
 
-def _silent(done: int, total: int) -> None:
+def silent(done: int, total: int) -> None:
     """Discard progress."""
 
 
@@ -34,7 +36,32 @@ class Resources:
     threads: int = 1
     batch_bytes: int | None = None
     """Scratch memory for one batch; None leaves it to the backend."""
-    tick: Tick = _silent
+    tick: Tick = silent
+
+
+class Cores(NamedTuple):
+    """Some rows of an index, as the targets of later stages."""
+
+    rows: Array
+    """Ascending."""
+    prepared: Any = None
+    """The same set in the form that the index searches, for that index alone. If it is None, the
+    index makes it from `rows`."""
+
+
+class Clusters(NamedTuple):
+    """A cluster for each core."""
+
+    cores: Cores
+    numbers: Array
+    """Of each of `cores.rows`, from 0 to `size` - 1."""
+    size: int
+    prepared: Any = None
+    """As for `Cores`."""
+
+    @classmethod
+    def of(cls, cores: Cores, numbers: Array) -> "Clusters":
+        return cls(cores, numbers, int(numbers.max()) + 1 if len(numbers) else 0)
 
 
 class Index(Protocol):
@@ -51,32 +78,32 @@ class Index(Protocol):
         A negative `bound` never stops it.
         """
 
-    def cores(self, rows: Array | None, bound: float, need: int, weights: Array | None) -> Array:
-        """Those of `rows` whose neighbours weigh at least `need`, ascending.
+    def cores(self, rows: Array | None, bound: float, need: int, weights: Array | None) -> Cores:
+        """Those of `rows` whose neighbours weigh at least `need`.
 
         `rows` are distinct and in any order; None is every row. No `weights` is 1 for each row.
         """
 
-    def link(self, cores: Array, bound: float) -> Array:
-        """The connected component of each core, numbered from 0 by lowest core row.
+    def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
+        """The connected components of `cores` (at least one), numbered by lowest core row.
 
-        `cores` is ascending and not empty.
+        `start` may save work: it is the result for some of these cores and a bound no larger.
         """
 
-    def bridge(self, cores: Array, clusters: Array, bound: float) -> Array:
+    def bridge(self, clusters: Clusters, bound: float) -> Clusters:
         """`clusters` (from `link` at this bound), joined wherever a row is near cores of two.
 
         Numbered as by `link`.
         """
 
     def assign(
-        self, cores: Array, clusters: Array, bound: float, lowest: bool, rows: Array | None = None
+        self, clusters: Clusters, bound: float, lowest: bool, rows: Array | None = None
     ) -> Array:
         """A label for each of `rows` (distinct, ascending; None is every row).
 
         A core keeps its own cluster. Another row takes that of its nearest core within `bound`
         (ties to the lowest row) or, with `lowest`, the lowest number among the cores within
-        `bound`; -1 if there is none. `cores` may be empty.
+        `bound`; -1 if there is none. There may be no core.
         """
 
     def count(self, queries: Array, bound: float, need: int, weights: Array | None) -> Array:

@@ -2,22 +2,28 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from numbers import Integral
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpu_dbscanpp._metrics import Metric
-from gpu_dbscanpp._params import row_count
-from gpu_dbscanpp._progress import Progress
-from gpu_dbscanpp._protocol import Array, Index
-from gpu_dbscanpp._weights import Density
+from gpu_dbscanpp._algorithm.progress import Progress
+from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index
+from gpu_dbscanpp._algorithm.weights import Density
+
+
+class Ruler(Protocol):
+    """What the pipeline needs of a metric."""
+
+    def bound(self, radius: float) -> float:
+        """The index's bound for `radius`."""
 
 
 @dataclass(frozen=True)
 class Plan:
     """The parameters that decide the result."""
 
-    metric: Metric
+    metric: Ruler
     eps: float
     min_samples: int
     m: float | str = 1.0
@@ -43,9 +49,7 @@ class Clustering(NamedTuple):
 
     sample: Array | None
     """None where every row is taken."""
-    cores: Array
-    clusters: Array
-    """The cluster of each core."""
+    clusters: Clusters
     labels: Array
 
 
@@ -58,8 +62,8 @@ def run(index: Index, plan: Plan, density: Density, progress: Progress) -> Clust
     with progress.stage("link"):
         clusters = link_cores(index, plan, cores)
     with progress.stage("assign"):
-        labels = assign_rows(index, plan, cores, clusters)
-    return Clustering(sample, cores, clusters, labels)
+        labels = assign_rows(index, plan, clusters)
+    return Clustering(sample, clusters, labels)
 
 
 def draw_sample(index: Index, plan: Plan) -> Array | None:
@@ -79,18 +83,26 @@ def draw_sample(index: Index, plan: Plan) -> Array | None:
     return index.k_center(m, -1.0)
 
 
-def link_cores(index: Index, plan: Plan, cores: Array) -> Array:
-    """The cluster of each core."""
-    if len(cores) == 0:
-        return cores
+def row_count(m: float, n: int) -> int:
+    """How many of n rows a count or a share asks for."""
+    if isinstance(m, Integral):
+        return min(int(m), n)
+    # The nudge keeps 0.29 of 100 rows from rounding down to 28.
+    return min(n, max(1, int(float(m) * n * (1 + 1e-12))))
+
+
+def link_cores(index: Index, plan: Plan, cores: Cores, start: Clusters | None = None) -> Clusters:
+    """The clusters of `cores`. `start` is the result for some of them and an eps no larger."""
+    if len(cores.rows) == 0:
+        return Clusters(cores, cores.rows, 0)
     if plan.linkage == "ball":
-        return index.bridge(cores, index.link(cores, plan.bound), plan.bound)
-    return index.link(cores, plan.metric.bound(plan.link_eps or plan.eps))
+        return index.bridge(index.link(cores, plan.bound), plan.bound)
+    return index.link(cores, plan.metric.bound(plan.link_eps or plan.eps), start)
 
 
-def assign_rows(index: Index, plan: Plan, cores: Array, clusters: Array) -> Array:
+def assign_rows(index: Index, plan: Plan, clusters: Clusters) -> Array:
     """The label of each row."""
-    return index.assign(cores, clusters, math.inf if plan.assign_all else plan.bound, plan.lowest)
+    return index.assign(clusters, math.inf if plan.assign_all else plan.bound, plan.lowest)
 
 
 def _generator(random_state: Any) -> np.random.Generator:

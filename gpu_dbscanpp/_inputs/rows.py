@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gpu_dbscanpp._device import to_host
-from gpu_dbscanpp.cuda._runtime import upload
+from gpu_dbscanpp._inputs.device import to_host, upload
 
 _EXACT_INTEGERS = 2.0**53
 _RECENTRE = (

@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from sklearn.neighbors import NearestNeighbors
 
-from cpu_fallback.rule import paired_distances, sparse_norms
-from gpu_dbscanpp import _metrics, _params
-from gpu_dbscanpp._device import to_host
+from gpu_dbscanpp._algorithm.rule import paired_distances, sparse_norms
+from gpu_dbscanpp._inputs import metrics, params
+from gpu_dbscanpp._inputs.data import Data
 
 _PROBES = 2000
 _TREE_COLUMNS = 10
@@ -37,9 +37,9 @@ def suggest_eps(X: Any, min_samples: int, *, metric: Any = "euclidean") -> float
 
 def k_distances(X: Any, min_samples: int, metric: Any) -> np.ndarray:
     """The least eps at which each sampled row is core, ascending; rows that never are, left out."""
-    _params.check(min_samples=min_samples, metric=metric)
-    rule = _metrics.resolve(metric)
-    points = rule.embed(rule.check(to_host(X)))
+    params.check(min_samples=min_samples, metric=metric)
+    rule = metrics.resolve(metric)
+    points = Data.given(X, rule).points()
     n = points.shape[0]
     # With min_samples=1 every row is core at any eps, and what matters is which rows are linked.
     k = max(2, int(min_samples))
@@ -49,7 +49,7 @@ def k_distances(X: Any, min_samples: int, metric: Any) -> np.ndarray:
             "Lower min_samples, or pass more rows."
         )
     probes = np.sort(np.random.default_rng(0).choice(n, min(n, _PROBES), replace=False))
-    if isinstance(rule, _metrics.Precomputed | _metrics.Tabled):
+    if isinstance(rule, metrics.Precomputed | metrics.Tabled):
         measured = _tabled(points, probes, k, rule)
     else:
         measured = _euclidean(points, probes, k)
@@ -125,14 +125,14 @@ def _by_product(queries: Any, block: Any, k: int) -> _Found:
     return finder.fit(block.astype(np.float64, copy=False)).kneighbors(queries)
 
 
-def _tabled(points: Any, probes: np.ndarray, k: int, rule: _metrics.Metric) -> np.ndarray:
+def _tabled(points: Any, probes: np.ndarray, k: int, rule: metrics.Metric) -> np.ndarray:
     """The distance of each probe's k-th nearest row, from the metric's own table."""
     queries = (
-        points[probes] if isinstance(rule, _metrics.Tabled) or sparse.issparse(points) else None
+        points[probes] if isinstance(rule, metrics.Tabled) or sparse.issparse(points) else None
     )
 
     def search(block: slice) -> _Found:
-        if isinstance(rule, _metrics.Tabled):
+        if isinstance(rule, metrics.Tabled):
             table = np.array(rule.table(queries, points[block]), dtype=np.float64)
             table[np.isnan(table)] = np.inf
         elif queries is None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cpu_fallback.vectorised.index import open_points
-from gpu_dbscanpp._protocol import Index, Resources
+from gpu_dbscanpp._algorithm.protocol import Index, Resources
 
 
 def find_difference(run: Callable[[np.ndarray, Callable[[Index], Any]], Any]) -> str | None:
@@ -33,10 +33,10 @@ def find_difference(run: Callable[[np.ndarray, Callable[[Index], Any]], Any]) ->
 def _results(index: Index, points: np.ndarray, bound: float) -> Iterator[tuple[str, Any]]:
     yield "K-center", index.k_center(12, -1.0)
     cores = index.cores(None, bound, 4, None)
-    yield "the list of cores", cores
+    yield "the list of cores", cores.rows
     clusters = index.link(cores, bound)
-    yield "core linkage", clusters
-    yield "ball linkage", index.bridge(cores, clusters, bound)
-    yield "nearest-core assignment", index.assign(cores, clusters, math.inf, False)
-    yield "lowest-cluster assignment", index.assign(cores, clusters, bound, True)
+    yield "core linkage", clusters.numbers
+    yield "ball linkage", index.bridge(clusters, bound).numbers
+    yield "nearest-core assignment", index.assign(clusters, math.inf, False)
+    yield "lowest-cluster assignment", index.assign(clusters, bound, True)
     yield "the distance to new rows", index.nearest(points[:40] + 0.25, math.inf)[1]

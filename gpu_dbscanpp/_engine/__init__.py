@@ -1,0 +1,1 @@
+"""Where work runs: choosing a backend, checking it, and falling back."""

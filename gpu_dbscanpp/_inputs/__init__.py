@@ -1,0 +1,1 @@
+"""The caller's data and parameters: checked, and made into points."""

@@ -1,0 +1,271 @@
+"""Metrics: how rows become points, and radii become bounds.
+
+Euclidean, cosine and haversine all run on the Euclidean engine of any backend. The last two map
+rows to unit vectors and the radius to a chord. Every other metric is a table of distances.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gpu_dbscanpp._algorithm.rule import sparse_norms, squared_bound, squared_distances
+from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._inputs.rows import as_points
+
+_WHOLE_SPHERE = 5.0
+"""A d² above any between unit vectors (4) and below any to a parked zero vector (9)."""
+_BATCH_VALUES = 1 << 17
+
+
+class Metric:
+    """Euclidean distance, and the base of the others."""
+
+    def check(self, X: Any) -> Any:
+        """The caller's rows as a validated array, in the caller's coordinates."""
+        return as_points(X)
+
+    def embed(
+        self, rows: Any, first_row: int = 0, *, query: bool = False, threads: Threads | None = None
+    ) -> Any:
+        """Checked rows as the points to index.
+
+        `first_row` is the number of the first of them in the whole data. A `query` is a new row,
+        which is not any row of the fitted data.
+        """
+        return rows
+
+    def bound(self, radius: float) -> float:
+        """The index's bound for `radius`."""
+        return squared_bound(radius)
+
+    def distance(self, measured: Any) -> Any:
+        """What the index measured, in the unit of eps."""
+        return np.sqrt(measured)
+
+
+class Cosine(Metric):
+    """1 - cos(angle). A zero vector has no direction, so it is near only itself."""
+
+    def embed(
+        self, rows: Any, first_row: int = 0, *, query: bool = False, threads: Threads | None = None
+    ) -> Any:
+        if sparse.issparse(rows):
+            return _embed_sparse(rows, first_row, query)
+        n, width = rows.shape
+        points = np.zeros((n, max(width, 2)), rows.dtype)
+
+        def normalise(some: slice) -> None:
+            start, part = some.start, rows[some].astype(np.float64)
+            # A power of two changes no digit, and keeps tiny vectors from underflowing.
+            part = np.ldexp(part, -np.frexp(np.abs(part).max(axis=1, keepdims=True))[1])
+            length = np.sqrt(squared_distances(part, np.zeros(width)))
+            zero = np.flatnonzero(length == 0)
+            length[zero] = 1
+            points[some, :width] = part / length[:, None]
+            points[start + zero, :2] = parking(first_row + start + zero, query)
+
+        (threads or Threads(1)).run(normalise, n, max(1, _BATCH_VALUES // width))
+        return points
+
+    def bound(self, radius: float) -> float:
+        if radius >= 2:
+            return math.inf if math.isinf(radius) else _WHOLE_SPHERE
+        return squared_bound(math.sqrt(2 * float(radius)))
+
+    def distance(self, measured: Any) -> Any:
+        out = (measured / 2).clip(None, 2)
+        out[measured > _WHOLE_SPHERE] = math.inf
+        return out
+
+
+def parking(rows: np.ndarray, query: bool) -> np.ndarray:
+    """Two coordinates for zero vectors: off the sphere, 4 apart, and exact in float32."""
+    spots = 4.0 * np.column_stack([1 + rows % (1 << 22), rows >> 22])
+    return -spots if query else spots
+
+
+def _embed_sparse(rows: Any, first_row: int, query: bool) -> Any:
+    sizes = np.diff(rows.indptr)
+    points = rows.astype(np.float64)
+    shifts = np.frexp(abs(points).max(axis=1).toarray().ravel())[1]
+    points.data = np.ldexp(points.data, -np.repeat(shifts, sizes))
+    length = np.sqrt(sparse_norms(points))
+    zero = np.flatnonzero(length == 0)
+    length[zero] = 1
+    points.data /= np.repeat(length, sizes)
+    points.resize(rows.shape[0], max(rows.shape[1], 2))
+    cells = (np.repeat(zero, 2), np.tile([0, 1], len(zero)))
+    parked = sparse.csr_array((parking(first_row + zero, query).ravel(), cells), points.shape)
+    return (points + parked).astype(rows.dtype)
+
+
+class Haversine(Metric):
+    """The angle, in radians, between (latitude, longitude) rows given in radians."""
+
+    def check(self, X: Any) -> Any:
+        rows = as_points(X)
+        if rows.shape[1] != 2:
+            raise ValueError(
+                f"metric='haversine' needs 2 columns, but X has {rows.shape[1]}. "
+                "Pass latitude and longitude, in radians."
+            )
+        return rows.toarray() if sparse.issparse(rows) else rows
+
+    def embed(
+        self, rows: Any, first_row: int = 0, *, query: bool = False, threads: Threads | None = None
+    ) -> Any:
+        # The pole as the rows' own type rounds it: in float32 that is a little above pi/2.
+        beyond = np.abs(rows[:, 0]) > rows.dtype.type(math.pi / 2)
+        if beyond.any():
+            row = int(beyond.argmax())
+            raise ValueError(
+                f"Row {first_row + row} has latitude {rows[row, 0]:g}, beyond pi/2: "
+                "metric='haversine' takes (latitude, longitude) in radians, not degrees. Pass "
+                "np.radians(X), and eps as the distance over the Earth's radius (6371 km)."
+            )
+        points = np.empty((len(rows), 3))  # float32 would blur positions by half a metre
+
+        def place(part: slice) -> None:
+            latitude, longitude = rows[part].T.astype(np.float64, order="C")
+            ring = np.cos(latitude)
+            points[part, 0] = ring * np.cos(longitude)
+            points[part, 1] = ring * np.sin(longitude)
+            points[part, 2] = np.sin(latitude)
+
+        (threads or Threads(1)).run(place, len(rows), _BATCH_VALUES)
+        return points
+
+    def bound(self, radius: float) -> float:
+        return _WHOLE_SPHERE if radius >= math.pi else squared_bound(2 * math.sin(radius / 2))
+
+    def distance(self, measured: Any) -> Any:
+        out = 2 * np.arcsin((np.sqrt(measured) / 2).clip(None, 1))
+        out[measured == math.inf] = math.inf
+        return out
+
+
+class _Unsquared(Metric):
+    def bound(self, radius: float) -> float:
+        return float(radius)
+
+    def distance(self, measured: Any) -> Any:
+        return measured
+
+
+class Precomputed(_Unsquared):
+    """X is the matrix of distances."""
+
+    def check(self, X: Any) -> Any:
+        matrix = as_points(X, allow_inf=True)
+        if matrix.min() < 0:
+            row = int((matrix < 0).nonzero()[0][0])
+            raise ValueError(
+                f"Negative values in data: row {row} of the precomputed matrix holds a negative "
+                "distance. Pass distances, not similarities, and clip rounding errors at 0."
+            )
+        return matrix
+
+    def embed(
+        self, rows: Any, first_row: int = 0, *, query: bool = False, threads: Threads | None = None
+    ) -> Any:
+        if not query and rows.shape[0] != rows.shape[1]:
+            raise ValueError(
+                f"metric='precomputed' needs a square matrix of distances, but X has shape "
+                f"{rows.shape}. Pass the distances between all rows, or name the metric instead."
+            )
+        return rows
+
+
+class Tabled(_Unsquared):
+    """Any other scikit-learn metric, or a callable."""
+
+    def __init__(self, metric: Any, options: dict[str, Any]) -> None:
+        self.metric = metric
+        self.options = options
+
+    def check(self, X: Any) -> Any:
+        """Also fixes, from the first data seen, what SciPy would estimate anew for each batch."""
+        rows = as_points(X, allow_nan=self.metric == "nan_euclidean")
+        if self.metric == "seuclidean" and "V" not in self.options:
+            self.options["V"] = np.var(_dense(rows), axis=0, ddof=1)
+        if self.metric == "mahalanobis" and "VI" not in self.options:
+            spread = self.options.pop("V", None)
+            try:
+                spread = np.cov(_dense(rows).T) if spread is None else spread
+                self.options["VI"] = np.linalg.inv(np.atleast_2d(spread))
+            except np.linalg.LinAlgError as error:
+                raise ValueError(
+                    "metric='mahalanobis' needs a covariance that can be inverted. Drop constant "
+                    "and dependent columns from X."
+                ) from error
+        return rows
+
+    def table(self, a: Any, b: Any) -> np.ndarray:
+        """The distances between two batches of rows."""
+        from sklearn.metrics import DistanceMetric, pairwise_distances
+        from sklearn.metrics.pairwise import PAIRWISE_BOOLEAN_FUNCTIONS
+
+        keeps_sparse = callable(self.metric) or self.metric in ("cityblock", "l1", "manhattan")
+        a, b = (_compact(x) if keeps_sparse and sparse.issparse(x) else _dense(x) for x in (a, b))
+        if self.metric == "braycurtis":  # with negative values, SciPy's is another function
+            return DistanceMetric.get_metric("braycurtis").pairwise(a, b)
+        if self.metric in PAIRWISE_BOOLEAN_FUNCTIONS:
+            a, b = a != 0, b != 0
+        return pairwise_distances(a, b, self.metric, **self.options)
+
+
+def _compact(rows: Any) -> Any:
+    """A float64 copy with the 32-bit indices that scikit-learn's sparse code needs."""
+    parts = (
+        rows.data.astype(np.float64),
+        rows.indices.astype(np.int32),
+        rows.indptr.astype(np.int32),
+    )
+    return sparse.csr_matrix(parts, rows.shape)
+
+
+def _dense(rows: Any) -> np.ndarray:
+    return (rows.toarray() if sparse.issparse(rows) else rows).astype(np.float64, copy=False)
+
+
+_BUILT_IN = {
+    "euclidean": Metric,
+    "l2": Metric,
+    "cosine": Cosine,
+    "haversine": Haversine,
+    "precomputed": Precomputed,
+}
+_TABLED = (
+    *("braycurtis", "canberra", "chebyshev", "cityblock", "correlation", "dice", "hamming"),
+    *("jaccard", "l1", "mahalanobis", "manhattan", "minkowski", "nan_euclidean"),
+    *("rogerstanimoto", "russellrao", "seuclidean", "sokalsneath", "sqeuclidean", "yule"),
+)
+# Names that some releases of scikit-learn know and SciPy does not.
+_ALIASES = {
+    "infinity": "chebyshev",
+    "matching": "hamming",
+    "p": "minkowski",
+    "sokalmichener": "rogerstanimoto",
+}
+
+
+def resolve(metric: Any, options: dict[str, Any] | None = None, p: float | None = None) -> Metric:
+    """The `Metric` for scikit-learn's `metric`, `metric_params` and `p`."""
+    options = dict(options or {})
+    if callable(metric):
+        return Tabled(metric, options)
+    metric = _ALIASES.get(metric, metric)
+    if metric == "minkowski":
+        options.setdefault("p", 2 if p is None else p)
+        if options["p"] == 2 and options.get("w") is None:
+            return Metric()
+    if metric in _BUILT_IN:
+        if options.keys() - {"p"}:
+            raise ValueError(f"metric={metric!r} takes no metric_params. Leave them out.")
+        return _BUILT_IN[metric]()
+    if metric not in _TABLED:
+        names = ", ".join(sorted([*_BUILT_IN, *_TABLED]))
+        raise ValueError(f"metric={metric!r} is not known: use a callable or one of {names}.")
+    return Tabled(metric, options)

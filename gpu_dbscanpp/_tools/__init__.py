@@ -1,0 +1,1 @@
+"""Functions beside the estimators: sweeps, sampling, a first eps, images."""

@@ -1,0 +1,146 @@
+"""Cluster at many values of eps for much less than as many fits."""
+
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gpu_dbscanpp._algorithm import pipeline
+from gpu_dbscanpp._algorithm.pipeline import Plan
+from gpu_dbscanpp._algorithm.progress import Progress
+from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index
+from gpu_dbscanpp._algorithm.rule import squared_distances
+from gpu_dbscanpp._algorithm.weights import Density
+from gpu_dbscanpp._estimators import DBSCANPP, Fit
+from gpu_dbscanpp._inputs.metrics import Precomputed, Tabled
+from gpu_dbscanpp._inputs.params import POSITIVE, require
+
+
+class SweepResult(NamedTuple):
+    """The clustering at one eps."""
+
+    eps: float
+    n_clusters: int
+    noise_share: float
+    labels: Array
+
+
+def sweep(
+    X: Any, eps_values: Iterable[float], *, sample_weight: Any = None, **params: Any
+) -> list[SweepResult]:
+    """What ``DBSCANPP(eps, **params).fit(X)`` gives for each of `eps_values`, in their order.
+
+    The index and the sample are built once, and so is each row's k-distance, as the first of the
+    values at which the row is core. A result has `eps`, `n_clusters`, `noise_share` and `labels`.
+    """
+    if "eps" in params:
+        raise ValueError("sweep takes its radii from eps_values. Leave eps out.")
+    asked = list(eps_values) if isinstance(eps_values, Iterable) else []
+    if not asked:
+        raise ValueError(f"eps_values={eps_values!r} is not valid: pass a list of one eps or more.")
+    for eps in asked:
+        require("eps_values[i]", eps, POSITIVE)
+    fit = Fit.of(DBSCANPP(**params), X, sample_weight)
+    plans = [replace(fit.plan, eps=eps) for eps in sorted({float(eps) for eps in asked})]
+
+    def work(index: Index) -> dict[float, SweepResult]:
+        results = {}
+        for plan, clusters, labels in _clusterings(index, plans, fit.density, fit.progress):
+            (labels,) = fit.data.deliver(labels)
+            noise = int(np.count_nonzero(labels < 0)) / index.n
+            results[plan.eps] = SweepResult(plan.eps, clusters.size, noise, labels)
+        return results
+
+    results = fit.run(work)
+    return [results[float(eps)] for eps in asked]
+
+
+def _clusterings(
+    index: Index, plans: list[Plan], density: Density, progress: Progress
+) -> Iterator[tuple[Plan, Clusters, Array]]:
+    """(plan, the cores' clusters, labels) for `plans`, which differ only in a rising eps."""
+    with progress.stage("sample"):
+        samples = _samples(index, plans)
+    # With a negative weight, a row can stop being core as eps grows.
+    monotone = density.weights is None or density.weights.min() >= 0
+    if monotone:
+        with progress.stage("cores"):
+            onset = _onsets(index, plans, density, max(samples, key=lambda s: _size(index, s)))
+
+    clusters = None
+    for step, (plan, sample) in enumerate(zip(plans, samples, strict=True)):
+        with progress.stage(f"eps {plan.eps:g}"):
+            if not monotone:
+                cores = index.cores(sample, plan.bound, *density)
+            elif sample is None:
+                cores = Cores(np.flatnonzero(onset <= step))
+            else:
+                cores = Cores(np.sort(sample[onset[sample] <= step]))
+            # A cover shrinks as eps grows, so its earlier cores need not be among these.
+            grows = monotone and plan.m != "cover"
+            clusters = pipeline.link_cores(index, plan, cores, clusters if grows else None)
+            labels = pipeline.assign_rows(index, plan, clusters)
+        yield plan, clusters, labels
+
+
+def _size(index: Index, sample: np.ndarray | None) -> int:
+    return index.n if sample is None else len(sample)
+
+
+def _samples(index: Index, plans: list[Plan]) -> list[np.ndarray | None]:
+    """Each plan's sample, on the host. Of any two, one holds the other."""
+
+    def draw(plan: Plan) -> np.ndarray | None:
+        sample = pipeline.draw_sample(index, plan)
+        return None if sample is None else index.to_host(sample)
+
+    first = plans[0]
+    if first.m != "cover":
+        return [draw(first)] * len(plans)
+    if isinstance(first.metric, Precomputed | Tabled):
+        return [draw(plan) for plan in plans]
+
+    # The cover for a larger eps is a prefix of the picks, whose distances to earlier ones fall.
+    picks = index.to_host(index.k_center(index.n, first.cover_bound))
+    points = index.to_host(index.take(picks))
+    if sparse.issparse(points):
+        return [None if len(picks) == index.n else picks, *map(draw, plans[1:])]
+    samples: list[np.ndarray | None] = []
+    size = len(picks)
+    for plan in plans:
+        bound = plan.cover_bound
+        size = bisect_left(range(size), True, 1, key=lambda k, b=bound: _gap(points, k) <= b)  # type: ignore[misc]
+        samples.append(None if size == index.n else picks[:size])
+    return samples
+
+
+def _gap(points: np.ndarray, k: int) -> float:
+    """d² from point k to the nearest before it."""
+    step = max(1, (1 << 17) // points.shape[1])
+    parts = (points[start : min(k, start + step)] for start in range(0, k, step))
+    return min(squared_distances(part, points[k]).min() for part in parts)
+
+
+def _onsets(
+    index: Index, plans: list[Plan], density: Density, sample: np.ndarray | None
+) -> np.ndarray:
+    """For each sampled row, the first plan under which it is core; else len(plans).
+
+    By bisection, so that a row is counted at most about 2 + log2(len(plans)) times.
+    """
+    onset = np.full(index.n, len(plans), np.min_scalar_type(len(plans)))
+    todo = [(0, len(plans), sample)]
+    while todo:
+        low, high, rows = todo.pop()
+        if low == high or _size(index, rows) == 0:
+            continue
+        # The two ends first: most rows are core at every eps or at none.
+        middle = 0 if low == 0 else high - 1 if high == len(plans) else (low + high) // 2
+        cores = index.to_host(index.cores(rows, plans[middle].bound, *density).rows)
+        onset[cores] = middle
+        others = np.flatnonzero(onset != middle) if rows is None else rows[onset[rows] != middle]
+        todo += [(low, middle, cores), (middle + 1, high, others)]
+    return onset
