@@ -133,7 +133,7 @@ def warm_up(rows: np.ndarray) -> None:
     import_module("gpu_dbscanpp.distributed._index")
 
     def work(index: Any) -> None:
-        cores = index.cores(index.k_center(50, -1.0), 1.0, 1, None)
+        cores = index.cores(index.k_center(50, -1.0).rows, 1.0, 1, None)
         for lowest in (False, True):
             index.assign(index.link(cores, 1.0), 1.0, lowest)
 

@@ -135,6 +135,9 @@ class DBSCANPP(_Estimator):
         The radius of "core" linkage; `eps` by default.
     assign_all : bool, default=False
         Give every row the cluster of its nearest core, however far that is.
+    grow : bool, default=False
+        Use the sample only to find clusters, and complete each one: the cores are then all those
+        of the DBSCAN clusters that have a core in the sample.
     metric : str or callable, default="euclidean"
         "euclidean", "cosine" and "haversine" (radians) are fast on every backend. Other
         scikit-learn metrics, callables and "precomputed" compare all pairs on the CPU.
@@ -168,6 +171,8 @@ class DBSCANPP(_Estimator):
         Present when `X` has column names.
     """
 
+    grow = False  # for a pickle from before this parameter
+
     def __init__(
         self,
         eps: float = 0.5,
@@ -178,6 +183,7 @@ class DBSCANPP(_Estimator):
         linkage: str = "core",
         link_eps: float | None = None,
         assign_all: bool = False,
+        grow: bool = False,
         metric: Any = "euclidean",
         backend: str = "auto",
         edges: str = "auto",
@@ -193,6 +199,7 @@ class DBSCANPP(_Estimator):
         self.linkage = linkage
         self.link_eps = link_eps
         self.assign_all = assign_all
+        self.grow = grow
         self.metric = metric
         self.backend = backend
         self.edges = edges
@@ -222,6 +229,7 @@ class DBSCANPP(_Estimator):
             linkage=self.linkage,
             link_eps=None if self.link_eps is None else float(self.link_eps),
             assign_all=bool(self.assign_all),
+            grow=bool(self.grow),
             random_state=self.random_state,
         )
 

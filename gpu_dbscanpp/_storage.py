@@ -25,8 +25,10 @@ _HEADER = "model.json"
 # The others say where and how work runs, which belongs to a machine and not to a model.
 _PARAMS = (
     *("eps", "min_samples", "m", "init", "linkage", "link_eps", "assign_all", "metric"),
-    "random_state",
+    *("random_state", "grow"),
 )
+_ADDED_PARAMS = {"grow": False}
+"""What a file means that is older than a parameter."""
 _ROW_LISTS = ("labels", "core_sample_indices", "sample_indices")
 _CSR_PARTS = ("data", "indices", "indptr")
 _OPTION = "metric_"
@@ -135,7 +137,7 @@ def _read(file: BinaryIO) -> tuple[Named, Named]:
 
 
 def _build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Named, Named]:
-    params = {name: header["params"][name] for name in _PARAMS}
+    params = {name: (_ADDED_PARAMS | header["params"])[name] for name in _PARAMS}
     rules.check(**params)
     for name in _ROW_LISTS:
         _expect(arrays[name].ndim == 1 and arrays[name].dtype == np.int64, f"the type of {name}")

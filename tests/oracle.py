@@ -20,11 +20,11 @@ def squared(A, B):
     return total
 
 
-def greedy(order, distance, m=None, radius=None):
+def greedy(order, distance, m=None, radius=None, start=0):
     """K-center picks. `order` ranks pairs (d² under the Euclidean metric)."""
     n = len(order)
-    picks = [0]
-    rank, reach = order[:, 0].copy(), distance[:, 0].copy()
+    picks = [start]
+    rank, reach = order[:, start].copy(), distance[:, start].copy()
     while len(picks) < min(n, m or n) and (radius is None or reach.max() > radius):
         rank[picks] = -1
         picks.append(int(rank.argmax()))
@@ -64,6 +64,7 @@ def cluster(
     linkage="core",
     link_eps=None,
     assign_all=False,
+    grow=False,
     sample_weight=None,
     lowest=False,
     distance=None,
@@ -83,9 +84,12 @@ def cluster(
 
     near = distance <= eps
     weights = np.ones(n) if sample_weight is None else np.asarray(sample_weight, dtype=float)
-    cores = np.array(
-        [row for row in sorted(sample) if math.fsum(weights[near[row]]) >= min_samples], dtype=int
-    )
+    dense = np.array([math.fsum(weights[reached]) >= min_samples for reached in near])
+    cores = np.array([row for row in sorted(sample) if dense[row]], dtype=int)
+    if grow:
+        every = np.flatnonzero(dense)
+        exact = components(near[np.ix_(every, every)])
+        cores = every[np.isin(exact, exact[np.isin(every, cores)])]
     labels = np.full(n, -1)
     if len(cores) == 0:
         return Answer(sample, cores, labels)

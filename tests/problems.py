@@ -79,6 +79,7 @@ def assert_matches_oracle(model, X, sample_weight=None, **extra):
         linkage=model.linkage,
         link_eps=model.link_eps,
         assign_all=model.assign_all,
+        grow=model.grow,
         sample_weight=sample_weight,
         **extra,
     )

@@ -135,3 +135,31 @@ def test_stages_may_come_in_any_order_and_change_no_argument(backend, n, width):
             labels[:] = -7
 
     Engine(backend).run(Data(X, Metric()), work)
+
+
+@pytest.mark.parametrize("seed", range(540, 558))
+def test_k_center_starts_anywhere_and_gives_its_distances(backend, seed):
+    X, params, _ = problems.problem(seed, largest=300)
+    start, d2 = seed % len(X), oracle.squared(X, X)
+    for m, radius in [(len(X), None), (None, params["eps"])]:
+        rows, distances = k_center(
+            X, m, radius=radius, start=start, return_distances=True, backend=backend
+        )
+        assert_array_equal(rows, oracle.greedy(d2, np.sqrt(d2), m, radius, start))
+        nearest = [d2[row, rows[:k]].min(initial=np.inf) for k, row in enumerate(rows)]
+        assert_array_equal(distances, np.sqrt(nearest), strict=True)
+
+
+@pytest.mark.parametrize("start", [-1, 3, 1.0, True, None])
+def test_k_center_starts_only_at_a_row(start):
+    with pytest.raises(ValueError, match="set start to the number of a row, from 0 to 2"):
+        k_center(np.eye(3), 2, start=start)
+
+
+@pytest.mark.parametrize("seed", range(600, 672))
+def test_grown_clusters_equal_the_oracle(backend, seed):
+    X, params, weights = problems.problem(seed)
+    if params["m"] != "cover":
+        params["m"] = max(1, len(X) // (3, 10, 40)[seed % 3])
+    model = DBSCANPP(**params, grow=True, backend=backend).fit(X, sample_weight=weights)
+    problems.assert_matches_oracle(model, X, weights)

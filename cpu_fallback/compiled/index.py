@@ -14,7 +14,7 @@ from cpu_fallback.compiled.pool import Pool
 from cpu_fallback.compiled.simd import LANES, first_lane
 from cpu_fallback.compiled.sketch import Sketcher
 from cpu_fallback.compiled.tree import Tree, build
-from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Tick
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick
 from gpu_dbscanpp._algorithm.threads import blas_limit
 
 _EXACT_COLUMNS = 8
@@ -50,9 +50,10 @@ class CompiledIndex:
         self._points = points
         self._pool = Pool(threads, tick)
         self.n = len(points)
+        self.quick = points.shape[1] <= _EXACT_COLUMNS
 
-    def k_center(self, m: int, bound: float) -> np.ndarray:
-        return kcenter.k_center(self._whole, m, float(bound), self._pool)
+    def k_center(self, m: int, bound: float, start: int = 0) -> Picks:
+        return kcenter.k_center(self._whole, m, float(bound), start, self._pool)
 
     def cores(
         self, rows: np.ndarray | None, bound: float, need: int, weights: np.ndarray | None

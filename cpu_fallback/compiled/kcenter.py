@@ -33,6 +33,7 @@ from cpu_fallback.compiled.simd import (
 )
 from cpu_fallback.compiled.tree import Tree, aligned
 from cpu_fallback.compiled.walk import STACK, descend
+from gpu_dbscanpp._algorithm.protocol import Picks
 
 _CANDIDATES = 1024
 _CACHED_BYTES = 1 << 21
@@ -49,7 +50,7 @@ class Ranking(Struct):
     """By node: the position of lowest row that has it."""
 
 
-def k_center(tree: Tree, m: int, bound: float, pool: Pool) -> np.ndarray:
+def k_center(tree: Tree, m: int, bound: float, start: int, pool: Pool) -> Picks:
     """The picks, as the backend protocol specifies them, of a tree over every row."""
     n = len(tree.points)
     ranking = _ranking(len(tree.rows), 2 * tree.base)
@@ -63,8 +64,8 @@ def k_center(tree: Tree, m: int, bound: float, pool: Pool) -> np.ndarray:
     height = min(fitting, max(1, tree.n_leaves // (4 * pool.threads))).bit_length() - 1
     subtrees = -(-tree.n_leaves >> height)
 
-    picks = np.empty(m, np.int64)
-    picked[0] = np.argmin(tree.rows)
+    picks, gaps = np.empty(m, np.int64), np.zeros(m)
+    picked[0], gaps[0] = np.argmax(tree.rows == start), np.inf
     done, count = 0, 1
     while count:
         picks[done : done + count] = tree.rows[picked[:count]]
@@ -84,13 +85,15 @@ def k_center(tree: Tree, m: int, bound: float, pool: Pool) -> np.ndarray:
         _gather(tree, fresh, packets)
         standings.reach[:candidates], standings.reach[candidates:] = ranking.reach[fresh], -1
         edge = (float(ranking.reach[rival]), int(tree.rows[rival]))
-        count = _greedy(packets, size // LANES, standings, *edge, max(bound, 0.0), m - done, picked)
+        count = _greedy(
+            packets, size // LANES, standings, *edge, max(bound, 0.0), gaps[done:], picked
+        )
         picked[:count] = fresh[picked[:count]]
 
     if done < m and bound < 0:  # only copies of picks are left, and they go in row order
         picks[done:] = np.sort(tree.rows[ranking.reach == 0])[: m - done]
-        return picks
-    return picks[:done].copy()
+        return Picks(picks, gaps)
+    return Picks(picks[:done].copy(), gaps[:done].copy())
 
 
 def _ranking(positions: int, nodes: int) -> Ranking:
@@ -269,7 +272,7 @@ def _greedy(
     edge: float,
     edge_row: int,
     bound: float,
-    most: int,
+    gaps: Any,
     out: Any,
 ) -> int:
     """Pick among the candidates `C` while the pick ranks no lower than (edge, edge_row)."""
@@ -279,7 +282,7 @@ def _greedy(
     for b in range(leaves):
         tops[b], holders[b] = _leaf_best(C.rows, load(reach, b * LANES), b)
     count = 0
-    while count < most:
+    while count < len(gaps):
         best = 0
         for b in range(1, leaves):
             if tops[b] >= tops[best] and _outranks(C.rows, standings, b, best):
@@ -287,7 +290,7 @@ def _greedy(
         value, pick = tops[best], holders[best]
         if value <= bound or value < edge or (value == edge and C.rows[pick] > edge_row):
             break
-        out[count] = pick
+        out[count], gaps[count] = pick, value
         count += 1
         reach[pick] = -1
         a, q = pick >> 5, pick & 31

@@ -39,6 +39,8 @@ class Geometry(Protocol):
     """
 
     points: Any
+    quick: bool
+    """As for `Index`."""
 
     def select(self, rows: np.ndarray, points: Any = None) -> Any:
         """These ascending rows (at least one) of the indexed points, or of other `points`."""

@@ -14,13 +14,14 @@ from scipy import sparse
 from cpu_fallback.vectorised.forest import Forest
 from cpu_fallback.vectorised.geometry import Pairs, least
 from cpu_fallback.vectorised.index import BATCH_BYTES
-from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Tick
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick
 
 
 class PrecomputedIndex:
     """Implements the backend protocol for the rows of the matrix. Bounds are plain distances."""
 
     name = "numpy"
+    quick = True
 
     def __init__(self, matrix: Any, batch_bytes: int | None, tick: Tick) -> None:
         self._matrix = matrix
@@ -50,16 +51,18 @@ class PrecomputedIndex:
             keep = i != j
             yield i[keep], j[keep], d[keep].astype(np.float64)
 
-    def k_center(self, m: int, bound: float) -> np.ndarray:
+    def k_center(self, m: int, bound: float, start: int = 0) -> Picks:
         reach = np.full(self.n, np.inf)
         picks: list[int] = []
+        gaps = []
         while len(picks) < m and (not picks or reach.max() > bound):
             self._tick(len(picks), m)
-            picks.append(int(reach.argmax()))
+            picks.append(int(reach.argmax()) if picks else start)
+            gaps.append(reach[picks[-1]])
             for _, j, d in self._reach(np.array(picks[-1:]), np.inf):
                 np.minimum.at(reach, j, d)
             reach[picks[-1]] = -1
-        return np.array(picks, dtype=np.int64)
+        return Picks(np.array(picks, dtype=np.int64), np.array(gaps))
 
     def cores(
         self, rows: np.ndarray | None, bound: float, need: int, weights: np.ndarray | None

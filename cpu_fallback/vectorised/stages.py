@@ -8,7 +8,7 @@ from scipy import sparse
 
 from cpu_fallback.vectorised.forest import Forest
 from cpu_fallback.vectorised.geometry import NONE, Geometry, least
-from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Tick
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick
 
 _CANDIDATES = 512
 
@@ -22,25 +22,26 @@ class NumpyIndex:
         self._geometry = geometry
         self._tick = tick
         self.n: int = geometry.points.shape[0]
+        self.quick = geometry.quick
 
-    def k_center(self, m: int, bound: float) -> np.ndarray:
+    def k_center(self, m: int, bound: float, start: int = 0) -> Picks:
         everything = self._everything
         reach = np.full(self.n, np.inf)  # to the nearest pick; -1 once picked
-        picks: list[int] = []
+        picks: dict[int, float] = {}
         while len(picks) < m and (not picks or reach.max() > bound):
             self._tick(len(picks), m)
             if reach.max() == 0:  # only copies of picks are left
-                picks.extend(np.flatnonzero(reach == 0)[: m - len(picks)])
+                picks |= dict.fromkeys(np.flatnonzero(reach == 0)[: m - len(picks)].tolist(), 0.0)
                 break
-            fresh = self._pick_round(reach, m - len(picks), bound) if picks else [0]
-            picks += fresh
-            reach[fresh] = -1
-            chosen = self._geometry.select(np.sort(fresh))
+            fresh = self._pick_round(reach, m - len(picks), bound) if picks else {start: np.inf}
+            picks |= fresh
+            reach[list(fresh)] = -1
+            chosen = self._geometry.select(np.array(sorted(fresh)))
             for i, _, d in self._geometry.closest(everything, chosen, reach, lambda *_: None):
                 np.minimum.at(reach, i, d)
-        return np.array(picks, dtype=np.int64)
+        return Picks(np.array(list(picks), np.int64), np.array(list(picks.values())))
 
-    def _pick_round(self, reach: np.ndarray, most: int, bound: float) -> list[int]:
+    def _pick_round(self, reach: np.ndarray, most: int, bound: float) -> dict[int, float]:
         """Run the greedy rule among the farthest rows while no other row could be the next pick."""
         keep = min(self.n, _CANDIDATES)
         edge = np.partition(reach, -keep)[-keep]
@@ -48,16 +49,17 @@ class NumpyIndex:
         level = np.flatnonzero(reach == edge)[: keep - len(above)]
         rows = np.sort(np.concatenate([above, level]))
         left = reach[rows]
-        picks: list[int] = []
+        picks: dict[int, float] = {}
         while len(picks) < most:
             best = int(left.argmax())
             if left[best] <= max(bound, 0) or (left[best], -rows[best]) < (edge, -level[-1]):
                 break
-            picks.append(int(rows[best]))
+            row = int(rows[best])
+            picks[row] = float(left[best])
             left[best] = -1
             live = np.flatnonzero(left >= max(edge, 0))
             if len(live):
-                left[live] = np.minimum(left[live], self._geometry.between(picks[-1], rows[live]))
+                left[live] = np.minimum(left[live], self._geometry.between(row, rows[live]))
         return picks
 
     def cores(

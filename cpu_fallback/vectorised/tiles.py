@@ -20,6 +20,8 @@ class Rows(NamedTuple):
 
 
 class Tiled:
+    quick = False
+
     def __init__(self, points: Any, batch_bytes: int, side: int) -> None:
         self.points = points
         self._side = max(2, min(side, math.isqrt(batch_bytes // 32)))

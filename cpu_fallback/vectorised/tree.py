@@ -81,6 +81,8 @@ class Tree:
 class TreeGeometry:
     """A `Geometry` whose boxes and leaves both follow the distance rule exactly."""
 
+    quick = True
+
     def __init__(self, points: np.ndarray, batch_bytes: int) -> None:
         self.points = points
         self._leaf_pairs = max(4, min(batch_bytes, 1 << 24) // (32 * LEAF_ROWS**2))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from gpu_dbscanpp._algorithm.growth import grow
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index
 from gpu_dbscanpp._algorithm.weights import Density
@@ -31,6 +32,7 @@ class Plan:
     linkage: str = "core"
     link_eps: float | None = None
     assign_all: bool = False
+    grow: bool = False
     lowest: bool = False
     """DBSCAN's rule for border rows: the lowest cluster in reach, not the nearest core's."""
     random_state: Any = None
@@ -58,7 +60,7 @@ def run(index: Index, plan: Plan, density: Density, progress: Progress) -> Clust
     with progress.stage("sample"):
         sample = draw_sample(index, plan)
     with progress.stage("cores"):
-        cores = index.cores(sample, plan.bound, *density)
+        cores = grow_cores(index, plan, density, sample, index.cores(sample, plan.bound, *density))
     with progress.stage("link"):
         clusters = link_cores(index, plan, cores)
     with progress.stage("assign"):
@@ -73,14 +75,14 @@ def draw_sample(index: Index, plan: Plan) -> Array | None:
         # their rims. No cheap test tells the harmless cases apart: see docs/performance.md.
         return None
     if isinstance(plan.m, str):
-        picks = index.k_center(index.n, plan.cover_bound)
+        picks = index.k_center(index.n, plan.cover_bound).rows
         return None if len(picks) == index.n else picks
     m = row_count(plan.m, index.n)
     if m == index.n:
         return None
     if plan.init == "uniform":
         return _generator(plan.random_state).choice(index.n, m, replace=False)
-    return index.k_center(m, -1.0)
+    return index.k_center(m, -1.0).rows
 
 
 def row_count(m: float, n: int) -> int:
@@ -89,6 +91,13 @@ def row_count(m: float, n: int) -> int:
         return min(int(m), n)
     # The nudge keeps 0.29 of 100 rows from rounding down to 28.
     return min(n, max(1, int(float(m) * n * (1 + 1e-12))))
+
+
+def grow_cores(
+    index: Index, plan: Plan, density: Density, sample: Array | None, cores: Cores
+) -> Cores:
+    """The cores of the result, given those of the sample."""
+    return grow(index, cores, plan.bound, density) if plan.grow and sample is not None else cores
 
 
 def link_cores(index: Index, plan: Plan, cores: Cores, start: Clusters | None = None) -> Clusters:

@@ -39,6 +39,14 @@ class Resources:
     tick: Tick = silent
 
 
+class Picks(NamedTuple):
+    """What K-center took, in order."""
+
+    rows: Array
+    reach: Array
+    """The float64 d² from each to the nearest before it; infinite for the first."""
+
+
 class Cores(NamedTuple):
     """Some rows of an index, as the targets of later stages."""
 
@@ -70,9 +78,11 @@ class Index(Protocol):
     name: str
     """The value of `backend_`."""
     n: int
+    quick: bool
+    """Whether finding every core costs little more than a few searches among some of them."""
 
-    def k_center(self, m: int, bound: float) -> Array:
-        """Greedy K-center picks in order, from row 0, ties to the lowest row, no row twice.
+    def k_center(self, m: int, bound: float, start: int = 0) -> Picks:
+        """Greedy K-center picks in order, from row `start`, ties to the lowest row, no row twice.
 
         Stops at `m` picks (1 <= m <= n), or sooner once every row is within `bound` of a pick.
         A negative `bound` never stops it.

@@ -19,7 +19,7 @@ EARTH_RADIUS = 6_371_008.8
 _METRES = {"m": 1.0, "km": 1000.0, "mi": 1609.344}
 _PASSED_ON = (
     *("min_samples", "m", "init", "linkage", "assign_all", "metric", "backend", "edges"),
-    *("max_mbytes_per_batch", "n_jobs", "random_state", "verbose"),
+    *("max_mbytes_per_batch", "n_jobs", "random_state", "verbose", "grow"),
 )
 
 

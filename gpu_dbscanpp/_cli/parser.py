@@ -55,6 +55,9 @@ def build_parser() -> argparse.ArgumentParser:
     group.add_argument(
         "--assign-all", action="store_true", help="give noise the cluster of its nearest core"
     )
+    group.add_argument(
+        "--grow", action="store_true", help="complete each cluster that the sample finds"
+    )
     _add_input(cluster, ids=True)
     group = _add_output(cluster)
     group.add_argument("--save-model", metavar="MODEL", help="keep the model, for predict")

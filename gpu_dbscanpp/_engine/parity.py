@@ -31,7 +31,7 @@ def find_difference(run: Callable[[np.ndarray, Callable[[Index], Any]], Any]) ->
 
 
 def _results(index: Index, points: np.ndarray, bound: float) -> Iterator[tuple[str, Any]]:
-    yield "K-center", index.k_center(12, -1.0)
+    yield "K-center", index.k_center(12, -1.0).rows
     cores = index.cores(None, bound, 4, None)
     yield "the list of cores", cores.rows
     clusters = index.link(cores, bound)

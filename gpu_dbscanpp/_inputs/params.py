@@ -49,6 +49,8 @@ RULES = {
     "linkage": _one_of("core", "ball"),
     "link_eps": _optional(POSITIVE),
     "assign_all": _FLAG,
+    "grow": _FLAG,
+    "return_distances": _FLAG,
     "metric": Rule(lambda v: isinstance(v, str) or callable(v), "a metric's name or a callable"),
     "backend": _one_of("auto", "cuda", "cpu", "numpy"),
     "edges": _one_of("auto", "native", "faiss"),
@@ -70,6 +72,10 @@ RULES = {
     "p": _optional(Rule(lambda v: _is_real(v) and v > 0, "a number above 0")),
     "radius": _optional(Rule(lambda v: _is_real(v) and v >= 0, "a number of at least 0")),
 }
+
+
+def row_rule(n: int) -> Rule:
+    return Rule(lambda v: _is_int(v) and 0 <= v < n, f"the number of a row, from 0 to {n - 1}")
 
 
 def require(name: str, value: Any, rule: Rule) -> None:

@@ -4,34 +4,47 @@ import math
 from typing import Any
 
 from gpu_dbscanpp._algorithm.pipeline import row_count
-from gpu_dbscanpp._algorithm.protocol import Array, Index
+from gpu_dbscanpp._algorithm.protocol import Index, Picks
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.metrics import Metric
-from gpu_dbscanpp._inputs.params import COUNT, POSITIVE, SIZE, check, require
+from gpu_dbscanpp._inputs.params import COUNT, POSITIVE, SIZE, check, require, row_rule
 
 
 def k_center(
-    X: Any, m: float | None = None, *, radius: float | None = None, backend: str = "auto"
-) -> Array:
+    X: Any,
+    m: float | None = None,
+    *,
+    radius: float | None = None,
+    start: int = 0,
+    return_distances: bool = False,
+    backend: str = "auto",
+) -> Any:
     """Greedy K-center (farthest point) sampling: the picked rows, in order.
 
-    Starts at row 0 and always takes the row farthest from those taken; ties go to the lowest row.
-    Stops after `m` picks (a count or a share of the rows) or once every row is within `radius` of
-    a pick, whichever comes first. An array on a GPU gives a CuPy result.
+    Starts at row `start` and always takes the row farthest from those taken; ties go to the lowest
+    row. Stops after `m` picks (a count or a share of the rows) or once every row is within `radius`
+    of a pick, whichever comes first. An array on a GPU gives CuPy results.
+
+    With `return_distances`, the result is (rows, distances): how far each pick was from the nearest
+    one before it, which is infinite for the first. Every row is within ``distances[k]`` of the
+    first k picks.
     """
     if m is None and radius is None:
         raise ValueError("k_center needs to know when to stop. Pass m, radius or both.")
     if m is not None:
         require("m", m, SIZE)
-    check(radius=radius, backend=backend)
+    check(radius=radius, return_distances=return_distances, backend=backend)
     data = Data.given(X, Metric())
+    require("start", start, row_rule(data.n))
 
-    def work(index: Index) -> Array:
+    def work(index: Index) -> Picks:
         most = index.n if m is None else row_count(m, index.n)
-        return index.k_center(most, -1.0 if radius is None else data.metric.bound(radius))
+        bound = -1.0 if radius is None else data.metric.bound(radius)
+        return index.k_center(most, bound, int(start))
 
-    return data.deliver(Engine(backend).run(data, work))[0]
+    rows, reach = data.deliver(*Engine(backend).run(data, work))
+    return (rows, data.metric.distance(reach)) if return_distances else rows
 
 
 def sample_size(n: int, d: int, p: float = 0.3, beta: float = 2.0) -> int:

@@ -1,21 +1,17 @@
 """Cluster at many values of eps for much less than as many fits."""
 
-from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from gpu_dbscanpp._algorithm import pipeline
 from gpu_dbscanpp._algorithm.pipeline import Plan
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index
-from gpu_dbscanpp._algorithm.rule import squared_distances
 from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._estimators import DBSCANPP, Fit
-from gpu_dbscanpp._inputs.metrics import Precomputed, Tabled
 from gpu_dbscanpp._inputs.params import POSITIVE, require
 
 
@@ -64,7 +60,7 @@ def _clusterings(
     """(plan, the cores' clusters, labels) for `plans`, which differ only in a rising eps."""
     with progress.stage("sample"):
         samples = _samples(index, plans)
-    # With a negative weight, a row can stop being core as eps grows.
+    # With a negative weight, a row can stop being core as eps nested.
     monotone = density.weights is None or density.weights.min() >= 0
     if monotone:
         with progress.stage("cores"):
@@ -79,9 +75,10 @@ def _clusterings(
                 cores = Cores(np.flatnonzero(onset <= step))
             else:
                 cores = Cores(np.sort(sample[onset[sample] <= step]))
-            # A cover shrinks as eps grows, so its earlier cores need not be among these.
-            grows = monotone and plan.m != "cover"
-            clusters = pipeline.link_cores(index, plan, cores, clusters if grows else None)
+            cores = pipeline.grow_cores(index, plan, density, sample, cores)
+            # A cover shrinks as eps nested, so its earlier cores need not be among these.
+            nested = monotone and plan.m != "cover"
+            clusters = pipeline.link_cores(index, plan, cores, clusters if nested else None)
             labels = pipeline.assign_rows(index, plan, clusters)
         yield plan, clusters, labels
 
@@ -100,28 +97,10 @@ def _samples(index: Index, plans: list[Plan]) -> list[np.ndarray | None]:
     first = plans[0]
     if first.m != "cover":
         return [draw(first)] * len(plans)
-    if isinstance(first.metric, Precomputed | Tabled):
-        return [draw(plan) for plan in plans]
-
     # The cover for a larger eps is a prefix of the picks, whose distances to earlier ones fall.
-    picks = index.to_host(index.k_center(index.n, first.cover_bound))
-    points = index.to_host(index.take(picks))
-    if sparse.issparse(points):
-        return [None if len(picks) == index.n else picks, *map(draw, plans[1:])]
-    samples: list[np.ndarray | None] = []
-    size = len(picks)
-    for plan in plans:
-        bound = plan.cover_bound
-        size = bisect_left(range(size), True, 1, key=lambda k, b=bound: _gap(points, k) <= b)  # type: ignore[misc]
-        samples.append(None if size == index.n else picks[:size])
-    return samples
-
-
-def _gap(points: np.ndarray, k: int) -> float:
-    """d² from point k to the nearest before it."""
-    step = max(1, (1 << 17) // points.shape[1])
-    parts = (points[start : min(k, start + step)] for start in range(0, k, step))
-    return min(squared_distances(part, points[k]).min() for part in parts)
+    picks, reach = map(index.to_host, index.k_center(index.n, first.cover_bound))
+    sizes = (1 + np.count_nonzero(reach[1:] > plan.cover_bound) for plan in plans)
+    return [None if size == index.n else picks[:size] for size in sizes]
 
 
 def _onsets(

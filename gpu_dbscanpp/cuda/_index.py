@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index, Resources
+from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index, Picks, Resources
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import cupy, to_host, upload
@@ -68,13 +68,14 @@ class CudaIndex:
         self._points, self._resources, self._edges = upload(points), resources, edges
         self.n: int = len(points)
         self._stride = tree_stride(points.shape[1])
+        self.quick = self._stride is not None
         self._frame = Frame.fitting(self._points)
         self._cloud = make_cloud(self._points, self._frame, self._stride)
         self._slots = slots_of_rows(self._cloud)
         search = TileSearch if self._stride is None else TreeSearch
         self._search: Search = search(self._cloud, resources.tick)
 
-    def k_center(self, m: int, bound: float) -> Array:
+    def k_center(self, m: int, bound: float, start: int = 0) -> Picks:
         """The greedy picks, found many at a time and out of order.
 
         Rank rows by (reach, lowest row), where reach is d² to the nearest pick. A row that is not
@@ -85,7 +86,7 @@ class CudaIndex:
         cp, floor, rows = cupy(), max(float(bound), 0.0), self._cloud.rows
         reach = cp.full(self.n, np.inf, np.float64)  # negated once picked
         picks = cp.empty(self.n, np.int32)
-        picks[:1] = self._slots[:1]
+        picks[:1] = self._slots[start : start + 1]
         reach[picks[:1]] = -np.inf
         counts = cp.ones(2, np.int32)
         applied, taken, settled = 0, 1, 1
@@ -106,10 +107,10 @@ class CudaIndex:
 
         chosen = _ascending(rows[picks[:taken]])
         chosen = chosen[cp.argsort(reach[self._slots[chosen]], kind="stable")[:m]].astype(np.int64)
-        if bound >= 0 or taken >= m:
-            return chosen
-        copies = cp.flatnonzero((reach == 0)[self._slots])  # of picks: nothing else is left
-        return cp.concatenate([chosen, copies[: m - taken]])
+        if bound < 0 and taken < m:
+            copies = cp.flatnonzero((reach == 0)[self._slots])  # of picks: nothing else is left
+            chosen = cp.concatenate([chosen, copies[: m - taken]])
+        return Picks(chosen, 0.0 - reach[self._slots[chosen]])
 
     def cores(self, rows: Array | None, bound: float, need: int, weights: Array | None) -> Cores:
         cp = cupy()

@@ -42,6 +42,8 @@ class DBSCANPP(_estimators.DBSCANPP):
     ----------
     m : int, float or "cover", default="cover"
         The sample must fit on one worker, so "auto", which may take every row, is not offered.
+    grow : False
+        Growing runs on one machine only.
     metric : str or callable, default="euclidean"
         Not "precomputed", "seuclidean" or "mahalanobis", which need all the data at once.
     backend : {"auto", "cuda", "cpu", "numpy"}, default="auto"
@@ -65,6 +67,7 @@ class DBSCANPP(_estimators.DBSCANPP):
         linkage: str = "core",
         link_eps: float | None = None,
         assign_all: bool = False,
+        grow: bool = False,
         metric: Any = "euclidean",
         backend: str = "auto",
         edges: str = "auto",
@@ -81,6 +84,7 @@ class DBSCANPP(_estimators.DBSCANPP):
             linkage=linkage,
             link_eps=link_eps,
             assign_all=assign_all,
+            grow=grow,
             metric=metric,
             backend=backend,
             edges=edges,
@@ -95,6 +99,11 @@ class DBSCANPP(_estimators.DBSCANPP):
             raise ValueError(
                 "m='auto' may take every row, which no one worker could hold. Set m to 'cover', a "
                 "count or a share of the rows."
+            )
+        if self.grow:
+            raise ValueError(
+                "grow=True can make a core of any row, and no one worker could hold them all. "
+                "Leave it out, or use gpu_dbscanpp.DBSCANPP on one machine."
             )
         if isinstance(self.metric, str) and self.metric in _WHOLE_DATA_METRICS:
             raise ValueError(

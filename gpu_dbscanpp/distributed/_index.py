@@ -3,7 +3,7 @@
 import numpy as np
 from distributed import Future
 
-from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Tick
+from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Picks, Tick
 from gpu_dbscanpp.distributed import _kcenter, _stages
 from gpu_dbscanpp.distributed._chunks import Chunks, Weights, gathered
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
@@ -18,8 +18,8 @@ _NO_CAP = 2**63 - 1
 class ChunkedIndex:
     """Implements the backend protocol, where each method is specified.
 
-    Weights are `Weights`, and the labels of all rows are a Dask array. Every other array is
-    NumPy's, is on the client and is no longer than the sample.
+    Picks have no `reach`, weights are `Weights`, and the labels of all rows are a Dask array.
+    Every other array is NumPy's, is on the client and is no longer than the sample.
     """
 
     def __init__(
@@ -27,16 +27,17 @@ class ChunkedIndex:
     ) -> None:
         self._dispatcher, self._job, self._chunks = dispatcher, job, chunks
         self._room, self._tick = room, tick
-        self.n = chunks.n
+        self.n, self.quick = chunks.n, False
         self.name = _BACKENDS[0]
         """The last of `_BACKENDS` that has counted on any worker."""
         self._fetched: list[Rows] = []
         """Points that the client has, ascending. Later stages ask for parts of them."""
 
-    def k_center(self, m: int, bound: float) -> np.ndarray:
+    def k_center(self, m: int, bound: float, start: int = 0) -> Picks:
         room = self._room.rows
         most, floor = min(m, room + 1), max(bound, 0.0)
-        first = self._fetch(np.zeros(1, np.int64))
+        assert start == 0, "the rounds replay their picks from the lowest row"
+        first = self._fetch(np.array([start]))
         picks = _kcenter.k_center(
             self._dispatcher, self._job, self._chunks, first, most, floor, room, self._tick
         )
@@ -44,9 +45,9 @@ class ChunkedIndex:
             raise self._room.error("The cover of X", "Set such an m, raise eps")
         self._fetched.append(picks.ascending())
         if bound >= 0:
-            return picks.numbers
+            return Picks(picks.numbers, None)
         copies = np.setdiff1d(np.arange(m), picks.numbers)  # of picks: nothing else is left
-        return np.concatenate([picks.numbers, copies[: m - len(picks.numbers)]])
+        return Picks(np.concatenate([picks.numbers, copies[: m - len(picks.numbers)]]), None)
 
     def cores(self, rows: Array | None, bound: float, need: int, weights: Weights | None) -> Cores:
         rows = np.arange(self.n) if rows is None else np.sort(rows)

@@ -182,9 +182,11 @@ def pick_rows(
     most = min(m, len(field.numbers))
 
     def work(index: Index) -> np.ndarray:
-        order = index.to_host(index.k_center(most, edge))
+        order = index.to_host(index.k_center(most, edge).rows)
         if tied and len(order) < most:  # those whose reach equals the rival's come in row order
-            level = index.to_host(index.k_center(most, math.nextafter(edge, 0.0)))[len(order) :]
+            level = index.to_host(index.k_center(most, math.nextafter(edge, 0.0)).rows)[
+                len(order) :
+            ]
             order = np.concatenate([order, level[field.numbers[level] < rival_row]])
         return order
 
