@@ -1,4 +1,4 @@
-"""What is particular to the compiled backend: its tree, its threads and its cache."""
+"""What is particular to the compiled backend: its tree, its sketches and its threads."""
 
 import os
 import signal
@@ -103,31 +103,3 @@ def test_an_interrupt_ends_a_fit_that_would_take_hours(backend):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     assert output == "interrupted True\n"
-
-
-def test_a_later_process_compiles_nothing():
-    script = (
-        "import numpy as np, gpu_dbscanpp\n"
-        "from numba.core import event\n"
-        "X = np.random.default_rng(0).random((99, 2))\n"
-        "with event.install_recorder('numba:compile') as seen:\n"
-        "    gpu_dbscanpp.DBSCAN(0.1, backend='cpu').fit(X)\n"
-        "print(len(seen.buffer))"
-    )
-    runs = [subprocess.check_output([sys.executable, "-c", script], text=True) for _ in range(2)]
-    assert runs[1] == "0\n"
-
-
-def test_kernels_work_where_no_cache_can_be_written(monkeypatch):
-    from numba.core.caching import _CacheLocator
-
-    from cpu_fallback.compiled.jit import kernel
-
-    def refuse(self):
-        raise PermissionError
-
-    def double(x):
-        return 2 * x
-
-    monkeypatch.setattr(_CacheLocator, "ensure_cache_path", refuse)
-    assert kernel(double)(21) == 42

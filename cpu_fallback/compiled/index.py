@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpu_fallback.compiled import assigning, kcenter
+from cpu_fallback.compiled.cache import EXACT_COLUMNS
 from cpu_fallback.compiled.counting import count_leaves
 from cpu_fallback.compiled.jit import kernel
 from cpu_fallback.compiled.jobs import claims
@@ -17,8 +18,6 @@ from cpu_fallback.compiled.tree import Tree, build
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick
 from gpu_dbscanpp._algorithm.threads import blas_limit
 
-_EXACT_COLUMNS = 8
-"""Up to here leaves hold the rows; beyond, a float32 sketch pays for its making."""
 _OWN_TREE_SHARE = 1 / 3
 """Fewer rows than this share get a tree of their own; more are a mask on the whole tree."""
 _NO_INTS, _NO_FLOATS = np.empty(0, np.int64), np.empty(0)
@@ -50,7 +49,7 @@ class CompiledIndex:
         self._points = points
         self._pool = Pool(threads, tick)
         self.n = len(points)
-        self.quick = points.shape[1] <= _EXACT_COLUMNS
+        self.quick = points.shape[1] <= EXACT_COLUMNS
 
     def k_center(self, m: int, bound: float, start: int = 0) -> Picks:
         return kcenter.k_center(self._whole, m, float(bound), start, self._pool)
@@ -167,14 +166,14 @@ class CompiledIndex:
 
     @cached_property
     def _sketcher(self) -> Sketcher | None:
-        return Sketcher(self._points) if self._points.shape[1] > _EXACT_COLUMNS else None
+        return Sketcher(self._points) if self._points.shape[1] > EXACT_COLUMNS else None
 
     @cached_property
     def _whole(self) -> Tree:
         return self._build(self._points, None)
 
     def _build(self, points: np.ndarray, rows: np.ndarray | None) -> Tree:
-        if self._points.shape[1] <= _EXACT_COLUMNS:
+        if self._points.shape[1] <= EXACT_COLUMNS:
             return build(points, rows, None, self._pool)
         with blas_limit(1):  # the pool's threads each call it
             return build(points, rows, self._sketcher, self._pool)

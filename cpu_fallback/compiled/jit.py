@@ -1,30 +1,71 @@
 """How kernels are compiled and cached."""
 
-import hashlib
+import pickle
 from collections.abc import Callable
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
+import numba
 from numba import njit, types
+from numba.core import config, serialize
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
+
+from cpu_fallback.compiled import cache
 
 # No kernel allocates, so reference counts are off: they are atomic and would dominate a tree walk.
 # fastmath stays off: it would reorder and fuse the sums of the distance rule.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:10]
+
+class _Cache(NullCache):
+    """Stands in for Numba's own cache, in which two processes can swap each other's entries."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def load_overload(self, kinds: Any, context: Any) -> Any:
+        context.refresh()
+        entry = self._entry(kinds, context.codegen())
+        if (code := entry.read()) is not None:
+            with suppress(Exception):  # whatever is wrong with it, compiling puts it right
+                result = CompileResult._rebuild(context, *pickle.loads(code))
+                entry.note_loaded()
+                return result
+        for listener in cache.on_compile:
+            listener()
+        return None
+
+    def save_overload(self, kinds: Any, result: Any) -> None:
+        entry = self._entry(kinds, result.codegen)
+        entry.note_loaded()
+        if not result.library.has_dynamic_globals:  # which are addresses in this process
+            entry.write(serialize.dumps(result._reduce()))
+
+    def _entry(self, kinds: Any, codegen: Any) -> cache.Entry:
+        stem = self._function.__name__
+        for kind in kinds:
+            if "points" in (fields := getattr(kind, "members", {})):
+                stem += "-" + cache.kind_of(str(fields["points"].dtype), "slack" in fields)
+                break
+        compiler = (numba.__version__, codegen.magic_tuple(), int(config.OPT), config.BOUNDSCHECK)
+        return cache.Entry(stem, repr((self._function.__module__, *map(str, kinds), compiler)))
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """A function that Python calls: cached on disk, and run without the GIL."""
-    # Numba watches only a function's own file, but a kernel inlines code from the others.
-    function.__qualname__ += f"_{_DIGEST}"
-    try:
-        return njit(function, nogil=True, cache=True, **_OPTIONS)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return njit(function, nogil=True, **_OPTIONS)
+    dispatcher = njit(function, nogil=True, **_OPTIONS)
+    dispatcher._cache = _Cache(function)
+
+    def call(*args: Any) -> Any:
+        try:
+            return dispatcher(*args)
+        except Exception as error:  # once compiled, a kernel raises nothing
+            raise cache.CompileError(f"{function.__name__}: {error!r}") from error
+
+    return call
 
 
 def inline(function: Callable[..., Any]) -> Any:
