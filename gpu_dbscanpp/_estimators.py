@@ -27,6 +27,8 @@ T = TypeVar("T")
 class Fit(NamedTuple):
     """An estimator's parameters and the caller's data, checked and ready to run."""
 
+    metric: metrics.Metric
+    """As the model keeps it. The plan and the data have the form that suits these rows."""
     plan: Plan
     data: Data
     density: Density
@@ -37,11 +39,10 @@ class Fit(NamedTuple):
     def of(cls, model: "_Estimator", X: Any, sample_weight: Any) -> "Fit":
         params.check(**model.get_params(deep=False))
         metric = model._resolve_metric()
-        plan, data = model._plan(metric), Data.given(X, metric, sample_weight)
-        progress = Progress(getattr(model, "verbose", False))
-        return cls(
-            plan, data, density(data.weights, data.n, plan.min_samples), model._engine(), progress
-        )
+        data = Data.given(X, metric, sample_weight)
+        plan, progress = model._plan(data.metric), Progress(getattr(model, "verbose", False))
+        need = density(data.weights, data.n, plan.min_samples)
+        return cls(metric, plan, data, need, model._engine(), progress)
 
     def run(self, work: Callable[[Index], T]) -> T:
         return self.engine.run(self.data, work, self.progress)
@@ -90,7 +91,7 @@ class _Estimator(ClusterMixin, BaseEstimator):
         _match_columns(self, X, data, reset=True)
         self.labels_, self.core_sample_indices_, self.components_, self.sample_indices_ = arrays
         self.m_, self.n_clusters_, self.backend_ = len(sample), size, backend
-        self._metric = data.metric
+        self._metric = fit.metric
         if advice:
             warnings.warn(advice, UserWarning, stacklevel=2)
         return self
@@ -144,7 +145,7 @@ class DBSCANPP(_Estimator):
     backend : {"auto", "cuda", "cpu", "numpy"}, default="auto"
         "auto" takes NumPy for small inputs, else a working GPU, else the compiled CPU path.
     edges : {"auto", "native", "faiss"}, default="auto"
-        What builds the graph of cores.
+        What builds the graph of cores. "auto" is "native", the backend's own search.
     max_mbytes_per_batch : float, optional
         A cap on the scratch memory of one batch, in megabytes.
     n_jobs : int, optional
@@ -254,7 +255,7 @@ class DBSCANPP(_Estimator):
         """
         check_is_fitted(self)
         data, _, measured = self._nearest_core(X, math.inf)
-        return self._metric.distance(data.deliver(measured)[0]) / float(self.eps)
+        return data.metric.score(data.deliver(measured)[0], self.eps)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to one file, which `gpu_dbscanpp.load` reads back."""
@@ -270,7 +271,7 @@ class DBSCANPP(_Estimator):
         data = Data.given(X, self._metric, query=True)
         _match_columns(self, X, data, reset=False)
         cores = self.core_sample_indices_, self.components_
-        return data, *self._engine().nearest_cores(*cores, data, self._metric.bound(radius))
+        return data, *self._engine().nearest_cores(*cores, data, data.metric.bound(radius))
 
 
 class DBSCAN(_Estimator):

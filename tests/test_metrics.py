@@ -1,8 +1,10 @@
 """Every metric against its textbook formula, then against scikit-learn."""
 
 import math
+import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -11,7 +13,7 @@ from sklearn import cluster
 from sklearn.metrics.pairwise import nan_euclidean_distances
 from sklearn.neighbors import kneighbors_graph, radius_neighbors_graph
 
-from gpu_dbscanpp import DBSCAN, DBSCANPP
+from gpu_dbscanpp import DBSCAN, DBSCANPP, suggest_eps, sweep
 from gpu_dbscanpp._inputs.metrics import _TABLED
 from tests import oracle, problems
 
@@ -169,10 +171,95 @@ def test_neighbour_graphs_give_scikit_learns_labels(seed):
         assert_array_equal(DBSCAN(**options).fit_predict(graph), expected)
 
 
-def test_eps_is_not_narrowed_to_a_float32_matrix():
-    matrix = np.float32([[0, 0.1], [0.1, 0]])  # as float32, a little above 0.1
+def test_eps_is_not_narrowed_to_a_float64_matrix():
+    matrix = np.float32([[0, 0.1], [0.1, 0]]).astype(float)  # a little above 0.1
     assert DBSCAN(0.1, min_samples=2, metric="precomputed").fit_predict(matrix).tolist() == [-1, -1]
-    assert oracle.cluster(None, 0.1, 2, distance=matrix.astype(float)).labels.tolist() == [-1, -1]
+    assert oracle.cluster(None, 0.1, 2, distance=matrix).labels.tolist() == [-1, -1]
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, pd.DataFrame])
+@pytest.mark.parametrize("eps", [0.3, 0.7])  # float32 rounds one up and one down
+def test_a_float32_matrix_holds_its_pairs_at_eps(form, eps):
+    matrix = form(np.float32([[0, eps], [eps, 0]]))
+    params = {"min_samples": 2, "metric": "precomputed"}
+    assert DBSCAN(eps, **params).fit_predict(matrix).tolist() == [0, 0]
+    assert DBSCAN(eps - 1e-7, **params).fit_predict(matrix).tolist() == [-1, -1]
+    assert DBSCANPP(2 * eps, m="cover", **params).fit(matrix).m_ == 1
+    assert DBSCANPP(0.01, link_eps=eps, **params | {"min_samples": 1}).fit(matrix).n_clusters_ == 1
+    assert [one.n_clusters for one in sweep(matrix, [eps - 1e-7, eps], **params)] == [0, 1]
+    # A cover of one row, so that the other is not a core.
+    cover = sweep(matrix, [0.01, 2 * eps], m="cover", link_eps=0.01, **params)[1]
+    assert cover.labels.tolist() == [0, 0]
+
+    # What counts is the type of the matrix at hand, not of the fitted one.
+    model = DBSCANPP(eps, **params).fit(np.array([[0, eps], [eps, 0]]))
+    queries = form(np.float32([[eps, 9], [eps + 1e-7, 9]]))
+    assert model.predict(queries).tolist() == [0, -1]
+    assert model.outlier_scores(queries)[0] == 1 < model.outlier_scores(queries)[1]
+    assert model.fit(matrix).predict([[eps + 1e-12, 9]]).tolist() == [-1]
+
+
+def test_a_float32_hamming_matrix_gives_scikit_learns_labels():
+    bits = np.random.default_rng(0).random((300, 20)) < 0.5
+    matrix = squareform(pdist(bits, "hamming")).astype(np.float32)
+    params = {"eps": 0.2, "min_samples": 3, "metric": "precomputed"}
+    expected = cluster.DBSCAN(**params).fit_predict(matrix)
+    assert_array_equal(DBSCAN(**params).fit_predict(matrix), expected)
+
+
+def test_an_eps_beyond_float32_is_not_rounded_to_zero_or_infinity():
+    model = DBSCANPP(1e50, min_samples=1, metric="precomputed")
+    matrix = np.float32([[0, np.inf], [np.inf, 0]])
+    assert model.fit_predict(matrix).tolist() == [0, 1]
+    assert model.set_params(eps=1e-50).outlier_scores(matrix).tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("form", [np.uint8, np.int16, np.float16, sparse.csr_array, pd.DataFrame])
+def test_eps_is_not_rounded_for_a_matrix_that_only_we_made_float32(form):
+    matrix = form(np.uint8([[0, 3], [3, 0]]))
+    model = DBSCANPP(math.nextafter(3, 0), min_samples=1, metric="precomputed").fit(matrix)
+    assert model.labels_.tolist() == [0, 1]
+    assert model.predict(form(np.uint8([[3, 9]]))).tolist() == [-1]
+    assert model.set_params(eps=3).fit_predict(matrix).tolist() == [0, 0]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("constant", [1, 0.1])
+def test_seuclidean_leaves_a_constant_column_unscaled(constant):
+    X = np.c_[[0, 0.1, 0.2, 5, 5.1, 5.2], np.full(6, constant)]
+    model = DBSCANPP(0.5, min_samples=2, metric="seuclidean").fit(X)
+    assert model.labels_.tolist() == [0, 0, 0, 1, 1, 1]
+    assert model.predict([[5, constant + 0.4], [5, constant + 0.6]]).tolist() == [1, -1]
+    assert suggest_eps(X, 2, metric="seuclidean") == pytest.approx(0.1 / X[:, 0].std(ddof=1))
+    assert model.fit(X[:1]).labels_.tolist() == [-1]
+
+
+@pytest.mark.parametrize(
+    ("metric", "odd"),
+    [
+        ("correlation", [1, 1, 1]),
+        ("dice", [0, 0, 0]),
+        ("nan_euclidean", [np.nan] * 3),
+        (lambda a, b: abs(a - b).sum() if a.any() or b.any() else np.nan, [0, 0, 0]),
+    ],
+)
+def test_a_metrics_nan_is_announced(metric, odd):
+    plain = np.array([[1, 0, 2], [1, 0, 2.1], [1, 0.1, 2]])
+    X, model = np.vstack([plain, odd, odd]), DBSCANPP(0.5, min_samples=2, metric=metric)
+    with warnings.catch_warnings(action="error"):
+        model.fit(plain)
+    with pytest.warns(RuntimeWarning, match="gives NaN"):
+        assert model.fit_predict(X).tolist() == [0, 0, 0, -1, -1]
+    with pytest.warns(RuntimeWarning, match="gives NaN"):
+        model.set_params(min_samples=1).fit(X)
+    for call in (
+        model.predict,
+        model.outlier_scores,
+        lambda X: suggest_eps(X, 2, metric=metric),
+        lambda X: sweep(X, [0.5], metric=metric),
+    ):
+        with pytest.warns(RuntimeWarning, match="gives NaN"):
+            call(X)
 
 
 @pytest.mark.parametrize(
@@ -183,6 +270,7 @@ def test_eps_is_not_narrowed_to_a_float32_matrix():
         ([[0, 1, 2]], {"metric": "precomputed"}, "square matrix"),
         ([[0, 1], [-1, 0]], {"metric": "precomputed"}, "row 1 .* negative"),
         ([[0, 1], [0, 2]], {"metric": "mahalanobis"}, "constant"),
+        ([[0, 1]], {"metric": "seuclidean", "metric_params": {"V": [1, 0]}}, "0 for column 1"),
         ([[0, 1]], {"metric_params": {"w": [1, 2]}}, "no metric_params"),
     ],
 )

@@ -32,7 +32,7 @@ class PrecomputedIndex:
 
     def _entries(self, rows: np.ndarray, bound: float) -> Iterator[Pairs]:
         """The entries of `rows` that are within `bound`, in batches that hold whole rows."""
-        limit = np.float64(bound)  # a Python float would be narrowed to a float32 matrix's type
+        limit = np.float64(bound)  # whether it is rounded to float32 is for the metric to say
         for start in range(0, len(rows), self._step):
             some = rows[start : start + self._step]
             part = self._matrix[some]

@@ -59,7 +59,7 @@ def open_index(
     if isinstance(metric, Precomputed):
         return PrecomputedIndex(points, batch_bytes, tick)
     if isinstance(metric, Tabled):
-        return NumpyIndex(MetricGeometry(points, batch_bytes or BATCH_BYTES, metric.table), tick)
+        return NumpyIndex(MetricGeometry(points, batch_bytes or BATCH_BYTES, metric), tick)
     shuns_compiler = backend == "auto" and (is_small(points.shape, n_queries) or _compile_faults)
     if sparse.issparse(points) or backend == "numpy" or shuns_compiler:
         return open_points(points, batch_bytes, tick)

@@ -40,7 +40,7 @@ class Data:
             rows = metric.check(X)
         if sample_weight is not None:
             sample_weight = as_weights(device.to_host(sample_weight), rows.shape[0])
-        return cls(rows, metric, sample_weight, query, on_device)
+        return cls(rows, metric.suited(X, rows), sample_weight, query, on_device)
 
     @classmethod
     def of_points(cls, points: np.ndarray, metric: Metric) -> "Data":

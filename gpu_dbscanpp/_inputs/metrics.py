@@ -5,6 +5,7 @@ rows to unit vectors and the radius to a chord. Every other metric is a table of
 """
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from scipy import sparse
 
 from gpu_dbscanpp._algorithm.rule import sparse_norms, squared_bound, squared_distances
 from gpu_dbscanpp._algorithm.threads import Threads
-from gpu_dbscanpp._inputs.rows import as_points
+from gpu_dbscanpp._inputs.device import to_host
+from gpu_dbscanpp._inputs.rows import as_points, own_type
 
 _WHOLE_SPHERE = 5.0
 """A d² above any between unit vectors (4) and below any to a parked zero vector (9)."""
@@ -25,6 +27,10 @@ class Metric:
     def check(self, X: Any) -> Any:
         """The caller's rows as a validated array, in the caller's coordinates."""
         return as_points(X)
+
+    def suited(self, X: Any, rows: Any) -> "Metric":
+        """This metric in the form that suits the checked `rows` of `X`. No model stores it."""
+        return self
 
     def embed(
         self, rows: Any, first_row: int = 0, *, query: bool = False, threads: Threads | None = None
@@ -43,6 +49,10 @@ class Metric:
     def distance(self, measured: Any) -> Any:
         """What the index measured, in the unit of eps."""
         return np.sqrt(measured)
+
+    def score(self, measured: Any, eps: float) -> Any:
+        """What the index measured, over `eps`."""
+        return self.distance(measured) / float(eps)
 
 
 class Cosine(Metric):
@@ -167,6 +177,10 @@ class Precomputed(_Unsquared):
             )
         return matrix
 
+    def suited(self, X: Any, rows: Any) -> Metric:
+        # Small integers are held as float32 too, but exactly.
+        return _Rounded() if rows.dtype == own_type(to_host(X)) == np.float32 else self
+
     def embed(
         self, rows: Any, first_row: int = 0, *, query: bool = False, threads: Threads | None = None
     ) -> Any:
@@ -176,6 +190,18 @@ class Precomputed(_Unsquared):
                 f"{rows.shape}. Pass the distances between all rows, or name the metric instead."
             )
         return rows
+
+
+class _Rounded(Precomputed):
+    """A float32 matrix. A radius is rounded as its entries were, so that eps itself is inside."""
+
+    def bound(self, radius: float) -> float:
+        with np.errstate(over="ignore"):
+            rounded = float(np.float32(radius))
+        return rounded if 0 < rounded < math.inf else float(radius)
+
+    def score(self, measured: Any, eps: float) -> Any:
+        return measured / self.bound(eps)
 
 
 class Tabled(_Unsquared):
@@ -188,8 +214,8 @@ class Tabled(_Unsquared):
     def check(self, X: Any) -> Any:
         """Also fixes, from the first data seen, what SciPy would estimate anew for each batch."""
         rows = as_points(X, allow_nan=self.metric == "nan_euclidean")
-        if self.metric == "seuclidean" and "V" not in self.options:
-            self.options["V"] = np.var(_dense(rows), axis=0, ddof=1)
+        if self.metric == "seuclidean":
+            self.options["V"] = _variances(rows, self.options.get("V"))
         if self.metric == "mahalanobis" and "VI" not in self.options:
             spread = self.options.pop("V", None)
             try:
@@ -214,6 +240,47 @@ class Tabled(_Unsquared):
         if self.metric in PAIRWISE_BOOLEAN_FUNCTIONS:
             a, b = a != 0, b != 0
         return pairwise_distances(a, b, self.metric, **self.options)
+
+    def settle(self, table: np.ndarray) -> None:
+        """Make each NaN of `table` infinitely far, which is scikit-learn's reading, and say so."""
+        undefined = np.isnan(table)
+        if undefined.any():
+            table[undefined] = np.inf
+            name = getattr(self.metric, "__name__", self.metric)
+            cause = _UNDEFINED.get(str(name), "")
+            self.announce(
+                f"The metric {name!r} gives NaN for some pairs of rows{cause}, and they are taken "
+                "to be infinitely far apart. Drop such rows, or use a metric that is defined there."
+            )
+
+    def announce(self, message: str) -> None:
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+
+
+_UNDEFINED = {
+    "correlation": " (where one is constant)",
+    "dice": " (where both are all zero)",
+    "mahalanobis": " (the covariance is singular, or VI is not positive definite)",
+    "nan_euclidean": " (where no column is present in both)",
+    "sokalsneath": " (where both are all zero)",
+}
+
+
+def _variances(rows: Any, given: Any) -> np.ndarray:
+    """seuclidean's V. A constant column is left unscaled, as `StandardScaler` leaves it."""
+    if given is None:
+        rows = _dense(rows)
+        given = np.ones(rows.shape[1])
+        if (varies := np.ptp(rows, axis=0) > 0).any():
+            given[varies] = np.var(rows, axis=0, ddof=1)[varies]
+    variances = np.asarray(given, np.float64)
+    if not (variances > 0).all():
+        column = int((variances > 0).argmin())
+        raise ValueError(
+            f"metric='seuclidean' divides by the variance V, which is {variances.flat[column]:g} "
+            f"for column {column}. Drop that column if it is constant, or give it a V of 1."
+        )
+    return variances
 
 
 def _compact(rows: Any) -> Any:

@@ -42,6 +42,14 @@ def as_points(X: Any, *, allow_nan: bool = False, allow_inf: bool = False) -> An
     return points
 
 
+def own_type(X: Any) -> np.dtype:
+    """The type of the values of `X`, which `as_points` has accepted; float64 for objects."""
+    if hasattr(X, "columns") and hasattr(X, "dtypes"):
+        X = X.head(1).to_numpy()
+    dtype = X.dtype if isinstance(getattr(X, "dtype", None), np.dtype) else np.asarray(X).dtype
+    return np.dtype(np.float64) if dtype.kind == "O" else dtype.newbyteorder("=")
+
+
 def as_device_points(X: Any) -> Any:
     """`as_points` for a CuPy array, which stays on the GPU."""
     dtype = _float_type(X.dtype)

@@ -134,7 +134,6 @@ def _tabled(points: Any, probes: np.ndarray, k: int, rule: metrics.Metric) -> np
     def search(block: slice) -> _Found:
         if isinstance(rule, metrics.Tabled):
             table = np.array(rule.table(queries, points[block]), dtype=np.float64)
-            table[np.isnan(table)] = np.inf
         elif queries is None:
             table = points[probes, block].astype(np.float64)
         else:
@@ -143,6 +142,8 @@ def _tabled(points: Any, probes: np.ndarray, k: int, rule: metrics.Metric) -> np
             table[stored.row, stored.col] = stored.data
         inside = np.flatnonzero((probes >= block.start) & (probes < block.stop))
         table[inside, probes[inside] - block.start] = 0  # a row always counts itself
+        if isinstance(rule, metrics.Tabled):
+            rule.settle(table)
         return table, np.broadcast_to(np.arange(table.shape[1]), table.shape)
 
     return _k_nearest(points.shape[0], k, _BLOCK_VALUES // len(probes), search)[0].max(axis=1)

@@ -92,7 +92,8 @@ def load(dispatcher: Dispatcher, X: Any, metric: Metric, tick: Tick, query: bool
             f"X must be 2-D, one row for each point, but it is {X.ndim}-D. For one value a point, "
             "pass X[:, None] or X.to_frame()."
         )
-    blocks = dispatcher.compute(_check_rows, _blocks(X), metric)
+    names = _names(X)
+    blocks = dispatcher.compute(_check_rows, _blocks(X), metric, names)
     dispatcher.finish(blocks, tick)
     outlines = _outlines(dispatcher, blocks)
     sizes = tuple(outline.size for outline in outlines)
@@ -184,7 +185,20 @@ def _outlines(dispatcher: Dispatcher, blocks: list[Future]) -> list[_Outline]:
     return outlines
 
 
-def _check_rows(metric: Metric, block: Any) -> np.ndarray | _Refusal:
+def _names(frame: Any) -> str | None:
+    """A frame's column names, as text: Dask would read a list of them as part of the graph."""
+    return repr(frame.columns.tolist()) if hasattr(frame, "columns") else None
+
+
+def _check_rows(metric: Metric, names: str | None, block: Any) -> np.ndarray | _Refusal:
+    # Reordering would not do: Dask gives the later blocks of a long CSV the first file's header.
+    if names is not None and len(block) and _names(block) != names:
+        return _Refusal(
+            len(block),
+            f"The partition of X that starts at row 0 has the columns {_names(block)}, but X has "
+            f"{names}. Give each the same columns in the same order: read files whose headers "
+            "differ one by one, and join them with dd.concat.",
+        )
     if sparse.issparse(block):
         raise ValueError(
             "The chunks of X are sparse matrices, which only gpu_dbscanpp.DBSCANPP takes. Make "

@@ -1,18 +1,36 @@
 """Hand tasks to the current Dask client."""
 
 import uuid
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 from weakref import WeakSet
 
 import numpy as np
 from dask import delayed
-from distributed import Client, Future, as_completed, get_client
+from distributed import Client, Future, as_completed, get_client, get_worker
 
 from gpu_dbscanpp._algorithm.protocol import Tick
 
 _FAN_IN = 8
 _PIECE_BYTES = 4 << 20
+_TOPIC = "gpu-dbscanpp warnings"
+
+
+class Herald:
+    """Carries a task's warnings to the `Dispatcher` of a call, each once.
+
+    An event leaves the worker on the same stream as the news that the task is done, and before it.
+    """
+
+    def __init__(self, call: str) -> None:
+        self._call = call
+        self._told: set[str] = set()
+
+    def __call__(self, message: str) -> None:
+        if message not in self._told:
+            self._told.add(message)
+            get_worker().log_event(_TOPIC, [self._call, message])
 
 
 class Dispatcher:
@@ -31,6 +49,7 @@ class Dispatcher:
                 "or distributed.Client(ADDRESS) for a running scheduler."
             ) from None
         self._live: WeakSet[Future] = WeakSet()
+        self.call = uuid.uuid4().hex
 
     def __enter__(self) -> Self:
         return self
@@ -39,6 +58,10 @@ class Dispatcher:
         if failure is not None:  # a traceback would keep them running, and their results in memory
             for future in list(self._live):
                 future.release()
+            return
+        events = (event for _, event in self.client.get_events(_TOPIC))
+        for message in sorted({message for call, message in events if call == self.call}):
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
 
     def workers(self) -> dict[str, dict[str, Any]]:
         """What the scheduler knows of each worker. Waits until there is one."""

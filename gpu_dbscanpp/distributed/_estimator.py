@@ -205,7 +205,7 @@ def _job(
     dispatcher: Dispatcher, engine: Engine, metric: Metric, chunks: Chunks, fitted: bool = False
 ) -> Job:
     tasks_per_worker = math.ceil(len(chunks.held) / len(dispatcher.workers()))
-    return Job(engine, metric, max(chunks.sizes), tasks_per_worker, fitted)
+    return Job(engine, metric, max(chunks.sizes), tasks_per_worker, dispatcher.call, fitted)
 
 
 def _header(X: Any, chunks: Chunks) -> Any:

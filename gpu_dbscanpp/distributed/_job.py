@@ -1,5 +1,6 @@
 """How a task opens an index on its worker."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -11,6 +12,7 @@ from gpu_dbscanpp._algorithm.protocol import Index
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.metrics import Metric
+from gpu_dbscanpp.distributed._dispatch import Herald
 
 T = TypeVar("T")
 
@@ -25,6 +27,8 @@ class Job:
     """Of the longest chunk. Every task weighs its backend by this, since their work adds up."""
     tasks_per_worker: int
     """How many tasks a worker may have to share its threads between."""
+    call: str = ""
+    """The `Dispatcher.call` that hears the metric's warnings."""
     fitted: bool = False
     """The work is a prediction, which needs no GPU even if the fit asked for one."""
 
@@ -38,9 +42,9 @@ class Job:
         engine = self.engine.for_queries() if self.fitted else self.engine
         asked = engine.n_jobs or -1
         engine = replace(engine, n_jobs=asked if asked > 0 else max(1, share + 1 + asked))
-        return engine.run(
-            Data.of_points(aligned(points), self.metric), work, n_queries=self.chunk_rows
-        )
+        metric = copy.copy(self.metric)
+        vars(metric)["announce"] = Herald(self.call)
+        return engine.run(Data.of_points(aligned(points), metric), work, n_queries=self.chunk_rows)
 
 
 def aligned(array: np.ndarray) -> np.ndarray:

@@ -170,4 +170,4 @@ def label_chunk(
 
 
 def score_points(job: Job, points: np.ndarray, cores: np.ndarray, eps: float) -> np.ndarray:
-    return job.metric.distance(find_nearest(job, cores, points, math.inf)[1]) / eps
+    return job.metric.score(find_nearest(job, cores, points, math.inf)[1], eps)

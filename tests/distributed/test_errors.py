@@ -4,6 +4,7 @@ import importlib
 import re
 import sys
 import time
+import warnings
 
 import dask.array as da
 import dask.dataframe as dd
@@ -42,6 +43,30 @@ def test_a_missing_value_of_a_frame_is_named_by_its_position(client):
     frame = pd.DataFrame({"a": pd.array([1, 2, 3, None], "Int64"), "b": 0.5})
     with pytest.raises(ValueError, match="NaN at row 3, column 0"):
         DBSCANPP().fit(dd.from_pandas(frame, npartitions=2))
+
+
+@pytest.mark.parametrize("header", [["y", "x"], ["x", "w"]])
+def test_partitions_are_not_read_by_position(client, tmp_path, header):
+    frame = pd.DataFrame(blobs(60), columns=["x", "y"])
+    frame[:25].to_csv(tmp_path / "a.csv", index=False)
+    frame[25:].assign(w=0.5)[header].to_csv(tmp_path / "b.csv", index=False)
+    model = DBSCANPP(m=1.0).fit(dd.from_pandas(frame, npartitions=2))
+    for call in (model.predict, model.outlier_scores, model.fit):
+        with pytest.raises(ValueError, match=re.escape(f"at row 25 has the columns {header}")):
+            call(dd.read_csv(tmp_path / "*.csv"))
+    if "y" in header:  # the remedy that the error names
+        joined = dd.concat([dd.read_csv(tmp_path / name) for name in ("a.csv", "b.csv")])
+        assert model.predict(joined).compute().tolist() == model.labels_.compute().tolist()
+
+
+def test_a_metrics_nan_on_a_worker_is_announced_to_the_caller(client):
+    plain = blobs(30, 3)
+    X, model = np.vstack([plain, [1, 1, 1]]), DBSCANPP(m=1.0, metric="correlation")
+    for call in (model.fit, model.predict, model.outlier_scores):
+        with pytest.warns(RuntimeWarning, match="'correlation' gives NaN"):
+            call(cut(X, 10))
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        model.fit(cut(plain, 10))
 
 
 @pytest.mark.parametrize(
