@@ -84,8 +84,8 @@ class Engine:
         )
         with limit:
             points = data.points(Threads(resources.threads))
-            return with_host_edges(
-                host.open_index(points, data.metric, self.backend, resources, n_queries)
+            return host.run(
+                points, data.metric, self.backend, resources, n_queries, with_host_edges
             )
 
     def nearest_cores(
