@@ -31,15 +31,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         say("interrupted")
         return 130
-    except BrokenPipeError:
-        # The reader has gone, as `head` does. Python would complain again as it flushes on exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # the reader has gone, as `head` does
         return 141
     except Exception as error:
         if sys.flags.dev_mode:
             raise
         say(f"error: {_explain(error)}")
         return 1
+    finally:
+        try:
+            sys.stdout.flush()
+        except OSError:  # Python would complain again as it flushes on exit
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _explain(error: Exception) -> str:

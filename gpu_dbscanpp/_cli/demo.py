@@ -7,8 +7,8 @@ from PIL import Image, ImageDraw, ImageFont
 from sklearn.datasets import load_sample_image
 
 from gpu_dbscanpp._cli.pictures import paint, picture_format, segment
-from gpu_dbscanpp._cli.report import say
-from gpu_dbscanpp._files.atomic import replacing
+from gpu_dbscanpp._cli.report import say, show
+from gpu_dbscanpp._files.atomic import replacing, writing
 
 _PHOTO = "flower.jpg"
 _CREDIT = "Photo: flickr.com/photos/vultilion, CC BY 2.0"
@@ -18,7 +18,7 @@ _MARGIN, _CAPTION = 12, 34
 
 def run(args: Namespace) -> int:
     form = picture_format(args.output)
-    with replacing(args.output) as draft:
+    with replacing(args.output) as draft, writing(draft) as file:
         photo = load_sample_image(_PHOTO)
         say(
             "Segmenting a photo as (x, y, r, g, b) points. The first run also compiles the backend."
@@ -26,9 +26,8 @@ def run(args: Namespace) -> int:
         labels, line = segment(photo, {**_PARAMS, "verbose": sys.stderr.isatty()})
         caption = f"K-center DBSCAN++: {labels.max() + 1} segments, each in its mean colour"
         panels = {_CREDIT: Image.fromarray(photo), caption: paint(photo, labels)}
-        _side_by_side(panels).save(draft, form)
-    print(line)
-    print(f"Wrote {args.output}")
+        _side_by_side(panels).save(file, form)
+    show(f"{line}\nWrote {args.output}")
     return 0
 
 

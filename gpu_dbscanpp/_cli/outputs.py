@@ -1,7 +1,6 @@
 """The files that a command writes: all of them or none."""
 
 import os
-import sys
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpu_dbscanpp._extras import import_extra
-from gpu_dbscanpp._files.atomic import replacing
+from gpu_dbscanpp._files.atomic import replacing, writing
 from gpu_dbscanpp._files.labels import label_format, write_labels
 from gpu_dbscanpp._files.table import Table
 
@@ -52,7 +51,8 @@ def drawing(draft: Path, name: str) -> Iterator[Any]:
 
     figure = Figure(figsize=(9, 7), dpi=130, layout="constrained")
     yield figure.add_subplot()
-    figure.savefig(draft, format=Path(name).suffix[1:].lower())
+    with writing(draft) as file:
+        figure.savefig(file, format=Path(name).suffix[1:].lower())
 
 
 class Labelling:
@@ -82,7 +82,5 @@ class Labelling:
 
     def write(self, draft: Path | None, table: Table, labels: np.ndarray) -> None:
         """Call this last: standard output cannot be taken back."""
-        with ExitStack() as stack:
-            file = sys.stdout.buffer if draft is None else stack.enter_context(draft.open("wb"))
+        with writing(draft) as file:
             write_labels(file, self._format, labels, table.id_name, table.ids)
-            file.flush()

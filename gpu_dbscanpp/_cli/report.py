@@ -1,10 +1,18 @@
 """What the commands tell the user. Standard output is kept for results."""
 
+import os
 import sys
+
+from gpu_dbscanpp._files.atomic import writing
 
 
 def say(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
+
+
+def show(result: str) -> None:
+    with writing(None) as file:
+        file.write(os.fsencode(f"{result}\n"))
 
 
 def summary(rows: int, clusters: int, noise: int, seconds: float, **more: object) -> str:

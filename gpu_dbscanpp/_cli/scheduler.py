@@ -14,7 +14,7 @@ from gpu_dbscanpp._cli.options import estimator_arguments, estimator_rows, read_
 from gpu_dbscanpp._cli.outputs import drafts
 from gpu_dbscanpp._cli.report import say, summary
 from gpu_dbscanpp._extras import import_extra
-from gpu_dbscanpp._files.atomic import replacing
+from gpu_dbscanpp._files.atomic import replacing, writing
 from gpu_dbscanpp._files.columns import Choice, choose_columns
 from gpu_dbscanpp._files.labels import write_labels
 from gpu_dbscanpp._files.parquet import describe
@@ -128,7 +128,8 @@ def _choose(files: list[Path], request: Request) -> tuple[Request, Choice]:
         raise ValueError("None of the Parquet files has a row. Export them again.")
     choice, names = choose_columns(describe(head), request), head.schema.names
     id_name = None if choice.id is None else names[choice.id]
-    return replace(request, columns=tuple(names[at] for at in choice.used), id=id_name), choice
+    used = tuple(names[at] for at in choice.used)
+    return replace(request, columns=used, id=id_name, exact=True), choice
 
 
 def _connect(address: str) -> Any:
@@ -201,6 +202,6 @@ def _write(
     ids = None
     if request.id is not None:
         ids = read_points(str(file), request).ids if len(labels) else []
-    with replacing(target) as draft, draft.open("wb") as out:
+    with replacing(target) as draft, writing(draft) as out:
         write_labels(out, "parquet", labels, id_name, ids)
     return int((labels < 0).sum())

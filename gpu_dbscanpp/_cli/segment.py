@@ -8,6 +8,7 @@ from gpu_dbscanpp._cli.options import estimator_arguments
 from gpu_dbscanpp._cli.outputs import drafts
 from gpu_dbscanpp._cli.pictures import paint, picture_format, segment
 from gpu_dbscanpp._cli.report import say
+from gpu_dbscanpp._files.atomic import writing
 from gpu_dbscanpp._files.memory import require_room
 from gpu_dbscanpp._tools.segment import as_colours
 
@@ -20,7 +21,7 @@ def run(args: Namespace) -> int:
         colours = as_colours(args.file)
         require_room(colours[..., 0].size, 2 + colours.shape[2], 4)
         labels, line = segment(colours, params)
-        with draft.open("wb") as file:
+        with writing(draft) as file:
             if form is None:
                 np.save(file, labels)
             else:

@@ -5,7 +5,7 @@ from argparse import Namespace
 from gpu_dbscanpp._cli.inputs import read_input
 from gpu_dbscanpp._cli.options import EARTH_RADIUS, estimator_arguments, format_radius
 from gpu_dbscanpp._cli.outputs import check_plot, drafts, drawing
-from gpu_dbscanpp._cli.report import say
+from gpu_dbscanpp._cli.report import say, show
 from gpu_dbscanpp._tools.suggest import k_distances, knee
 
 
@@ -27,5 +27,5 @@ def run(args: Namespace) -> int:
     say(
         f"At this eps about {share:.0%} of the rows are core, with --min-samples {args.min_samples}"
     )
-    print(eps)
+    show(eps)
     return 0

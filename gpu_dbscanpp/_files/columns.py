@@ -10,7 +10,7 @@ import numpy as np
 from gpu_dbscanpp._files.table import Request
 
 _ID_WORDS = {"id", "uid", "uuid", "guid"}
-_ID_WORDS_IF_WHOLE = {"idx", "index", "key", "no", "nr", "serial"}
+_ID_WORDS_IF_WHOLE = {*_ID_WORDS, "idx", "index", "key", "no", "nr", "serial"}
 _ID_NAMES = {
     *("", "row", "rowid", "rownum", "rownumber", "rownames", "index", "level0"),
     *("fid", "gid", "oid", "pid", "objectid", "userid", "pointid", "geonameid"),
@@ -19,6 +19,7 @@ _LABEL_NAMES = {"label", "labels", "class", "cluster", "target"}
 _LATITUDES = {"lat", "latitude", "decimallatitude"}
 _LONGITUDES = {"lon", "lng", "long", "longitude", "decimallongitude"}
 _COORDINATES = {"x", "y", "z", *_LATITUDES, *_LONGITUDES}
+_SIGN = re.compile(r"\+|-(?![^\W\d])")
 _ENOUGH_ROWS = 8
 """Fewer whole numbers than this may be in order by chance."""
 
@@ -46,12 +47,15 @@ class Choice(NamedTuple):
 
 def choose_columns(columns: Sequence[Column], request: Request) -> Choice:
     """The columns that `request` names, or else those that hold measurements."""
-    id_at = None if request.id is None else _find(columns, request.id, "--id")
+    find = _find_exact if request.exact else _find
+    id_at = None if request.id is None else find(columns, request.id, "--id")
     left_out: list[str] = []
-    if request.columns is not None:
+    if request.columns is not None and request.exact:
+        used = [find(columns, name, "The first file's column") for name in request.columns]
+    elif request.columns is not None:
         used = _named(columns, request.columns)
     elif request.fitted is not None and any(column.name for column in columns):
-        used = [_find(columns, name, "The model's column") for name in request.fitted]
+        used = _fitted(columns, request.fitted)
     elif not (request.geographic and (used := _latitude_longitude(columns, range(len(columns))))):
         used, left_out = _measurements(columns, id_at)
     if request.geographic:
@@ -106,14 +110,39 @@ def _matches(columns: Sequence[Column], wanted: str) -> list[int]:
 
 
 def _find(columns: Sequence[Column], wanted: str, asker: str) -> int:
+    """The column that the user means by a name or a number."""
     found = _matches(columns, wanted)
+    if not found and wanted.isdecimal() and 1 <= int(wanted) <= len(columns):
+        return int(wanted) - 1
+    return _only(found, columns, wanted, asker)
+
+
+def _find_exact(columns: Sequence[Column], wanted: str, asker: str) -> int:
+    found = [at for at, column in enumerate(columns) if column.name == wanted]
+    return _only(found, columns, wanted, asker)
+
+
+def _fitted(columns: Sequence[Column], names: Sequence[str]) -> list[int]:
+    """A model's columns. Their names are never positions, and t+1 is not t-1."""
+    used: list[int] = []
+    for name in names:
+        found = [
+            at
+            for at in _matches(columns, name)
+            if _SIGN.findall(spelt := columns[at].name or "") == _SIGN.findall(name)
+            and at not in used
+            and (spelt == name or spelt not in names)
+        ]
+        used.append(_only(found, columns, name, "The model's column"))
+    return used
+
+
+def _only(found: list[int], columns: Sequence[Column], wanted: str, asker: str) -> int:
     if len(found) == 1:
         return found[0]
     if found:
         numbers = " and ".join(str(at + 1) for at in found)
         raise ValueError(f"{asker} {wanted!r} fits columns {numbers}. Give the number of one.")
-    if wanted.isdecimal() and 1 <= int(wanted) <= len(columns):
-        return int(wanted) - 1
     names = [printable(column.name) for column in columns if column.name]
     if not names:
         remedy = f"It has no column names: give numbers from 1 to {len(columns)}."
@@ -172,22 +201,22 @@ def _reason_against(column: Column) -> str | None:
         return None
     words = _words(column.name) or [""]
     ends = {words[0], words[-1]}
-    if "".join(words) in _ID_NAMES or words[0] == "unnamed" or ends & _ID_WORDS:
-        return "an id"
-    if column.head is None or not _is_whole(column.head):
+    if words[-1] in _ID_WORDS:
+        return "an id"  # on the file's own word
+    if column.head is None or not is_whole(column.head):
         return None  # "refractive index" is a measurement
-    if ends & _ID_WORDS_IF_WHOLE:
+    if "".join(words) in _ID_NAMES or words[0] == "unnamed" or ends & _ID_WORDS_IF_WHOLE:
         return "an id"
     return "a label" if "".join(words) in _LABEL_NAMES else None
 
 
-def _is_whole(values: np.ndarray) -> bool:
+def is_whole(values: np.ndarray) -> bool:
     return bool((values == np.round(values)).all())
 
 
 def _steps(column: Column) -> np.ndarray | None:
     """The steps between the values of a column of whole numbers that is not a coordinate."""
-    if column.head is None or _key(column.name) in _COORDINATES or not _is_whole(column.head):
+    if column.head is None or _key(column.name) in _COORDINATES or not is_whole(column.head):
         return None
     return np.diff(column.head.astype(np.float64))
 
@@ -207,7 +236,7 @@ def _may_be_id(columns: Sequence[Column], at: int, used: list[int]) -> bool:
     if (steps > 0).all():
         return True
     others = [columns[other].head for other in used[1:]]
-    fractions = any(values is None or not _is_whole(values) for values in others)
+    fractions = any(values is None or not is_whole(values) for values in others)
     return at == 0 and fractions and len(np.unique(head)) == len(head)
 
 

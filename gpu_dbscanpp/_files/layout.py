@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from gpu_dbscanpp._files import cells
-from gpu_dbscanpp._files.columns import Column
+from gpu_dbscanpp._files.columns import Column, is_whole
 from gpu_dbscanpp._files.table import Request
 
 _SEPARATORS = ("\t", ";", "|", ",", None)
@@ -19,6 +19,7 @@ _SEPARATORS = ("\t", ";", "|", ",", None)
 _UNIT = re.compile(
     r"|-+|=+|[\[(].*[\])]|%|°.?|[kcmµn]?[mgs](/s)?|km/h|ft|deg(rees?)?|rad|px|met(er|re)s?", re.I
 )
+_WHOLE = re.compile(r"[+-]?\d{1,99}([.,]0*)?|\d(\.\d+)?[eE]\+?\d\d?")
 _COMMENT = ("#", "//")
 
 _is_number = lru_cache(maxsize=1 << 12)(cells.is_number)
@@ -92,7 +93,7 @@ class _Reading:
     """The first lines, as they look under one separator."""
 
     def __init__(self, lines: list[str], separator: str | None, request: Request) -> None:
-        self.separator, self.request = separator, request
+        self.lines, self.separator, self.request = lines, separator, request
         try:
             found = [record for record in split(lines, separator) if not is_blank(record.cells)]
         except ValueError:
@@ -105,6 +106,7 @@ class _Reading:
         kinds = [_kind(column) for column in zip(*self.rows, strict=True)]
         self.numeric = [at for at, kind in enumerate(kinds) if kind == "number"]
         self.filled = max((at + 1 for at, kind in enumerate(kinds) if kind != "empty"), default=0)
+        self.leading = _column(None, [row[0] for row in self.rows])
         clean = (at for at, (_, row) in enumerate(self.records) if self._is_clean(row))
         self.above = self.records[: next(clean, len(self.records))]
 
@@ -131,7 +133,7 @@ class _Reading:
         if is_comment(row) and not (row[0] == "#" and len(row) == self.width):
             first = row[0].lstrip("#/ ")  # as NumPy and CloudCompare write a header
             row = [first, *row[1:]] if first else row[1:]
-        elif len(row) == self.filled - 1 >= 2:
+        elif len(row) == self.filled - 1 >= 2 and self._may_have_row_names():
             row = ["", *row]  # R has no name for its row names
         if len(row) < self.filled or (self.separator is None and len(row) != self.width):
             return None
@@ -139,6 +141,23 @@ class _Reading:
         if not any(row) or any(_is_numeric(name) or cells.is_missing(name) for name in names):
             return None
         return row if names else None
+
+    def _may_have_row_names(self) -> bool:
+        """Whether the first column is words, or whole numbers that never repeat."""
+        head = self.leading.head
+        return head is None or (is_whole(head) and len(np.unique(head)) == len(head))
+
+    def _refuse_doubtful_row_names(self, line: int, start: int) -> None:
+        """Line `line` is a word short of a header. R quotes its row names, or counts from 1."""
+        head = self.leading.head
+        if head is None or self.request.header or start == len(self.records):
+            return
+        quoted = self.lines[self.records[start].line - 1].lstrip().startswith('"')
+        if not quoted and not np.array_equal(head, np.arange(len(head)) + 1):
+            raise ValueError(
+                f"Line {line} may be a title, or the names of all columns but the first. Pass "
+                "--header if the first holds row names, or else --no-header."
+            )
 
     def _header(self) -> tuple[list[str] | None, int]:
         """The column names, and the position among the records of the first row of data."""
@@ -150,16 +169,33 @@ class _Reading:
             # Below a full header, a row of words is units or bad data, but not the header.
             while found and found[-1][0] == at - 1 and self._is_full(self.above[at - 1].cells):
                 at, names = found.pop()
+            line, row = self.above[at]
             at += 1
             while at < len(self.above) and _is_remark(self.above[at].cells):
                 at += 1
+            if len(row) < len(names):
+                self._refuse_doubtful_row_names(line, at)
             return names, at
 
         start = next((at for at, (_, row) in enumerate(self.above) if self._is_row(row)), None)
         start = len(self.above) if start is None else start
         if start < len(self.records) and self._is_header_of_numbers(start):
+            if (
+                start
+                and len(self.records[start - 1].cells) == self.filled - 1
+                and self._is_point(start)
+            ):
+                raise ValueError(
+                    f"Line {self.records[start - 1].line} has one name too few for --header. Add "
+                    "the name, or pass --no-header."
+                )
             return self.records[start].cells, start + 1
         return None, start
+
+    def _is_point(self, at: int) -> bool:
+        return all(map(_is_number, self.records[at].cells)) and not all(
+            map(str.isdigit, self.records[at].cells)
+        )
 
     def _is_full(self, row: list[str]) -> bool:
         return not is_comment(row) and len(row) >= self.filled > 1 and all(row[1 : self.filled])
@@ -243,7 +279,9 @@ def _kind(column: Iterable[str]) -> Literal["number", "text", "empty"]:
     values = [cell for cell in column if _is_number(cell) or not cells.is_missing(cell)]
     if not values:
         return "empty"
-    return "number" if 3 * sum(map(_is_numeric, values)) >= len(values) else "text"
+    numeric = [_is_numeric(value) for value in values]
+    below_text = sum(numeric) >= 3 and numeric == sorted(numeric)  # such as lines of settings
+    return "number" if below_text or 3 * sum(numeric) >= len(values) else "text"
 
 
 def _column(name: str | None, column: list[str]) -> Column:
@@ -254,5 +292,5 @@ def _column(name: str | None, column: list[str]) -> Column:
     if all(map(str.isdigit, numbers)) and any(len(cell) > 2 and cell[0] == "0" for cell in numbers):
         return Column(name, "index")  # a code, such as 007
     # Only whether the values are whole, and their order, matter here.
-    head = [float(cell) if re.fullmatch(r"[+-]?\d{1,99}(\.0*)?", cell) else 0.5 for cell in numbers]
+    head = [float(cell.replace(",", ".")) if _WHOLE.fullmatch(cell) else 0.5 for cell in numbers]
     return Column(name, kind, np.array(head or [0.5]))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpu_dbscanpp._extras import import_extra
-from gpu_dbscanpp._files.columns import Column, choose_columns, title
+from gpu_dbscanpp._files.columns import Column, choose_columns, is_whole, title
 from gpu_dbscanpp._files.memory import require_room
 from gpu_dbscanpp._files.table import Request, Table
 from gpu_dbscanpp._files.values import HEAD_ROWS, float_type, store
@@ -36,12 +36,12 @@ def describe(head: Any) -> list[Column]:
     for name, values in zip(head.schema.names, head.columns, strict=True):
         if _number_type(values.type) is None:
             columns.append(Column(name, "text"))
-        elif name in index:
-            columns.append(Column(name, "index"))
         elif _is_list(values.type):
             columns.append(Column(name, "number"))
         else:
-            columns.append(Column(name, "number", _numbers(values.drop_null()).astype(np.float64)))
+            first = _numbers(values.drop_null()).astype(np.float64)
+            is_index = name in index and is_whole(first)
+            columns.append(Column(name, "index" if is_index else "number", first))
     return columns
 
 

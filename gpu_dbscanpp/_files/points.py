@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gpu_dbscanpp._files.atomic import writing
 from gpu_dbscanpp._files.las import read_las
 from gpu_dbscanpp._files.npy import read_npy
 from gpu_dbscanpp._files.parquet import read_parquet
@@ -75,6 +76,6 @@ def _seekable(name: str) -> Iterator[Path]:
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
     ):
         copy = Path(folder, "input")
-        with copy.open("wb") as file:
+        with writing(copy) as file:
             shutil.copyfileobj(stream, file, 1 << 20)
         yield copy

@@ -19,6 +19,8 @@ class Request:
     header: bool | None = None
     fitted: tuple[str, ...] | None = None
     """The column names of a model, which stand in for `columns` where the file has names."""
+    exact: bool = False
+    """`columns` and `id` are another file's names, and so never positions or other spellings."""
 
 
 @dataclass

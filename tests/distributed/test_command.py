@@ -102,6 +102,17 @@ def test_a_bad_file_is_named(frame, command, tmp_path, fault):
     assert "part.10.parquet: " in said and expected[fault] in said
 
 
+@pytest.mark.parametrize(
+    ("first", "second"), [("0 1", "w 0"), ("a 1-2", "b c a"), ("t+1 x", "t-1 x"), ("x 3", "x y z")]
+)
+def test_columns_are_matched_by_their_exact_names(command, tmp_path, monkeypatch, first, second):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "in").mkdir()
+    for part, names in enumerate((first, second)):
+        pd.DataFrame(dict.fromkeys(names.split(), [0.5] * 9)).to_parquet(f"in/{part}.parquet")
+    assert "1.parquet: The first file's column" in command("in --eps 1 -o out", 1)
+
+
 def test_a_worker_that_cannot_see_the_files(frame, command, cluster, monkeypatch):
     monkeypatch.setattr(type(cluster), "run", lambda *_, **__: {"elsewhere": False})
     assert "The worker at elsewhere cannot see" in command("in --eps 1 -o out", 1)

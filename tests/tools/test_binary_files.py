@@ -124,6 +124,11 @@ def test_parquet_from_pandas(tmp_path):
         read(tmp_path / "a.parquet", columns=("when",))
 
 
+def test_an_index_of_fractions_is_a_measurement(tmp_path):
+    pd.DataFrame({"x": [1.5, 2.5], "y": [3.5, 4.5]}).set_index("y").to_parquet(tmp_path / "a")
+    assert read(tmp_path / "a").points.tolist() == [[1.5, 3.5], [2.5, 4.5]]
+
+
 @pytest.mark.parametrize("kind", [pa.list_(pa.float32()), pa.list_(pa.float32(), 2)])
 def test_parquet_with_a_column_of_vectors(tmp_path, kind):
     parquet.write_table(pa.table({"v": pa.array([[1, 2], [3, 4]], kind)}), tmp_path / "a")

@@ -36,6 +36,7 @@ def points_csv(tmp_path):
         ("--m 90 --linkage ball", {"m": 90, "linkage": "ball"}),
         ("--m 0.5 --link-eps 0.9 --assign-all", {"m": 100, "link_eps": 0.9, "assign_all": True}),
         ("--m cover --backend numpy --n-jobs 1 --edges native", {"m": "cover"}),
+        ("--m 12 --grow", {"m": 12, "grow": True}),
         ("--metric cityblock", {"distance": np.abs(X[:, None] - X).sum(axis=2)}),
     ],
 )
@@ -131,6 +132,16 @@ def test_predict_finds_the_models_columns(run, refused):
     assert run("predict model new.csv --columns 3,1").labels == labels
     Path("new.csv").write_text("x,b\n1,2\n")
     assert "model's column 'y' is not in the file" in refused("predict model new.csv")
+
+
+@pytest.mark.parametrize(
+    ("fitted", "given"), [("0,1", "w,0"), ("a,2", "a,b"), ("x,X", "x,w"), ("x,t+1", "x,t-1")]
+)
+def test_predict_takes_no_other_column_for_the_models(run, refused, fitted, given):
+    for name, header in (("a.csv", fitted), ("b.csv", given)):
+        Path(name).write_text(f"{header}\n" + "0.5,1.5\n" * 5)
+    assert run("cluster a.csv --eps 1 --header --save-model model").status == 0
+    assert "The model's column" in refused("predict model b.csv --header")
 
 
 @pytest.mark.parametrize(

@@ -83,6 +83,10 @@ SAME_TABLE = {
     "NumPy's header": "# x y\n" + BARE.replace(",", " "),
     "pandas' index": pd.DataFrame(POINTS, [9, 4, 7], ["x", "y"]).to_csv(),
     "pandas' numbered columns": pd.DataFrame(POINTS).to_csv(),
+    "R's row names, unquoted": "x y\n1 1250.5 -2.25\n2 3 4.125\n3 -5.5 0.5\n",
+    "R's row names, shuffled": '"x" "y"\n"9" 1250.5 -2.25\n"2" 3 4.125\n"7" -5.5 0.5\n',
+    "a title that reads as names": "Index points\n" + BARE.replace(",", " "),
+    "no name for the first column": ",y\n" + BARE,
     "R's row names": '"x" "y"\n"1" 1250.5 -2.25\n"2" 3 4.125\n"3" -5.5 0.5\n',
 }
 
@@ -97,6 +101,11 @@ def test_the_same_table(read, form):
     [
         ("1,5\n2,7\n", {}, [[1, 5], [2, 7]]),
         ("1.5\n2\n", {}, [[1.5], [2]]),
+        ("DATA ascii\n-10 0 0\n-10.5 0 0.25\n", {}, [[-10, 0, 0], [-10.5, 0, 0.25]]),
+        ("Site A, north\n1.5,2,3\n2.5,4,5\n", {}, [[1.5, 2, 3], [2.5, 4, 5]]),
+        ("Grid cells\n7 2 3\n7 4 5\n", {}, [[7, 2, 3], [7, 4, 5]]),
+        ("Grid cells\n7 2 3\n9 4 5\n", {"header": False}, [[7, 2, 3], [9, 4, 5]]),
+        ("a b\n7 2 3\n9 4 5\n", {"header": True}, [[2, 3], [4, 5]]),
         ("depth\n1.5\n", {}, [[1.5]]),
         ("depth\n1,5\n2,7\n", {"decimal": ","}, [[1.5], [2.7]]),
         ("title\n1,5\n2,7\n", {"decimal": "."}, [[1, 5], [2, 7]]),
@@ -124,6 +133,9 @@ def test_small_tables(read, content, options, points):
     ("content", "options", "message"),
     [
         ("", {}, "empty"),
+        ("Grid cells\n7 2 3\n9 4 5\n", {}, "Line 1 may be a title"),
+        ("a b\n1.5 2 3\n2.5 4 5\n", {"header": True}, "one name too few"),
+        ("gain 5\n" * 9 + "1.5 2.5\n" * 3, {}, "Line 1, column 1 holds 'gain'"),
         ("x,y\n", {}, "no rows of numbers"),
         (CLEAN.replace("4.125", ""), {}, r"Line 3, column 3 \(y\) is empty"),
         (CLEAN.replace("1250.5", "NaN"), {}, r"Line 2, column 2 \(x\) holds 'NaN'"),
@@ -203,7 +215,11 @@ def test_what_may_be_an_id_is_asked_about(read, values):
 
 
 @pytest.mark.parametrize(
-    ("name", "values"), [("x", range(9)), ("refractive index", [1.5, 1.3]), ("humid", [4, 4])]
+    ("name", "values"),
+    [
+        *(("x", range(9)), ("refractive index", [1.5, 1.3]), ("humid", [4, 4])),
+        *((name, [1.5, 1.3]) for name in ("index", "row", "PID", "Unnamed: 0", "ID (mm)")),
+    ],
 )
 def test_measurements_that_resemble_ids_are_kept(read, name, values):
     assert read(with_first_column(name, values)).notes == [f"Columns used: {name}, a, b"]
