@@ -1,15 +1,21 @@
 """Arrays that live on a GPU: recognising them and moving them. CuPy loads only if there is one."""
 
-from typing import Any
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Array
 
+T = TypeVar("T")
+
+_ALLOCATION_FAILED = 2  # the status in both the runtime and the driver
+_FULL = ("out of memory", "memory allocation error")
 _DLPACK_CUDA = (2, 13)  # device memory, managed memory
 _INSTALL = (
     'Run `pip install ".[cuda13]"` in a clone of gpu-dbscanpp, or ".[cuda12]" if `nvidia-smi` '
-    "shows CUDA 12."
+    "shows CUDA 12 or the GPU is older than Turing (V100, P100, GTX 10xx)."
 )
 
 
@@ -32,6 +38,43 @@ def device_number() -> int:
     return int(cupy().cuda.Device().id)
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """CuPy, Thrust, the CUDA runtime, PyTorch, FAISS and cuVS each report it in their own way."""
+    return isinstance(error, MemoryError) or (
+        isinstance(error, RuntimeError)
+        and (
+            getattr(error, "status", None) == _ALLOCATION_FAILED
+            or any(words in str(error).lower() for words in _FULL)
+        )
+    )
+
+
+def or_else(on_device: Callable[[], T], on_host: Callable[[], T]) -> T:
+    """The result of `on_device` or, if the GPU has no room for that, of `on_host`."""
+    try:
+        return on_device()
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+    return on_host()  # out here the traceback is gone, and with it the arrays of the attempt
+
+
+def where_it_fits(function: Callable[..., T], *arrays: Array) -> T:
+    """`function(*arrays)`: on the current GPU if the first is on one and there is room."""
+
+    def on_host() -> T:
+        return function(*map(to_host, arrays))
+
+    if not is_device(arrays[0]):
+        return on_host()
+    return or_else(lambda: function(*map(upload, arrays)), on_host)
+
+
+def is_device_frame(X: Any) -> bool:
+    """Whether `X` is a cuDF frame."""
+    return hasattr(type(X), "to_cupy") and hasattr(X, "columns")
+
+
 def is_device(X: Any) -> bool:
     """Whether `X` is in CUDA memory, by DLPack or by the CUDA array interface."""
     if hasattr(X, "columns"):  # a frame would look the names up among its columns
@@ -48,7 +91,7 @@ def as_cupy(X: Any) -> Array:
     """A CuPy view of a device array, on the device where that is. Anything else as it is."""
     if not is_device(X):
         return X
-    cp = cupy()
+    cp, X = cupy(), _without_bfloat16(X)
     if isinstance(X, cp.ndarray):
         return X
     if getattr(X, "requires_grad", False):  # PyTorch exports no such tensor
@@ -60,11 +103,39 @@ def as_cupy(X: Any) -> Array:
         return cp.from_dlpack(X)
 
 
+def _without_bfloat16(X: Any) -> Any:
+    """Neither NumPy nor CuPy has that type of its own, and float32 holds each of its values."""
+    if hasattr(X, "columns") or not str(getattr(X, "dtype", "")).endswith("bfloat16"):
+        return X
+    return X.float() if hasattr(X, "float") else X.astype(np.float32)
+
+
 def to_host(X: Any) -> Any:
-    """A device array or sparse matrix as NumPy's or SciPy's; anything else as it is."""
-    if is_device(X):
-        return (X if hasattr(X, "get") else as_cupy(X)).get()
-    return X.get() if type(X).__module__.startswith("cupyx.scipy.sparse") else X
+    """What is on a GPU as NumPy's, SciPy's or pandas's, bfloat16 as float32; the rest as it is."""
+    if type(X).__module__.startswith("cupyx.scipy.sparse"):
+        return X.get()
+    if is_device_frame(X):
+        return X.to_pandas()
+    if not is_device(X):
+        return _without_bfloat16(X)
+    if hasattr(X, "cpu"):  # PyTorch, which so needs no room on the GPU to convert
+        return np.asarray(_without_bfloat16(X.detach().cpu()))
+    return _download(X if hasattr(X, "get") else as_cupy(X))
+
+
+def _download(array: Array) -> np.ndarray:
+    def in_halves() -> np.ndarray:
+        if len(array) < 2:
+            raise MemoryError(
+                "The GPU is too full even to copy out one row of an array that is not contiguous. "
+                "Free some of its memory."
+            )
+        middle = len(array) // 2
+        return np.concatenate([_download(array[:middle]), _download(array[middle:])])
+
+    # `get` takes the current device's stream, which another device's work is not ordered with.
+    with getattr(array, "device", nullcontext()):
+        return _without_bfloat16(or_else(array.get, in_halves))  # strides cost a copy on the GPU
 
 
 def upload(array: Array, dtype: Any = None) -> Array:
@@ -85,5 +156,5 @@ def like(array: Array, other: Any) -> Array:
 
 
 def take(array: Array, rows: Array) -> Array:
-    """`array[rows]`, on the host or the current GPU as `array` is."""
-    return like(array, array)[like(rows, array)]
+    """`array[rows]`, on the current GPU if `array` is on one and there is room."""
+    return where_it_fits(lambda whole, some: whole[some], array, rows)

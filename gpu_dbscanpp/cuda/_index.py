@@ -8,7 +8,7 @@ import numpy as np
 from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index, Picks, Resources
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.device import cupy, to_host, upload
+from gpu_dbscanpp._inputs.device import cupy, is_out_of_memory, to_host, upload
 from gpu_dbscanpp.cuda import _faiss, _memory
 from gpu_dbscanpp.cuda._cloud import Cloud, Frame, Queries, make_cloud, slots_of_rows
 from gpu_dbscanpp.cuda._points import points_of
@@ -44,7 +44,7 @@ def run(data: Data, resources: Resources, edges: str, work: Callable[[Index], T]
     try:
         return work(CudaIndex(points_of(data, Threads(resources.threads)), resources, edges))
     except (MemoryError, RuntimeError) as error:
-        if not _memory.is_out_of_memory(error):
+        if not is_out_of_memory(error):
             raise
         cause = str(error)
     # Out here the traceback is gone, and with it the arrays of the attempt.

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gpu_dbscanpp._inputs.device import cupy
+from gpu_dbscanpp._inputs.device import cupy, is_out_of_memory
 
 _LARGEST_BATCH = 1 << 31
-_ALLOCATION_FAILED = 2  # the status in both the runtime and the driver
 
 
 class DeviceMemoryError(MemoryError):
@@ -52,14 +51,6 @@ def free_bytes() -> int:
     free = device_memory().free + pool.free_bytes()
     limit = pool.get_limit()
     return int(max(0, min(free, limit - pool.used_bytes())) if limit else free)
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    """CuPy, Thrust, the CUDA runtime and FAISS each report it in their own way."""
-    return isinstance(error, MemoryError) or (
-        isinstance(error, RuntimeError)
-        and (getattr(error, "status", None) == _ALLOCATION_FAILED or "out of memory" in str(error))
-    )
 
 
 def batch_budget(cap: int | None) -> int:

@@ -71,7 +71,7 @@ class ndarray(NDArrayOperatorsMixin):
 
     @property
     def device(self):
-        return SimpleNamespace(id=self.block.device)
+        return self.block.gpu.cupy.cuda.Device(self.block.device)
 
     @property
     def data(self):
@@ -121,6 +121,8 @@ class ndarray(NDArrayOperatorsMixin):
         return float(self._read())
 
     def get(self):
+        if not operand(self).flags.c_contiguous:  # on another device, no stream would order it
+            Block(self.block.gpu, self.nbytes)
         return self._read()
 
     def set(self, arr):
