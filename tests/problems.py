@@ -1,6 +1,7 @@
 """Seeded inputs chosen to sit on the edges of the definition."""
 
 import numpy as np
+from scipy.linalg import hadamard
 
 from tests import oracle
 
@@ -66,6 +67,66 @@ def problem(seed, largest=700):
     if params["linkage"] == "core" and rng.random() < 0.3:
         params["link_eps"] = eps * float(rng.choice([0.5, 2]))
     return X, params, weights(rng, n)
+
+
+AIMED = (
+    "ties on a line",
+    "ties in a subspace",
+    "ties in every column",
+    "ties 1e6 apart",
+    "ties 1e13 apart",
+    "ties that underflow",
+    "ties round the centre",
+    "one huge outlier",
+    "two huge outliers",
+    "flat spectrum",
+    "4096 columns",
+    "all pairs near",
+)
+
+
+def aimed(kind, seed=0, n=300):
+    """(X, eps, min_samples): about n wide rows, aimed at a filter on principal axes.
+
+    Ties are lone pairs, so each one that is misjudged changes a label. Half are exactly at eps and
+    half a hair beyond it. On a line, the rounding errors of a pair all point the same way.
+    """
+    rng = np.random.default_rng(seed)
+    if kind in ("flat spectrum", "4096 columns", "all pairs near"):
+        shape = (n // 3, 4096) if kind == "4096 columns" else (n, 150)
+        X = rng.normal(size=shape).astype(np.float32)
+        reach = np.sort(np.sqrt(oracle.squared(X, X)), axis=1)
+        rank = -1 if kind == "all pairs near" else 3
+        eps = reach.max() if rank < 0 else np.sort(reach[:, rank])[len(X) // 2]
+        return X, float(eps), len(X) if rank < 0 else 4
+
+    # Whole numbers on orthogonal rows of ±1, so that every distance is exact.
+    ranks = {"ties on a line": 1, "ties in every column": 128, "ties round the centre": 128}
+    rank = ranks.get(kind, 12)
+    size = 10 if "1e13" in kind else 200
+    step = rng.integers(size, 2 * size, size=rank)
+    steps = rng.permuted(np.tile(step, (n // 2, 1)), axis=1) * rng.choice([-1, 1], (n // 2, rank))
+    starts = rng.integers(-5 * size, 5 * size, size=steps.shape)
+    if rank == 1:
+        starts += 4000 * (np.arange(n // 2) - n // 4)[:, None]
+    Z = np.concatenate([starts, starts + steps])
+    beyond = np.arange(len(Z)) >= len(Z) * 3 // 4
+    min_samples = 2
+    if kind == "ties round the centre":  # whose own slack is nil, and which alone is a core
+        steps[-8:] *= 200 * np.arange(1, 9)[:, None]  # these make the ring a small part of the data
+        Z = np.concatenate([0 * steps[:1], steps, -steps])
+        beyond, min_samples = np.zeros(len(Z)), len(Z) - 16
+    X = np.column_stack([Z @ hadamard(128)[:rank], beyond]).astype(np.float64)
+    eps = float(np.sqrt(128.0 * (step @ step)))
+    if kind.endswith("apart"):
+        far = np.tile(rng.random(n // 2) < 0.5, 2)
+        X[far, :-1] += round(eps * float(kind.split()[1]) / 11) * rng.choice([-1, 1], 128)
+    elif kind == "ties that underflow":
+        X, eps = X * 2.0**-546, eps * 2.0**-546
+    elif "huge" in kind:
+        X = np.concatenate([X, X[:1] * [[1e25], [2e25]][: 1 + ("two" in kind)]])
+    exact_in_float32 = np.array_equal(X, X.astype(np.float32))
+    return X.astype(np.float32) if exact_in_float32 or "huge" in kind else X, eps, min_samples
 
 
 def assert_matches_oracle(model, X, sample_weight=None, **extra):
