@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gpu_dbscanpp._estimators import DBSCAN, DBSCANPP, load
+    from gpu_dbscanpp._estimators import DBSCAN, DBSCANPP, dbscan, load
     from gpu_dbscanpp._tools.sampling import k_center, level_set_eps, sample_size
     from gpu_dbscanpp._tools.segment import segment_image
     from gpu_dbscanpp._tools.suggest import suggest_eps
@@ -15,6 +15,7 @@ __version__ = "0.2.0"
 __all__ = [
     "DBSCAN",
     "DBSCANPP",
+    "dbscan",
     "k_center",
     "level_set_eps",
     "load",
@@ -28,6 +29,7 @@ __all__ = [
 _HOMES = {
     "DBSCAN": "_estimators",
     "DBSCANPP": "_estimators",
+    "dbscan": "_estimators",
     "k_center": "_tools.sampling",
     "level_set_eps": "_tools.sampling",
     "load": "_estimators",

@@ -1,12 +1,16 @@
 """The scikit-learn estimators."""
 
+import inspect
 import math
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -18,8 +22,9 @@ from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array, Index
 from gpu_dbscanpp._algorithm.weights import Density, density
 from gpu_dbscanpp._engine.engine import Engine
-from gpu_dbscanpp._inputs import device, metrics, params
+from gpu_dbscanpp._inputs import device, groups, metrics, params
 from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.rows import own_class, own_type
 
 T = TypeVar("T")
 
@@ -34,18 +39,24 @@ class Fit(NamedTuple):
     density: Density
     engine: Engine
     progress: Progress
+    searched: Data
+    """`data`, with its groups set apart if it has any."""
 
     @classmethod
-    def of(cls, model: "_Estimator", X: Any, sample_weight: Any) -> "Fit":
-        params.check(**model.get_params(deep=False))
-        metric = model._resolve_metric()
-        data = Data.given(X, metric, sample_weight)
-        plan, progress = model._plan(data.metric), Progress(getattr(model, "verbose", False))
+    def of(cls, model: "_Estimator", X: Any, sample_weight: Any, keys: Any = None) -> "Fit":
+        model._check_params()
+        metric, engine = model._resolve_metric(), model._engine()
+        data = searched = Data.given(X, metric, engine.threads(), sample_weight)
+        plan = model._plan(data.metric)
+        if keys is not None:
+            searched, ruler = groups.part(data, keys, plan.bound, engine.threads())
+            plan = replace(plan, metric=ruler)
         need = density(data.weights, data.n, plan.min_samples)
-        return cls(metric, plan, data, need, model._engine(), progress)
+        progress = Progress(isinstance(model, DBSCANPP) and model.verbose)
+        return cls(metric, plan, data, need, engine, progress, searched)
 
     def run(self, work: Callable[[Index], T]) -> T:
-        return self.engine.run(self.data, work, self.progress)
+        return self.engine.run(self.searched, work, self.progress)
 
 
 class _Estimator(ClusterMixin, BaseEstimator):
@@ -53,8 +64,16 @@ class _Estimator(ClusterMixin, BaseEstimator):
 
     metric: Any
 
+    def _check_params(self) -> None:
+        """Only ours: a subclass may use any other name as it likes."""
+        names = _parameters(DBSCAN if isinstance(self, DBSCAN) else DBSCANPP)
+        params.check(**{name: getattr(self, name) for name in names})
+
     def _resolve_metric(self) -> metrics.Metric:
         return metrics.resolve(self.metric)
+
+    def _components(self, X: Any, rows: Any) -> Any:
+        return rows
 
     def _plan(self, metric: metrics.Metric) -> Plan:
         raise NotImplementedError
@@ -74,8 +93,9 @@ class _Estimator(ClusterMixin, BaseEstimator):
         sample_weight : array of shape (n,), optional
             What each row counts towards `min_samples`. May be zero or negative.
         """
-        fit = Fit.of(self, X, sample_weight)
+        return self._fit(X, Fit.of(self, X, sample_weight))
 
+    def _fit(self, X: Any, fit: Fit) -> Self:
         def work(index: Index) -> tuple[Any, ...]:
             result = pipeline.run(index, fit.plan, fit.density, fit.progress)
             advice = sparse_sample_advice(index, fit.plan, fit.density, result)
@@ -87,13 +107,15 @@ class _Estimator(ClusterMixin, BaseEstimator):
         data, threads = fit.data, fit.engine.threads()
         sample = data.every_row(threads) if sample is None else sample
         arrays = data.deliver(labels, cores, data.take(cores, threads), sample)
+        if not data.on_device:
+            arrays[2] = self._components(X, arrays[2])
         # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
         _match_columns(self, X, data, reset=True)
         self.labels_, self.core_sample_indices_, self.components_, self.sample_indices_ = arrays
         self.m_, self.n_clusters_, self.backend_ = len(sample), size, backend
         self._metric = fit.metric
         if advice:
-            warnings.warn(advice, UserWarning, stacklevel=2)
+            warnings.warn(advice, UserWarning, stacklevel=3)
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Array:
@@ -140,8 +162,8 @@ class DBSCANPP(_Estimator):
         Use the sample only to find clusters, and complete each one: the cores are then all those
         of the DBSCAN clusters that have a core in the sample.
     metric : str or callable, default="euclidean"
-        "euclidean", "cosine" and "haversine" (radians) are fast on every backend. Other
-        scikit-learn metrics, callables and "precomputed" compare all pairs on the CPU.
+        "euclidean", "sqeuclidean", "cosine", "haversine" (radians) and "hamming" of 0 and 1 are
+        fast on every backend. Other scikit-learn metrics, callables and "precomputed" use NumPy.
     backend : {"auto", "cuda", "cpu", "numpy"}, default="auto"
         "auto" takes NumPy for small inputs, else a working GPU, else the compiled CPU path.
     edges : {"auto", "native", "faiss"}, default="auto"
@@ -244,9 +266,11 @@ class DBSCANPP(_Estimator):
         """
         check_is_fitted(self)
         data, found, _ = self._nearest_core(X, math.inf if self.assign_all else self.eps)
-        clusters = device.like(self._core_labels(), found)
-        labels = np.concatenate([clusters, device.like(np.array([-1]), found)])[found]
-        return data.deliver(labels)[0]
+
+        def look_up(found: Array, clusters: Array) -> Array:
+            return np.concatenate([clusters, device.like(np.array([-1]), found)])[found]
+
+        return data.deliver(device.where_it_fits(look_up, found, self._core_labels()))[0]
 
     def outlier_scores(self, X: Any) -> Array:
         """Each row's distance to its nearest core, over `eps`: above 1 is out of every cluster.
@@ -255,7 +279,8 @@ class DBSCANPP(_Estimator):
         """
         check_is_fitted(self)
         data, _, measured = self._nearest_core(X, math.inf)
-        return data.metric.score(data.deliver(measured)[0], self.eps)
+        scores = device.where_it_fits(lambda d: data.metric.score(d, self.eps), measured)
+        return data.deliver(scores)[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to one file, which `gpu_dbscanpp.load` reads back."""
@@ -267,8 +292,8 @@ class DBSCANPP(_Estimator):
 
     def _nearest_core(self, X: Any, radius: float) -> tuple[Data, Array, Array]:
         """The rows, the position among the cores of each one's nearest (or -1), and its measure."""
-        params.check(**self.get_params(deep=False))
-        data = Data.given(X, self._metric, query=True)
+        self._check_params()
+        data = Data.given(X, self._metric, self._engine().threads(), fitted=self.components_)
         _match_columns(self, X, data, reset=False)
         cores = self.core_sample_indices_, self.components_
         return data, *self._engine().nearest_cores(*cores, data, data.metric.bound(radius))
@@ -285,8 +310,11 @@ class DBSCAN(_Estimator):
         As for `DBSCANPP`.
     metric_params : dict, optional
         Keyword arguments of the metric.
-    algorithm, leaf_size
-        Accepted for compatibility; they have no effect.
+    algorithm : {"auto", "ball_tree", "kd_tree", "brute"}, default="auto"
+        Matters only for a callable metric. Where scikit-learn would search a ball tree, pairs are
+        ruled out by the triangle inequality, unless a trial shows it broken. "brute" measures all.
+    leaf_size : int
+        Accepted for compatibility; it has no effect.
     p : float, optional
         The power of ``metric="minkowski"``; 2 by default.
     n_jobs : int, optional
@@ -294,8 +322,10 @@ class DBSCAN(_Estimator):
 
     Attributes
     ----------
-    As for `DBSCANPP`; every row is in the sample.
+    As for `DBSCANPP`; every row is in the sample. `components_` has the type of `X`.
     """
+
+    backend = "auto"  # for a subclass that sets scikit-learn's attributes itself
 
     def __init__(
         self,
@@ -321,13 +351,78 @@ class DBSCAN(_Estimator):
         self.backend = backend
 
     def _resolve_metric(self) -> metrics.Metric:
-        return metrics.resolve(self.metric, self.metric_params, self.p)
+        if self.p is not None and "p" in (self.metric_params or {}):
+            # scikit-learn's words and class, which programs filter by.
+            warnings.warn(
+                "Parameter p is found in metric_params. The corresponding parameter from __init__ "
+                "is ignored.",
+                SyntaxWarning,
+                stacklevel=4,
+            )
+        return metrics.resolve(self.metric, self.metric_params, self.p, self.algorithm)
+
+    def _components(self, X: Any, rows: Any) -> Any:
+        """In the types that scikit-learn gives them."""
+        if rows.shape[0] == 0:
+            return np.empty(rows.shape)
+        if (dtype := own_type(X)).kind in "biuf":
+            rows = rows.astype(dtype, copy=False)
+        return own_class(X)(rows) if sparse.issparse(rows) else rows
 
     def _plan(self, metric: metrics.Metric) -> Plan:
         return Plan(metric, float(self.eps), int(self.min_samples), lowest=True)
 
     def _engine(self) -> Engine:
         return Engine(self.backend, n_jobs=self.n_jobs)
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Cluster `X`.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `DBSCANPP.fit`.
+        groups : sequence of shape (n,), optional
+            A hashable key for each row. Rows with different keys are never neighbours, so each
+            group gets the clusters of its own fit. They are numbered over all rows.
+        """
+        return self._fit(X, Fit.of(self, X, sample_weight, groups))
+
+    def fit_predict(
+        self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None
+    ) -> Array:
+        """Cluster `X` as `fit` does and return `labels_`, where -1 is noise."""
+        more = {} if groups is None else {"groups": groups}  # a subclass's fit may lack it
+        return self.fit(X, sample_weight=sample_weight, **more).labels_
+
+
+def dbscan(
+    X: Any,
+    eps: float = 0.5,
+    *,
+    min_samples: int = 5,
+    metric: Any = "minkowski",
+    metric_params: dict[str, Any] | None = None,
+    algorithm: str = "auto",
+    leaf_size: int = 30,
+    p: float | None = 2,
+    sample_weight: Any = None,
+    n_jobs: int | None = None,
+    backend: str = "auto",
+) -> tuple[Array, Array]:
+    """scikit-learn's function: the `core_sample_indices_` and the `labels_` of a `DBSCAN` fit."""
+    model = DBSCAN(
+        eps,
+        min_samples=min_samples,
+        metric=metric,
+        metric_params=metric_params,
+        algorithm=algorithm,
+        leaf_size=leaf_size,
+        p=p,
+        n_jobs=n_jobs,
+        backend=backend,
+    ).fit(X, sample_weight=sample_weight)
+    return model.core_sample_indices_, model.labels_
 
 
 def load(path: str | os.PathLike[str]) -> DBSCANPP:
@@ -341,6 +436,11 @@ def load(path: str | os.PathLike[str]) -> DBSCANPP:
     model = DBSCANPP(**arguments)
     model.__dict__.update(attributes)
     return model
+
+
+@cache
+def _parameters(estimator: type) -> list[str]:
+    return list(inspect.signature(estimator).parameters)
 
 
 def _match_columns(model: _Estimator, X: Any, data: Data, reset: bool) -> None:

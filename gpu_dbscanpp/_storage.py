@@ -11,7 +11,7 @@ from typing import Any, BinaryIO, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from gpu_dbscanpp._files.atomic import replacing
+from gpu_dbscanpp._files.atomic import replacing, writing
 from gpu_dbscanpp._inputs import metrics
 from gpu_dbscanpp._inputs import params as rules
 from gpu_dbscanpp._inputs.device import to_host
@@ -42,7 +42,7 @@ _DAMAGE = (
 def write(path: str | os.PathLike[str], model: Named) -> None:
     """Write a model to exactly `path`, which changes only once the file is whole."""
     header, arrays = _describe(model), _arrays(model)
-    with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+    with replacing(path) as draft, writing(draft) as file, zipfile.ZipFile(file, "w") as archive:
         # A ZipInfo has a fixed date, so that equal models make equal files.
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1, allow_nan=False))
         for name, array in arrays.items():

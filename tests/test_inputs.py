@@ -11,6 +11,8 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from gpu_dbscanpp import DBSCAN, DBSCANPP, k_center, level_set_eps, sample_size
+from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._inputs.rows import as_points
 from tests import oracle
 
 GRID = np.random.default_rng(0).integers(0, 12, size=(150, 3))
@@ -54,6 +56,23 @@ def test_every_form_of_input_gives_the_same_labels(backend, form):
     model = DBSCANPP(2, min_samples=4, backend=backend).fit(FORMS[form](GRID))
     assert_array_equal(model.labels_, expected)
     assert_array_equal(model.predict(FORMS[form](GRID)), expected)
+
+
+def test_bfloat16_is_used_as_float32():
+    X = GRID.astype(pytest.importorskip("ml_dtypes").bfloat16)
+    for estimator in (DBSCANPP, DBSCAN):
+        model = estimator(2, min_samples=4).fit(X)
+        assert_array_equal(model.core_sample_indices_, oracle.cluster(GRID, 2, 4).cores)
+        assert model.components_.dtype == np.float32
+
+
+@pytest.mark.parametrize("dtype", ["f8", ">f4", "object"])
+def test_threads_convert_and_check_every_row(dtype):
+    X = np.asfortranarray(np.arange(300_000).reshape(-1, 3), dtype)
+    assert_array_equal(as_points(X, Threads(3)), X.astype(float))
+    X[-1, -1] = np.nan
+    with pytest.raises(ValueError, match="NaN at row 99999, column 2"):
+        as_points(X, Threads(3))
 
 
 def test_a_memory_map_is_read_and_not_changed(backend, tmp_path):

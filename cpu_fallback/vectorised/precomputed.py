@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 
 from cpu_fallback.vectorised.forest import Forest
 from cpu_fallback.vectorised.geometry import Pairs, least
@@ -23,8 +24,11 @@ class PrecomputedIndex:
     name = "numpy"
     quick = True
 
-    def __init__(self, matrix: Any, batch_bytes: int | None, tick: Tick) -> None:
+    def __init__(
+        self, matrix: Any, batch_bytes: int | None, tick: Tick, groups: np.ndarray | None = None
+    ) -> None:
         self._matrix = matrix
+        self._groups = groups
         self._tick = tick
         self.n: int = matrix.shape[0]
         widest = np.diff(matrix.indptr).max() if sparse.issparse(matrix) else matrix.shape[1]
@@ -37,12 +41,15 @@ class PrecomputedIndex:
             some = rows[start : start + self._step]
             part = self._matrix[some]
             if sparse.issparse(part):
-                down = np.repeat(np.arange(len(some)), np.diff(part.indptr))
-                keep = part.data <= limit
-                yield some[down[keep]], part.indices[keep].astype(np.int64), part.data[keep]
+                cells = np.flatnonzero(part.data <= limit)
+                i = np.repeat(some, np.diff(part.indptr))[cells]
+                j, d = part.indices[cells].astype(np.int64), part.data[cells]
             else:
-                down, across = np.nonzero(part <= limit)
-                yield some[down], across, part[down, across]
+                cells = np.flatnonzero(part <= limit)
+                down, j = np.divmod(cells, part.shape[1])
+                i, d = some[down], part.ravel()[cells]
+            keep = slice(None) if self._groups is None else self._groups[i] == self._groups[j]
+            yield i[keep], j[keep], d[keep]
 
     def _reach(self, rows: np.ndarray, bound: float) -> Iterator[Pairs]:
         """As `_entries`, with each row at distance 0 from itself whatever the diagonal says."""
@@ -74,23 +81,41 @@ class PrecomputedIndex:
         return Cores(rows[totals[rows] >= need])
 
     def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
-        """Flood from each core that no lower core has reached."""
-        clusters = np.zeros(self.n, np.int64)
-        clusters[cores.rows] = -1
-        count = 0
-        for done, seed in enumerate(cores.rows):
-            if clusters[seed] >= 0:
-                continue
-            self._tick(done, len(cores.rows))
-            front = np.array([seed])
-            while len(front):
-                reached = []
-                for _, j, _ in self._reach(front, bound):
-                    reached.append(np.unique(j[clusters[j] < 0]))
-                    clusters[reached[-1]] = count
-                front = np.setdiff1d(np.concatenate(reached), front, assume_unique=True)
-            count += 1
-        return Clusters(cores, clusters[cores.rows], count)
+        """A core belongs with the lowest core from which a path leads to it."""
+        find = self._origins if sparse.issparse(self._matrix) else self._flood
+        return Clusters.of(cores, np.unique(find(cores.rows, bound), return_inverse=True)[1])
+
+    def _origins(self, cores: np.ndarray, bound: float) -> np.ndarray:
+        """As shortest paths: steps are free, and to start from a core costs its row's number."""
+        is_core = np.zeros(self.n, bool)
+        is_core[cores] = True
+        sizes, ends = np.zeros(self.n + 1, np.int64), []
+        for i, j, _ in self._entries(cores, bound):
+            keep = is_core[j]
+            np.add.at(sizes, i[keep], 1)
+            ends.append(j[keep].astype(self._matrix.indices.dtype))
+        sizes[-1] = len(cores)
+        indices = np.concatenate([*ends, cores], dtype=self._matrix.indices.dtype)
+        costs = np.zeros(len(indices))
+        costs[-len(cores) :] = cores
+        graph = sparse.csr_matrix((costs, indices, np.r_[0, sizes.cumsum()]), (self.n + 1,) * 2)
+        return dijkstra(graph, indices=self.n)[cores]
+
+    def _flood(self, cores: np.ndarray, bound: float) -> np.ndarray:
+        origins, left, limit = np.empty(self.n, np.int64), np.zeros(self.n, bool), np.float64(bound)
+        left[cores] = True
+        for done, seed in enumerate(cores.tolist()):
+            self._tick(done, len(cores))
+            front, left[seed] = [seed] if left[seed] else [], False
+            while front:
+                row = front.pop()
+                origins[row] = seed
+                reached = np.flatnonzero((self._matrix[row] <= limit) & left)
+                if self._groups is not None:
+                    reached = reached[self._groups[reached] == self._groups[row]]
+                left[reached] = False
+                front += reached.tolist()
+        return origins[cores]
 
     def bridge(self, clusters: Clusters, bound: float) -> Clusters:
         cores, forest = clusters.cores.rows, Forest(self.n)

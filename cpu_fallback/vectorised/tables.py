@@ -1,50 +1,294 @@
-"""Any other metric: all pairs, from a function that gives a table of distances."""
+"""Any other metric: tables of distances between leaves of rows whose keys are close."""
 
+import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from scipy import sparse
+from scipy.spatial.distance import cdist
 
 from cpu_fallback.vectorised.forest import Forest
 from cpu_fallback.vectorised.geometry import Block, Pairs
-from cpu_fallback.vectorised.tiles import Rows, Tiled
-from gpu_dbscanpp._algorithm.protocol import Tick
+from cpu_fallback.vectorised.index import BATCH_BYTES
+from cpu_fallback.vectorised.listed import ListedIndex, room, tree_pairs
+from cpu_fallback.vectorised.outline import Outline
+from cpu_fallback.vectorised.stages import NumpyIndex
+from gpu_dbscanpp._algorithm.protocol import Index, Resources, Tick
+from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs.metrics import Tabled
 
+_BRANCH = 32
+"""Leaves of queries that look for their targets together."""
+_THREAD_WORK = 1 << 20
+"""Pairs times columns that repay handing them to a thread."""
+_TREE_COLUMNS = 5
+"""Up to here SciPy's tree lists pairs faster than tables do."""
+_FEW_QUERIES = 128
+"""Fewer do not repay putting the rows in order."""
+_GROUP_KEY = 1e100
+_POWERS = {"cityblock": 1, "euclidean": 2, "chebyshev": math.inf}
 
-class MetricGeometry(Tiled):
+
+class Leaves(NamedTuple):
+    """Some rows, ordered so that each run of a leaf's length has close keys."""
+
+    points: Any
+    rows: np.ndarray
+    keys: np.ndarray
+    slack: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    """The corners of each leaf's box of keys."""
+
+
+class _Tile(NamedTuple):
+    ours: np.ndarray
+    theirs: np.ndarray
+    table: np.ndarray
+    """Exact where it is within the query's bound."""
+    shared: np.ndarray
+    """Which of `theirs` are among `ours`."""
+
+    def within(self, bounds: Any) -> Pairs:
+        """The line, the column and the value of each entry that is within `bounds`."""
+        cells = np.flatnonzero(self.table <= bounds)
+        return *np.divmod(cells, len(self.theirs)), self.table.ravel()[cells]
+
+
+class MetricGeometry:
     """A `Geometry` for a metric that gives the distances between two batches of points.
 
-    Bounds are plain distances here, not squares. A row is at distance 0 from itself.
+    Bounds are plain distances here, not squares. A row is at distance 0 from itself, and infinitely
+    far from the rows of other `groups`.
     """
 
-    def __init__(self, points: Any, batch_bytes: int, metric: Tabled) -> None:
-        super().__init__(points, batch_bytes, 1024)
-        self._metric = metric
+    quick = False
+
+    def __init__(
+        self,
+        points: Any,
+        metric: Tabled,
+        outline: Outline,
+        groups: np.ndarray | None,
+        batch_bytes: int,
+        threads: int,
+    ) -> None:
+        self.points, self._metric, self._outline, self._groups = points, metric, outline, groups
+        self.prunes = outline.prunes or groups is not None
+        # A leaf is as long as it must be to hide the cost of NumPy's calls.
+        leaf = 32 if not metric.name else 128 if self.prunes else 512
+        self._leaf = max(2, min(leaf, math.isqrt(batch_bytes // 64)))
+        self._span = max(2, min(1 << 18, batch_bytes // 64) // self._leaf)
+        self._threads = Threads(threads if metric.name and not sparse.issparse(points) else 1)
+
+    def select(self, rows: np.ndarray, points: Any = None) -> Leaves:
+        keys = self._outline.keys if points is None else self._outline.place(points)
+        keys = keys[rows].astype(np.float64, copy=False)
+        slack = self._outline.slack(keys)
+        lost = ~np.isfinite(slack)
+        keys[lost], slack[lost] = 0, np.inf
+        keys = self._with_groups(keys, rows)
+        if self.prunes:
+            order = _cut(keys, self._leaf)
+            rows, keys, slack = rows[order], keys.take(order, axis=0), slack[order]
+        starts = np.arange(0, len(rows), self._leaf)
+        box = (pick.reduceat(keys, starts) for pick in (np.minimum, np.maximum))
+        # A view marks the caller's own rows as new ones, none of which is at 0 from itself.
+        return Leaves(self.points if points is None else points[:], rows, keys, slack, *box)
 
     def between(self, row: int, rows: np.ndarray) -> np.ndarray:
-        return self._measure(self.select(rows), rows, np.array([row]))[:, 0]
-
-    def near(
-        self, queries: Rows, targets: Rows, bounds: np.ndarray, tick: Tick, forest: Forest | None
-    ) -> Iterator[Block]:
-        for ours, theirs in self._tiles(queries, targets, bounds, tick, forest):
-            near = self._measure(queries, ours, theirs) <= bounds[ours][:, None]
-            yield Block(ours, theirs[None], near)
-
-    def closest(
-        self, queries: Rows, targets: Rows, bounds: np.ndarray, tick: Tick
-    ) -> Iterator[Pairs]:
-        for ours, theirs in self._tiles(queries, targets, bounds, tick, None):
-            table = self._measure(queries, ours, theirs)
-            best = table.min(axis=1)
-            keep = (best <= bounds[ours]) & (best < np.inf)
-            yield ours[keep], theirs[table.argmin(axis=1)[keep]], best[keep]
-
-    def _measure(self, queries: Rows, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-        table = np.array(self._metric.table(queries.points[ours], self.points[theirs]), np.float64)
-        if not queries.foreign:
-            _, down, across = np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)
-            table[down, across] = 0
+        table = self._metric.table(self.points[rows], self.points[[row]])[:, 0]
+        table[rows == row] = 0
         self._metric.settle(table)
         return table
+
+    def near(
+        self,
+        queries: Leaves,
+        targets: Leaves,
+        bounds: np.ndarray,
+        tick: Tick,
+        forest: Forest | None,
+    ) -> Iterator[Block]:
+        once = forest is not None and queries is targets
+        first = self._leaf if self._metric.name else 8
+        for tile in self._tiles(queries, targets, bounds, tick, forest, once, first):
+            yield Block(tile.ours, tile.theirs[None], tile.table <= bounds[tile.ours][:, None])
+
+    def closest(
+        self, queries: Leaves, targets: Leaves, bounds: np.ndarray, tick: Tick
+    ) -> Iterator[Pairs]:
+        for tile in self._tiles(queries, targets, bounds, tick, None, False, self._leaf):
+            best = np.minimum(tile.table.min(axis=1), bounds[tile.ours])
+            down, across, d = tile.within(np.minimum(best, np.finfo(float).max)[:, None])
+            yield tile.ours[down], tile.theirs[across], d
+
+    def pairs(self, bound: float, most: int, tick: Tick) -> list[Pairs] | None:
+        """A `Lister`, which gives up as soon as pairs come faster than there is room for."""
+        n, width = self.points.shape
+        if self._outline.is_points and width <= _TREE_COLUMNS:
+            keys = self._with_groups(self.points, slice(None))
+            reach = float(self._outline.reach(np.array(bound)))
+            power = _POWERS[self._outline.norm]
+            return tree_pairs(keys, power, reach, self._paired, bound, most, self._threads)
+
+        batches, count, met = [], 0, 0
+        leaves, bounds = self.select(np.arange(n)), np.full(n, bound)
+        for tile in self._tiles(leaves, leaves, bounds, tick, None, True, self._span):
+            down, across, d = tile.within(bound)
+            i, j = tile.ours[down], tile.theirs[across]
+            keep = (i < j) | ~tile.shared[across]
+            batches += [(i[keep], j[keep], d[keep])] if keep.any() else []
+            count, met = count + int(keep.sum()), met + int(tile.shared.sum())
+            if count > most * min(1, 0.1 + 2 * met / n):
+                return None
+        runs = (batches[start : start + 64] for start in range(0, len(batches), 64))
+        return [cast(Pairs, tuple(map(np.concatenate, zip(*run, strict=True)))) for run in runs]
+
+    def _paired(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        found = self._metric.paired(self.points, i, self.points, j)
+        if self._groups is not None:
+            found[self._groups[i] != self._groups[j]] = np.inf
+        return found
+
+    def _with_groups(self, keys: np.ndarray, rows: Any) -> np.ndarray:
+        if self._groups is None:
+            return keys
+        return np.column_stack([keys, self._groups[rows] * _GROUP_KEY])
+
+    def _tiles(
+        self,
+        queries: Leaves,
+        targets: Leaves,
+        bounds: np.ndarray,
+        tick: Tick,
+        forest: Forest | None,
+        once: bool,
+        first: int,
+    ) -> Iterator[_Tile]:
+        """Meet each leaf of `queries` with `first` of the nearest targets, then with ever more.
+
+        With `once`, `queries` are `targets`, `bounds` are fixed, and a leaf meets no earlier one.
+        """
+        size, lanes = self._leaf, np.arange(self._leaf)
+        lines = np.full(self.points.shape[0], -1)
+        for leaf, radii, nearby, gaps in self._neighbours(queries, targets, bounds, once):
+            tick(leaf, len(queries.low))
+            ours, done, step = leaf * size + lanes[: len(radii)], 0, first
+            while done < len(nearby) * size and gaps[done // size] <= radii.max():
+                some = nearby[done // size : -(-(done + step) // size)]
+                theirs = (some[:, None] * size + lanes).ravel()[done % size :][:step]
+                done, step = done + step, min(4 * step, self._span)
+                theirs = theirs[theirs < len(targets.rows)]
+                if self.prunes:
+                    keys = targets.keys.take(theirs, axis=0)
+                    keys -= keys.clip(queries.low[leaf], queries.high[leaf])
+                    theirs = theirs[self._lengths(keys) <= radii.max()]
+                ours, radii = ours[radii >= 0], radii[radii >= 0]
+                if forest is not None:
+                    roots = forest.find(queries.rows[ours])
+                    if (roots == roots[0]).all():
+                        theirs = theirs[forest.find(targets.rows[theirs]) != roots[0]]
+                if len(theirs):
+                    yield self._measure(queries, ours, targets, theirs, radii, once, lines)
+                    radii = radii if once else self._reach(queries, ours, bounds)
+
+    def _neighbours(
+        self, queries: Leaves, targets: Leaves, bounds: np.ndarray, once: bool
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+        """Each leaf, its rows' reach, and the leaves within that with their gaps, nearest first."""
+        size = self._leaf
+        for start in range(0, len(queries.low), _BRANCH):
+            low, high = (side[start : start + _BRANCH] for side in (queries.low, queries.high))
+            reach = self._reach(queries, slice(start * size, (start + _BRANCH) * size), bounds)
+            spans = self._gaps(low.min(axis=0), high.max(axis=0), targets.low, targets.high)
+            nearby = np.flatnonzero(spans <= reach.max())
+            table = self._gaps(
+                low[:, None], high[:, None], targets.low[nearby], targets.high[nearby]
+            )
+            for leaf, gaps in enumerate(table, start):
+                radii = reach[(leaf - start) * size :][:size]
+                met = np.flatnonzero((gaps <= radii.max()) & (nearby >= leaf * once))
+                met = met[np.lexsort([abs(nearby[met] - leaf), gaps[met]])]
+                yield leaf, radii, nearby[met], gaps[met]
+
+    def _reach(self, queries: Leaves, places: Any, bounds: np.ndarray) -> np.ndarray:
+        """How far from the keys of these queries those of a neighbour can be; -1 if retired."""
+        ours = bounds[queries.rows[places]]
+        return np.where(ours < 0, -1, self._outline.reach(abs(ours)) + queries.slack[places])
+
+    def _gaps(self, low: Any, high: Any, other_low: Any, other_high: Any) -> np.ndarray:
+        """The least distance between the keys in two boxes, for arrays of boxes that broadcast."""
+        steps = np.maximum(np.maximum(other_low - high, low - other_high), 0)
+        return self._lengths(steps.reshape(-1, steps.shape[-1])).reshape(steps.shape[:-1])
+
+    def _lengths(self, steps: np.ndarray) -> np.ndarray:
+        return cdist(np.zeros((1, steps.shape[1])), steps, self._outline.norm)[0]
+
+    def _measure(
+        self,
+        queries: Leaves,
+        ours: np.ndarray,
+        targets: Leaves,
+        theirs: np.ndarray,
+        radii: np.ndarray,
+        once: bool,
+        lines: np.ndarray,
+    ) -> _Tile:
+        """The tile of these places of `queries` and `targets`. `lines` is scratch, and stays -1."""
+        i, j = queries.rows[ours], targets.rows[theirs]
+        line = np.full(len(j), -1)  # the line of the table where each target meets itself
+        if queries.points is self.points:
+            lines[i] = np.arange(len(i))
+            line, lines[i] = lines[j], -1
+        shared = line >= 0
+
+        skip = None if self._groups is None else self._groups[i][:, None] != self._groups[j]
+        if self._metric.costly:
+            floors = cdist(queries.keys[ours], targets.keys[theirs], self._outline.norm)
+            skip = (floors > radii[:, None]) | (False if skip is None else skip)
+            skip[:, shared] |= (np.greater_equal if once else np.equal)(i[:, None], j[shared])
+
+        a, b = queries.points[i], self.points[j]
+        share = max(-(-len(j) // self._threads.threads), _THREAD_WORK // (len(i) * a.shape[1]))
+        if share >= len(j):
+            table = self._metric.table(a, b, skip)
+        else:
+            table = np.empty((len(i), len(j)))
+
+            def fill(part: slice) -> None:
+                table[:, part] = self._metric.table(
+                    a, b[part], None if skip is None else skip[:, part]
+                )
+
+            self._threads.run(fill, len(j), share)
+        table[line[shared], shared] = 0
+        self._metric.settle(table)
+        return _Tile(i, j, table, shared)
+
+
+def open_table(
+    points: Any, metric: Tabled, groups: np.ndarray | None, resources: Resources, n_queries: int
+) -> Index:
+    """An index under `metric`, in which `n_queries` other points will be looked up."""
+    batch_bytes, tick = resources.batch_bytes or BATCH_BYTES, resources.tick
+    outline = Outline(metric, points, worthwhile=not 0 < n_queries < _FEW_QUERIES)
+    geometry = MetricGeometry(points, metric, outline, groups, batch_bytes, resources.threads)
+    most = room(points.shape[0], batch_bytes, geometry.prunes)
+    index = NumpyIndex(geometry, tick)
+    return cast(Index, ListedIndex(index, lambda bound: geometry.pairs(bound, most, tick)))
+
+
+def _cut(keys: np.ndarray, size: int) -> np.ndarray:
+    """The order of a KD-tree whose leaves, but for the last, have `size` rows."""
+    order = np.arange(len(keys))
+    todo = [order]
+    while todo:
+        part = todo.pop()
+        if len(part) > size:
+            widest = np.ptp(keys[part[:: len(part) // 32 + 1]], axis=0).argmax()
+            half = -(-len(part) // size) // 2 * size
+            part[:] = part[np.argpartition(keys[:, widest][part], half)]
+            todo += [part[:half], part[half:]]
+    return order

@@ -83,10 +83,7 @@ class Engine:
             nullcontext() if self.n_jobs is None else blas_limit(resources.threads)
         )
         with limit:
-            points = data.points(Threads(resources.threads))
-            return host.run(
-                points, data.metric, self.backend, resources, n_queries, with_host_edges
-            )
+            return host.run(data, self.backend, resources, n_queries, with_host_edges)
 
     def nearest_cores(
         self, rows: Array, components: Any, queries: Data, bound: float
@@ -132,7 +129,8 @@ class Engine:
             if isinstance(data.metric, Precomputed | Tabled):
                 raise ValueError(
                     f"{name}={value!r} takes only the metrics 'euclidean', 'cosine' and "
-                    f"'haversine'. Use one of those, or {name}='auto'."
+                    "'haversine', and 'sqeuclidean' and 'hamming' (of 0 and 1) on one machine. Use "
+                    f"one of those, or {name}='auto'."
                 )
             if sparse.issparse(data.rows):
                 raise ValueError(

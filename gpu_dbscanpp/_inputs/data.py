@@ -26,21 +26,30 @@ class Data:
     """As for `Metric.embed`."""
     on_device: bool = False
     """Whether the caller's own array was on a GPU."""
+    groups: np.ndarray | None = None
+    """For a table of distances, which no coordinate can part: see `groups.part`."""
 
     @classmethod
     def given(
-        cls, X: Any, metric: Metric, sample_weight: Any = None, *, query: bool = False
+        cls,
+        X: Any,
+        metric: Metric,
+        threads: Threads | None = None,
+        sample_weight: Any = None,
+        fitted: Any = None,
     ) -> "Data":
-        """Check whatever the caller passed."""
+        """Check whatever the caller passed: rows to fit, or queries among `fitted` rows."""
         on_device = device.is_device(X)
         # Haversine goes through the host, since a GPU's sine and cosine round differently.
-        if on_device and type(metric) in (Metric, Cosine):
-            rows = as_device_points(device.as_cupy(X))
+        if (on_device or device.is_device_frame(X)) and type(metric) in (Metric, Cosine):
+            rows = device.or_else(lambda: as_device_points(X), lambda: metric.check(X, threads))
         else:
-            rows = metric.check(X)
+            rows = metric.check(X, threads)
         if sample_weight is not None:
             sample_weight = as_weights(device.to_host(sample_weight), rows.shape[0])
-        return cls(rows, metric.suited(X, rows), sample_weight, query, on_device)
+        return cls(
+            rows, metric.suited(X, rows, fitted), sample_weight, fitted is not None, on_device
+        )
 
     @classmethod
     def of_points(cls, points: np.ndarray, metric: Metric) -> "Data":
@@ -62,21 +71,26 @@ class Data:
         return device.take(self.rows, rows)
 
     def every_row(self, threads: Threads) -> Array:
-        return threads.arange(self.n, np.int64)
+        def on_host() -> np.ndarray:
+            return threads.arange(self.n, np.int64)
+
+        if not self.on_device:
+            return on_host()
+        return device.or_else(lambda: device.cupy().arange(self.n, dtype=np.int64), on_host)
 
     def deliver(self, *results: Any) -> list[Any]:
         """`results`, with each dense array where the caller wants it, if there is room for all."""
+
+        def uploaded() -> list[Any]:
+            return [device.upload(v) if isinstance(v, np.ndarray) else v for v in results]
+
         if self.on_device:
-            try:
-                return [
-                    device.upload(value) if isinstance(value, np.ndarray) else value
-                    for value in results
-                ]
-            except MemoryError:
-                warnings.warn(
-                    "The GPU has no room for the results, so they are NumPy arrays. Free some of "
-                    "its memory to get CuPy arrays.",
-                    RuntimeWarning,
-                    stacklevel=3,
-                )
+            if arrays := device.or_else(uploaded, list):
+                return arrays
+            warnings.warn(
+                "The GPU has no room for the results, so they are NumPy arrays. Free some of its "
+                "memory to get CuPy arrays.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
         return [device.to_host(value) for value in results]

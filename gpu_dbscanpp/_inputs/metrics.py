@@ -6,6 +6,8 @@ rows to unit vectors and the radius to a chord. Every other metric is a table of
 
 import math
 import warnings
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +15,13 @@ from scipy import sparse
 
 from gpu_dbscanpp._algorithm.rule import sparse_norms, squared_bound, squared_distances
 from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._inputs import callables, formulas
 from gpu_dbscanpp._inputs.device import to_host
-from gpu_dbscanpp._inputs.rows import as_points, own_type
+from gpu_dbscanpp._inputs.formulas import dense
+from gpu_dbscanpp._inputs.rows import as_given, as_points, own_type
 
+TREE_COLUMNS = 15
+"""Up to here scikit-learn searches a tree."""
 _WHOLE_SPHERE = 5.0
 """A d² above any between unit vectors (4) and below any to a parked zero vector (9)."""
 _BATCH_VALUES = 1 << 17
@@ -24,12 +30,15 @@ _BATCH_VALUES = 1 << 17
 class Metric:
     """Euclidean distance, and the base of the others."""
 
-    def check(self, X: Any) -> Any:
+    def check(self, X: Any, threads: Threads | None = None) -> Any:
         """The caller's rows as a validated array, in the caller's coordinates."""
-        return as_points(X)
+        return as_points(X, threads)
 
-    def suited(self, X: Any, rows: Any) -> "Metric":
-        """This metric in the form that suits the checked `rows` of `X`. No model stores it."""
+    def suited(self, X: Any, rows: Any, fitted: Any = None) -> "Metric":
+        """This metric in the form that suits the checked `rows` of `X`. No model stores it.
+
+        `fitted` are the rows of a model, if these are queries to it.
+        """
         return self
 
     def embed(
@@ -114,8 +123,8 @@ def _embed_sparse(rows: Any, first_row: int, query: bool) -> Any:
 class Haversine(Metric):
     """The angle, in radians, between (latitude, longitude) rows given in radians."""
 
-    def check(self, X: Any) -> Any:
-        rows = as_points(X)
+    def check(self, X: Any, threads: Threads | None = None) -> Any:
+        rows = as_points(X, threads)
         if rows.shape[1] != 2:
             raise ValueError(
                 f"metric='haversine' needs 2 columns, but X has {rows.shape[1]}. "
@@ -167,8 +176,8 @@ class _Unsquared(Metric):
 class Precomputed(_Unsquared):
     """X is the matrix of distances."""
 
-    def check(self, X: Any) -> Any:
-        matrix = as_points(X, allow_inf=True)
+    def check(self, X: Any, threads: Threads | None = None) -> Any:
+        matrix = as_points(X, threads, allow_inf=True)
         if matrix.min() < 0:
             row = int((matrix < 0).nonzero()[0][0])
             raise ValueError(
@@ -177,9 +186,9 @@ class Precomputed(_Unsquared):
             )
         return matrix
 
-    def suited(self, X: Any, rows: Any) -> Metric:
+    def suited(self, X: Any, rows: Any, fitted: Any = None) -> Metric:
         # Small integers are held as float32 too, but exactly.
-        return _Rounded() if rows.dtype == own_type(to_host(X)) == np.float32 else self
+        return _Rounded() if rows.dtype == own_type(X) == np.float32 else self
 
     def embed(
         self, rows: Any, first_row: int = 0, *, query: bool = False, threads: Threads | None = None
@@ -204,22 +213,74 @@ class _Rounded(Precomputed):
         return measured / self.bound(eps)
 
 
+class _Squared(_Unsquared):
+    """sqeuclidean, which is what the Euclidean engine measures."""
+
+
+class _Bits(Metric):
+    """Hamming on rows of 0 and 1, where d² counts the columns that differ."""
+
+    def __init__(self, width: int) -> None:
+        self._width = width
+
+    def bound(self, radius: float) -> float:
+        if radius >= 1:
+            return math.inf if math.isinf(radius) else self._width + 0.5
+        # Halfway to the next count, so that no filter is ever in doubt.
+        return np.count_nonzero(np.arange(self._width + 1) / self._width <= radius) - 0.5
+
+    def distance(self, measured: Any) -> Any:
+        return measured / self._width
+
+
+def _holds_bits(rows: Any) -> bool:
+    values = rows.data if sparse.issparse(rows) else rows.reshape(-1)
+    parts = (values[at : at + _BATCH_VALUES] for at in range(0, len(values), _BATCH_VALUES))
+    return all(((part == 0) | (part == 1)).all() for part in parts)
+
+
 class Tabled(_Unsquared):
     """Any other scikit-learn metric, or a callable."""
 
-    def __init__(self, metric: Any, options: dict[str, Any]) -> None:
+    algorithm = "brute"
+    """scikit-learn's, which says where a callable is taken to obey the triangle inequality."""
+    own_type = False
+    """Whether a callable gets the caller's type. In a pickle of release 0.1 it gets float64."""
+
+    def __init__(self, metric: Any, options: dict[str, Any], algorithm: str = "brute") -> None:
         self.metric = metric
         self.options = options
+        self.algorithm = algorithm
+        self.own_type = True
 
-    def check(self, X: Any) -> Any:
+    @property
+    def name(self) -> str:
+        """Empty for a callable."""
+        return "" if callable(self.metric) else str(self.metric)
+
+    def is_triangular(self, width: int) -> bool:
+        """Whether it, or for a name some rising function of it, obeys the triangle inequality."""
+        if self.name:
+            return self.name not in ("nan_euclidean", "yule")
+        return width <= TREE_COLUMNS if self.algorithm == "auto" else self.algorithm != "brute"
+
+    @property
+    def costly(self) -> bool:
+        """Whether it pays to measure only chosen pairs of a table."""
+        powers = self.name == "minkowski" and self.options["p"] not in (1, 2, math.inf)
+        return powers or self.name in ("", "mahalanobis")
+
+    def check(self, X: Any, threads: Threads | None = None) -> Any:
         """Also fixes, from the first data seen, what SciPy would estimate anew for each batch."""
-        rows = as_points(X, allow_nan=self.metric == "nan_euclidean")
+        if not self.name and self.own_type:
+            return self._for_callable(as_given(X))
+        rows = as_points(X, threads, allow_nan=self.metric == "nan_euclidean")
         if self.metric == "seuclidean":
             self.options["V"] = _variances(rows, self.options.get("V"))
         if self.metric == "mahalanobis" and "VI" not in self.options:
             spread = self.options.pop("V", None)
             try:
-                spread = np.cov(_dense(rows).T) if spread is None else spread
+                spread = np.cov(dense(rows).T) if spread is None else spread
                 self.options["VI"] = np.linalg.inv(np.atleast_2d(spread))
             except np.linalg.LinAlgError as error:
                 raise ValueError(
@@ -228,24 +289,54 @@ class Tabled(_Unsquared):
                 ) from error
         return rows
 
-    def table(self, a: Any, b: Any) -> np.ndarray:
-        """The distances between two batches of rows."""
-        from sklearn.metrics import DistanceMetric, pairwise_distances
-        from sklearn.metrics.pairwise import PAIRWISE_BOOLEAN_FUNCTIONS
+    def _for_callable(self, rows: Any) -> Any:
+        function, few = partial(self.metric, **self.options), callables.probe(rows)
+        if rows.dtype.kind != "f" and callables.needs_floats(function, few):
+            with suppress(Exception):  # unless it fails on floats too, or they cannot hold these
+                callables.is_symmetric(function, floats := few.astype(np.float64))
+                rows, few = as_points(rows).astype(np.float64, copy=False), floats
+        if not callables.is_symmetric(function, few):
+            self.announce(
+                "The metric is not symmetric, and a pair of rows is measured in either order. Make "
+                "it symmetric, or pass the matrix of its distances with metric='precomputed'."
+            )
+        return rows
 
-        keeps_sparse = callable(self.metric) or self.metric in ("cityblock", "l1", "manhattan")
-        a, b = (_compact(x) if keeps_sparse and sparse.issparse(x) else _dense(x) for x in (a, b))
-        if self.metric == "braycurtis":  # with negative values, SciPy's is another function
-            return DistanceMetric.get_metric("braycurtis").pairwise(a, b)
-        if self.metric in PAIRWISE_BOOLEAN_FUNCTIONS:
-            a, b = a != 0, b != 0
-        return pairwise_distances(a, b, self.metric, **self.options)
+    def suited(self, X: Any, rows: Any, fitted: Any = None) -> Metric:
+        if self.name == "sqeuclidean" and not self.options:
+            return _Squared()
+        sides = (rows,) if fitted is None else (rows, fitted)
+        if self.name == "hamming" and not self.options:
+            return _Bits(rows.shape[1]) if all(_holds_bits(to_host(s)) for s in sides) else self
+        return self
+
+    def table(self, a: Any, b: Any, skip: np.ndarray | None = None) -> np.ndarray:
+        """The distances between two batches of rows; infinite where `skip` is set."""
+        if self.name and (skip is None or not self.costly or 2 * skip.sum() < skip.size):
+            table = formulas.table(self.name, self.options, a, b)
+            if skip is not None:
+                table[skip] = np.inf
+            return table
+        table = np.full((a.shape[0], b.shape[0]), np.inf)
+        wanted = np.ones(table.shape, bool) if skip is None else ~skip
+        i, j = np.divmod(np.flatnonzero(wanted), b.shape[0])
+        table[i, j] = self.paired(a, i, b, j)
+        return table
+
+    def paired(self, a: Any, i: np.ndarray, b: Any, j: np.ndarray) -> np.ndarray:
+        """The distances between `a[i]` and `b[j]`, under a Minkowski metric or a costly one."""
+        if self.name:
+            return formulas.of_differences(self.name, self.options, a, i, b, j)
+        if self.own_type:
+            a, b = (rows.astype(np.result_type(a.dtype, b.dtype), copy=False) for rows in (a, b))
+        else:
+            a, b = (formulas.compact(x) if sparse.issparse(x) else dense(x) for x in (a, b))
+        return callables.call(partial(self.metric, **self.options), a, i, b, j)
 
     def settle(self, table: np.ndarray) -> None:
         """Make each NaN of `table` infinitely far, which is scikit-learn's reading, and say so."""
-        undefined = np.isnan(table)
-        if undefined.any():
-            table[undefined] = np.inf
+        if np.isnan(table.min()):
+            table[np.isnan(table)] = np.inf
             name = getattr(self.metric, "__name__", self.metric)
             cause = _UNDEFINED.get(str(name), "")
             self.announce(
@@ -269,7 +360,7 @@ _UNDEFINED = {
 def _variances(rows: Any, given: Any) -> np.ndarray:
     """seuclidean's V. A constant column is left unscaled, as `StandardScaler` leaves it."""
     if given is None:
-        rows = _dense(rows)
+        rows = dense(rows)
         given = np.ones(rows.shape[1])
         if (varies := np.ptp(rows, axis=0) > 0).any():
             given[varies] = np.var(rows, axis=0, ddof=1)[varies]
@@ -281,20 +372,6 @@ def _variances(rows: Any, given: Any) -> np.ndarray:
             f"for column {column}. Drop that column if it is constant, or give it a V of 1."
         )
     return variances
-
-
-def _compact(rows: Any) -> Any:
-    """A float64 copy with the 32-bit indices that scikit-learn's sparse code needs."""
-    parts = (
-        rows.data.astype(np.float64),
-        rows.indices.astype(np.int32),
-        rows.indptr.astype(np.int32),
-    )
-    return sparse.csr_matrix(parts, rows.shape)
-
-
-def _dense(rows: Any) -> np.ndarray:
-    return (rows.toarray() if sparse.issparse(rows) else rows).astype(np.float64, copy=False)
 
 
 _BUILT_IN = {
@@ -318,11 +395,16 @@ _ALIASES = {
 }
 
 
-def resolve(metric: Any, options: dict[str, Any] | None = None, p: float | None = None) -> Metric:
-    """The `Metric` for scikit-learn's `metric`, `metric_params` and `p`."""
+def resolve(
+    metric: Any,
+    options: dict[str, Any] | None = None,
+    p: float | None = None,
+    algorithm: str = "brute",
+) -> Metric:
+    """The `Metric` for scikit-learn's `metric`, `metric_params`, `p` and `algorithm`."""
     options = dict(options or {})
     if callable(metric):
-        return Tabled(metric, options)
+        return Tabled(metric, options, algorithm)
     metric = _ALIASES.get(metric, metric)
     if metric == "minkowski":
         options.setdefault("p", 2 if p is None else p)

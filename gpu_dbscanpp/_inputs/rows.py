@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gpu_dbscanpp._inputs.device import to_host, upload
+from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._inputs.device import as_cupy, is_device_frame, to_host, upload
 
 _EXACT_INTEGERS = 2.0**53
 _RECENTRE = (
@@ -17,58 +18,94 @@ _RECENTRE = (
 )
 
 
-def as_points(X: Any, *, allow_nan: bool = False, allow_inf: bool = False) -> Any:
+def as_points(
+    X: Any,
+    threads: Threads | None = None,
+    *,
+    allow_nan: bool = False,
+    allow_inf: bool = False,
+    allow_rounding: bool = False,
+) -> Any:
     """`X` as a C-contiguous float32 or float64 array, or a canonical CSR array.
 
     The result shares memory with `X` where it can, so it must never be written to. A device array
     is copied to the host.
     """
-    X = to_host(X)
+    X, threads = to_host(X), threads or Threads(1)
     if sparse.issparse(X):
         _check_shape(X.shape)
         points = _as_csr(X)
         values = points.data
     else:
-        points = values = _as_dense(X)
+        points = values = _as_dense(X, threads)
     if values.size == 0:
         return points
 
-    low, high = _extremes(values.reshape(-1))
-    limit = _largest_value(points.shape[1])
+    low, high = _extremes(values.reshape(-1), threads)
+    limit = largest_value(points.shape[1])
     if not -limit <= low <= high <= limit:
         _refuse_values(points, limit, allow_nan, allow_inf)
-    if points.dtype == np.float64 and max(-low, high) >= _EXACT_INTEGERS:
+    rounded = points.dtype == np.float64 and max(-low, high) >= _EXACT_INTEGERS
+    if rounded and not (allow_rounding and own_type(X).kind in "iu"):
         _refuse_rounded_integers(X, points)
     return points
+
+
+def as_given(X: Any) -> Any:
+    """`X`, checked as by `as_points`, in its own type. A 64-bit hash need not fit a float."""
+    X = to_host(X)
+    points, dtype = as_points(X, allow_rounding=True), own_type(X)
+    if sparse.issparse(X):
+        return own_class(X)(X, dtype=dtype)
+    if dtype == points.dtype:
+        return points
+    return np.require(X.to_numpy() if hasattr(X, "columns") else X, dtype, ["C", "A", "E"])
+
+
+def own_class(X: Any) -> Any:
+    """The CSR class whose operators are those of the sparse `X`."""
+    return sparse.csr_matrix if isinstance(X, sparse.spmatrix) else sparse.csr_array
 
 
 def own_type(X: Any) -> np.dtype:
     """The type of the values of `X`, which `as_points` has accepted; float64 for objects."""
     if hasattr(X, "columns") and hasattr(X, "dtypes"):
-        X = X.head(1).to_numpy()
-    dtype = X.dtype if isinstance(getattr(X, "dtype", None), np.dtype) else np.asarray(X).dtype
-    return np.dtype(np.float64) if dtype.kind == "O" else dtype.newbyteorder("=")
+        X = to_host(X.head(1)).to_numpy()
+    elif not isinstance(getattr(X, "dtype", None), np.dtype):
+        X = np.asarray(to_host(X))
+    return np.dtype(np.float64) if X.dtype.kind == "O" else X.dtype.newbyteorder("=")
 
 
 def as_device_points(X: Any) -> Any:
-    """`as_points` for a CuPy array, which stays on the GPU."""
-    dtype = _float_type(X.dtype)
-    _check_shape(X.shape)
-    points = upload(X, dtype)
-    limit = _EXACT_INTEGERS - 1 if X.dtype.kind in "iu" else _largest_value(X.shape[1])
+    """`as_points` for an array or a frame on a GPU, which stays there if it holds plain numbers."""
+    if is_device_frame(X):
+        kinds = {getattr(dtype, "kind", "O") for dtype in X.dtypes}
+        try:
+            array = X.to_cupy() if kinds <= set("biuf") and 0 not in X.shape else None
+        except ValueError:  # a missing value
+            array = None
+        if array is None:
+            return as_points(X)
+    else:
+        array = as_cupy(X)
+        kinds = {array.dtype.kind}
+    dtype = _float_type(array.dtype)
+    _check_shape(array.shape)
+    points = upload(array, dtype)
+    limit = _EXACT_INTEGERS - 1 if kinds & set("iu") else largest_value(array.shape[1])
     if not -limit <= float(points.min()) <= float(points.max()) <= limit:
         as_points(X)  # finds the value at fault, if there is one, and words the error
     return points
 
 
-def _extremes(values: np.ndarray) -> tuple[float, float]:
+def _extremes(values: np.ndarray, threads: Threads) -> tuple[float, float]:
     """The least and the greatest value, or NaN, in one pass over memory: each part stays cached."""
-    parts = (values[start : start + (1 << 16)] for start in range(0, len(values), 1 << 16))
-    ends = np.array([(part.min(), part.max()) for part in parts])
-    return float(ends.min()), float(ends.max())
+    ends: list[Any] = []
+    threads.run(lambda at: ends.extend((values[at].min(), values[at].max())), len(values), 1 << 17)
+    return float(np.min(ends)), float(np.max(ends))
 
 
-def _largest_value(width: int) -> float:
+def largest_value(width: int) -> float:
     """With room to spare, so that no bound built from a few sums of squares overflows."""
     return math.sqrt(sys.float_info.max / (64 * width))
 
@@ -117,7 +154,7 @@ def _as_csr(X: Any) -> Any:
     return points
 
 
-def _as_dense(X: Any) -> np.ndarray:
+def _as_dense(X: Any, threads: Threads) -> np.ndarray:
     if hasattr(X, "columns") and hasattr(X, "dtypes"):
         X = _frame_values(X)
     elif np.ma.is_masked(X):
@@ -130,9 +167,17 @@ def _as_dense(X: Any) -> np.ndarray:
         raise ValueError("The rows of X differ in length. Give each the same columns.") from error
     dtype = _float_type(array.dtype)
     _check_shape(array.shape)
-    try:
+    if array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned:
+        return array
+    points: np.ndarray = np.empty(array.shape, dtype)
+
+    def convert(part: slice) -> None:
         with np.errstate(over="ignore"):
-            return np.require(array, dtype, ["C", "A", "E"])
+            points[part] = array[part]
+
+    try:
+        threads.sweep(convert, *array.shape)
+        return points
     except (ValueError, OverflowError) as error:
         raise ValueError(
             f"X holds a value that is not a usable number ({error}). Drop or convert its column."

@@ -7,6 +7,7 @@ from gpu_dbscanpp._algorithm.pipeline import row_count
 from gpu_dbscanpp._algorithm.protocol import Index, Picks
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.device import where_it_fits
 from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp._inputs.params import COUNT, POSITIVE, SIZE, check, require, row_rule
 
@@ -35,7 +36,8 @@ def k_center(
     if m is not None:
         require("m", m, SIZE)
     check(radius=radius, return_distances=return_distances, backend=backend)
-    data = Data.given(X, Metric())
+    engine = Engine(backend)
+    data = Data.given(X, Metric(), engine.threads())
     require("start", start, row_rule(data.n))
 
     def work(index: Index) -> Picks:
@@ -43,8 +45,10 @@ def k_center(
         bound = -1.0 if radius is None else data.metric.bound(radius)
         return index.k_center(most, bound, int(start))
 
-    rows, reach = data.deliver(*Engine(backend).run(data, work))
-    return (rows, data.metric.distance(reach)) if return_distances else rows
+    rows, reach = engine.run(data, work)
+    if not return_distances:
+        return data.deliver(rows)[0]
+    return tuple(data.deliver(rows, where_it_fits(data.metric.distance, reach)))
 
 
 def sample_size(n: int, d: int, p: float = 0.3, beta: float = 2.0) -> int:

@@ -38,8 +38,8 @@ def suggest_eps(X: Any, min_samples: int, *, metric: Any = "euclidean") -> float
 def k_distances(X: Any, min_samples: int, metric: Any) -> np.ndarray:
     """The least eps at which each sampled row is core, ascending; rows that never are, left out."""
     params.check(min_samples=min_samples, metric=metric)
-    rule = metrics.resolve(metric)
-    points = Data.given(X, rule).points()
+    data = Data.given(X, metrics.resolve(metric))
+    rule, points = data.metric, data.points()
     n = points.shape[0]
     # With min_samples=1 every row is core at any eps, and what matters is which rows are linked.
     k = max(2, int(min_samples))
@@ -133,7 +133,7 @@ def _tabled(points: Any, probes: np.ndarray, k: int, rule: metrics.Metric) -> np
 
     def search(block: slice) -> _Found:
         if isinstance(rule, metrics.Tabled):
-            table = np.array(rule.table(queries, points[block]), dtype=np.float64)
+            table = rule.table(queries, points[block])
         elif queries is None:
             table = points[probes, block].astype(np.float64)
         else:

@@ -122,7 +122,7 @@ class DBSCANPP(_estimators.DBSCANPP):
         sample_weight : Dask array, Dask series or array of shape (n,), optional
             Matched to the rows by position. Its chunks need not be those of `X`.
         """
-        params.check(**self.get_params(deep=False))
+        self._check_params()
         self._check_chunkable()
         metric, progress = self._resolve_metric(), Progress(self.verbose)
         plan = self._plan(metric)
@@ -182,7 +182,7 @@ class DBSCANPP(_estimators.DBSCANPP):
 
     def _each_chunk(self, X: Any, task: Callable[..., Any], dtype: type, *more: Any) -> Array:
         """`task(job, points, cores, *more)` for each chunk of new rows."""
-        params.check(**self.get_params(deep=False))
+        self._check_params()
         with Dispatcher() as dispatcher:
             chunks = load(dispatcher, X, self._metric, Progress().tick, query=True)
             validate_data(self, _header(X, chunks), reset=False, skip_check_array=True)

@@ -1,0 +1,114 @@
+"""Many sets of rows as one fit: rows of different groups are never neighbours.
+
+The Euclidean engine needs no telling. Each point gets one more coordinate, its group's number times
+a step longer than the radius. Within a group that adds exactly 0 to d², and between groups it alone
+exceeds the bound.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gpu_dbscanpp._algorithm.pipeline import Ruler
+from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.device import to_host
+from gpu_dbscanpp._inputs.metrics import Metric, Precomputed, Tabled
+from gpu_dbscanpp._inputs.rows import largest_value
+
+_STEP = 32
+"""Radii between groups, at least: far enough for a tree to part groups before it parts rows."""
+
+
+class _Capped(NamedTuple):
+    """A metric whose bounds stop short of the next group, however large eps is."""
+
+    metric: Metric
+    most: float
+
+    def bound(self, radius: float) -> float:
+        return min(self.metric.bound(radius), self.most)
+
+
+def part(data: Data, keys: Any, bound: float, threads: Threads) -> tuple[Data, Ruler]:
+    """What to search in place of `data`, at `bound`, and the metric that then gives the bounds."""
+    numbers = _numbers(keys, data.n)
+    if isinstance(data.metric, Precomputed | Tabled):
+        return replace(data, groups=numbers), data.metric
+    points = data.points(threads)
+    n, width = points.shape
+    radius = math.sqrt(bound)
+    if radius > 1e6:  # perhaps meant as no limit; no two rows are farther apart than this
+        radius = min(radius, (float(points.max()) - float(points.min())) * math.sqrt(width))
+    step = 2.0 ** math.frexp(max(_STEP * radius, 1e-15))[1]
+    last = int(numbers.max())
+    if last * step > largest_value(width + 1):
+        raise ValueError(
+            "X and eps are so large that the distances between groups would overflow float64. "
+            "Divide both by the same factor."
+        )
+    dtype = points.dtype if last <= 1 << 24 and last * step < 1e30 else np.float64
+    if sparse.issparse(points):
+        column = sparse.csr_array((numbers * step).astype(dtype)[:, None])
+        wider = sparse.csr_array(sparse.hstack([points, column], "csr", dtype))
+    else:
+        wider = np.empty((n, width + 1), dtype)
+
+        def fill(some: slice) -> None:
+            wider[some, :-1], wider[some, -1] = points[some], numbers[some] * step
+
+        threads.sweep(fill, n, width + 1)
+    return Data(wider, Metric()), _Capped(data.metric, step * step / 2)
+
+
+def _numbers(keys: Any, n: int) -> np.ndarray:
+    """A number from 0 to below n for each row, the same where the keys are equal."""
+    keys = to_host(keys)
+    if np.ma.is_masked(keys):
+        raise _missing(int(keys.mask.argmax()))
+    if hasattr(keys, "to_numpy") or hasattr(keys, "__array__"):
+        keys = keys.to_numpy() if hasattr(keys, "to_numpy") else np.asarray(keys)
+    if isinstance(keys, str) or not (isinstance(keys, Sequence) or getattr(keys, "ndim", 0) == 1):
+        raise ValueError(
+            "groups must be a sequence with one key a row. To group by several columns, pass a "
+            "list of tuples."
+        )
+    if len(keys) != n:
+        raise ValueError(f"groups has {len(keys)} keys, but X has {n} rows. Pass one key a row.")
+    if isinstance(keys, np.ndarray):
+        if keys.dtype.kind in "iu" and int(keys.max()) - int(low := keys.min()) < n:
+            return np.subtract(keys, low, dtype=np.int64, casting="unsafe")
+        if keys.dtype.kind in "iufmM":
+            if (keys != keys).any():
+                raise _missing(int((keys != keys).argmax()))
+            return np.unique(keys, return_inverse=True)[1]
+        keys = keys.tolist()
+    seen: dict[Any, int] = defaultdict(count().__next__)
+    try:
+        numbers = np.fromiter(map(seen.__getitem__, keys), np.int64, n)
+    except TypeError as error:
+        raise ValueError(
+            f"A key of groups is not hashable ({error}). Use numbers, text or tuples."
+        ) from error
+    for key, number in seen.items():
+        if _is_missing(key):
+            raise _missing(int((numbers == number).argmax()))
+    return numbers
+
+
+def _is_missing(key: Any) -> bool:
+    """NaN, NaT and pandas's NA, which equal nothing, and None."""
+    if isinstance(key, tuple):
+        return any(map(_is_missing, key))
+    same = key == key
+    return key is None or not (isinstance(same, bool | np.bool_) and same)
+
+
+def _missing(row: int) -> ValueError:
+    return ValueError(f"groups has a missing key at row {row}. Drop such rows, or give them a key.")
