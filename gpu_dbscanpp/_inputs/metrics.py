@@ -77,12 +77,13 @@ class Cosine(Metric):
 
         def normalise(some: slice) -> None:
             start, part = some.start, rows[some].astype(np.float64)
-            # A power of two changes no digit, and keeps tiny vectors from underflowing.
-            part = np.ldexp(part, -np.frexp(np.abs(part).max(axis=1, keepdims=True))[1])
+            if rows.dtype == np.float64:  # float32's squares cannot underflow in float64
+                # A power of two changes no digit, and keeps tiny vectors from underflowing.
+                part = np.ldexp(part, -np.frexp(np.abs(part).max(axis=1, keepdims=True))[1])
             length = np.sqrt(squared_distances(part, np.zeros(width)))
             zero = np.flatnonzero(length == 0)
             length[zero] = 1
-            points[some, :width] = part / length[:, None]
+            np.divide(part, length[:, None], out=points[some, :width])
             points[start + zero, :2] = parking(first_row + start + zero, query)
 
         (threads or Threads(1)).run(normalise, n, max(1, _BATCH_VALUES // width))
