@@ -119,8 +119,8 @@ def aimed(kind, seed=0, n=300):
     X = np.column_stack([Z @ hadamard(128)[:rank], beyond]).astype(np.float64)
     eps = float(np.sqrt(128.0 * (step @ step)))
     if kind.endswith("apart"):
-        far = np.tile(rng.random(n // 2) < 0.5, 2)
-        X[far, :-1] += round(eps * float(kind.split()[1]) / 11) * rng.choice([-1, 1], 128)
+        groups = np.tile(rng.integers(-1, 2, size=n // 2), 2)[:, None]
+        X[:, :-1] += groups * rng.choice([-1, 1], 128) * round(eps * float(kind.split()[1]) / 11)
     elif kind == "ties that underflow":
         X, eps = X * 2.0**-546, eps * 2.0**-546
     elif "huge" in kind:

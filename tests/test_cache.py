@@ -129,3 +129,34 @@ def test_kernels_can_take_nothing_from_a_file_outside_the_digest():
             if compiled or isinstance(node, ast.Assign) or path.name == "measure.py":
                 used = {name.id for name in ast.walk(node) if isinstance(name, ast.Name)}
                 assert not used & foreign, path
+
+
+_BROKEN = """
+import warnings, numpy as np, numba.core.imputils, numba.core.typing.templates
+from cpu_fallback.compiled import cache
+from gpu_dbscanpp import DBSCAN
+cache.is_warm = lambda *args, **more: True  # so that "auto" tries Numba
+{}
+X = np.arange(15_000.0)[:, None] + np.arange(15_000)[:, None] // 5000
+with warnings.catch_warnings(record=True) as heard:
+    model = DBSCAN(1, min_samples=2).fit(X)
+print(model.backend_, model.n_clusters_, *(w.message for w in heard))
+try:
+    DBSCAN(1, backend="cpu").fit(X)
+except RuntimeError as error:
+    print(error)
+"""
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del numba.core.imputils.iternext_impl",
+        "numba.core.base.BaseContext.make_helper = None",
+    ],
+    ids=["at import", "at compile time"],
+)
+def test_auto_warns_and_takes_numpy_if_numba_has_changed(folder, change):
+    automatic, asked_for = python(_BROKEN.format(change)).splitlines()
+    assert automatic.startswith("numpy 3 Using NumPy, which is slower.")
+    assert asked_for.endswith("Install another version of Numba, or set backend='numpy'.")

@@ -11,10 +11,13 @@ import pytest
 from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info
 
+from cpu_fallback.compiled import kcenter, product
+from cpu_fallback.compiled.jit import kernel
 from cpu_fallback.compiled.pool import Pool
+from cpu_fallback.compiled.simd import load, pointer
 from cpu_fallback.compiled.sketch import Sketcher
 from cpu_fallback.compiled.tree import build
-from gpu_dbscanpp import DBSCAN, DBSCANPP
+from gpu_dbscanpp import DBSCAN, DBSCANPP, k_center
 from tests import oracle, problems
 
 
@@ -63,6 +66,44 @@ def test_wide_data_equals_the_oracle(seed):
     X = problems.points(rng, ("blobs", "far groups")[seed % 2], (300, 40)[seed // 2], 230)
     model = DBSCANPP(problems.measured_eps(rng, X), m=len(X) - 9, backend="cpu")
     problems.assert_matches_oracle(model.fit(X), X)
+
+
+@pytest.mark.parametrize("registers", [(512, 32), (256, 16), (128, 16), (128, 32)])
+def test_the_product_is_right_in_each_processors_blocks(monkeypatch, tmp_path, registers):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(product, "_registers", lambda context: registers)
+
+    @kernel
+    def multiply(ours, lanes, theirs, added, resume, sums, room, wanted):
+        a, b = pointer(ours, 0), pointer(theirs, 0)
+        rest = pointer(sums, 0), pointer(room, 0), pointer(wanted, 0)
+        return product.multiply(a, lanes, b, len(ours), load(added, 0), resume, *rest)
+
+    rng = np.random.default_rng(0)
+    for count in range(33):
+        ours, theirs, sums = (rng.integers(-9, 9, (n, 32)).astype("f4") for n in (12, 12, 32))
+        added, room = rng.integers(-150, 0, (2, 32)).astype("f4") * np.float32([[1], [2]])
+        wanted, asked = rng.integers(1 << 32, size=32), rng.permutation(32) < count
+        resume, bits = bool(count % 2), 1 << np.arange(32)
+        expected = np.where(asked[:, None], resume * sums + added - ours.T @ theirs, sums)
+        kept = asked & ((expected <= room[:, None]) @ bits & wanted != 0)
+        assert (
+            multiply(ours, asked @ bits, theirs, added, resume, sums, room, wanted) == kept @ bits
+        )
+        assert_array_equal(sums, expected)
+
+
+@pytest.mark.parametrize("seed", range(32))
+def test_k_center_out_of_order_equals_the_oracle(monkeypatch, seed):
+    """Many small chunks, so that their candidates keep meeting."""
+    monkeypatch.setattr(kcenter, "_FEWEST", (70, 400)[seed // 16])
+    monkeypatch.setattr(kcenter, "_CHUNK", seed % 3)
+    rng = np.random.default_rng(seed)
+    X = problems.points(rng, problems.KINDS[seed % 8], 900, (1, 2, 3, 5, 12)[seed % 5])
+    d2, radius = oracle.squared(X, X), problems.measured_eps(rng, X)
+    for m, stop in [(len(X), None), (int(rng.integers(2, 500)), None), (None, radius)]:
+        picks = k_center(X, m, radius=stop, backend="cpu")
+        assert_array_equal(picks, oracle.greedy(d2, np.sqrt(d2), m, stop))
 
 
 def test_fits_on_several_threads_at_once_leave_blas_as_it_was():

@@ -27,17 +27,18 @@ from cpu_fallback.compiled.simd import (
     smallest,
     store,
 )
-from cpu_fallback.compiled.walk import STACK, advance, begin, descend
+from cpu_fallback.compiled.walk import GROUP, STACK, advance, begin, descend, visit
 
 NONE = np.iinfo(np.int64).max
+_GROUP_LANES = GROUP * LANES
 
 
 @kernel
 def nearest_leaves(
     job: Any,
+    tour: Any,
     Q: Any,
     T: Any,
-    same: bool,
     bound: float,
     labels: Any,
     out: Any,
@@ -48,16 +49,19 @@ def nearest_leaves(
     `labels`, unless empty, translates that member's row. `measured`, unless empty, gets the d².
     """
     stack, sums = scratch(np.int64, STACK), scratch(T.leaves, TILE)
-    wanted, found = scratch(np.int64, LANES), scratch(np.int64, LANES)
-    best, ceilings = scratch(np.float64, LANES), scratch(limits(Q, 0, bound), LANES)
-    for a in claims(job):
-        asked = Q.members[Q.base + a]
+    wanted, founds = scratch(np.int64, LANES), scratch(np.int64, _GROUP_LANES)
+    bests, tops = scratch(np.float64, _GROUP_LANES), scratch(limits(Q, 0, bound), _GROUP_LANES)
+    for item in claims(job):
+        a, step = visit(tour, item)
+        asked, slot = Q.members[Q.base + a], (a & GROUP - 1) * LANES
         if asked == 0:
             continue
-        store(found, 0, NONE)
-        store(best, 0, bound)
-        store(ceilings, 0, limits(Q, a, bound))
-        top = begin(stack, Q, a, asked, T, same)
+        found, best, ceilings = pointer(founds, slot), pointer(bests, slot), pointer(tops, slot)
+        if step == 0:
+            store(found, 0, NONE)
+            store(best, 0, bound)
+            store(ceilings, 0, limits(Q, a, bound))
+        top = begin(stack, tour, step, Q, a, asked, T)
         while True:
             top, node, lanes = advance(job, stack, top, Q, a, asked, T, ceilings)
             if lanes == 0:
@@ -81,7 +85,7 @@ def nearest_leaves(
                         best[q], found[q] = d2, row
                         ceilings[q] = limit(Q, a * LANES + q, d2)
                     hopeful = (hopeful ^ 1 << t) & at_most(guesses, ceilings[q])
-        asked &= at_most(load(found, 0), NONE - 1)
+        asked &= at_most(load(found, 0), NONE - 1) if step == tour.steps - 1 else 0
         while asked:
             q = first_lane(asked)
             asked &= asked - 1
@@ -94,9 +98,9 @@ def nearest_leaves(
 @kernel
 def lowest_leaves(
     job: Any,
+    tour: Any,
     Q: Any,
     T: Any,
-    same: bool,
     bound: float,
     labels: Any,
     floors: Any,
@@ -106,15 +110,17 @@ def lowest_leaves(
     No member of a node has a label below that node's entry in `floors`.
     """
     stack, sums = scratch(np.int64, STACK), scratch(T.leaves, TILE)
-    wanted, found = scratch(np.int64, LANES), scratch(np.int64, LANES)
+    wanted, founds = scratch(np.int64, LANES), scratch(np.int64, _GROUP_LANES)
     ceilings = scratch(limits(Q, 0, bound), LANES)
-    for a in claims(job):
-        asked = Q.members[Q.base + a]
+    for item in claims(job):
+        a, step = visit(tour, item)
+        asked, found = Q.members[Q.base + a], pointer(founds, (a & GROUP - 1) * LANES)
         if asked == 0:
             continue
-        store(found, 0, NONE)
+        if step == 0:
+            store(found, 0, NONE)
         store(ceilings, 0, limits(Q, a, bound))
-        top = begin(stack, Q, a, asked, T, same)
+        top = begin(stack, tour, step, Q, a, asked, T)
         while True:
             top, node, lanes = advance(job, stack, top, Q, a, asked, T, ceilings)
             if lanes == 0:
@@ -133,7 +139,7 @@ def lowest_leaves(
                 while hits:
                     found[q] = minimum(found[q], labels[T.rows[b * LANES + first_lane(hits)]])
                     hits &= hits - 1
-        asked &= at_most(load(found, 0), NONE - 1)
+        asked &= at_most(load(found, 0), NONE - 1) if step == tour.steps - 1 else 0
         while asked:
             labels[Q.rows[a * LANES + first_lane(asked)]] = found[first_lane(asked)]
             asked &= asked - 1

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpu_fallback.compiled import assigning, kcenter
+from cpu_fallback.compiled import assigning, counting, kcenter
 from cpu_fallback.compiled.cache import EXACT_COLUMNS
-from cpu_fallback.compiled.counting import count_leaves
 from cpu_fallback.compiled.jit import kernel
 from cpu_fallback.compiled.jobs import claims
 from cpu_fallback.compiled.linking import Linker
@@ -15,6 +14,7 @@ from cpu_fallback.compiled.pool import Pool
 from cpu_fallback.compiled.simd import LANES, first_lane
 from cpu_fallback.compiled.sketch import Sketcher
 from cpu_fallback.compiled.tree import Tree, build
+from cpu_fallback.compiled.walk import Tour
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick
 from gpu_dbscanpp._algorithm.threads import blas_limit
 
@@ -91,11 +91,8 @@ class CompiledIndex:
             if weights.min() < 0:
                 enough = assigning.NONE
         masses = whole.fold(by_leaf, np.add, 0)
-        passed = np.empty(queries.n_leaves, np.int64)
-        self._search(
-            count_leaves, queries, whole, bound, placed, masses, int(need), enough, passed, totals
-        )
-        return passed
+        scales = counting.Scales(placed, masses, int(need), enough, weights is not None)
+        return counting.count(queries.tuned(bound), whole, float(bound), scales, totals, self._pool)
 
     def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
         cores = self._prepare(cores)
@@ -135,6 +132,7 @@ class CompiledIndex:
             if lowest:
                 # A border row has few neighbours, so floors pay only when dense rows are asked for.
                 floors = self._floors(targets, labels, tight=rows is not None)
+                queries = queries.tuned(bound)
                 self._search(assigning.lowest_leaves, queries, targets, bound, labels, floors)
             else:
                 self._nearest(queries, targets, bound, labels, labels, _NO_FLOATS)
@@ -156,6 +154,7 @@ class CompiledIndex:
     def _nearest(self, queries: Tree, targets: Tree, bound: float, *arrays: np.ndarray) -> None:
         masks = targets.masks.copy()
         self._pool.launch(assigning.drop_repeats, len(masks), targets, masks, least=1024)
+        queries = queries.tuned(bound, int(np.bitwise_count(masks).sum()))
         self._search(assigning.nearest_leaves, queries, targets.only(masks), bound, *arrays)
 
     def take(self, rows: np.ndarray) -> np.ndarray:
@@ -198,8 +197,8 @@ class CompiledIndex:
 
     def _search(self, search: Any, queries: Tree, targets: Tree, bound: float, *args: Any) -> None:
         """Take every leaf of `queries` through `targets` with the kernel `search`."""
-        arguments = (queries, targets, queries.rows is targets.rows, float(bound), *args)
-        self._pool.launch(search, queries.n_leaves, *arguments, ticks=True)
+        tour = Tour.of(queries, targets, self._pool.threads)
+        tour.launch(self._pool, search, queries, targets, float(bound), *args, tick=self._pool.tick)
 
 
 @kernel

@@ -9,7 +9,8 @@ import numba
 from numba import njit, types
 from numba.core import config, serialize
 from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler, CompileResult
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
@@ -17,7 +18,7 @@ from cpu_fallback.compiled import cache
 
 # No kernel allocates, so reference counts are off: they are atomic and would dominate a tree walk.
 # fastmath stays off: it would reorder and fuse the sums of the distance rule.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True}
 
 
 class _Cache(NullCache):
@@ -68,6 +69,26 @@ def kernel(function: Callable[..., Any]) -> Any:
     return call
 
 
+class _Unfinished(JITCodeLibrary):
+    """Code that is only ever inlined: its caller optimises it and turns it into instructions."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _ForInlining(Compiler):
+    def define_pipelines(self) -> Any:
+        self.state.flags.no_compile = True
+        self.state.library = _Unfinished(self.state.targetctx.codegen(), "inlined")
+        return super().define_pipelines()
+
+
 def inline(function: Callable[..., Any]) -> Any:
     """A function that kernels call, compiled once for each set of argument types.
 
@@ -78,16 +99,17 @@ def inline(function: Callable[..., Any]) -> Any:
 
 def inline_either(first: Any, second: Any, takes_first: Callable[[Any], bool]) -> Any:
     """Make calls to `first` in kernels run one of two bodies, chosen by the argument types."""
-    bodies = {
-        body: njit(body, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
-        for body in (first, second)
-    }
+    options = {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": _ForInlining}
+    bodies = {body: njit(body, **options, **_OPTIONS) for body in (first, second)}
+
+    results: dict[Any, Any] = {}
 
     def compiled(kinds: Any) -> Any:
         kinds = tuple(types.unliteral(kind) for kind in kinds)
-        body = bodies[first if takes_first(kinds) else second]
-        body.compile(kinds)
-        return body.overloads[kinds]
+        if kinds not in results:
+            body = bodies[first if takes_first(kinds) else second]
+            results[kinds] = body._compiler.compile(kinds, None)
+        return results[kinds]
 
     class Typing(AbstractTemplate):
         key = first

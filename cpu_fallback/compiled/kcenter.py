@@ -1,9 +1,13 @@
-"""Exact greedy K-center, many picks a round.
+"""Exact greedy K-center, many picks a round and out of order.
 
-Rows rank by (d² to the nearest pick, then lowest row). A round takes the best-ranked rows as
-candidates and runs the greedy rule among them alone, for as long as its pick outranks the best
-row left outside. That row can only fall, so the picks are those of the one-at-a-time rule. The
-threads then update the tree against all the round's picks, skipping nodes that none can change.
+Rows rank by (reach, then lowest row), where reach is the d² to the nearest pick. A row that is not
+strictly within the reach of any row that outranks it will be picked with the reach that it has now,
+and its pick changes no row that comes before it. So it may be picked at once, and sorting the picks
+by rank restores the greedy order.
+
+A round takes the best-ranked rows as candidates, in chunks that are compact in space. Each chunk
+runs the greedy rule by itself, and holds back any row that one outside it might change. The threads
+then update the tree against all the round's picks, skipping nodes that none can change.
 """
 
 from dataclasses import dataclass
@@ -13,12 +17,13 @@ import numpy as np
 
 from cpu_fallback.compiled.jit import inline, kernel
 from cpu_fallback.compiled.jobs import claims, halted
-from cpu_fallback.compiled.measure import TILE, limits, screen, shorten, touching
+from cpu_fallback.compiled.measure import TILE, closer, limits, screen, shorten, touching
 from cpu_fallback.compiled.pool import Pool
 from cpu_fallback.compiled.records import Struct
 from cpu_fallback.compiled.simd import (
     ALL,
     LANES,
+    add_where,
     at_most,
     equal,
     first_lane,
@@ -31,13 +36,20 @@ from cpu_fallback.compiled.simd import (
     splat,
     store,
 )
-from cpu_fallback.compiled.tree import Tree, aligned
+from cpu_fallback.compiled.tree import Tree, aligned, gather
 from cpu_fallback.compiled.walk import STACK, descend
 from gpu_dbscanpp._algorithm.protocol import Picks
 
-_CANDIDATES = 1024
-_CACHED_BYTES = 1 << 21
+_FEWEST = 1024
+"""Candidates that a round aims at, at the least."""
+_GROWTH = 0.4
+"""Candidates for each pick so far: more make fewer rounds, but clump so that fewer are picked."""
+_CHUNK = 5
+"""The height of a chunk, as a subtree of the candidates: at most 5."""
+_CACHED_BYTES = 1 << 19
 """The most that a subtree's leaves take, so that all of a round's picks find them in cache."""
+
+Rank = tuple[float, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,86 +59,147 @@ class Ranking(Struct):
     top: np.ndarray
     """By node: the largest `reach` in it."""
     holder: np.ndarray
-    """By node: the position of lowest row that has it."""
+    """By leaf: the position of lowest row that has it."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Round(Struct):
+    """The state of the candidates, by position among them."""
+
+    before: np.ndarray
+    """The reach as the round starts."""
+    tops: np.ndarray
+    """By node: the largest of `before`."""
+    reach: np.ndarray
+    bar: np.ndarray
+    bar_row: np.ndarray
+    """The best rank of a row that may have this one within its reach."""
+    outcome: np.ndarray
+    """The reach of a pick, minus that of a row held back, else 0."""
+    edge: float
+    """No row but a candidate has more reach."""
+    chunk: int
 
 
 def k_center(tree: Tree, m: int, bound: float, start: int, pool: Pool) -> Picks:
     """The picks, as the backend protocol specifies them, of a tree over every row."""
-    n = len(tree.points)
-    ranking = _ranking(len(tree.rows), 2 * tree.base)
-    ranking.reach[:n] = ranking.top[tree.members != 0] = np.inf
-    ranking.holder[tree.base : tree.base + tree.n_leaves] = np.arange(0, len(tree.rows), LANES)
-    size = min(_CANDIDATES, len(tree.rows))
-    packets, standings = _loose_leaves(tree, size), _ranking(size, size // LANES)
-    heap = np.empty((size * (tree.base.bit_length() + 1) + 2, 3), np.int64)
-    picked = np.empty(size, np.int64)
+    n, floor = len(tree.points), max(bound, 0.0)
+    ranking = _unreached(tree, pool)
     fitting = max(1, _CACHED_BYTES // (tree.leaves.nbytes // tree.n_leaves))
     height = min(fitting, max(1, tree.n_leaves // (4 * pool.threads))).bit_length() - 1
-    subtrees = -(-tree.n_leaves >> height)
 
-    picks, gaps = np.empty(m, np.int64), np.zeros(m)
-    picked[0], gaps[0] = np.argmax(tree.rows == start), np.inf
-    done, count = 0, 1
-    while count:
-        picks[done : done + count] = tree.rows[picked[:count]]
-        done += count
-        pool.tick(done, m)
-        if done == m:
+    positions = np.array([np.argmax(tree.rows == start)])
+    candidates, outcome, edge = gather(tree, positions, pool), np.full(1, np.inf), (np.inf, start)
+    rows, gaps, taken, density = [], [], 0, 1.0
+    while True:
+        fresh = np.flatnonzero(outcome > 0)
+        rows.append(candidates.rows[fresh])
+        gaps.append(outcome[fresh])
+        taken += len(fresh)
+        if taken >= m:  # but only those that outrank every row that is left are sure of their place
+            sure = _no_lower(np.concatenate(gaps), np.concatenate(rows), edge)
+            if (held := -outcome.min()) > 0:
+                rival = (held, candidates.rows[np.flatnonzero(outcome == -held)].min())
+                sure &= _no_lower(np.concatenate(gaps), np.concatenate(rows), rival)
+            if sure.sum() >= m:
+                break
+        pool.tick(taken, m)
+        pool.put(ranking.reach, positions[fresh], -1.0)
+        picks = gather(candidates, fresh, pool).tuned(float(gaps[-1].min()))
+        arguments = (picks, picks.n_leaves, tree, ranking, floor, height)
+        pool.launch(_update, -(-tree.n_leaves >> height), *arguments)
+
+        size = max(_FEWEST, min(int(taken * _GROWTH), 2 * (m - taken), n // 8))
+        positions, reach, edge, density = _candidates(tree, ranking, floor, size, density, pool)
+        if len(positions) == 0:
             break
-        fresh = np.sort(picked[:count])
-        ranking.reach[fresh] = -1
-        _gather(tree, fresh, packets)
-        pool.launch(_update, subtrees, packets, count, tree, ranking, height)
-        candidates = _best_rows(tree, ranking, height, heap, picked)
-        if candidates == 0:
-            break
-        rival = picked[candidates - 1]
-        fresh = np.sort(picked[:candidates])
-        _gather(tree, fresh, packets)
-        standings.reach[:candidates], standings.reach[candidates:] = ranking.reach[fresh], -1
-        edge = (float(ranking.reach[rival]), int(tree.rows[rival]))
-        count = _greedy(
-            packets, size // LANES, standings, *edge, max(bound, 0.0), gaps[done:], picked
-        )
-        picked[:count] = fresh[picked[:count]]
+        candidates = gather(tree, positions, pool)
+        outcome = _pick(candidates, reach, edge, pool)
 
-    if done < m and bound < 0:  # only copies of picks are left, and they go in row order
-        picks[done:] = np.sort(tree.rows[ranking.reach == 0])[: m - done]
-        return Picks(picks, gaps)
-    return Picks(picks[:done].copy(), gaps[:done].copy())
+    ordered = _by_rank(np.concatenate(rows).astype(np.int64), np.concatenate(gaps), m)
+    if taken < m and bound < 0:  # only copies of picks are left, and they go in row order
+        copies = np.sort(tree.rows[ranking.reach == 0])[: m - taken]
+        return Picks(np.append(ordered.rows, copies), np.pad(ordered.reach, (0, m - taken)))
+    return ordered
 
 
-def _ranking(positions: int, nodes: int) -> Ranking:
-    reach = aligned(positions, np.float64)
-    reach[:] = -1
-    return Ranking(reach, np.full(nodes, -1.0), np.zeros(nodes, np.int64))
+def _unreached(tree: Tree, pool: Pool) -> Ranking:
+    reach = aligned(len(tree.rows), np.float64)
+    pool.sweep(lambda part: reach[part].fill(np.inf), len(reach))
+    reach[len(tree.points) :] = -1
+    return Ranking(reach, np.where(tree.members, np.inf, -1), np.arange(0, len(reach), LANES))
 
 
-def _loose_leaves(tree: Tree, size: int) -> Tree:
-    """Room for copies of `size` rows in leaves of their own, with no boxes above them."""
-    leaves = aligned(size * tree.width, tree.leaves.dtype)
-    leaves[:] = 0
-    return tree.replace(
-        rows=np.zeros(size, tree.rows.dtype),
-        leaves=leaves,
-        slack=None if tree.slack is None else np.zeros(size, tree.slack.dtype),
+def _no_lower(reach: np.ndarray, rows: np.ndarray, rank: Rank) -> np.ndarray:
+    return (reach > rank[0]) | (reach == rank[0]) & (rows <= rank[1])
+
+
+def _by_rank(rows: np.ndarray, reach: np.ndarray, most: int) -> Picks:
+    order = np.argsort(-reach)
+    reach, rows = reach[order], rows[order]
+    # Sorting by two keys is many times slower, so only the ties are.
+    equal_pairs = reach[1:] == reach[:-1]
+    ties = np.flatnonzero(np.append(equal_pairs, False) | np.append(False, equal_pairs))
+    rows[ties] = rows[ties[np.lexsort((rows[ties], -reach[ties]))]]
+    return Picks(rows[:most], reach[:most])
+
+
+def _candidates(
+    tree: Tree, ranking: Ranking, floor: float, size: int, density: float, pool: Pool
+) -> tuple[np.ndarray, np.ndarray, Rank, float]:
+    """About `size` of the best rows above `floor`, if a leaf that has any has `density` of them.
+
+    Returns their ascending positions, their reach, a rank above every other row's, and the density.
+    """
+
+    def best(count: int, reach: np.ndarray, positions: Any) -> tuple[np.ndarray, Rank]:
+        least = np.partition(reach, -count)[-count]
+        keep, level = reach > least, np.flatnonzero(reach == least)
+        rows, room = tree.rows[positions[level]], count - np.count_nonzero(keep)
+        last = np.partition(rows, room - 1)[room - 1]
+        keep[level[rows <= last]] = True
+        return np.flatnonzero(keep), (float(least), int(last))
+
+    # Any row that ranks as high as some leaf's best is in one of the leaves that do.
+    tops, count = ranking.top[tree.base :][: tree.n_leaves], int(size / density) + 1
+    leaves, edge = np.flatnonzero(tops > floor), (floor, -1)
+    if len(leaves) > count:
+        leaves, edge = best(count, tops, ranking.holder)
+    least, found = max(edge[0], np.nextafter(floor, np.inf)), {0: (leaves[:0], tops[:0])}
+
+    def scan(part: slice) -> None:
+        reach = ranking.reach.reshape(-1, LANES).take(leaves[part], 0).ravel()
+        slots = np.flatnonzero(reach >= least)
+        found[part.start] = leaves[part][slots >> 5] << 5 | slots & 31, reach[slots]
+
+    pool.run(scan, len(leaves), 2048)
+    positions, reach = (np.concatenate([found[at][i] for at in sorted(found)]) for i in (0, 1))
+    density = max(1.0, len(positions) / max(1, len(leaves)))
+    if len(positions) > size:
+        keep, trimmed = best(size, reach, positions)
+        positions, reach = positions[keep], reach[keep]
+        edge = max(edge, trimmed, key=lambda rank: (rank[0], -rank[1]))
+    return positions, reach, edge, density
+
+
+def _pick(candidates: Tree, reach: np.ndarray, edge: Rank, pool: Pool) -> np.ndarray:
+    """The `outcome` of a round."""
+    size, chunk = len(candidates.rows), min(_CHUNK, candidates.base.bit_length() - 1)
+    before = np.full(size, -1.0)
+    before[: len(reach)] = reach
+    state = _Round(
+        before=before,
+        tops=candidates.fold(before.reshape(-1, LANES).max(axis=1), np.maximum, -1.0),
+        reach=before.copy(),
+        bar=np.full(size, edge[0]),
+        bar_row=np.full(size, edge[1]),
+        outcome=np.zeros(size),
+        edge=max(edge[0], 5e-324),
+        chunk=chunk,
     )
-
-
-def _gather(tree: Tree, positions: np.ndarray, packets: Tree) -> None:
-    packets.rows[: len(positions)] = tree.rows[positions]
-    if tree.slack is not None and packets.slack is not None:
-        packets.slack[: len(positions)] = tree.slack[positions]
-    _copy_columns(tree, positions, packets)
-
-
-@kernel
-def _copy_columns(T: Any, positions: Any, P: Any) -> None:
-    for slot in range(len(positions)):
-        source = (positions[slot] >> 5) * T.width * LANES + (positions[slot] & 31)
-        target = (slot >> 5) * T.width * LANES + (slot & 31)
-        for column in range(T.width):
-            P.leaves[target + column * LANES] = T.leaves[source + column * LANES]
+    arguments = (candidates.tuned(float(reach.min())), state)
+    pool.launch(_greedy, -(-candidates.n_leaves >> chunk), *arguments, least=2)
+    return state.outcome[: len(reach)]
 
 
 @inline
@@ -143,36 +216,24 @@ def _leaf_best(rows: Any, values: Any, leaf: int) -> tuple[float, int]:
     return top, holder
 
 
-@inline
-def _outranks(rows: Any, ranking: Any, ours: int, theirs: int) -> bool:
-    a, b = ranking.top[ours], ranking.top[theirs]
-    return a > b or (a == b and rows[ranking.holder[ours]] < rows[ranking.holder[theirs]])
-
-
-@inline
-def _promote(rows: Any, ranking: Any, node: int) -> None:
-    winner = 2 * node + _outranks(rows, ranking, 2 * node + 1, 2 * node)
-    ranking.top[node], ranking.holder[node] = ranking.top[winner], ranking.holder[winner]
-
-
 @kernel
-def _update(job: Any, P: Any, count: int, T: Any, ranking: Any, height: int) -> None:
-    """Lower the reach in subtrees of this `height` to the `count` picks in `P`."""
+def _update(job: Any, P: Any, leaves: int, T: Any, ranking: Any, floor: float, height: int) -> None:
+    """Lower any reach above `floor` to the picks in `P`, by subtrees of this `height`."""
     reach, tops, holders = ranking.reach, ranking.top, ranking.holder
     stack, sums = scratch(np.int64, STACK), scratch(T.leaves, TILE)
     wanted, ceilings = scratch(np.int64, LANES), scratch(limits(P, 0, 0.0), LANES)
     store(wanted, 0, ALL)
     for item in claims(job):
         root = (T.base >> height) + item
-        for a in range((count + LANES - 1) // LANES):
-            top, stack[0] = 1, root << LANES | ALL >> maximum(0, (a + 1) * LANES - count)
+        for a in range(leaves):
+            top, stack[0] = 1, root << LANES | P.members[P.base + a]
             while top and not halted(job):
                 top -= 1
                 node, lanes = stack[top] >> LANES, stack[top] & ALL
                 if lanes == 0:  # a marker: both children are done
-                    _promote(T.rows, ranking, node)
+                    tops[node] = maximum(tops[2 * node], tops[2 * node + 1])
                     continue
-                if tops[node] <= 0:
+                if tops[node] <= floor:
                     continue
                 ceiling = limits(P, a, tops[node])
                 lanes &= touching(P, a, T, node, ceiling)
@@ -188,119 +249,95 @@ def _update(job: Any, P: Any, count: int, T: Any, ranking: Any, height: int) -> 
                 while lanes:
                     shorten(P, a, first_lane(lanes), T, b, reach, sums)
                     lanes &= lanes - 1
-                if reach[holders[node]] != tops[node]:
-                    tops[node], holders[node] = _leaf_best(T.rows, load(reach, b * LANES), b)
+                if reach[holders[b]] != tops[node]:
+                    tops[node], holders[b] = _leaf_best(T.rows, load(reach, b * LANES), b)
 
 
 @inline
-def _above(heap: Any, slot: int, key: int, row: int) -> bool:
-    return heap[3 * slot] > key or (heap[3 * slot] == key and heap[3 * slot + 1] < row)
+def _look_round(C: Any, a: int, state: Any, sums: Any, inside: Any) -> None:
+    """Set the bars of leaf `a` by the other chunks.
 
-
-@inline
-def _move(heap: Any, source: int, slot: int) -> None:
-    heap[3 * slot], heap[3 * slot + 1], heap[3 * slot + 2] = (
-        heap[3 * source],
-        heap[3 * source + 1],
-        heap[3 * source + 2],
-    )
-
-
-@inline
-def _place(heap: Any, slot: int, key: int, row: int, item: int) -> None:
-    """Put an entry in the hole at `slot`, or as far above it as it belongs."""
-    while slot > 1 and not _above(heap, slot >> 1, key, row):
-        _move(heap, slot >> 1, slot)
-        slot >>= 1
-    heap[3 * slot], heap[3 * slot + 1], heap[3 * slot + 2] = key, row, item
-
-
-@inline
-def _key(value: float) -> Any:
-    """Positive floats order as their bits do."""
-    return np.float64(value).view(np.int64)
-
-
-@kernel
-def _best_rows(T: Any, ranking: Any, height: int, room: Any, out: Any) -> int:
-    """Fill `out` with the positions of the best-ranked rows, best first. Returns how many.
-
-    A heap entry is (reach, row, node << 32 | lanes of a leaf that are already out).
+    `inside` gets, for each lane, a mask of the chunk's leaves that it may change or hold back.
     """
-    reach, tops, holders = ranking.reach, ranking.top, ranking.holder
-    for node in range((T.base >> height) - 1, 0, -1):
-        _promote(T.rows, ranking, node)
-    heap = pointer(room, 0)
-    _place(heap, 1, _key(tops[1]), np.int64(T.rows[holders[1]]), 1 << LANES)
-    size, count = int(tops[1] > 0), 0
-    while size and count < len(out):
-        node, gone = heap[5] >> LANES, heap[5] & ALL
-        hole = 1
-        while 2 * hole < size:
-            child = 2 * hole
-            child += child + 1 < size and _above(
-                heap, child + 1, heap[3 * child], heap[3 * child + 1]
-            )
-            _move(heap, child, hole)
-            hole = child
-        _place(heap, hole, heap[3 * size], heap[3 * size + 1], heap[3 * size + 2])
-        size -= 1
+    stack, wanted = scratch(np.int64, STACK), scratch(np.int64, LANES)
+    ceilings = scratch(limits(C, 0, 0.0), LANES)
+    store(wanted, 0, ALL)
+    store(inside, 0, 0)
+    top, stack[0] = 1, 1 << LANES | C.members[C.base + a]
+    while top:
+        top -= 1
+        node, lanes = stack[top] >> LANES, stack[top] & ALL
+        if C.members[node] == 0:
+            continue
+        store(ceilings, 0, limits(C, a, maximum(state.tops[node], state.tops[C.base + a])))
+        lanes &= touching(C, a, C, node, load(ceilings, 0))
+        if lanes == 0:
+            continue
+        if node < C.base:
+            top = descend(stack, top, node, lanes)
+            continue
+        b = node - C.base
+        if b >> state.chunk == a >> state.chunk:
+            add_where(inside, lanes, 1 << (b & 31))
+            continue
+        lanes = screen(C, a, lanes, C, b, wanted, ceilings, sums)
+        while lanes:
+            q = first_lane(lanes)
+            lanes &= lanes - 1
+            theirs, ours = load(state.before, b * LANES), a * LANES + q
+            rivals = closer(C, a, q, C, b, theirs, sums)
+            if rivals:
+                value, rival = _leaf_best(C.rows, replace(theirs, ~rivals, -1.0), b)
+                if not _barred(state, ours, value, C.rows[rival]):
+                    state.bar[ours], state.bar_row[ours] = value, C.rows[rival]
 
-        while node < T.base:
-            node = 2 * node + _outranks(T.rows, ranking, 2 * node + 1, 2 * node)
-            if tops[node ^ 1] > 0:
-                size += 1
-                row = np.int64(T.rows[holders[node ^ 1]])
-                _place(heap, size, _key(tops[node ^ 1]), row, (node ^ 1) << LANES)
-        leaf = node - T.base
-        values = replace(load(reach, leaf * LANES), gone, -1.0)
-        out[count] = _leaf_best(T.rows, values, leaf)[1]
-        gone |= 1 << (out[count] & 31)
-        count += 1
-        value, position = _leaf_best(T.rows, replace(values, gone, -1.0), leaf)
-        if value > 0:
-            size += 1
-            _place(heap, size, _key(value), np.int64(T.rows[position]), node << LANES | gone)
-    return count
+
+@inline
+def _barred(state: Any, position: int, value: float, row: int) -> bool:
+    bar = state.bar[position]
+    return bar > value or (bar == value and state.bar_row[position] < row)
 
 
 @kernel
-def _greedy(
-    C: Any,
-    leaves: int,
-    standings: Any,
-    edge: float,
-    edge_row: int,
-    bound: float,
-    gaps: Any,
-    out: Any,
-) -> int:
-    """Pick among the candidates `C` while the pick ranks no lower than (edge, edge_row)."""
-    reach, tops, holders = standings.reach, standings.top, standings.holder
+def _greedy(job: Any, C: Any, state: Any) -> None:
+    """Go through each chunk of the candidates by rank, and pick those that pass their bar."""
+    reach, holders = state.reach, scratch(np.int64, LANES)
     sums, wanted = scratch(C.leaves, TILE), scratch(np.int64, LANES)
-    ceilings = scratch(limits(C, 0, 0.0), LANES)
-    for b in range(leaves):
-        tops[b], holders[b] = _leaf_best(C.rows, load(reach, b * LANES), b)
-    count = 0
-    while count < len(gaps):
-        best = 0
-        for b in range(1, leaves):
-            if tops[b] >= tops[best] and _outranks(C.rows, standings, b, best):
-                best = b
-        value, pick = tops[best], holders[best]
-        if value <= bound or value < edge or (value == edge and C.rows[pick] > edge_row):
-            break
-        out[count], gaps[count] = pick, value
-        count += 1
-        reach[pick] = -1
-        a, q = pick >> 5, pick & 31
-        for b in range(leaves):
-            if tops[b] < edge:  # none of these can be picked in this round
-                continue
-            wanted[q] = at_most(splat(edge), load(reach, b * LANES))
-            store(ceilings, 0, limits(C, a, tops[b]))
-            if screen(C, a, 1 << q, C, b, wanted, ceilings, sums):
-                shorten(C, a, q, C, b, reach, sums)
-            if reach[holders[b]] != tops[b]:
-                tops[b], holders[b] = _leaf_best(C.rows, load(reach, b * LANES), b)
-    return count
+    ceilings, inside = scratch(limits(C, 0, 0.0), LANES), scratch(np.int64, TILE)
+    bests = scratch(np.float64, LANES)  # like `holders`, for each leaf of the chunk
+    for item in claims(job):
+        first = last = item << state.chunk
+        store(bests, 0, -1.0)
+        while last >> state.chunk == item and C.members[C.base + last]:
+            _look_round(C, last, state, sums, pointer(inside, (last & 31) * LANES))
+            bests[last & 31], holders[last & 31] = _leaf_best(
+                C.rows, load(reach, last * LANES), last
+            )
+            last += 1
+        while True:
+            value = largest(load(bests, 0))
+            if value < state.edge:
+                break
+            ties = equal(load(bests, 0), value)
+            best = holders[first_lane(ties)]
+            while ties:
+                rival = holders[first_lane(ties)]
+                ties &= ties - 1
+                best = rival if C.rows[rival] < C.rows[best] else best
+            held, a, q = _barred(state, best, value, C.rows[best]), best >> 5, best & 31
+            state.outcome[best], reach[best] = -value if held else value, -1
+            store(ceilings, 0, limits(C, a, value))
+            leaves = inside[best & TILE - 1] & at_most(splat(state.edge), load(bests, 0))
+            while leaves:
+                b = first & -LANES | first_lane(leaves)
+                leaves &= leaves - 1
+                wanted[q] = at_most(splat(state.edge), load(reach, b * LANES))
+                if screen(C, a, 1 << q, C, b, wanted, ceilings, sums):
+                    if held:
+                        near = closer(C, a, q, C, b, splat(value), sums)
+                        bars = pointer(state.bar, b * LANES)
+                        store(bars, 0, replace(load(bars, 0), near, np.inf))
+                    else:
+                        shorten(C, a, q, C, b, reach, sums)
+                if reach[holders[b & 31]] != bests[b & 31]:
+                    bests[b & 31], holders[b & 31] = _leaf_best(C.rows, load(reach, b * LANES), b)

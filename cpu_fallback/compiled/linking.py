@@ -33,12 +33,14 @@ from cpu_fallback.compiled.simd import (
     swap_if,
 )
 from cpu_fallback.compiled.tree import Tree, aligned
-from cpu_fallback.compiled.walk import STACK, advance, begin, descend
+from cpu_fallback.compiled.walk import STACK, Tour, advance, begin, descend, visit
 
 _OWN_LEAF = -1
 """The level below the first: a leaf against itself."""
 _FROM_HOME = -2
 """In place of a level: walk the whole tree."""
+_BY_STEP = -3
+"""In place of a level: each step of the tour is a level, inside the group's own subtree."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +59,11 @@ class Linker:
 
     def __init__(self, tree: Tree, bound: float, pool: Pool, start: "Linker | None" = None) -> None:
         """`start` has linked some of these members, at a bound no larger."""
-        self._tree, self._bound, self._pool = tree, bound, pool
+        self._tree, self._bound, self._pool = tree.tuned(bound), bound, pool
+        self._tour = Tour.of(self._tree, tree, pool.threads)
         self._depth = tree.base.bit_length() - 1
-        local = min(self._depth, max(4, tree.n_leaves // (6 * pool.threads)).bit_length() - 1)
+        local = max(4, tree.n_leaves // (6 * pool.threads)).bit_length() - 1
+        local = min(local, self._tour.block + 1, self._depth)
         self._subtrees = -(-tree.n_leaves >> local)
         parents = aligned(len(tree.rows), tree.rows.dtype)
         self._sets = Sets(parents, np.full(2 * tree.base, -1, parents.dtype), tree.n_leaves, local)
@@ -81,17 +85,18 @@ class Linker:
 
     def link(self) -> None:
         """Join every two members that are within the bound."""
-        local = self._sets.local
-        self._walk(self._tree.masks, self._first_level, local, local)
+        local, first = self._sets.local, self._first_level
+        inside = self._tour.replace(group=local, first=first, steps=local - first)
+        self._walk(inside, self._tree.masks, _BY_STEP)
         for level in range(local, self._depth):
             self._pool.tick(level, self._depth)
             self._review()
-            self._walk(self._tree.masks, level, level + 1, 0)
+            self._walk(self._tour.at_level(level), self._tree.masks, level)
 
     def link_through(self, others: np.ndarray) -> None:
         """Join each row of the masks `others` to the members within the bound."""
         self._review()
-        self._walk(others, _FROM_HOME, _FROM_HOME + 1, 0)
+        self._walk(self._tour, others, _FROM_HOME)
 
     def labels(self) -> tuple[np.ndarray, int]:
         """By row, each member's set in the order of the roots' rows, or -1; and how many sets."""
@@ -113,9 +118,8 @@ class Linker:
         self._pool.launch(_review_subtrees, self._subtrees, tree, sets, 0, local, least=least)
         self._pool.launch(_review_subtrees, 1, tree, sets, local, self._depth - local, least=2)
 
-    def _walk(self, queries: np.ndarray, low: int, high: int, height: int) -> None:
-        arguments = (self._tree, self._sets, queries, self._bound, low, high, height)
-        self._pool.launch(_link_levels, -(-self._tree.n_leaves >> height), *arguments)
+    def _walk(self, tour: Tour, queries: np.ndarray, level: int) -> None:
+        tour.launch(self._pool, _link_levels, self._tree, self._sets, queries, self._bound, level)
 
 
 @inline
@@ -233,75 +237,73 @@ def _review_subtrees(job: Any, T: Any, sets: Any, bottom: int, height: int) -> N
 
 @kernel
 def _link_levels(
-    job: Any, T: Any, sets: Any, queries: Any, bound: float, low: int, high: int, height: int
+    job: Any, tour: Any, T: Any, sets: Any, queries: Any, bound: float, mode: int
 ) -> None:
-    """At each level, join the `queries` of leaves in a left child to the members of its sibling.
+    """Join the `queries` of leaves in a left child to the members of its sibling.
 
-    An item of the job is a subtree of this `height`.
+    `mode` is the child's level, or stands in place of one.
     """
     parents, sole = sets.parents, sets.sole
     stack, sums = scratch(np.int64, STACK), scratch(T.leaves, TILE)
     wanted, ours = scratch(np.int64, LANES), scratch(parents, LANES)
     ceilings = scratch(limits(T, 0, bound), LANES)
     for item in claims(job):
-        first = item << height
-        for turn in range((high - low) << height):
-            level, a = low + (turn >> height), first + (turn & ((1 << height) - 1))
-            if height and a == first:
-                _review(T, sets, T.base + first, T.base + first + (1 << height), level)
-            asking = queries[a] if a < sets.n_leaves else 0
-            if asking == 0:
-                continue
-            if level == _FROM_HOME:
-                top = begin(stack, T, a, asking, T, True)
-            elif sole[(T.base + a) >> (level + 1)] >= 0:  # nothing is left to join under the parent
-                continue
-            elif level == _OWN_LEAF:
-                top, stack[0] = 1, (T.base + a) << LANES | ALL
-            elif (a >> level) & 1:
-                continue
-            else:
-                top, stack[0] = 1, ((T.base + a) >> level | 1) << LANES | ALL
-            store(ceilings, 0, limits(T, a, bound))
-            stale = True
-            while True:
-                top, node, lanes = advance(job, stack, top, T, a, asking, T, ceilings)
+        a, step = visit(tour, item)
+        level = step if mode == _BY_STEP else mode
+        if mode == _BY_STEP and a & (1 << tour.group) - 1 == 0:
+            _review(T, sets, T.base + a, T.base + a + (1 << tour.group), level)
+        asking = queries[a] if a < sets.n_leaves else 0
+        if asking == 0:
+            continue
+        if level != _FROM_HOME and sole[(T.base + a) >> (level + 1)] >= 0:
+            continue  # nothing is left to join under the parent
+        if level >= 0 and (a >> level) & 1:
+            continue
+        if mode == _BY_STEP:
+            node = T.base + a if level == _OWN_LEAF else (T.base + a) >> level | 1
+            top, stack[0] = 1, node << LANES | ALL
+        else:
+            top = begin(stack, tour, step, T, a, asking, T)
+        store(ceilings, 0, limits(T, a, bound))
+        stale = True
+        while True:
+            top, node, lanes = advance(job, stack, top, T, a, asking, T, ceilings)
+            if lanes == 0:
+                break
+            if stale:
+                store(ours, 0, _leaf_roots(T, sets, a, asking))
+                stale = False
+            if sole[node] >= 0:
+                lanes &= ~equal(load(ours, 0), _find(parents, np.int64(sole[node])))
                 if lanes == 0:
-                    break
-                if stale:
-                    store(ours, 0, _leaf_roots(T, sets, a, asking))
-                    stale = False
-                if sole[node] >= 0:
-                    lanes &= ~equal(load(ours, 0), _find(parents, np.int64(sole[node])))
-                    if lanes == 0:
-                        continue
-                if node < T.base:
-                    top = descend(stack, top, node, lanes)
                     continue
+            if node < T.base:
+                top = descend(stack, top, node, lanes)
+                continue
 
-                b, members = node - T.base, T.members[node]
-                theirs = _leaf_roots(T, sets, b, members)
-                store(wanted, 0, members)
-                rest = lanes if sole[node] < 0 else 0
-                while rest:
-                    q = first_lane(rest)
-                    rest &= rest - 1
-                    wanted[q] = members & ~equal(theirs, ours[q])
-                lanes = screen(T, a, lanes, T, b, wanted, ceilings, sums)
-                while lanes:
-                    q = first_lane(lanes)
-                    lanes &= lanes - 1
-                    hits = within(T, a, q, T, b, wanted[q], bound, sums)
-                    if hits == 0:
-                        continue
-                    stale = True
-                    if sole[node] >= 0:  # one edge does for the whole of both sets
-                        lanes &= ~equal(load(ours, 0), ours[q])
-                        hits &= -hits
-                    while hits:
-                        target = b * LANES + first_lane(hits)
-                        hits &= (hits - 1) & ~equal(theirs, shared_read(parents, target))
-                        _union(T, parents, np.int64(ours[q]), target)
+            b, members = node - T.base, T.members[node]
+            theirs = _leaf_roots(T, sets, b, members)
+            store(wanted, 0, members)
+            rest = lanes if sole[node] < 0 else 0
+            while rest:
+                q = first_lane(rest)
+                rest &= rest - 1
+                wanted[q] = members & ~equal(theirs, ours[q])
+            lanes = screen(T, a, lanes, T, b, wanted, ceilings, sums)
+            while lanes:
+                q = first_lane(lanes)
+                lanes &= lanes - 1
+                hits = within(T, a, q, T, b, wanted[q], bound, sums)
+                if hits == 0:
+                    continue
+                stale = True
+                if sole[node] >= 0:  # one edge does for the whole of both sets
+                    lanes &= ~equal(load(ours, 0), ours[q])
+                    hits &= -hits
+                while hits:
+                    target = b * LANES + first_lane(hits)
+                    hits &= (hits - 1) & ~equal(theirs, shared_read(parents, target))
+                    _union(T, parents, np.int64(ours[q]), target)
 
 
 @kernel

@@ -3,7 +3,8 @@
 Each operation has two bodies, chosen at compile time. On an exact tree an estimate is the rule's
 own d² and a limit is the bound itself. On a sketched tree an estimate is a sum over sketches, a
 limit is the largest estimate that a pair within the bound can have, and the rule settles what
-is doubtful.
+is doubtful. That sum starts as a matrix product, for as long as several queries are left, and
+goes on in squared differences.
 
 `a` is a leaf of the query tree `Q` and `q` one of its lanes; `b` and `t` likewise in the tree `T`.
 """
@@ -14,26 +15,32 @@ from typing import Any
 import numpy as np
 
 from cpu_fallback.compiled.jit import inline, inline_either
+from cpu_fallback.compiled.product import multiply
 from cpu_fallback.compiled.simd import (
+    ALL,
     LANES,
     add_square,
     at_most,
     first_lane,
+    lane_count,
     load,
     maximum,
     minimum,
     pointer,
+    scratch,
     splat,
     store,
     widen,
     zeros,
 )
-from cpu_fallback.compiled.sketch import SURE_LIMIT
+from cpu_fallback.compiled.sketch import STAGE, SURE_LIMIT
 
 TILE = LANES * LANES
 """The size of the scratch `sums` that `screen` hands to `estimates`."""
 _STRIDE = 32
 """Columns summed between two looks at whether a query can still reach the leaf."""
+_LONGEST = 128
+"""The most columns in one product, so that both leaves' share stays in the first-level cache."""
 
 
 def _or_sketched(exact: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
@@ -41,6 +48,34 @@ def _or_sketched(exact: Callable[..., Any]) -> Callable[[Callable[..., Any]], An
     return lambda sketched: inline_either(
         sketched, exact, lambda kinds: "slack" in kinds[0].members
     )
+
+
+def _no_slack(T: Any, position: int, source: Any, origin: int) -> None:
+    pass
+
+
+@_or_sketched(_no_slack)
+def copy_slack(T: Any, position: int, source: Any, origin: int) -> None:
+    T.slack[position] = source.slack[origin]
+
+
+@inline
+def _norms(T: Any, b: int, columns: int) -> Any:
+    """Where the norms of a leaf's first `columns` are: a whole number of stages, or all."""
+    return pointer(T.norms, (b * ((T.width - 1) // STAGE + 1) + (columns - 1) // STAGE) * LANES)
+
+
+def _no_norms(T: Any, b: int) -> None:
+    pass
+
+
+@_or_sketched(_no_norms)
+def lay_norms(T: Any, b: int) -> None:
+    """Work out the norms of a leaf."""
+    total = zeros(T.leaves)
+    for column in range(T.width):
+        total = add_square(total, load(T.leaves, (b * T.width + column) * LANES))
+        store(_norms(T, b, column + 1), 0, total * ((1 - T.shrink) / 2))
 
 
 def _exact_limit(Q: Any, position: int, bound: float) -> Any:
@@ -117,7 +152,23 @@ def screen(
     the first-level cache while every live query uses it.
     """
     zero = zeros(T.leaves)
-    start = 0
+    start, stride, room = np.int64(0), Q.depth, scratch(T.leaves, LANES)
+    # Meanwhile `sums` hold the target's norm less the product, and `room` the most that may be.
+    while stride and start < T.width and lane_count(lanes) > 2:
+        stop = minimum(start + minimum(stride, _LONGEST), T.width)
+        added = load(_norms(T, b, stop), 0) - (load(_norms(T, b, start), 0) if start else zero)
+        store(room, 0, load(ceilings, 0) * 0.5 - load(_norms(Q, a, stop), 0))
+        ours = pointer(Q.leaves, (a * T.width + start) * LANES)
+        theirs = pointer(T.leaves, (b * T.width + start) * LANES)
+        left = multiply(ours, lanes, theirs, stop - start, added, start > 0, sums, room, wanted)
+        stride = 2 * (stop - start) if start and left == lanes else STAGE
+        start, lanes = stop, left
+    todo = lanes if start else 0
+    while todo:
+        q = first_lane(todo)
+        todo &= todo - 1
+        store(sums, q * LANES, (load(sums, q * LANES) + _norms(Q, a, start)[q]) * 2.0)
+
     while lanes and start < T.width:
         size = minimum(_STRIDE, T.width - start) * LANES
         theirs = pointer(T.leaves, (b * T.width + start) * LANES)
@@ -192,6 +243,7 @@ def within(Q: Any, a: int, q: int, T: Any, b: int, wanted: int, bound: float, su
     total = load(sums, q * LANES)
     hits = at_most(total, limit(Q, a * LANES + q, bound)) & wanted
     reach = np.sqrt(bound) * Q.scale * (1 - Q.error) - Q.slack[a * LANES + q] * (1 + Q.error)
+    total = total + (load(_norms(T, b, T.width), 0) + _norms(Q, a, T.width)[q]) * Q.doubt
     doubtful = hits & ~at_most(total, minimum(reach * reach, SURE_LIMIT) if reach > 0 else -1.0)
     while doubtful:
         t = first_lane(doubtful)
@@ -201,6 +253,21 @@ def within(Q: Any, a: int, q: int, T: Any, b: int, wanted: int, bound: float, su
     return hits
 
 
+def _exact_closer(Q: Any, a: int, q: int, T: Any, b: int, reach: Any, sums: Any) -> int:
+    return ALL ^ at_most(reach, estimates(Q, a, q, T, b, sums))
+
+
+@_or_sketched(_exact_closer)
+def closer(Q: Any, a: int, q: int, T: Any, b: int, reach: Any, sums: Any) -> int:
+    """The lanes of `b` whose d² from one query that passed `screen` may be below their `reach`."""
+    slack = Q.slack[a * LANES + q] * (1 + Q.error)
+    # (r + s)² <= r²·(1 + k) + s²·(1 + 1/k) for any k > 0, which spares 32 square roots.
+    k = 2.0**-10
+    grown = reach * Q.scale * Q.scale * ((1 + Q.error) ** 2 * (1 + k))
+    maybe = at_most(widen(load(sums, q * LANES)), grown + slack * slack * (1 + 1 / k))
+    return maybe & ~at_most(reach, 0.0)
+
+
 def _exact_shorten(Q: Any, a: int, q: int, T: Any, b: int, reach: Any, sums: Any) -> None:
     store(reach, b * LANES, minimum(load(reach, b * LANES), estimates(Q, a, q, T, b, sums)))
 
@@ -208,13 +275,8 @@ def _exact_shorten(Q: Any, a: int, q: int, T: Any, b: int, reach: Any, sums: Any
 @_or_sketched(_exact_shorten)
 def shorten(Q: Any, a: int, q: int, T: Any, b: int, reach: Any, sums: Any) -> None:
     """Lower `reach`, a d² by position of `T`, to the d² from one query that passed `screen`."""
-    slack = Q.slack[a * LANES + q] * (1 + Q.error)
-    # (r + s)² <= r²·(1 + k) + s²·(1 + 1/k) for any k > 0, which spares 32 square roots.
-    k = 2.0**-10
-    grown = load(reach, b * LANES) * Q.scale * Q.scale * ((1 + Q.error) ** 2 * (1 + k))
-    closer = at_most(widen(load(sums, q * LANES)), grown + slack * slack * (1 + 1 / k))
-    closer &= ~at_most(load(reach, b * LANES), 0.0)
-    while closer:
-        t = first_lane(closer)
-        closer &= closer - 1
+    lanes = closer(Q, a, q, T, b, load(reach, b * LANES), sums)
+    while lanes:
+        t = first_lane(lanes)
+        lanes &= lanes - 1
         reach[b * LANES + t] = minimum(reach[b * LANES + t], distance(Q, a, q, T, b, t))

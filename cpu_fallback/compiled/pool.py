@@ -3,7 +3,7 @@
 from typing import Any
 
 from cpu_fallback.compiled.jobs import Job
-from gpu_dbscanpp._algorithm.protocol import Tick
+from gpu_dbscanpp._algorithm.protocol import Tick, silent
 from gpu_dbscanpp._algorithm.threads import Threads
 
 _CLAIMS_PER_THREAD = 64
@@ -17,14 +17,17 @@ class Pool(Threads):
         self.tick = tick
 
     def launch(
-        self, kernel: Any, total: int, *args: Any, least: int = 1, ticks: bool = False
+        self, kernel: Any, total: int, *args: Any, least: int = 1, run: int = 1, tick: Tick = silent
     ) -> None:
-        """Call `kernel(job, *args)` on each thread. `least` items are worth waking a thread for."""
-        job = Job.over(total, max(least, total // (_CLAIMS_PER_THREAD * self.threads)))
+        """Call `kernel(job, *args)` on each thread.
+
+        `least` items are worth waking a thread for. One thread takes each `run` of items, in order.
+        """
+        step = max(least, total // (_CLAIMS_PER_THREAD * self.threads))
+        job = Job.over(total, -(-step // run) * run)
 
         def report() -> None:
-            if ticks:
-                self.tick(int(job.taken[0]), total)
+            tick(int(job.taken[0]), total)
 
         if least > 1 and total <= least:
             kernel(job, *args)

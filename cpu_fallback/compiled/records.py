@@ -22,31 +22,36 @@ from numba.extending import (
     unbox,
 )
 
+_NUMBERS = (int, float, np.integer)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Struct:
-    """Subclass as a frozen dataclass of contiguous arrays, ints, floats and None."""
+    """A frozen dataclass of contiguous arrays, ints and floats; kernels see no more."""
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
-    def _present(self) -> list[tuple[str, Any]]:
-        values = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
-        return [(name, value) for name, value in values if value is not None]
-
     @cached_property
     def _numba_type_(self) -> "StructType":
-        kinds: Any = (
-            (k, v.dtype if isinstance(v, np.ndarray) else type(v)) for k, v in self._present()
-        )
-        return _type(tuple(kinds))
+        """Numba asks for this before it unboxes, so the struct's bytes are made here too.
 
-    @cached_property
-    def _packed(self) -> bytes:
-        """The struct's bytes. The fields keep alive what its pointers point to."""
-        values = [value for _, value in self._present()]
-        words = [v.ctypes.data if isinstance(v, np.ndarray) else v for v in values]
-        return struct.pack("".join("d" if isinstance(v, float) else "q" for v in words), *words)
+        The fields keep alive what its pointers point to.
+        """
+        kinds: list[Any] = []
+        words, layout = [], ""
+        for name, value in list(vars(self).items()):
+            if isinstance(value, np.ndarray):
+                kind, value = value.dtype, value.ctypes.data
+            elif isinstance(value, _NUMBERS):
+                kind = type(value)
+            else:
+                continue
+            kinds.append((name, kind))
+            words.append(value)
+            layout += "d" if isinstance(value, float) else "q"
+        vars(self)["_packed"] = struct.pack(layout, *words)
+        return _type(tuple(kinds))
 
 
 class StructType(types.Type):

@@ -86,6 +86,10 @@ def _pick(builder: Any, comparison: str, a: Any, b: Any) -> Any:
     return builder.select(_compare(builder, comparison, a, b), a, b)
 
 
+def _flags(builder: Any, mask: Any) -> Any:
+    return builder.bitcast(builder.trunc(mask, _I32), ir.VectorType(ir.IntType(1), LANES))
+
+
 def _mask_of(comparison: str) -> Callable[..., Any]:
     def emit(builder: Any, a: Any, b: Any) -> Any:
         return builder.zext(builder.bitcast(_compare(builder, comparison, a, b), _I32), _I64)
@@ -193,10 +197,23 @@ def replace(typing: Any, lanes: Any, mask: Any, value: Any) -> Any:
     """`lanes` with `value` in those of `mask`."""
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        flags = builder.bitcast(builder.trunc(args[1], _I32), ir.VectorType(ir.IntType(1), LANES))
-        return builder.select(flags, _vector(context, builder, args[2], value, lanes), args[0])
+        new = _vector(context, builder, args[2], value, lanes)
+        return builder.select(_flags(builder, args[1]), new, args[0])
 
     return lanes(lanes, types.int64, value), codegen
+
+
+@intrinsic
+def add_where(typing: Any, memory: Any, mask: Any, amount: Any) -> Any:
+    """Add `amount` to those of 32 integers that are in `mask`."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        step = _vector(context, builder, args[2], amount, Lanes(memory.dtype))
+        at = builder.bitcast(args[0], step.type.as_pointer())
+        step = builder.select(_flags(builder, args[1]), step, step.type(None))
+        builder.store(builder.add(builder.load(at, align=8), step), at, align=8)
+
+    return types.void(memory, types.int64, amount), codegen
 
 
 def _reduction(comparison: str) -> Callable[..., Any]:

@@ -4,27 +4,24 @@ Rows are centred, turned so that the principal axes come first, scaled by a powe
 rounded to float32. The turn keeps distances, so the sum over a sketch's first columns is a lower
 bound that usually rules a pair out early, and the full sum settles all but the pairs next to eps.
 
-Everything before the rounding is float64, so a sketch is within 2⁻²³·|x| of the exact image of
-the centred row x. For rows at distance d, |t| <= |q| + d: the two errors come to at most
-2⁻²²·|q| + 2⁻²³·d. The first term is the query's `slack`; the second goes into `error` with the
-rounding of the float32 sum. So a far outlier blunts no filter but its own.
+Each query has a `slack`, by which its sketch's distances may be off, and sums have a relative
+`error`. `axes` works them out.
 
 Where many rows are far from the centre yet close to one another, that slack would leave most pairs
 in doubt. The sketch then stays float64, and only the rounding of the turn is left in the slack.
 """
 
-import math
-
 import numpy as np
 from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 
-_AXES = 96
-"""Principal axes found in wide data. Beyond them the spectrum is too flat to be worth sorting."""
-_PROBES = 2048
-_CLAMP = 2.0**50
-"""Keeps float32 sums finite. Clamping only shortens distances, so lower bounds still hold."""
-SURE_LIMIT = 2.0**90
+from gpu_dbscanpp._algorithm import axes
+
+STAGE = 16
+"""A product can stop at each multiple of this many columns."""
+_SURVIVOR_COST = 600
+"""In columns of the product: a survivor takes all 32 pairs of its query through another stage."""
+SURE_LIMIT = 2.0**70
 """A sum below this cannot involve a clamped row, given a query with finite slack."""
 
 
@@ -40,58 +37,56 @@ class Sketcher:
 
     def __init__(self, points: np.ndarray) -> None:
         n, columns = points.shape
-        self.width = -(-columns // 4) * 4
-        self.error = (self.width + 16) * 2.0**-24
-        """Relative, on a distance."""
-        rng = np.random.default_rng(0)
-        probe = points[np.sort(rng.choice(n, min(n, _PROBES), replace=False))].astype(np.float64)
-        self._centre = np.median(probe[:: max(1, len(probe) // 128)], axis=0)
-        probe -= self._centre
-        sizes = np.abs(probe).max(axis=1)
-        typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
-        self.scale = 2.0 ** min(500, -math.frexp(typical)[1])
-        # Underflow, in the float32 sum and in the rule's own squares.
-        self._floor = 2.0**-60 + self.scale * math.sqrt(columns) * 2.0**-536
-        blunt = _is_blunt(probe[:: max(1, len(probe) // 96)])
+        probe = points[axes.probe_rows(n)]
+        # Each axis adds to the cost of turning a row, which only many pairs repay.
+        self._axes = found = axes.Axes(probe, max(96, min(256, n // columns)))
+        self.scale, self.width = found.scale, -(-columns // 4) * 4
+        blunt = _is_blunt(probe[:: max(1, len(probe) // 96)] - found.centre)
         self.dtype = np.float64 if blunt else np.float32
-        self._rounding = (columns + _AXES) ** 1.5 * 2.0**-48 + (0 if blunt else 2.0**-22)
-        probe /= np.maximum(sizes, 2 * typical)[:, None]  # outliers get no more say than others
+        self._unit = float(np.finfo(self.dtype).epsneg)
+        self.error = axes.sum_error(self.width, 2.0**-24)
+        """Relative, on a distance."""
+        self.product_error = axes.product_error(self.width, self._unit)
 
-        self._turn = self._mirrors = self._mix = None
-        if columns <= 2 * _AXES:
-            self._turn = np.ascontiguousarray(np.linalg.eigh(probe.T @ probe)[1][:, ::-1])
-        else:
-            axes = rng.normal(size=(columns, _AXES))
-            for _ in range(2):
-                axes = np.linalg.qr(probe.T @ (probe @ axes))[0]
-            seen = probe @ axes
-            axes = axes @ np.linalg.eigh(seen.T @ seen)[1][:, ::-1]
+        self._leading, self._mirrors = found.basis, None
+        if (count := found.basis.shape[1]) < columns:
             # Householder reflections complete the axes to a full turn, I - V T V', at O(axes) a
             # coordinate rather than O(columns).
-            packed, triangle, _ = lapack.dgeqrt(_AXES, axes)
-            self._mirrors = np.tril(packed, -1) + np.eye(columns, _AXES)
+            packed, triangle, _ = lapack.dgeqrt(count, found.basis)
+            self._mirrors = np.tril(packed, -1) + np.eye(columns, count)
             self._mix = -np.triu(triangle) @ self._mirrors.T
-            self._leading = np.eye(columns, _AXES) + self._mirrors @ self._mix[:, :_AXES]
+            self._leading = np.eye(columns, count) + self._mirrors @ self._mix[:, :count]
+
+    def depth(self, bound: float, targets: int | None) -> int:
+        """The columns that a product covers before its first test; 0 if it would be too blunt.
+
+        `targets` is the number of rows, if only the nearest of them is wanted.
+        """
+        if targets is not None:
+            bound = min(bound, self._axes.spacing(targets))
+        if self._axes.blurs(self.product_error, bound):
+            return 0
+        return self._axes.depth(bound, STAGE, _SURVIVOR_COST)
 
     def keys(self, rows: np.ndarray, count: int) -> np.ndarray:
         """The first `count` columns of the sketch, near enough to build a tree on."""
-        axes = self._leading if self._turn is None else self._turn
-        return self._narrow((rows - self._centre) @ axes[:, :count], count)
+        return self._narrow((rows - self._axes.centre) @ self._leading[:, :count], count)
 
     def sketch(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sketches of `rows`, and their slack."""
-        turned = rows - self._centre
-        if self._turn is not None:
-            turned = turned @ self._turn
+        turned = rows - self._axes.centre
+        if self._mirrors is None:
+            turned = turned @ self._leading
         else:
             turned += (turned @ self._mirrors) @ self._mix
         with np.errstate(over="ignore"):
             length = np.sqrt(np.einsum("ij,ij->i", turned, turned)) * self.scale
-            slack = np.where(length < _CLAMP / 2, length * self._rounding + self._floor, np.inf)
+            slack = self._axes.slack(length, self.width, self._unit)
+        slack[length >= axes.CLAMP / 2] = np.inf
         return self._narrow(turned, self.width), slack
 
     def _narrow(self, turned: np.ndarray, width: int) -> np.ndarray:
         out = np.zeros((len(turned), width), self.dtype)
         with np.errstate(over="ignore"):
             np.multiply(turned, self.scale, out=out[:, : turned.shape[1]])
-        return out.clip(-_CLAMP, _CLAMP, out=out)
+        return out.clip(-axes.CLAMP, axes.CLAMP, out=out)

@@ -11,6 +11,7 @@ import numpy as np
 
 from cpu_fallback.compiled.jit import inline, kernel
 from cpu_fallback.compiled.jobs import claims
+from cpu_fallback.compiled.measure import copy_slack, lay_norms
 from cpu_fallback.compiled.ordering import BLOCK, order_blocks, order_leaves
 from cpu_fallback.compiled.pool import Pool
 from cpu_fallback.compiled.records import Struct
@@ -26,7 +27,7 @@ from cpu_fallback.compiled.simd import (
     scratch,
     smallest,
 )
-from cpu_fallback.compiled.sketch import Sketcher
+from cpu_fallback.compiled.sketch import STAGE, Sketcher
 
 _BOX_COLUMNS = 24
 """Columns of a sketch that the tree is cut on and that its boxes cover."""
@@ -55,8 +56,17 @@ class Tree(Struct):
     base: int
     slack: np.ndarray | None
     """By position; see `sketch`."""
+    norms: np.ndarray | None
+    """Flat (leaf, stage, lane): half the squared length up to a stage's end, times 1 - `shrink`."""
+    sketcher: Sketcher | None
     scale: float
     error: float
+    shrink: float
+    """The error of a product. Taken off the norms, it makes the product a lower bound."""
+    depth: int = 0
+    """With the tree's rows as queries, the columns of the first product; 0 for no products."""
+    doubt: float = 0.0
+    """Times the `norms` of a pair, how far such a lower bound can fall short."""
 
     @property
     def n_leaves(self) -> int:
@@ -67,13 +77,18 @@ class Tree(Struct):
         """`members`, by leaf."""
         return self.members[self.base : self.base + self.n_leaves]
 
+    def tuned(self, bound: float, targets: int | None = None) -> "Tree":
+        """The same tree, set to search within `bound`, or for the nearest of so many `targets`."""
+        depth = self.sketcher.depth(bound, targets) if self.sketcher else 0
+        return self.replace(depth=depth, doubt=5 * self.shrink) if depth else self
+
     def only(self, masks: np.ndarray) -> "Tree":
         """The same tree, with only the rows of `masks` as members."""
         return self.replace(members=self.fold(masks, np.bitwise_or, 0))
 
-    def fold(self, by_leaf: np.ndarray, combine: np.ufunc, empty: int) -> np.ndarray:
+    def fold(self, by_leaf: np.ndarray, combine: np.ufunc, empty: float) -> np.ndarray:
         """A value for each node, combined from its leaves'."""
-        by_node = np.full(2 * self.base, empty, np.int64)
+        by_node = np.full(2 * self.base, empty)
         by_node[self.base : self.base + len(by_leaf)] = by_leaf
         first = self.base
         while first := first // 2:
@@ -113,10 +128,17 @@ def build(
         tree.rows[:] = order[tree.rows]
         pool.run(lambda part: _fill_sketches(tree, sketcher, part), tree.n_leaves, step)
 
-    _box_nodes(tree, tree.n_leaves)
-    masks = np.full(tree.n_leaves, ALL)
-    masks[-1] >>= len(tree.rows) - size
-    return tree.only(masks)
+    _finish_nodes(tree, size)
+    return tree
+
+
+def gather(tree: Tree, positions: np.ndarray, pool: Pool) -> Tree:
+    """A tree over some ascending `positions`, in their order: quicker than `build`, but looser."""
+    part = _allocate(tree.points, len(positions), tree.rows.dtype.type, tree.sketcher)
+    least = max(2, 256 // tree.width)
+    pool.launch(_gather_leaves, part.n_leaves, part, tree, positions, least=least)
+    _finish_nodes(part, len(positions))
+    return part
 
 
 def _allocate(points: np.ndarray, size: int, row_type: type, sketcher: Sketcher | None) -> Tree:
@@ -134,9 +156,12 @@ def _allocate(points: np.ndarray, size: int, row_type: type, sketcher: Sketcher 
         boxes=np.empty(2 * base * box_width * 2, dtype),
         box_width=box_width,
         diagonals=np.empty(2 * base),
-        members=np.empty(0, np.int64),
+        members=np.zeros(2 * base, np.int64),
         base=base,
         slack=aligned(positions, dtype) if sketcher else None,
+        norms=aligned(positions * -(-width // STAGE), dtype) if sketcher else None,
+        sketcher=sketcher,
+        shrink=sketcher.product_error if sketcher else 0.0,
         scale=sketcher.scale if sketcher else 1.0,
         error=sketcher.error if sketcher else 0.0,
     )
@@ -187,9 +212,29 @@ def _lay_leaf(tree: Any, leaf: int, source: Any, width: int, rows: Any) -> None:
         out = pointer(tree.leaves, (leaf * tree.width + column) * LANES)
         for lane in range(LANES):
             out[lane] = source[rows[lane] * width + column]
-        if column < tree.box_width:
-            side = pointer(tree.boxes, 2 * ((tree.base + leaf) * tree.box_width + column))
-            side[0], side[1] = smallest(load(out, 0)), largest(load(out, 0))
+    _box_leaf(tree, leaf)
+
+
+@inline
+def _box_leaf(tree: Any, leaf: int) -> None:
+    for column in range(tree.box_width):
+        values = load(tree.leaves, (leaf * tree.width + column) * LANES)
+        side = pointer(tree.boxes, 2 * ((tree.base + leaf) * tree.box_width + column))
+        side[0], side[1] = smallest(values), largest(values)
+
+
+@kernel
+def _gather_leaves(job: Any, part: Any, tree: Any, positions: Any) -> None:
+    for leaf in claims(job):
+        for lane in range(LANES):
+            position = positions[minimum(leaf * LANES + lane, len(positions) - 1)]
+            part.rows[leaf * LANES + lane] = tree.rows[position]
+            copy_slack(part, leaf * LANES + lane, tree, position)
+            source = pointer(tree.leaves, (position >> 5) * tree.width * LANES + (position & 31))
+            for column in range(tree.width):
+                part.leaves[(leaf * tree.width + column) * LANES + lane] = source[column * LANES]
+        _box_leaf(part, leaf)
+        lay_norms(part, leaf)
 
 
 def _fill_sketches(tree: Tree, sketcher: Sketcher, part: slice) -> None:
@@ -204,13 +249,17 @@ def _fill_sketches(tree: Tree, sketcher: Sketcher, part: slice) -> None:
 def _lay_sketches(tree: Any, first: int, sketches: Any, rows: Any) -> None:
     for i in range(len(rows) // LANES):
         _lay_leaf(tree, first + i, pointer(sketches, 0), tree.width, pointer(rows, i * LANES))
+        lay_norms(tree, first + i)
 
 
 @kernel
-def _box_nodes(tree: Any, leaves: int) -> None:
-    """Join the leaves' boxes upwards. Empty nodes are left unset: nothing reads them."""
+def _finish_nodes(tree: Any, size: int) -> None:
+    """Make the `size` rows members, and join the leaves' boxes upwards.
+
+    The boxes of empty nodes are left unset: nothing reads them.
+    """
     sides = 2 * tree.box_width
-    first, last, below = tree.base, tree.base + leaves, 0
+    first, last, below = tree.base, tree.base + (size + LANES - 1) // LANES, 0
     while first:
         for node in range(first, last):
             box = left = right = pointer(tree.boxes, sides * node)
@@ -224,4 +273,5 @@ def _box_nodes(tree: Any, leaves: int) -> None:
                 total += (np.float64(high) - low) * (np.float64(high) - low)
                 at += 2
             tree.diagonals[node] = total
+            tree.members[node] = ALL >> maximum(0, (node - tree.base + 1) * LANES - size)
         first, last, below = first >> 1, (last + 1) >> 1, last

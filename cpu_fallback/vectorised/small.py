@@ -7,6 +7,7 @@ import numpy as np
 from cpu_fallback.vectorised.geometry import least
 from cpu_fallback.vectorised.stages import NumpyIndex
 from cpu_fallback.vectorised.tiles import ProductGeometry
+from gpu_dbscanpp._algorithm import axes
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Tick
 from gpu_dbscanpp._algorithm.rule import paired_distances
 
@@ -18,7 +19,7 @@ _STRIP = 96
 def _table(points: np.ndarray, bound: float) -> np.ndarray | None:
     """Which pairs are within `bound`, eight to a byte; None if float32 leaves too many in doubt.
 
-    Scaled into the unit ball, the float32 product is within 4·(2D + 16)·2⁻²⁴ of the rule's d².
+    Scaled into the unit ball, the float32 product is within twice `product_error` of the rule's d².
     """
     n, width = points.shape
     centred = points - points.mean(axis=0, dtype=np.float64)
@@ -30,7 +31,7 @@ def _table(points: np.ndarray, bound: float) -> np.ndarray | None:
     np.multiply(centred, size**-0.5, out=right[:, :-2])
     np.multiply(right[:, :-2], -2, out=left[:, :-2])
     left[:, -2] = right[:, -1] = norms / size
-    slack, middle = (2 * width + 16) * 2.0**-22, min(bound / size, 8.0)
+    slack, middle = 2 * axes.product_error(width, 2.0**-24), min(bound / size, 8.0)
 
     table, doubts = np.empty((n, -(-n // 8)), np.uint8), 0
     estimates, (maybe, sure) = np.empty((_STRIP, n), np.float32), np.empty((2, _STRIP, n), bool)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,15 @@ from scipy import sparse
 
 from cpu_fallback.vectorised.forest import Forest
 from cpu_fallback.vectorised.geometry import Block, Pairs
+from cpu_fallback.vectorised.prefix import Prefix
+from gpu_dbscanpp._algorithm import axes
 from gpu_dbscanpp._algorithm.protocol import Tick
 from gpu_dbscanpp._algorithm.rule import paired_distances, sparse_norms
+
+_PREFIX_PAIRS = 1 << 23
+"""Fewer pairs do not repay finding the principal axes."""
+_RULE_COST = 128
+"""How many entries of a float64 product take as long as one pair by the rule."""
 
 
 class Rows(NamedTuple):
@@ -53,14 +61,15 @@ class ProductGeometry(Tiled):
     """Euclidean distance for dense or CSR points. A matrix product filters, the rule settles.
 
     With q and t centred, the product v = |q|² + |t|² - 2 q·t is within c·(|q| + |t|)² of the
-    rule's d², for c = (2D + 16)·2⁻⁵³ and any order of summation. Since |t| <= |q| + d, that is at
+    rule's d², where c is half of `product_error`. Since |t| <= |q| + d, that is at
     most c·(8|q|² + 2d²), which needs only the query: a far outlier blunts no other row's filter.
+    A large search among dense rows goes through a `Prefix` first.
     """
 
     def __init__(self, points: Any, batch_bytes: int) -> None:
         n, width = points.shape
-        super().__init__(points, batch_bytes, 256 if n <= 2048 else 512 if width <= 64 else 1024)
-        self._error = (2 * width + 16) * 2.0**-53
+        super().__init__(points, batch_bytes, 256 if n <= 2048 else 512 if n <= 8192 else 1024)
+        self._error = axes.product_error(width, 2.0**-53) / 2
         if not sparse.issparse(points):
             probe = points[:: max(1, n // 31)]
             self._centre = np.partition(probe, len(probe) // 2, axis=0)[len(probe) // 2]
@@ -71,7 +80,11 @@ class ProductGeometry(Tiled):
     def near(
         self, queries: Rows, targets: Rows, bounds: np.ndarray, tick: Tick, forest: Forest | None
     ) -> Iterator[Block]:
-        for ours, theirs in self._tiles(queries, targets, bounds, tick, forest):
+        for ours, theirs, paired in self._screened(queries, targets, bounds, tick, forest, False):
+            if paired:
+                near = self._exact(queries.points, ours, theirs) <= bounds[ours]
+                yield Block(ours, theirs[:, None], near[:, None])
+                continue
             estimate, slack = self._estimate(queries.points[ours], self.points[theirs])
             limit = bounds[ours][:, None]
             block = Block(ours, theirs[None], estimate <= self._at_most(limit, slack))
@@ -85,15 +98,44 @@ class ProductGeometry(Tiled):
     def closest(
         self, queries: Rows, targets: Rows, bounds: np.ndarray, tick: Tick
     ) -> Iterator[Pairs]:
-        for ours, theirs in self._tiles(queries, targets, bounds, tick, None):
-            estimate, slack = self._estimate(queries.points[ours], self.points[theirs])
-            best = (estimate.min(axis=1, keepdims=True) + slack) / (1 - 2 * self._error)
-            limit = np.minimum(bounds[ours][:, None], best)
-            block = Block(ours, theirs[None], estimate <= self._at_most(limit, slack))
-            i, j = block.pairs(block.near)
+        for i, j, paired in self._screened(queries, targets, bounds, tick, None, True):
+            if not paired:
+                estimate, slack = self._estimate(queries.points[i], self.points[j])
+                best = (estimate.min(axis=1, keepdims=True) + slack) / (1 - 2 * self._error)
+                limit = np.minimum(bounds[i][:, None], best)
+                block = Block(i, j[None], estimate <= self._at_most(limit, slack))
+                i, j = block.pairs(block.near)
             d2 = self._exact(queries.points, i, j)
             keep = d2 <= bounds[i]
             yield i[keep], j[keep], d2[keep]
+
+    def _screened(
+        self,
+        queries: Rows,
+        targets: Rows,
+        bounds: np.ndarray,
+        tick: Tick,
+        forest: Forest | None,
+        closest: bool,
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
+        """What the prefix leaves of each tile: a smaller tile or, flagged, a list of pairs."""
+        screen, size = None, len(targets.rows)
+        if len(queries.rows) * size >= _PREFIX_PAIRS and not sparse.issparse(self.points):
+            usual = max(0.0, float(np.median(bounds[queries.rows[::16]])))
+            screen = self._prefix.screen(queries.points, usual, size if closest else None)
+        for ours, theirs in self._tiles(queries, targets, bounds, tick, forest):
+            if screen is None:
+                yield ours, theirs, False
+                continue
+            maybe = screen(ours, bounds[ours], theirs)
+            if np.count_nonzero(maybe) * _RULE_COST > maybe.size:
+                yield ours[maybe.any(axis=1)], theirs, False
+            else:
+                yield *Block(ours, theirs[None], maybe).pairs(maybe), True
+
+    @cached_property
+    def _prefix(self) -> Prefix:
+        return Prefix(self.points)
 
     def _at_most(self, d2: np.ndarray, slack: np.ndarray) -> np.ndarray:
         """The largest estimate that a pair at this d² can have."""

@@ -6,12 +6,13 @@ axes come from a probe of the rows, and decide speed alone: any orthonormal ones
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 _PROBES = 2048
-_ASKERS = 256
-"""Probes whose distances to all the others stand for those of every pair."""
+_ASKERS, _OTHERS = 128, 1024
+"""The distances between these two sets of probes stand for those of every pair."""
 _ALL_AXES = 1024
 """Up to this many columns, every axis is found."""
 _LEADING_AXES = 256
@@ -24,21 +25,49 @@ def probe_rows(n: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(n, min(n, _PROBES), replace=False))
 
 
+def rounding_error(unit: float) -> float:
+    """How far a row moves, relative to its length, from float64 to this unit roundoff."""
+    return 2 * unit if unit > 2.0**-53 else 0.0
+
+
+def sum_error(depth: int, unit: float) -> float:
+    """The relative error of a distance, from summing `depth` squared differences in any order.
+
+    It leaves room for a few roundings of what the sum is compared to, and for the rule's own.
+    """
+    return (depth + 16) * unit
+
+
+def product_error(depth: int, unit: float) -> float:
+    """How far |q|² + |t|² - 2 q·t can be from d², relative to |q|² + |t|², in any order.
+
+    The norms and the product each add `depth` terms, and the norms may be terms of the product.
+    """
+    return (4 * depth + 32) * unit
+
+
 class Axes:
     """The map x -> ((x - centre)·scale) @ basis."""
 
-    def __init__(self, probe: np.ndarray) -> None:
+    def __init__(self, probe: np.ndarray, leading: int | None = None) -> None:
+        """With `leading`, only that many axes are found wherever that is cheaper than all."""
         probe = probe.astype(np.float64)
         self.centre = np.median(probe[:: max(1, len(probe) // 128)], axis=0)
         probe -= self.centre
         sizes = np.abs(probe).max(axis=1)
         typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
         self.scale = 2.0 ** min(500, -math.frexp(typical)[1])
-        tamed = probe / np.maximum(sizes, 2 * typical)[:, None]  # outliers get no more say
-        self.basis = _principal(tamed)
+        some = probe[np.random.default_rng(0).permutation(len(probe))[: _ASKERS + _OTHERS]]
+        probe /= np.maximum(sizes, 2 * typical)[:, None]  # outliers get no more say
+        if probe.shape[1] <= (2 * leading if leading else _ALL_AXES):
+            basis = np.ascontiguousarray(np.linalg.eigh(probe.T @ probe)[1][:, ::-1])
+        else:
+            basis = _leading_axes(probe, leading or _LEADING_AXES)
+        self.basis = basis
         """(D, k) and orthonormal, the axis of most variance first."""
         with np.errstate(over="ignore"):
-            self._turned = (probe * self.scale).clip(-CLAMP, CLAMP) @ self.basis
+            self._turned = (some * self.scale).clip(-CLAMP, CLAMP) @ basis
+        self._profiles: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def turn_error(self, depth: int, unit: float) -> float:
         """How far the first `depth` coordinates of a row can be off, relative to its length.
@@ -49,19 +78,34 @@ class Axes:
         columns = len(self.basis)
         return math.sqrt(depth) * (columns + 4) * unit * 1.01 + columns**1.5 * 2.0**-48
 
+    def slack(self, lengths: np.ndarray, depth: int, unit: float) -> np.ndarray:
+        """How far off a query's distances are, if rows are turned in float64 and rounded to `unit`.
+
+        `lengths` are those of the centred and scaled queries. A target is no longer than its query
+        plus their distance, and `sum_error` has room for that share. So a far outlier blunts no
+        filter but its own.
+        """
+        relative = self.turn_error(depth, 2.0**-53) + rounding_error(unit)
+        return 2 * relative * lengths + self.underflow()
+
     def code_step(self) -> float:
         """The unit of 8-bit codes. The rare coordinate beyond 127 of them is clipped."""
         sizes = np.abs(self._turned).max(axis=1)
         sizes = sizes[sizes <= 8 * np.median(sizes)]
         return max(float(np.quantile(sizes, 0.99)), 2.0**-20) / 127
 
+    def underflow(self) -> float:
+        """A scaled distance above all that underflow loses, in a float32 sum and in the rule."""
+        return 2.0**-60 + self.scale * math.sqrt(len(self.basis)) * 2.0**-536
+
     def spacing(self, targets: int) -> float:
         """About the d² from a row to the nearest of this many others."""
-        askers, others = self._pairs()
-        table = _squared(askers, others)[:, : max(1, targets)]
-        table[table <= 0] = np.inf
         with np.errstate(over="ignore"):
-            return float(np.median(table.min(axis=1)) / self.scale / self.scale)
+            return float(self._spacings[: max(1, targets)][-1] / self.scale / self.scale)
+
+    def blurs(self, error: float, bound: float) -> bool:
+        """Whether a `product_error` this large would leave too many pairs near `bound` in doubt."""
+        return error > 0.1 or 80 * error * self._extent > bound * self.scale * self.scale
 
     def depth(self, bound: float, multiple: int, survivor_cost: float, step: float = 0.0) -> int:
         """How many axes make a search within `bound` cheapest.
@@ -70,26 +114,43 @@ class Axes:
         is the unit that coordinates are rounded to, if they are. The result is a `multiple`, and
         may pass the last axis by less than one.
         """
-        askers, others = self._pairs()
         radius, most = math.sqrt(bound) * self.scale, self.basis.shape[1]
         best, least = multiple, math.inf
-        sums = np.zeros((len(askers), len(others)))
         for depth in range(multiple, most + multiple, multiple):
             if depth >= least or most <= multiple:
                 break
-            axes = slice(depth - multiple, depth)
-            sums += _squared(askers[:, axes], others[:, axes])
             reach = min(radius, 4 * CLAMP * most) + 2 * step * math.sqrt(depth / 12)
-            cost = depth + survivor_cost * np.count_nonzero(sums <= reach * reach) / sums.size
+            distances, shares = self._profile(depth)
+            cost = depth + survivor_cost * shares[distances.searchsorted(reach * reach, "right")]
             if cost < least:
                 best, least = depth, cost
         return best
 
-    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Two sets of probes, which share none unless there is only one."""
-        order = np.random.default_rng(0).permutation(len(self._turned))
-        askers = max(1, min(_ASKERS, len(order) // 2))
-        return self._turned[order[:askers]], self._turned[order[min(askers, len(order) - 1) :]]
+    def _profile(self, depth: int) -> tuple[np.ndarray, np.ndarray]:
+        """Ascending d² on the first axes, and the share of pairs below each (and below none)."""
+        if depth not in self._profiles:
+            table = np.sort(self._table(depth), axis=None)
+            ranks = np.unique(np.geomspace(1, len(table), 256).round().astype(int))
+            self._profiles[depth] = table[ranks - 1], np.append(0, ranks) / len(table)
+        return self._profiles[depth]
+
+    @cached_property
+    def _spacings(self) -> np.ndarray:
+        """The median d² to the nearest of 1, 2, ... others."""
+        table = self._table(self.basis.shape[1])
+        table[table <= 0] = np.inf
+        return np.sort(np.minimum.accumulate(table, axis=1), axis=0)[len(table) // 2]
+
+    @cached_property
+    def _extent(self) -> float:
+        """A squared length that few scaled rows pass."""
+        return float(np.quantile(np.einsum("ij,ij->i", self._turned, self._turned), 0.98))
+
+    def _table(self, depth: int) -> np.ndarray:
+        """d² between two sets of probes, which share none unless there is only one."""
+        rows = self._turned[:, :depth]
+        askers = max(1, min(_ASKERS, len(rows) // 2))
+        return _squared(rows[:askers], rows[min(askers, len(rows) - 1) :])
 
 
 def _squared(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -99,11 +160,8 @@ def _squared(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return table
 
 
-def _principal(rows: np.ndarray) -> np.ndarray:
-    columns = rows.shape[1]
-    if columns <= _ALL_AXES:
-        return np.ascontiguousarray(np.linalg.eigh(rows.T @ rows)[1][:, ::-1])
-    axes = np.random.default_rng(0).normal(size=(columns, _LEADING_AXES))
+def _leading_axes(rows: np.ndarray, count: int) -> np.ndarray:
+    axes = np.random.default_rng(0).normal(size=(rows.shape[1], count))
     for _ in range(2):
         axes = np.linalg.qr(rows.T @ (rows @ axes))[0]
     seen = rows @ axes

@@ -114,7 +114,7 @@ class Threads:
         self.sweep(lambda p: array.take(rows[p], 0, out[p], "clip"), len(rows), array[:1].size)
         return out
 
-    def put(self, array: np.ndarray, rows: np.ndarray, values: np.ndarray | bool) -> None:
+    def put(self, array: np.ndarray, rows: np.ndarray, values: np.ndarray | float) -> None:
         """array[rows] = values."""
         spread = np.broadcast_to(values, rows.shape)
 

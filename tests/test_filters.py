@@ -1,0 +1,91 @@
+"""The filters for wide data against the oracle, and that each of their error bounds is needed."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from cpu_fallback.compiled.tree import Tree
+from gpu_dbscanpp import DBSCAN, DBSCANPP
+from gpu_dbscanpp._algorithm import axes
+from tests import oracle, problems
+
+pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
+
+
+@pytest.fixture(params=["cpu", "prefix", "tiles", "table"])
+def path(request, monkeypatch):
+    """Estimator arguments that take small inputs down each path, with several blocks and steps."""
+    monkeypatch.setattr("cpu_fallback.compiled.walk._BLOCK_BYTES", 1 << 14)
+    if request.param == "prefix":
+        monkeypatch.setattr("cpu_fallback.vectorised.tiles._PREFIX_PAIRS", 0)
+    if request.param in ("prefix", "tiles"):
+        monkeypatch.setattr("cpu_fallback.vectorised.index.MOST_ROWS", 0)
+    return {"backend": "cpu" if request.param == "cpu" else "numpy", "n_jobs": 1}
+
+
+@cache
+def solved(kind):
+    X, eps, min_samples = problems.aimed(kind)
+    return X, eps, min_samples, oracle.cluster(X, eps, min_samples, lowest=True)
+
+
+def is_right(kind, path):
+    X, eps, min_samples, expected = solved(kind)
+    model = DBSCAN(eps, min_samples=min_samples, **path).fit(X)
+    return np.array_equal(model.labels_, expected.labels) and np.array_equal(
+        model.core_sample_indices_, expected.cores
+    )
+
+
+@pytest.mark.parametrize("kind", problems.AIMED)
+def test_aimed_inputs_equal_the_oracle(path, kind):
+    X, eps, min_samples, expected = solved(kind)
+    assert len(expected.cores) > 0
+    assert is_right(kind, path)
+    model = DBSCANPP(eps, min_samples=min_samples, m=len(X) // 2, linkage="ball", **path).fit(X)
+    problems.assert_matches_oracle(model, X)
+    assert_array_equal(model.predict(X), model.labels_)
+
+
+@pytest.mark.parametrize(
+    ("path", "owner", "bound", "kind"),
+    [
+        ("cpu", axes, "product_error", "ties on a line"),
+        ("cpu", axes, "rounding_error", "ties on a line"),
+        ("cpu", axes, "sum_error", "ties round the centre"),
+        ("cpu", axes.Axes, "turn_error", "ties 1e13 apart"),
+        ("cpu", axes.Axes, "underflow", "ties that underflow"),
+        ("prefix", axes, "product_error", "ties on a line"),
+        ("prefix", axes.Axes, "underflow", "ties that underflow"),
+        ("tiles", axes, "product_error", "ties 1e6 apart"),
+        ("table", axes, "product_error", "ties in a subspace"),
+    ],
+    indirect=["path"],
+)
+def test_an_error_bound_of_zero_gives_wrong_labels(monkeypatch, path, owner, bound, kind):
+    monkeypatch.setattr(owner, bound, lambda *_: 0.0)
+    assert not is_right(kind, path)
+
+
+def test_a_product_taken_for_exact_gives_wrong_labels(monkeypatch):
+    tuned = Tree.tuned
+    monkeypatch.setattr(Tree, "tuned", lambda *args: tuned(*args).replace(doubt=0.0))
+    assert not is_right("ties in a subspace", {"backend": "cpu"})
+
+
+@pytest.mark.parametrize("path", ["cpu", "prefix"], indirect=True)
+@pytest.mark.parametrize("seed", range(16))
+def test_walks_in_many_steps_equal_the_oracle(path, seed):
+    """Leaves that count for each other beside leaves that stop early, in groups."""
+    rng = np.random.default_rng(seed)
+    _, params, _ = problems.problem(seed)
+    n, width = int(rng.integers(1100, 1500)), (10, 37)[seed % 2]
+    X = problems.points(rng, problems.KINDS[seed % 8], n, width, (np.float32, float)[seed // 8])
+    params |= {"eps": problems.measured_eps(rng, X), "m": (n, n // 2, n, n // 4)[seed // 2 % 4]}
+    params.pop("link_eps", None)
+    weights = problems.weights(rng, n)
+    model = DBSCANPP(**params, **path | {"n_jobs": 1 + seed % 3 // 2}, grow=seed % 5 == 0)
+    problems.assert_matches_oracle(model.fit(X, sample_weight=weights), X, weights)
+    assert_array_equal(model.predict(X), model.labels_)
