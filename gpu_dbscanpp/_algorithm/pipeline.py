@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpu_dbscanpp._algorithm.growth import grow
+from gpu_dbscanpp._algorithm.growth import Grown, grow
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index
 from gpu_dbscanpp._algorithm.weights import Density
@@ -60,11 +60,12 @@ def run(index: Index, plan: Plan, density: Density, progress: Progress) -> Clust
     with progress.stage("sample"):
         sample = draw_sample(index, plan)
     with progress.stage("cores"):
-        cores = grow_cores(index, plan, density, sample, index.cores(sample, plan.bound, *density))
+        seeds = index.cores(sample, plan.bound, *density)
+        cores, reached = _grown(index, plan, density, sample, seeds)
     with progress.stage("link"):
         clusters = link_cores(index, plan, cores)
     with progress.stage("assign"):
-        labels = assign_rows(index, plan, clusters)
+        labels = assign_rows(index, plan, clusters, reached)
     return Clustering(sample, clusters, labels)
 
 
@@ -97,7 +98,13 @@ def grow_cores(
     index: Index, plan: Plan, density: Density, sample: Array | None, cores: Cores
 ) -> Cores:
     """The cores of the result, given those of the sample."""
-    return grow(index, cores, plan.bound, density) if plan.grow and sample is not None else cores
+    return _grown(index, plan, density, sample, cores).cores
+
+
+def _grown(index: Index, plan: Plan, density: Density, sample: Array | None, cores: Cores) -> Grown:
+    if plan.grow and sample is not None:
+        return grow(index, cores, plan.bound, density)
+    return Grown(cores)
 
 
 def link_cores(index: Index, plan: Plan, cores: Cores, start: Clusters | None = None) -> Clusters:
@@ -109,9 +116,13 @@ def link_cores(index: Index, plan: Plan, cores: Cores, start: Clusters | None = 
     return index.link(cores, plan.metric.bound(plan.link_eps or plan.eps), start)
 
 
-def assign_rows(index: Index, plan: Plan, clusters: Clusters) -> Array:
-    """The label of each row."""
-    return index.assign(clusters, math.inf if plan.assign_all else plan.bound, plan.lowest)
+def assign_rows(index: Index, plan: Plan, clusters: Clusters, reached: Array = None) -> Array:
+    """The label of each row. `reached`, if known, flags the rows with a core within eps."""
+    if reached is None or plan.assign_all:
+        return index.assign(clusters, math.inf if plan.assign_all else plan.bound, plan.lowest)
+    rows, labels = np.flatnonzero(reached), reached.astype(np.int64) - 1
+    labels[rows] = index.assign(clusters, plan.bound, plan.lowest, rows)
+    return labels
 
 
 def _generator(random_state: Any) -> np.random.Generator:
