@@ -6,17 +6,18 @@ from pathlib import Path
 
 import psutil
 
-from bench import limits, peers, sampling
-from bench.report import machine
+from bench import data, limits, peers, sampling
+from bench.report import card, machine
 from bench.runner import Runner
-from bench.setting import EPS, Setting
+from bench.setting import PEERS, Setting
 
 SUITES = {
     suite.__name__: suite
     for suite in (
-        *(peers.exact, peers.kcenter, peers.haversine, peers.wide),
+        *(peers.exact, peers.gloss, peers.kcenter, peers.haversine, peers.wide),
         *(limits.dense, limits.scaling, limits.threads, limits.shapes),
-        *(limits.startup, limits.sweeps, limits.fallback, sampling.sampling),
+        *(limits.startup, limits.sweeps, limits.fallback),
+        *(sampling.sampling, sampling.grown),
     )
 }
 
@@ -31,8 +32,21 @@ def main() -> None:
     add = parser.add_argument
     add("suites", nargs="*", metavar="SUITE", help="which to run (default: all)")
     add("--data", type=Path, metavar="DIR", help="a folder with the real data, at any depth")
-    add("--only", nargs="+", choices=EPS, metavar="NAME", help="only these data sets")
+    add("--only", nargs="+", choices=data.SOURCES, metavar="NAME", help="only these data sets")
     add("--backend", choices=["cpu", "cuda"], default="cpu")
+    add(
+        "--rows",
+        type=int,
+        metavar="N",
+        help="keep N rows of each data set: those nearest its first",
+    )
+    add(
+        "--peers",
+        nargs="*",
+        choices=PEERS,
+        metavar="PEER",
+        help=f"only these, or none, of {', '.join(PEERS)} (default: all; on cuda, the last two)",
+    )
     add("--repeats", type=int, default=3, help="runs behind each median (default: 3)")
     add("--patience", type=float, default=10, help="seconds above which one run is enough")
     add("--timeout", type=float, default=600, help="seconds at which a run is killed")
@@ -43,13 +57,19 @@ def main() -> None:
         parser.error(f"no suite {unknown.pop()!r}: choose from {', '.join(SUITES)}")
     if args.data and not args.data.is_dir():
         parser.error(f"--data {args.data} is not a folder")
+    if args.rows is not None and args.rows < 1:
+        parser.error("--rows must be at least 1")
+    on_gpu = args.backend == "cuda"
+    if args.peers is None:
+        args.peers = ["cuml", "cpu"] if on_gpu else list(PEERS)
 
     memory = args.memory * 1e9 if args.memory else 0.8 * psutil.virtual_memory().available
     args.out.mkdir(parents=True, exist_ok=True)
-    print(f"Backend {args.backend!r}. {machine()}.")
+    print(f"Backend {args.backend!r}. {f'{card()}. ' if on_gpu else ''}{machine()}.")
     with tempfile.TemporaryDirectory() as folder:
         runner = Runner(Path(folder), args.repeats, args.patience, args.timeout, memory)
-        setting = Setting(runner, {"backend": args.backend}, args.data, args.only, args.out)
+        backend = {"backend": args.backend}
+        setting = Setting(runner, backend, args.data, args.only, args.out, args.rows, args.peers)
         for name in args.suites or SUITES:
             SUITES[name](setting)
 

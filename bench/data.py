@@ -70,7 +70,17 @@ SOURCES = {
         _fashion,
         _FASHION,
     ),
+    "gloss": Source(
+        "WordNet's definitions (Princeton) as WordLlama's 256-D embeddings: see bench/gloss.py",
+        np.load,
+        "gloss.npy",
+    ),
 }
+
+
+def patch(X: np.ndarray, rows: int) -> np.ndarray:
+    """The `rows` nearest the first: a smaller set of the same density, so that eps still suits."""
+    return X[np.sort(np.argsort(np.square(X - X[0]).sum(axis=1), kind="stable")[:rows])]
 
 
 def find(file: str, folder: Path | None) -> Path | None:

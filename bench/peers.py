@@ -1,7 +1,6 @@
-"""Against other libraries: exact DBSCAN, K-center and haversine."""
+"""Against other libraries: exact DBSCAN, embeddings, K-center and haversine."""
 
 from collections.abc import Iterator
-from importlib.util import find_spec
 
 import numpy as np
 
@@ -17,16 +16,20 @@ _EARTH_KM = 6371.0088
 def exact(setting: Setting) -> None:
     """DBSCAN and m="auto" beside scikit-learn, dbscan and cuML."""
     races: dict[str, dict[str, Entry]] = {}
+    on_gpu = setting.backend["backend"] == "cuda"
     for name, X in setting.data(*EPS):
         params = {"eps": EPS[name], "min_samples": 10}
         race = races[name] = {
             "ours": Entry("DBSCAN", X, params | setting.backend),
             "auto": Entry("DBSCANPP", X, params | setting.backend),
-            "scikit-learn": Entry("scikit-learn", X, params),
         }
-        if find_spec("dbscan") and X.shape[1] <= 20:
+        if setting.has("scikit-learn"):
+            race["scikit-learn"] = Entry("scikit-learn", X, params)
+        if setting.has("dbscan") and X.shape[1] <= 20:
             race["dbscan"] = Entry("dbscan", X, params)
-        if setting.backend["backend"] == "cuda" and find_spec("cuml"):
+        if on_gpu and setting.has("cpu"):
+            race['backend="cpu"'] = Entry("DBSCAN", X, params | {"backend": "cpu"})
+        if on_gpu and setting.has("cuml"):
             for method in ("brute", "rbc"):
                 race[f"cuML {method}"] = Entry("cuml", X, params | {"algorithm": method})
         setting.runner.race(*race.values())
@@ -38,9 +41,10 @@ def exact(setting: Setting) -> None:
         for name, race in races.items():
             ours, target = race["ours"], _TARGETS.get(name, _WIDE_TARGET)
             finished = [race[p].seconds for p in peers if p in race and not race[p].failure]
-            ratio = verdict(min(finished, default=np.nan) / ours.seconds, least=target)
+            ratio = min(finished, default=np.nan) / ours.seconds
+            judged = [figure(ratio)] if on_gpu else [verdict(ratio, least=target), target]
             theirs = [seconds(race[peer]) if peer in race else "-" for peer in peers]
-            yield [name, "{:,} x {}".format(*ours.X.shape), seconds(ours), *theirs, ratio, target]
+            yield [name, "{:,} x {}".format(*ours.X.shape), seconds(ours), *theirs, *judged]
 
     def results() -> Iterator[list[object]]:
         for name, race in races.items():
@@ -57,12 +61,40 @@ def exact(setting: Setting) -> None:
             slower = verdict(auto.seconds / ours.seconds, most=1.25)
             yield [name, seconds(auto), slower, f"{ari(auto, ours):.4f}"]
 
-    header = ["data", "shape", "`DBSCAN`", *peers, "times the faster peer", "target"]
+    header = ["data", "shape", "`DBSCAN`", *peers, "times the faster peer"]
+    header += [] if on_gpu else ["target"]
     table("Exact DBSCAN, seconds", header, times())
     columns = [f"{peer}: {what}" for peer in peers for what in ("MB", "labels")]
     table("Memory and agreement", ["data", "eps", "clusters", "MB", *columns], results())
     table('m="auto"', ["data", "seconds", "over `DBSCAN` (1.25)", "ARI (0.99)"], automatic())
     setting.plot_times({n: {t: e.seconds for t, e in race.items()} for n, race in races.items()})
+
+
+def gloss(setting: Setting) -> None:
+    """Text embeddings under cosine, beside scikit-learn-intelex and FAISS's flat range search."""
+
+    def rows() -> Iterator[list[object]]:
+        for _, X in setting.data("gloss"):
+            tenth = X[: len(X) // 10]
+            for eps, min_samples, target in ((0.05, 2, 15), (0.2, 5, 8), (0.35, 10, 4)):
+                params = {"eps": eps, "min_samples": min_samples, "metric": "cosine"}
+                ours, few = (Entry("DBSCAN", part, params | setting.backend) for part in (X, tenth))
+                # The rows are unit vectors, so the peers get the chord. FAISS multiplies every pair
+                # whatever eps is, so one row does for it.
+                chord = {"eps": (2 * eps) ** 0.5, "min_samples": min_samples}
+                tools = ("intelex", "faiss") if eps == 0.2 else ("intelex",)
+                theirs = {tool: Entry(tool, X, chord) for tool in tools if setting.has(tool)}
+                setting.runner.race(ours, few, *theirs.values())
+                growth = verdict(ours.seconds / few.seconds, most=100)
+                row = [eps, min_samples, seconds(ours), megabytes(ours), growth]
+                for peer in map(theirs.get, ("intelex", "faiss")):
+                    row += [seconds(peer), agreement(peer, ours)] if peer else ["-", "-"]
+                ratio = theirs["intelex"].seconds / ours.seconds if "intelex" in theirs else np.nan
+                yield [*row, verdict(ratio, least=target), target]
+
+    header = ["eps", "min_samples", "`DBSCAN`", "MB", "over a tenth of the rows (100)"]
+    header += ["intelex", "labels", "FAISS", "labels", "times intelex", "target"]
+    table("Embeddings, seconds", header, rows())
 
 
 def kcenter(setting: Setting) -> None:
@@ -81,10 +113,26 @@ def kcenter(setting: Setting) -> None:
             ours = Entry("k_center", X, {"m": 50_000} | setting.backend)
             # It works in float32, which needs the survey's offsets taken out.
             theirs = Entry("fpsample", (X - X.mean(axis=0)).astype(np.float32), {"m": 50_000})
-            setting.runner.race(ours, theirs)
+            setting.race(ours, theirs)
             ratio = verdict(theirs.seconds / ours.seconds, least=1.5)
             yield [name, seconds(ours), seconds(theirs), ratio]
 
+    def covers() -> Iterator[list[object]]:
+        for name, X in setting.data("gauss3"):
+            params = {"eps": EPS[name], "min_samples": 10} | setting.backend
+            whole, *entries = (
+                Entry("DBSCAN", X, params),
+                Entry("k_center", X, {"radius": EPS[name] / 2} | setting.backend),
+                Entry("DBSCANPP", X, params | {"m": "cover"}),
+            )
+            setting.runner.race(whole, *entries)
+            for entry in entries:
+                ratio = verdict(entry.seconds / whole.seconds, most=3)
+                share = verdict(100 * entry.median("caller"), most=20)
+                yield [name, f"`{entry.tool}`", seconds(entry), ratio, share]
+
+    header = ["data", "call", "seconds", "over `DBSCAN` (3)", "% of CPU time on the caller (20)"]
+    table("A cover at eps / 2", header, covers())
     table("K-center DBSCAN++", ["data", "m", "eps", "seconds", "target", "MB"], fits())
     table(
         "50,000 K-center picks, seconds", ["data", "`k_center`", "fpsample", "ratio (1.5)"], picks()
@@ -100,7 +148,7 @@ def haversine(setting: Setting) -> None:
             params = {"eps": 25 / _EARTH_KM, "min_samples": 10, "metric": "haversine"}
             ours = Entry("DBSCAN", X, params | setting.backend)
             theirs = Entry("scikit-learn", X, params)
-            setting.runner.race(ours, theirs)
+            setting.race(ours, theirs)
             ratio = verdict(theirs.seconds / ours.seconds, least=10)
             yield [name, seconds(ours), seconds(theirs), ratio, agreement(theirs, ours)]
 
@@ -123,7 +171,7 @@ def wide(setting: Setting) -> None:
             tree = Entry("DBSCAN", X, params | setting.backend)
             tiles = Entry("DBSCAN", X, params | {"backend": "numpy"})
             theirs = Entry("scikit-learn", X, params)
-            setting.runner.race(tree, tiles, theirs, repeats=1)
+            setting.race(tree, tiles, theirs, repeats=1)
             times = [figure(entry.seconds) for entry in (tree, tiles, theirs)]
             yield [name, *times, agreement(tiles, tree)]
 

@@ -52,12 +52,32 @@ def agreement(entry: Entry, exact: Entry) -> str:
     return "same" if np.array_equal(entry.labels, exact.labels) else f"{ari(entry, exact):.4f}"
 
 
+def card() -> str:
+    """The GPU and its software."""
+    try:
+        import cupy
+
+        runtime = cupy.cuda.runtime
+        name = runtime.getDeviceProperties(runtime.getDevice())["name"].decode()
+    except Exception as error:  # drivers raise all kinds
+        raise SystemExit(f"No GPU to measure ({error}). Run `gpu-dbscanpp doctor`.") from error
+    return f"{name}, driver {runtime.driverGetVersion()}, CuPy {cupy.__version__}"
+
+
 def machine() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = (line.split(":")[1].strip() for line in lines if line.startswith("model name"))
     installed = {dist.name.lower(): dist.version for dist in metadata.distributions()}
-    packages = ("numpy", "numba", "scikit-learn", "dbscan", "fpsample")
+    packages = (
+        "numpy",
+        "numba",
+        "scikit-learn",
+        "dbscan",
+        "fpsample",
+        "scikit-learn-intelex",
+        "faiss-cpu",
+    )
     versions = ", ".join(f"{name} {installed[name]}" for name in packages if name in installed)
     return (
         f"{next(names, platform.machine())}, {usable_threads()} threads; "

@@ -3,13 +3,14 @@
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bench import data
-from bench.runner import Runner
+from bench.runner import Entry, Runner
 
 EPS = {
     "gauss2": 0.05,
@@ -22,6 +23,16 @@ EPS = {
     "embed": 14,
     "fashion": 900,
 }
+PEERS = {
+    "scikit-learn": "sklearn",
+    "dbscan": "dbscan",
+    "intelex": "sklearnex",
+    "faiss": "faiss",
+    "fpsample": "fpsample",
+    "cuml": "cuml",
+    "cpu": "numba",
+}
+"""And the module that each needs. "cpu" is that backend of ours, beside "cuda"."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +43,20 @@ class Setting:
     folder: Path | None
     only: list[str] | None
     out: Path
+    rows: int | None
+    """A cap on the rows of each data set."""
+    peers: list[str]
+
+    def has(self, peer: str) -> bool:
+        """Whether a peer is wanted and installed."""
+        return peer in self.peers and find_spec(PEERS[peer]) is not None
+
+    def race(self, *entries: Entry, repeats: int | None = None) -> None:
+        """`Runner.race`, less the peers that are not wanted or not installed."""
+        for entry in entries:
+            if entry.tool in PEERS and not self.has(entry.tool):
+                entry.failure = "-"
+        self.runner.race(*entries, repeats=repeats)
 
     def data(self, *names: str) -> Iterator[tuple[str, np.ndarray]]:
         """Those of the data sets that are wanted and present."""
@@ -42,7 +67,7 @@ class Setting:
             missing = f" Skipped: put {source.file} under --data." if X is None else ""
             print(f"{name}: {source.origin}.{missing}", file=sys.stderr, flush=True)
             if X is not None:
-                yield name, X
+                yield name, X if self.rows is None else data.patch(X, self.rows)
 
     def plot_times(self, times: dict[str, dict[str, float]]) -> None:
         """Draw the seconds of each tool on each data set."""
@@ -53,7 +78,7 @@ class Setting:
         axes = figure.subplots()
         tools = dict.fromkeys(tool for row in times.values() for tool in row if tool != "auto")
         ours = f'gpu-dbscanpp, backend="{self.backend["backend"]}"'
-        for tool, marker in zip(tools, "os^vD", strict=False):
+        for tool, marker in zip(tools, "os^vDPX", strict=False):
             values = [row.get(tool, np.nan) for row in times.values()]
             axes.plot(values, list(times), marker, label=ours if tool == "ours" else tool)
         axes.set(xscale="log", xlabel="seconds for exact DBSCAN (left is faster)")

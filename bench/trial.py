@@ -22,10 +22,10 @@ def _ours(name: str) -> Callable[..., Call]:
     return tool
 
 
-def _k_center(m: int, backend: str) -> Call:
+def _k_center(**params: Any) -> Call:
     from gpu_dbscanpp import k_center
 
-    return lambda X: k_center(X, m, backend=backend)
+    return lambda X: k_center(X, **params)
 
 
 def _sweep(values: list[float], **params: Any) -> Call:
@@ -59,6 +59,28 @@ def _scikit_learn(**params: Any) -> Call:
     return DBSCAN(n_jobs=-1, **params).fit
 
 
+def _intelex(**params: Any) -> Call:
+    from sklearnex.cluster import DBSCAN
+
+    return DBSCAN(n_jobs=-1, **params).fit
+
+
+def _faiss(eps: float, min_samples: int) -> Call:
+    """Neighbour lists from a flat range search, clustered by scikit-learn."""
+    import faiss
+    from scipy.sparse import csr_array
+    from sklearn.cluster import DBSCAN
+
+    def call(X: Any) -> Any:
+        index = faiss.IndexFlatL2(X.shape[1])
+        index.add(X)
+        starts, _, rows = index.range_search(X, eps * eps)
+        graph = csr_array((np.ones(len(rows)), rows, starts.astype(np.int64)), (len(X), len(X)))
+        return DBSCAN(1, min_samples=min_samples, metric="precomputed").fit(graph)
+
+    return call
+
+
 def _dbscan(eps: float, min_samples: int) -> Call:
     import dbscan
 
@@ -86,18 +108,22 @@ TOOLS: dict[str, Callable[..., Call]] = {
     "fits": _fits,
     "subsample": _subsample,
     "scikit-learn": _scikit_learn,
+    "intelex": _intelex,
+    "faiss": _faiss,
     "dbscan": _dbscan,
     "fpsample": _fpsample,
     "cuml": _cuml,
 }
-_PEERS = ("scikit-learn", "dbscan", "fpsample", "cuml")
+_PEERS = ("scikit-learn", "intelex", "faiss", "dbscan", "fpsample", "cuml")
 
 
 def _warm_up(X: np.ndarray, spec: dict[str, Any]) -> np.ndarray:
     """Small data of X's width and type, with cores, borders and noise, to reach every kernel."""
     params = spec["params"]
     eps = params.get("eps") or params.get("values", [1.0])[0]
-    n = 1000 if spec["tool"] in _PEERS else 9000
+    n = min(len(X), 1000 if spec["tool"] in _PEERS else 9000)
+    if params.get("metric") == "cosine":
+        return np.concatenate([X[:n], X[: n // 100].repeat(params["min_samples"], axis=0)])
     spread = eps * (n / 16 / min(params.get("min_samples", 10), n / 16)) ** 0.5
     small = np.zeros((n, X.shape[1]), X.dtype)
     small[:, :2] = np.random.default_rng(0).normal(size=small[:, :2].shape) * spread
@@ -163,10 +189,11 @@ def main(spec_path: str) -> None:
     if before:
         Path("/proc/self/clear_refs").write_text("5")  # restarts the high-water mark
 
-    start = time.perf_counter()
+    start, own, everyone = time.perf_counter(), time.thread_time(), time.process_time()
     result = call(X)
     wait()
     seconds = time.perf_counter() - start
+    caller = (time.thread_time() - own) / (time.process_time() - everyone)
 
     peak = _status("VmHWM")
     labels = getattr(result, "labels_", result)
@@ -174,7 +201,7 @@ def main(spec_path: str) -> None:
         labels = [part.get() for part in labels] if isinstance(labels, list) else labels.get()
     np.save(spec["labels"], np.asarray(labels).astype(np.int32))
     report = {"seconds": seconds, "warming": warming, "peak": peak, "extra": peak - before}
-    report |= {"stages": stages, "m": getattr(result, "m_", None)}
+    report |= {"stages": stages, "caller": caller, "m": getattr(result, "m_", None)}
     Path(spec["report"]).write_text(json.dumps(report))
 
 
