@@ -1,4 +1,10 @@
 PYTHON ?= python3
+# CUDA 13 needs a driver for it and a GPU from Turing (7.5) on. To choose: make test-gpu CUDA=12
+CUDA ?= $(shell nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,noheader 2>/dev/null \
+	| awk -F', ' '$$1 + 0 < 580 || $$2 + 0 < 7.5 { old = 1 } END { print old ? 12 : 13 }')
+# CuPy's builds overwrite one another, so each has an environment of its own.
+GPU_VENV = .venv-cuda$(CUDA)
+BENCH_VENV = $(if $(findstring cuda,$(ARGS)),$(GPU_VENV),.venv)
 
 .PHONY: demo test test-gpu bench
 
@@ -12,13 +18,18 @@ test: .venv/installed
 	.venv/bin/mypy
 	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-test-gpu: .venv/installed
-	.venv/bin/pip install -q -e ".[cuda13]"
-	.venv/bin/pytest -q tests/cuda --gpu
+test-gpu: $(GPU_VENV)/installed
+	$(GPU_VENV)/bin/gpu-dbscanpp doctor
+	$(GPU_VENV)/bin/pytest -q tests/cuda --gpu
 
-bench: .venv/installed
-	.venv/bin/pip install -q -e ".[bench]"
-	.venv/bin/python -m bench $(ARGS)
+bench: $(BENCH_VENV)/installed
+	$(BENCH_VENV)/bin/pip install -q -e ".[bench]"
+	$(BENCH_VENV)/bin/python -m bench $(ARGS)
+
+.venv-cuda%/installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q -e ".[cuda$*,faiss]" pandas pytest
+	touch $@
 
 .venv-demo/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-demo
