@@ -8,6 +8,7 @@ from importlib.util import find_spec
 import psutil
 
 from gpu_dbscanpp._algorithm.threads import usable_threads
+from gpu_dbscanpp._engine import host
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs.device import cupy, device_number
 from gpu_dbscanpp.cuda import _faiss, _memory, _runtime
@@ -44,6 +45,9 @@ def run() -> int:
             if (backend, edges, fault) == ("cuda", "faiss", None):
                 verdict += f" (FAISS on the {'GPU' if _faiss.works_on_device() else 'CPU'})"
             _show(f"{backend}, {edges} edges", verdict)
+    if not failed:
+        _show("compiled kernels", "filling the cache, which takes a minute or two the first time")
+        host.warm_cache()
     return int(failed)
 
 

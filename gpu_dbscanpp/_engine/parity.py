@@ -13,12 +13,12 @@ from gpu_dbscanpp._algorithm.protocol import Index, Resources
 def find_difference(run: Callable[[np.ndarray, Callable[[Index], Any]], Any]) -> str | None:
     """The first result of `run(points, work)` that is not NumPy's, in words; None if all are."""
     rng = np.random.default_rng(0)
-    for width, dtype, bound in [(3, np.float32, 2.0), (40, np.float64, 40.0)]:
-        # Whole numbers put many pairs exactly at the radius, and the offset defeats plain float32.
-        groups = 7 * rng.integers(3, size=(200, 1))
-        points = (rng.integers(6 if width == 3 else 3, size=(200, width)) + groups + 1e6).astype(
-            dtype
-        )
+    # Whole numbers put many pairs exactly at the radius, and the offset defeats plain float32. The
+    # wide rows have a flat spectrum, so that on a GPU every product of the tensor cores counts.
+    narrow = rng.integers(6, size=(200, 3)) + 7 * rng.integers(3, size=(200, 1))
+    wide = rng.integers(3, size=(200, 72))
+    for values, dtype, bound in [(narrow, np.float32, 2.0), (wide, np.float64, 70.0)]:
+        points, width = (values + 1e6).astype(dtype), values.shape[1]
 
         def work(index: Index, points: np.ndarray = points, bound: float = bound) -> dict:
             return {name: index.to_host(value) for name, value in _results(index, points, bound)}

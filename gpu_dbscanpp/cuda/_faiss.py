@@ -9,8 +9,9 @@ import os
 import subprocess
 import sys
 import warnings
+from dataclasses import dataclass
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,15 +19,16 @@ from gpu_dbscanpp._algorithm import faiss_filter
 from gpu_dbscanpp._algorithm.protocol import Array, Resources
 from gpu_dbscanpp._inputs.device import cupy, device_number, to_host, upload
 from gpu_dbscanpp.cuda import _memory
-from gpu_dbscanpp.cuda._cloud import Cloud, cast_shadows
-from gpu_dbscanpp.cuda._runtime import FOREST, wait
+from gpu_dbscanpp.cuda._cloud import Cloud, cast_floats
+from gpu_dbscanpp.cuda._runtime import POINTS, Struct, wait
 
 _LONGEST_SIDE = 8192
 _SCRATCH_BYTES = 64 << 20
 _TRIAL_SECONDS = 120
 
 
-class Table(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Table(Struct):
     estimates: Array
     slack: Array
     ours: Array
@@ -124,7 +126,7 @@ def join(cloud: Cloud, slots: Array, bound: float, parents: Array, limits: Resou
 
     def shadows(part: Array, centre: Array) -> Array:
         out = cp.empty((len(part), width), np.float32)
-        cast_shadows(cloud.points, cloud.rows[part], centre, screen.scale, out, faiss_filter.LIMIT)
+        cast_floats(cloud.points, cloud.rows[part], centre, screen.scale, out, faiss_filter.LIMIT)
         return out
 
     def join_strip(start: int, stop: int) -> None:
@@ -133,14 +135,24 @@ def join(cloud: Cloud, slots: Array, bound: float, parents: Array, limits: Resou
         middle = cloud.rows[ours[side // 2 : side // 2 + 1]]
         centre = upload(_stored(cloud)[middle], np.float64)
         queries, slack = shadows(ours, centre), cp.empty(side, np.float32)
-        FOREST.launch("measure_slack", side, queries, side, width, per_norm, slack)
+        POINTS.launch("measure_slack", side, queries, side, width, per_norm, slack)
         for first in range(start, n, side):
             theirs = slots[first : first + side]
             if _one_set(cp.concatenate([ours, theirs]), parents):
                 continue
             estimates = _distances(resources, queries, shadows(theirs, centre))
             table = Table(estimates, slack, ours, side, theirs, len(theirs))
-            FOREST.launch("join_table", estimates.size, cloud, table, bound, inner, outer, parents)
+            POINTS.launch(
+                "join_table",
+                estimates.size,
+                cloud.points,
+                cloud.rows,
+                table,
+                bound,
+                inner,
+                outer,
+                parents,
+            )
             del estimates, table
 
     # A table and two sets of shadows take 4·side² + 8·side·width bytes.
@@ -153,5 +165,5 @@ def join(cloud: Cloud, slots: Array, bound: float, parents: Array, limits: Resou
 
 def _one_set(slots: Array, parents: Array) -> bool:
     roots = cupy().empty(len(slots), np.int32)
-    FOREST.launch("find_roots", len(slots), slots, len(slots), parents, roots, None)
+    POINTS.launch("find_roots", len(slots), slots, len(slots), parents, roots)
     return bool(roots.min() == roots.max())

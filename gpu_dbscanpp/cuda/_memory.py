@@ -1,7 +1,7 @@
 """How much device memory there is, and batches that fit in it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpu_dbscanpp._inputs.device import cupy, is_out_of_memory
 
@@ -45,17 +45,37 @@ def _nvml_free(pci_bus_id: str) -> int | None:
         return None
 
 
+def _own_pool() -> Any:
+    """CuPy's pool, unless another allocator is in its place, as RMM's is once cuDF is imported."""
+    cp = cupy()
+    pool = cp.get_default_memory_pool()
+    return pool if getattr(cp.cuda.get_allocator(), "__self__", None) is pool else None
+
+
 def free_bytes() -> int:
-    """What CuPy could allocate now: its pool's idle blocks count, and so does its limit."""
-    pool = cupy().get_default_memory_pool()
+    """What CuPy is known to have room for: its pool's idle blocks count, and so does its limit."""
+    if (pool := _own_pool()) is None:
+        return device_memory().free
     free = device_memory().free + pool.free_bytes()
     limit = pool.get_limit()
     return int(max(0, min(free, limit - pool.used_bytes())) if limit else free)
 
 
+def likely_free_bytes() -> int:
+    """`free_bytes`, for sizing work that can shrink if it proves too large.
+
+    Another library's pool may hold nearly the whole device, and does not say how much is idle.
+    """
+    return free_bytes() if _own_pool() else max(free_bytes(), device_memory().total // 4)
+
+
+def in_words(size: int) -> str:
+    return f"{size / 1e6:,.1f} MB" if size >= 1e5 else f"{size:,} bytes"
+
+
 def batch_budget(cap: int | None) -> int:
     """Bytes of scratch for one batch: half of what is free, and at most `cap`."""
-    return min(free_bytes() // 2, cap or _LARGEST_BATCH)
+    return min(likely_free_bytes() // 2, cap or _LARGEST_BATCH)
 
 
 def in_batches(total: int, size: int, work: Callable[[int, int], None]) -> None:

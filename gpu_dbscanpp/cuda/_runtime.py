@@ -5,21 +5,26 @@ Everything runs on CuPy's current device and stream.
 
 import ctypes
 import sys
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from functools import cache, cached_property
 from importlib.resources import files
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._inputs.device import cupy, device_number
 
 NONE = 2**31 - 1
 """The kernels' marker for no slot, row or cluster."""
 
+LEAF = 32
+WALK_THREADS = 128
+
 _NO_DEVICE = 100  # cudaErrorNoDevice
 _OLD_DRIVER = (34, 35)  # cudaErrorStubLibrary, cudaErrorInsufficientDriver
-_WORDS = {int: "i8", bool: "i8", float: "f8"}
+_WORDS: dict[Any, str] = {int: "i8", bool: "i8", float: "f8"}
 
 
 def has_driver() -> bool:
@@ -56,6 +61,23 @@ def require_device() -> None:
     )
 
 
+def require_support() -> None:
+    """Raise an error that says what to install, if this CuPy cannot be trusted with this GPU."""
+    cp = cupy()
+    if tuple(map(int, cp.__version__.split(".")[:2])) < (14, 1):
+        raise RuntimeError(
+            f"The CUDA backend needs CuPy 14.1 or later, not {cp.__version__}, whose sort gives "
+            "wrong results when memory runs out. Upgrade CuPy, or use backend='cpu'."
+        )
+    architecture = int(cp.cuda.Device().compute_capability)
+    if architecture < 75 and cp.cuda.runtime.runtimeGetVersion() >= 13000:
+        raise RuntimeError(
+            f"CUDA 13 cannot compile for this GPU (sm_{architecture}), whatever `nvidia-smi` "
+            'shows. Uninstall cupy-cuda13x and run `pip install ".[cuda12]"` in a clone of '
+            "gpu-dbscanpp, or use backend='cpu'."
+        )
+
+
 def has_device() -> bool:
     """Whether there is a GPU to try."""
     if not has_driver():
@@ -72,37 +94,90 @@ def wait() -> None:
     cupy().cuda.get_current_stream().synchronize()
 
 
+@dataclass(frozen=True, eq=False)
+class Struct:
+    """Subclass as a frozen dataclass that mirrors a struct of the kernels, word for word.
+
+    An int or a bool is a long long, a float a double, and any other field a pointer or a struct.
+    """
+
+    @cached_property
+    def _words(self) -> tuple[Any, ...]:
+        words: list[Any] = []
+        for name in self.__dataclass_fields__:
+            value = getattr(self, name)
+            if isinstance(value, Struct):
+                words += value._words
+            else:
+                words.append(value if isinstance(value, int | float) else _address(value))
+        return tuple(words)
+
+    @cached_property
+    def packed(self) -> np.ndarray:
+        """CuPy passes a NumPy array of one element by value. The fields keep its memory alive."""
+        return np.array([self._words], _layout(type(self)))
+
+
+def _address(array: Array | None) -> int:
+    return 0 if array is None else int(array.data.ptr)
+
+
+def _flatten(kind: type[Struct], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for field in fields(kind):
+        if isinstance(field.type, type) and issubclass(field.type, Struct):
+            yield from _flatten(field.type, f"{prefix}{field.name}.")
+        else:
+            yield prefix + field.name, _WORDS.get(field.type, "u8")
+
+
+_layout: Callable[[Any], np.dtype] = cache(lambda kind: np.dtype(list(_flatten(kind))))
+
+
+@dataclass(frozen=True, eq=False)
+class Points(Struct):
+    narrow: Array | None
+    wide: Array | None
+    width: int
+
+    @classmethod
+    def of(cls, array: Array) -> "Points":
+        width = array.shape[1]
+        return cls(array, None, width) if array.dtype == np.float32 else cls(None, array, width)
+
+
 class Module(NamedTuple):
     """Files of `kernels/` that are compiled as one, and the WIDTH to compile them for."""
 
     names: tuple[str, ...]
-    width: int | None = None
+    width: int = 0
 
     @property
     def source(self) -> str:
         # Joined here because CuPy's disk cache would not notice a change in an #include.
         folder = files(__package__) / "kernels"
         parts = [f'#line 1 "{name}"\n{(folder / name).read_text("ascii")}' for name in self.names]
-        return "".join(parts if self.width is None else [f"#define WIDTH {self.width}\n", *parts])
+        wide = int("wide.cuh" in self.names)
+        return "".join([f"#define WIDTH {self.width}\n#define WIDE {wide}\n", *parts])
 
     def launch(self, kernel: str, items: int, *args: Any, threads: int = 256) -> None:
         """Start at least `items` threads.
 
-        A Python int is passed as a long long, a float as a double, None as a null pointer and a
-        named tuple as a struct of those.
+        A Python int is passed as a long long, a float as a double and None as a null pointer.
         """
         if items > 0:  # CuPy would launch an empty grid as one block
             function = _compiled(cupy(), device_number(), self, kernel)
-            function((-(-items // threads),), (threads,), tuple(map(_argument, args)))
+            packed = tuple(arg.packed if isinstance(arg, Struct) else arg for arg in args)
+            function((-(-items // threads),), (threads,), packed)
 
 
-POINTS = Module(("common.cuh", "points.cu"))
-FOREST = Module(("common.cuh", "forest.cu"))
-TILES = Module(("common.cuh", "probe.cuh", "tiles.cu", "stages.cu"))
-TREES = {
-    width: Module(("common.cuh", "probe.cuh", "tree.cu", "stages.cu"), width)
-    for width in (2, 3, 4, 8, 16)
-}
+def _searching(width: int, *screen: str) -> Module:
+    files = ("common.cuh", "cloud.cuh", "tree.cuh", *screen, "walk.cuh", "stages.cu", "kcenter.cu")
+    return Module(files, width)
+
+
+POINTS = Module(("common.cuh", "points.cu", "order.cu", "subsets.cu", "forest.cu"))
+NARROW = {width: _searching(width, "narrow.cuh") for width in (2, 3, 5, 8)}
+WIDE = _searching(8, "sketch.cu", "wide.cuh")
 
 
 @cache
@@ -113,21 +188,3 @@ def _loaded(cp: Any, device: int, module: Module) -> Any:
 @cache
 def _compiled(cp: Any, device: int, module: Module, kernel: str) -> Any:
     return _loaded(cp, device, module).get_function(kernel)
-
-
-def _argument(value: Any) -> Any:
-    if not isinstance(value, tuple):
-        return value
-    # CuPy passes a NumPy array of one element by value.
-    fields, words = zip(*_words(value, ""), strict=True)
-    return np.array([words], list(fields))
-
-
-def _words(record: Any, prefix: str) -> Iterator[tuple[tuple[str, str], Any]]:
-    for name, value in zip(record._fields, record, strict=True):
-        if isinstance(value, tuple):
-            yield from _words(value, f"{prefix}{name}.")
-        elif type(value) in _WORDS:
-            yield (prefix + name, _WORDS[type(value)]), value
-        else:
-            yield (prefix + name, "u8"), 0 if value is None else value.data.ptr

@@ -1,66 +1,158 @@
-"""What the index asks of a way to find pairs. Everything here is in slots, not rows."""
+"""Taking queries through a tree in launches of bounded work: the host side of walk.cuh."""
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Array, Tick
-from gpu_dbscanpp._inputs.device import cupy, upload
-from gpu_dbscanpp.cuda._cloud import Queries
-from gpu_dbscanpp.cuda._runtime import FOREST, NONE, wait
+from gpu_dbscanpp._inputs.device import cupy, to_host
+from gpu_dbscanpp.cuda._cloud import Cloud, Layout, pack
+from gpu_dbscanpp.cuda._runtime import LEAF, WALK_THREADS, Struct, wait
+from gpu_dbscanpp.cuda._subset import Subset
+
+_LAUNCH_WORK = 1 << 22
+"""Box tests, of about 50 instructions, for each multiprocessor in one launch, however badly its
+walks are pruned: a GPU that drives a display kills a long launch."""
+_WARP_WORK = 1 << 20
+"""The same for one warp, which cannot keep a multiprocessor busy."""
+_SPANS = (8, 256)
+"""The fewest leaves that repay a warp's start, and the most whose codes stay in the cache."""
 
 
-class Tally(NamedTuple):
-    """The arguments of the kernel `count_near` that both searches pass on."""
-
-    bound: float
-    need: int
-    stops: bool
-    weights: Array | None
-
-
-class Proposal(NamedTuple):
-    """One round of K-center."""
-
-    candidates: Array
-    """Slots, or NONE."""
-    blocked: Array
-    """For each candidate, whether a row that outranks it has it strictly within reach."""
-    best: Array
-    """One element: the slot that outranks all, which is a candidate."""
+@dataclass(frozen=True, eq=False)
+class Tree(Struct):
+    cloud: Cloud
+    keys: Array
+    least: Array
+    boxes: Array
+    corners: Array | None
+    top: int
 
 
-class Search(Protocol):
-    """Each method runs the kernel in stages.cu that does the like. Lists of slots are ascending."""
+@dataclass(frozen=True, eq=False)
+class Route(Struct):
+    first: int
+    last: int
+    start: int
+    stop: int
+    span: int
+    visits: int = 0
+    left: Array | None = None
+    n_left: Array | None = None
 
-    def count(self, queries: Queries, tally: Tally, totals: Array) -> None:
-        """Add the weight of each query's neighbours to `totals`."""
 
-    def join(self, slots: Array | None, targets: Array, bound: float, parents: Array) -> None:
-        """Join each of `slots` (None: the targets themselves) to the targets near it."""
+class Search:
+    """Trees and walks over clouds of one layout."""
 
-    def nearest(
-        self, queries: Queries, targets: Array | None, reach: Array, winners: Array
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        multiprocessors = cupy().cuda.Device().attributes["MultiProcessorCount"]
+        self._warps = 16 * multiprocessors
+        self._launch_leaves = max(1, _LAUNCH_WORK * multiprocessors // layout.leaf_cost)
+        self._warp_leaves = max(1, _WARP_WORK // layout.leaf_cost)
+
+    def view(self, whole: Cloud, subset: Subset, packing: float | None = None) -> Cloud:
+        """A cloud whose members are `subset`, which is not empty."""
+        if subset.size < (self.layout.packing if packing is None else packing) * whole.size:
+            return pack(self.layout.module, whole, subset.ascending())
+        return replace(whole, members=subset.masks)
+
+    def asking(self, whole: Cloud, subset: Subset) -> Cloud:
+        """`view`, for queries. With no codes, a lane that is idle costs next to nothing."""
+        return self.view(whole, subset, None if whole.sketch.chunks else 0.0)
+
+    def tree(self, cloud: Cloud, keys: Array | None = None) -> Tree:
+        """The tree over a cloud's members. `keys`, by slot, are their rows unless given."""
+        cp, groups = cupy(), -(-cloud.leaves // LEAF)
+        top = max(0, ((cloud.leaves - 1).bit_length() - 1) // 5)
+        nodes = LEAF * (groups + (groups >> 4) + 2 * top + 1)
+        exact = cloud.frame.centre is not None and not cloud.sketch.chunks
+        tree = Tree(
+            cloud,
+            cloud.rows if keys is None else keys,
+            cp.empty(nodes, np.int32),
+            cp.empty(2 * nodes * self.layout.module.width, np.float32),
+            cp.empty(2 * nodes * cloud.points.width, np.float64) if exact else None,
+            top,
+        )
+        self.fold("fit_nodes", tree)
+        return tree
+
+    def fold(self, kernel: str, tree: Tree, *args: Any) -> None:
+        """Run a kernel with a warp for each node, from the leaves up."""
+        for level in range(tree.top + 1):
+            groups = ((tree.cloud.leaves - 1) >> 5 * level + 5) + 1
+            self.layout.module.launch(kernel, groups * LEAF * LEAF, tree, level, *args)
+
+    def walk(
+        self,
+        kernel: str,
+        whole: Cloud,
+        queries: Cloud,
+        tree: Tree,
+        args: tuple[Any, ...],
+        tick: Tick | None = None,
+        unsettled: Callable[[Subset], Subset] | None = None,
     ) -> None:
-        """Each query's nearest target (None: every slot) within its `reach`."""
+        """Run a stage for `queries`, which are from the cloud `whole`, against all of `tree`.
 
-    def lowest(self, slots: Array, targets: Array, bound: float, clusters: Array) -> None:
-        """Give each of `slots` the least of `clusters` among the targets near it."""
+        Walks that take nearer nodes first settle most queries where boxes prune or counting stops.
+        The rest sweep the leaves in order. Now and then `unsettled` thins those out.
+        """
+        cp, leaves, left = cupy(), tree.cloud.leaves, None
+        for visits in self.layout.visits(leaves):
+            visits = min(visits, self._warp_leaves)
+            route = Route(0, 0, 0, leaves, leaves, visits)
+            if visits < len(tree.least):
+                masks, size = cp.zeros(whole.leaves, np.uint32), cp.zeros(1, np.int32)
+                route = replace(route, left=masks, n_left=size)
+            step = self._launch_leaves // min(visits, len(tree.least))
+            self._launch(kernel, queries, tree, route, args, step, tick)
+            left = Subset(route.left, 0 if route.left is None else to_host(size).item())
+            if left.size == 0:
+                return
+            queries = self.asking(whole, left)
 
-    def propose(self, reach: Array, floor: float, wanted: int) -> Proposal:
-        """Candidates for K-center, when `wanted` more picks are needed."""
+        start = 0
+        while start < leaves:
+            _pace(tick, start, leaves)
+            stop = min(leaves, start + max(_SPANS[1], self._launch_leaves // queries.leaves))
+            # Short spans give a few queries enough warps.
+            span = max(_SPANS[0], queries.leaves * (stop - start) // self._warps)
+            route = Route(0, 0, start, stop, min(span, _SPANS[1], self._warp_leaves))
+            self._launch(kernel, queries, tree, route, args, self._launch_leaves // (stop - start))
+            start = stop
+            if unsettled and left and start < leaves:
+                fewer = unsettled(left)
+                if fewer.size == 0:
+                    return
+                if fewer.size < self.layout.packing * left.size:
+                    left, queries = fewer, self.asking(whole, fewer)
 
-    def approach(self, picks: Array, reach: Array) -> None:
-        """Lower every `reach` to the nearest of `picks`, which are in any order."""
+    def _launch(
+        self,
+        kernel: str,
+        queries: Cloud,
+        tree: Tree,
+        route: Route,
+        args: tuple[Any, ...],
+        step: int,
+        tick: Tick | None = None,
+    ) -> None:
+        """Take `step` leaves of queries at a time along `route`."""
+        spans, step = -(-(route.stop - route.start) // route.span), max(1, step)
+        for first in range(0, queries.leaves, step):
+            _pace(tick, first, queries.leaves)
+            part = replace(route, first=first, last=min(first + step, queries.leaves))
+            threads = (part.last - first) * spans * LEAF
+            self.layout.module.launch(
+                kernel, threads, queries, tree, part, *args, threads=WALK_THREADS
+            )
 
 
-def join_alike(slots: Array, numbers: Array, parents: Array) -> None:
-    """Join those of `slots` that share one of `numbers`, which are below len(slots)."""
-    n, numbers = len(slots), upload(numbers, np.int64)
-    FOREST.launch("join_alike", n, slots, numbers, n, cupy().full(n, NONE, np.int32), parents)
-
-
-def pace(tick: Tick | None, done: int, total: int) -> None:
+def _pace(tick: Tick | None, done: int, total: int) -> None:
     """Between launches, let the device catch up, so that progress is true and Ctrl-C is heard."""
     if tick is not None and done > 0:
         wait()

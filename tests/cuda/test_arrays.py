@@ -109,7 +109,7 @@ def test_device_data_stays_on_the_device(gpu, metric):
     given = gpu.cupy.asarray(np.repeat(X, 5, axis=0))
     model = DBSCANPP(1, m=1.0, metric=metric, backend="cuda").fit(given)
     model.predict(given), model.outlier_scores(given)
-    assert gpu.downloaded < 200
+    assert gpu.downloaded < 200 and gpu.uploaded < 200
 
 
 @pytest.mark.parametrize("dtype", [np.bool_, np.int8, np.uint32, np.int64, np.float16])
@@ -145,7 +145,7 @@ def test_cosine_points_are_the_hosts_to_the_bit(cupy, dtype, width, query):
     rows = rng.normal(size=(300, width)) * rng.choice([0, 1, *extremes], size=(300, 1))
     rows[::2, 0] *= 1e-40  # small enough to be subnormal in a float32 unit vector
     rows = rows.astype(dtype)
-    points = points_of(Data(cupy.asarray(rows), Cosine(), query=query), Threads(1))
+    points = points_of(Data(cupy.asarray(rows), Cosine(), query=query), Threads(1))[:]
     assert points.get().tobytes() == Cosine().embed(rows, query=query).tobytes()
 
 
@@ -181,3 +181,85 @@ def test_work_follows_the_current_device_and_stream(gpu, wrap):
     labels = model.predict(given)
     assert labels.device.id == 0
     assert_array_equal(labels.get(), expected)
+
+
+def test_cosine_rows_from_the_host_are_normalised_on_the_device(gpu, monkeypatch):
+    rows = np.where(np.arange(200)[:, None] % 50, X, 0)  # zero vectors, in several batches
+    params = {"eps": 0.01, "metric": "cosine", "max_mbytes_per_batch": 0.005}
+    expected = DBSCANPP(**params, backend="numpy").fit(rows)
+    scores, kept = expected.outlier_scores(rows), rows.copy()
+    monkeypatch.delattr(Cosine, "embed")
+    model = DBSCANPP(**params, backend="cuda").fit(rows)
+    assert_array_equal(model.labels_, expected.labels_)
+    assert_array_equal(model.outlier_scores(rows), scores)
+    assert_array_equal(rows, kept)
+
+
+class HalfTensor(Tensor):
+    """Holds bfloat16, which CuPy cannot import."""
+
+    dtype = "torch.bfloat16"
+
+    def float(self):
+        return Tensor(self._array)
+
+    def __dlpack__(self, **options):
+        raise TypeError("CuPy does not support bfloat16")
+
+
+@pytest.mark.parametrize("backend", ["cuda", "numpy"])
+def test_bfloat16_is_taken_as_float32(cupy, backend):
+    rows = (X.view(np.uint32) & 0xFFFF0000).view(np.float32)
+    model = DBSCAN(1, backend=backend).fit(HalfTensor(cupy.asarray(rows)))
+    assert_array_equal(model.labels_.get(), oracle.cluster(rows, 1, 5, lowest=True).labels)
+
+
+class DeviceFrame:
+    """As a cuDF frame is: it goes to the GPU only with no nulls, and not silently to the host."""
+
+    def __init__(self, cupy, frame):
+        self._cupy, self._frame, self.copies = cupy, frame, 0
+        self.columns, self.dtypes, self.shape = frame.columns, frame.dtypes, frame.shape
+
+    def to_cupy(self):
+        if self._frame.isna().any(axis=None):
+            raise ValueError("Column must have no nulls.")
+        return self._cupy.asarray(self._frame.to_numpy())
+
+    def to_pandas(self):
+        self.copies += 1
+        return self._frame
+
+    def __len__(self):
+        return len(self._frame)
+
+    def __array__(self, *args, **kwargs):
+        raise TypeError("Implicit conversion to a host NumPy array is not allowed")
+
+
+def test_a_frame_on_the_device_stays_there(cupy):
+    pd = pytest.importorskip("pandas")
+    frame = DeviceFrame(cupy, pd.DataFrame(X, columns=list("xyz")))
+    model = DBSCANPP(1, backend="cuda").fit(frame)
+    expected = oracle.cluster(X, 1, 5)
+    assert_array_equal(model.labels_, expected.labels)
+    assert_array_equal(model.components_, X[expected.cores])
+    assert_array_equal(model.predict(frame), expected.labels)
+    assert frame.copies == 0
+    for columns, message in [
+        ({"x": [0.5, None]}, "NaN at row 1"),
+        ({"x": [0.5, 1], "t": [0, 2**53 + 1]}, "cannot store exactly"),
+        ({"x": [0.5, 1], "name": ["a", "b"]}, "'name' of X is not numeric"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            DBSCAN(backend="cuda").fit(DeviceFrame(cupy, pd.DataFrame(columns)))
+
+
+@pytest.mark.parametrize(("metric", "eps"), [("euclidean", 1.5), ("cosine", 0.03)])
+@pytest.mark.parametrize("on_device", [False, True])
+def test_groups_get_the_clusters_of_the_other_backends(cupy, metric, eps, on_device):
+    groups, given = np.arange(200) % 3, cupy.asarray(X) if on_device else X
+    expected = DBSCAN(eps, metric=metric, backend="numpy").fit_predict(X, groups=groups)
+    model = DBSCAN(eps, metric=metric, backend="cuda").fit(given, groups=groups)
+    assert_array_equal(model.labels_.get() if on_device else model.labels_, expected)
+    assert model.backend_ == "cuda" and expected.max() >= 5

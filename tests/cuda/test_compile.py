@@ -5,11 +5,11 @@ from importlib.resources import files
 
 import pytest
 
-from gpu_dbscanpp.cuda._runtime import FOREST, POINTS, TILES, TREES
+from gpu_dbscanpp.cuda._runtime import NARROW, POINTS, WIDE
 from tests.cuda.harness.program import signatures
 
-MODULES = {"points": POINTS, "forest": FOREST, "tiles": TILES} | {
-    f"tree{width}": module for width, module in TREES.items()
+MODULES = {"points": POINTS, "wide": WIDE} | {
+    f"narrow{width}": module for width, module in NARROW.items()
 }
 
 

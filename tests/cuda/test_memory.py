@@ -1,6 +1,8 @@
 """Running short of device memory."""
 
+import re
 import sys
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from gpu_dbscanpp import DBSCAN, DBSCANPP
+from gpu_dbscanpp._inputs.device import is_out_of_memory, to_host
 from gpu_dbscanpp.cuda import _memory
 from gpu_dbscanpp.cuda._index import needed_bytes
 from tests import oracle, problems
@@ -129,3 +132,67 @@ def test_free_memory_is_nvmls_for_the_devices_bus_id(gpu, monkeypatch):
     assert calls == ["init", "shutdown"] * 3
     monkeypatch.setitem(sys.modules, "pynvml", None)
     assert _memory.device_memory() == (5000, 5000, "CUDA")
+
+
+def test_batches_do_not_starve_beside_another_librarys_pool(gpu):
+    X = blobs(1500, 3)
+    model = DBSCANPP(1, min_samples=3, m=60, backend="numpy").fit(X[:60])
+    expected = model.predict(X)
+    gpu.allocator = lambda size: None
+    gpu.cupy.cuda.Device.mem_info = (2000, 4_000_000)  # the pool holds the rest
+    assert_array_equal(model.set_params(backend="cuda").predict(X), expected)
+    assert batches(gpu) == 1
+    gpu.largest_allocation = 16_000
+    assert_array_equal(model.predict(X), expected)
+
+
+def test_cuvs_reports_a_full_device_in_its_own_words():
+    assert is_out_of_memory(RuntimeError("Error: CUDA memory allocation error at rmm"))
+
+
+def test_a_finished_fit_outlives_a_gpu_with_no_room_for_its_components(gpu):
+    X = np.repeat(blobs(4, 200, np.float32), 200, axis=0)
+    given = gpu.cupy.asarray(X)
+    gpu.capacity = int(1.7 * X.nbytes)
+    with pytest.warns(RuntimeWarning, match="no room for the results"):
+        model = DBSCAN(backend="cuda").fit(given)
+    assert model.backend_ == "cuda"
+    assert_array_equal(model.labels_, np.arange(800) // 200)
+    assert_array_equal(model.components_, X)
+
+
+@pytest.mark.parametrize(
+    ("width", "dtype", "params"),
+    [
+        (2, np.float64, {"backend": "cuda", "eps": 1, "m": 3, "linkage": "ball"}),
+        (2, np.float16, {"backend": "auto", "eps": 0.01, "metric": "cosine"}),
+        (12, np.int16, {"backend": "cuda", "eps": 0.1, "metric": "cosine"}),
+        (3, np.int64, {"backend": "numpy", "eps": 0.01, "metric": "cosine"}),
+    ],
+)
+@pytest.mark.parametrize("fits", [True, False], ids=["fit", "predict"])
+def test_memory_may_run_out_at_any_allocation(gpu, width, dtype, params, fits):
+    X = blobs(64, width).astype(dtype)
+    given = gpu.cupy.asarray(X)[::2]
+
+    def answers(model, rows):
+        if fits:
+            return [to_host(model.fit(rows).labels_), to_host(model.components_)]
+        return [to_host(model.predict(rows)), to_host(model.outlier_scores(rows))]
+
+    expected = answers(DBSCANPP(min_samples=2, **params | {"backend": "numpy"}).fit(X[::2]), X[::2])
+    model = DBSCANPP(min_samples=2, **params).fit(given)
+    gpu.allocations, refused = 0, 0
+    answers(model, given)
+    for number in range(1, gpu.allocations + 1):
+        gpu.refuse, gpu.allocations, gpu.refusals = number, 0, 0
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                for found, wanted in zip(answers(model, given), expected, strict=True):
+                    assert_array_equal(found, wanted, strict=True)
+            except _memory.DeviceMemoryError as error:
+                assert params["backend"] == "cuda"
+                assert re.search(r"need about (?!0\.0 MB).* are free", str(error))
+                refused += 1
+        assert gpu.refusals == 1
+    assert len(set(expected[0])) > 1 and refused < gpu.refuse

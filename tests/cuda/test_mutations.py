@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from gpu_dbscanpp import DBSCAN
 from tests.cuda import test_oracle
 from tests.cuda.harness.program import KernelFault
 
@@ -22,13 +23,18 @@ def mutate(gpu, marker, old, new):
 
 
 def test_a_deleted_barrier(gpu):
-    mutate(gpu, "tiles.cu", "__syncthreads();  // the columns are staged", "")
+    mutate(gpu, "wide.cuh", "__syncwarp();  // the columns are staged", "")
     with pytest.raises(AssertionError, match="Arrays are not equal"):
         test_oracle.test_sizes_across_warp_and_block_edges(129, 17)
 
 
 def test_an_index_off_by_one(gpu):
-    mutate(gpu, "points.cu", "if (item >= n) return;", "if (item > n) return;")
+    mutate(
+        gpu,
+        "points.cu",
+        "if (slot < n && labels[slot] != NONE)",
+        "if (slot <= n && labels[slot] != NONE)",
+    )
     with pytest.raises(KernelFault, match="AddressSanitizer: heap-buffer-overflow"):
         test_oracle.test_sizes_across_warp_and_block_edges(33, 4)
 
@@ -42,7 +48,7 @@ def test_a_float64_scalar_passed_for_a_float(gpu, monkeypatch):
 
     monkeypatch.setattr(gpu, "launch", widen)
     with pytest.raises(TypeError, match="limit is a float32, but a float64 was passed"):
-        test_oracle.test_sizes_across_warp_and_block_edges(33, 4)
+        DBSCAN(backend="cuda").fit(np.eye(9))
 
 
 def test_a_union_made_without_an_atomic(gpu):

@@ -65,7 +65,8 @@ def test_cupy():
     checked = compare(make_cupy(Gpu(0)), cupy, "")
     assert {".ndarray.set", ".cuda.Device.pci_bus_id", ".MemoryPool"} & set(checked)
     chains = used(r"(?:cp|cupy\(\)|device\.cupy\(\))")
-    assert len(chains) > 15 and chains <= set(checked)
+    assert len(chains) > 15 and chains - {".__version__", ".__version__.split"} <= set(checked)
+    assert cupy.__version__.split(".")[1].isdigit()
     assert cupy.cuda.runtime.CUDARuntimeError(35).status == 35
     assert hasattr(cupy.cuda.MemoryPointer, "ptr") and hasattr(cupy.cuda.Stream.null, "ptr")
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)

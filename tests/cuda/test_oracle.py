@@ -5,10 +5,12 @@ import pytest
 from numpy.testing import assert_array_equal
 from sklearn.metrics.pairwise import cosine_distances, haversine_distances
 
-from gpu_dbscanpp import DBSCAN, DBSCANPP, k_center
+from gpu_dbscanpp import DBSCAN, DBSCANPP, k_center, sweep
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Resources
-from gpu_dbscanpp.cuda import _tiles, _tree
+from gpu_dbscanpp.cuda import _search
+from gpu_dbscanpp.cuda._cloud import Narrow
 from gpu_dbscanpp.cuda._index import CudaIndex
+from gpu_dbscanpp.cuda._sketch import Wide
 from tests import oracle, problems
 from tests import test_definition as definition
 
@@ -51,6 +53,30 @@ def test_k_center_equals_the_oracle(seed):
     definition.test_k_center_equals_the_oracle("cuda", seed)
 
 
+@seeds(540, 558, always=3)
+def test_k_center_starts_anywhere_and_gives_its_distances(seed):
+    definition.test_k_center_starts_anywhere_and_gives_its_distances("cuda", seed)
+
+
+@seeds(600, 672, always=9)
+def test_grown_clusters_equal_the_oracle(seed):
+    definition.test_grown_clusters_equal_the_oracle("cuda", seed)
+
+
+@pytest.mark.parametrize("width", [2, 20])
+def test_stages_may_come_in_any_order_and_change_no_argument(width):
+    definition.test_stages_may_come_in_any_order_and_change_no_argument("cuda", 300, width)
+
+
+@pytest.mark.parametrize("width", [2, 20])
+def test_a_sweep_gives_the_labels_of_separate_fits(cupy, width):
+    rng = np.random.default_rng(width)
+    X = problems.points(rng, "blobs", 200, width)
+    values = problems.measured_eps(rng, X) * np.array([0.8, 1, 1.2])
+    for result in sweep(cupy.asarray(X), values, m="cover", backend="cuda"):
+        assert_array_equal(result.labels.get(), oracle.cluster(X, result.eps, 5, "cover").labels)
+
+
 @pytest.mark.parametrize("case", definition.CASES, ids=lambda case: case["name"])
 @pytest.mark.parametrize("padding", [0, 30])
 @pytest.mark.parametrize("estimator", [DBSCAN, DBSCANPP])
@@ -77,7 +103,7 @@ def test_sizes_across_warp_and_block_edges(n, width):
     check_every_stage(rng, problems.points(rng, "blobs", n, width, np.float32))
 
 
-@pytest.mark.parametrize("width", [15, 16, 31, 32, 48, 49])
+@pytest.mark.parametrize("width", [6, 8, 9, 15, 16, 31, 32, 33, 48, 49, 129])
 def test_widths_across_the_edges_of_a_tile(width):
     rng = np.random.default_rng(width)
     check_every_stage(rng, problems.points(rng, "lattice", 90, width))
@@ -86,11 +112,10 @@ def test_widths_across_the_edges_of_a_tile(width):
 @pytest.mark.parametrize("width", [2, 18])
 @pytest.mark.parametrize("kind", ["blobs", "lattice", "duplicates", "line"])
 def test_work_split_over_launches_as_for_large_data(monkeypatch, kind, width):
-    monkeypatch.setattr(_tree, "_LAUNCH_WORK", 129 * width**2)
-    monkeypatch.setattr(_tiles, "_LAUNCH_WORK", 128 * 100 * width)
-    monkeypatch.setattr(_tiles, "_LEAST_SWEEP", 100)
-    monkeypatch.setattr(_tiles, "_NEARBY", 32)
-    monkeypatch.setattr(_tiles, "_CANDIDATES", 70)
+    monkeypatch.setattr(_search, "_LAUNCH_WORK", 0)
+    monkeypatch.setattr(_search, "_SPANS", (2, 5))
+    for layout in (Narrow, Wide):
+        monkeypatch.setattr(layout, "visits", lambda self, leaves: [1, 3])
     rng = np.random.default_rng(width)
     check_every_stage(rng, problems.points(rng, kind, 390, width))
 
@@ -107,7 +132,7 @@ def test_the_schedule_changes_nothing(width):
 
 def test_clusters_that_span_every_pass_of_linking():
     rng = np.random.default_rng(0)
-    steps = np.where(rng.random(17_000) < 0.01, 2.0, 1.0)  # ten levels of the tree
+    steps = np.where(rng.random(34_000) < 0.01, 2.0, 1.0)  # three levels of the tree
     X = rng.permutation(np.cumsum(steps))[:, None]
     line = np.sort(X[:, 0])
     chain = np.cumsum(np.diff(line, prepend=0) > 1)[np.searchsorted(line, X[:, 0])]

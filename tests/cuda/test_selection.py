@@ -11,12 +11,21 @@ from scipy import sparse
 from gpu_dbscanpp import DBSCAN, DBSCANPP, k_center
 from gpu_dbscanpp._cli import doctor
 from gpu_dbscanpp._engine import host
+from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp.cuda import _runtime
 from tests import oracle, problems
 from tests.cuda.harness.library import CUDARuntimeError
 
 X = problems.points(np.random.default_rng(0), "blobs", 150, 3)
 LABELS = oracle.cluster(X, 1, 5, lowest=True).labels
+
+
+@pytest.fixture(autouse=True)
+def warmings(monkeypatch):
+    """Counts the doctor's calls to fill the cache, in place of minutes of compiling."""
+    calls = []
+    monkeypatch.setattr(host, "warm_cache", lambda: calls.append(1))
+    return calls
 
 
 @pytest.fixture
@@ -85,7 +94,7 @@ def test_auto_leaves_small_host_data_and_other_metrics_on_the_cpu(gpu, monkeypat
 
 
 def miscompute(gpu):
-    gpu.cupy.cumsum = lambda a, dtype: gpu.cupy.ones(len(a), dtype)
+    gpu.cupy.arange = lambda start, dtype: gpu.cupy.zeros(start, dtype)
 
 
 def miscompile(gpu):
@@ -117,14 +126,14 @@ def test_auto_tries_again_a_gpu_that_was_full(gpu):
     assert DBSCAN(1).fit(given).backend_ == "cuda"
 
 
-def test_doctor_reports_a_machine_without_a_gpu(capsys, monkeypatch):
+def test_doctor_reports_a_machine_without_a_gpu(capsys, monkeypatch, warmings):
     monkeypatch.setitem(sys.modules, "cupy", None)
     assert doctor.run() == 0
     report = capsys.readouterr().out
     assert re.search(rf"^numpy +{np.__version__}$", report, re.MULTILINE)
     assert re.search(r"^GPU +not usable. The CUDA backend needs CuPy", report, re.MULTILINE)
     assert re.search(r"^cpu, native edges +ok$", report, re.MULTILINE)
-    assert "cuda, " not in report
+    assert "cuda, " not in report and warmings == [1]
 
 
 def test_doctor_reports_devices_and_faults(gpu, capsys):
@@ -137,3 +146,29 @@ def test_doctor_reports_devices_and_faults(gpu, capsys):
     miscompute(gpu)
     assert doctor.run() == 1
     assert re.search(r"cuda, native edges +FAILED: core linkage", capsys.readouterr().out)
+
+
+def test_the_self_check_covers_the_product_of_codes(gpu):
+    """Only the chunks beyond those that stay in registers are spoilt here."""
+    old = "ours.load(codes + chunk * 8 * LEAF), "
+    gpu.edit = lambda source: source.replace(old, "ours.load(codes), ")
+    assert re.search("differs from NumPy's in 72 dimensions", Engine("cuda").find_fault())
+
+
+@pytest.mark.parametrize(
+    ("version", "architecture", "advice"),
+    [("14.0.1", 80, "CuPy 14.1 or later, not 14.0.1"), ("14.2.0", 70, r"sm_70.*\[cuda12\]")],
+)
+def test_a_cupy_that_does_not_suit_is_named(gpu, large, capsys, version, architecture, advice):
+    gpu.cupy.__version__, gpu.architecture = version, architecture
+    with pytest.raises(RuntimeError, match=advice):
+        DBSCAN(backend="cuda").fit(X)
+    with pytest.warns(RuntimeWarning, match=advice):
+        assert_array_equal(DBSCAN(1).fit_predict(X), LABELS)
+    assert doctor.run() == 1 and re.search(advice, capsys.readouterr().out)
+    assert not gpu.launches
+
+
+def test_an_older_gpu_runs_with_cuda_12(gpu):
+    gpu.architecture, gpu.cupy.cuda.runtime.runtimeGetVersion = 70, lambda: 12090
+    assert_array_equal(DBSCAN(1, backend="cuda").fit_predict(X), LABELS)

@@ -1,8 +1,9 @@
-// Points, the distance rule and the union-find. The loader puts this file before every other.
+// Points, warps, the distance rule and the union-find. The loader puts this file before every other.
 //
 // A "row" is a point's place in the caller's array and a "slot" its place in spatial order. Both
-// fit in an int; whatever is multiplied by a width is a long long. The host passes each struct by
-// value as 8-byte words, field for field as the tuple of the same name.
+// fit in an int; whatever is multiplied by a width is a long long. A "leaf" is 32 places in a row,
+// so a warp takes one, and any set of its places is a bit mask. The host passes each struct by
+// value as 8-byte words, field for field as the class of the same name.
 
 // A CPU that stands in for the GPU defines these to switch threads and to count work.
 #ifndef INTERLEAVE
@@ -11,34 +12,16 @@
 #endif
 
 constexpr int NONE = 0x7fffffff;  // above every row, slot and cluster number
-constexpr int LEAF_SHIFT = 5;
-constexpr int LEAF = 1 << LEAF_SHIFT;
+constexpr int LEAF = 32;
+constexpr unsigned ALL = 0xffffffff;
 constexpr float FLOAT_MAX = 0x1.fffffep127f;
 constexpr double DOUBLE_MAX = 0x1.fffffffffffffp1023;
-constexpr double DOUBLE_STEP = 0x1p-1074;
 
 // The caller's array. One of the two pointers is null.
 struct Points {
     const float* narrow;
     const double* wide;
     long long width;
-};
-
-// Points in spatial order, with the float32 "shadows" that filters work on.
-struct Cloud {
-    Points points;
-    const int* rows;       // of each slot
-    const float* shadows;  // (x - centre) * scale; each search has its own layout
-    double scale;          // a power of two
-    long long rounded;     // 0 if the shadows are the points themselves
-};
-
-// Items first to last - 1 of a list of slots. A null list is every slot.
-struct Queries {
-    Cloud cloud;
-    const int* slots;
-    long long first;
-    long long last;
 };
 
 __device__ inline long long thread_number() {
@@ -50,6 +33,51 @@ __device__ inline T lesser(T a, T b) { return b < a ? b : a; }
 
 template <class T>
 __device__ inline T greater(T a, T b) { return a < b ? b : a; }
+
+// Whatever follows that involves other lanes must be reached by all 32.
+__device__ inline int lane() { return threadIdx.x % LEAF; }
+__device__ inline int warp_number() { return (int)(thread_number() / LEAF); }
+__device__ inline unsigned ballot(bool vote) { return __ballot_sync(ALL, vote); }
+__device__ inline int first_bit(unsigned mask) { return __ffs(mask) - 1; }
+__device__ inline bool has(unsigned mask, int bit) { return mask >> bit & 1; }
+
+template <class T>
+__device__ inline T from_lane(T value, int source) { return __shfl_sync(ALL, value, source); }
+
+// Every lane gets the same result, provided that `combine` commutes.
+template <class T, class Combine>
+__device__ inline T across_warp(T value, Combine combine) {
+#pragma unroll
+    for (int step = LEAF / 2; step; step /= 2) value = combine(value, __shfl_xor_sync(ALL, value, step));
+    return value;
+}
+
+template <class T>
+__device__ inline T warp_min(T value) { return across_warp(value, [](T a, T b) { return lesser(a, b); }); }
+
+template <class T>
+__device__ inline T warp_max(T value) { return across_warp(value, [](T a, T b) { return greater(a, b); }); }
+
+template <class T>
+__device__ inline T warp_sum(T value) { return across_warp(value, [](T a, T b) { return a + b; }); }
+
+#if __CUDA_ARCH__ >= 800
+__device__ inline int warp_min(int value) { return __reduce_min_sync(ALL, value); }
+__device__ inline int warp_max(int value) { return __reduce_max_sync(ALL, value); }
+__device__ inline int warp_sum(int value) { return __reduce_add_sync(ALL, value); }
+#endif
+
+// Floats go as integers in the same order: that is quicker, and flushes no subnormal.
+__device__ inline int in_order(int bits) { return bits < 0 ? bits ^ 0x7fffffff : bits; }
+__device__ inline float warp_min(float value) { return __int_as_float(in_order(warp_min(in_order(__float_as_int(value))))); }
+__device__ inline float warp_max(float value) { return __int_as_float(in_order(warp_max(in_order(__float_as_int(value))))); }
+
+// A place at the end of a list for each lane that `wants` one. `size` counts the list.
+__device__ inline int append(int* size, bool wants) {
+    const unsigned lanes = ballot(wants);
+    const int first = lanes && lane() == 0 ? atomicAdd(size, __popc(lanes)) : 0;
+    return from_lane(first, 0) + __popc(lanes & ((1u << lane()) - 1));
+}
 
 // CuPy compiles with -ftz=true, under which a plain cast turns a subnormal float into zero.
 __device__ inline double widen(float value) {
@@ -77,6 +105,11 @@ __device__ inline double coordinate(const Points& points, long long row, long lo
     return points.wide ? points.wide[at] : widen(points.narrow[at]);
 }
 
+// A coordinate as the float32 that filters work on.
+__device__ inline float shadow(double x, double centre, double scale, float limit = FLOAT_MAX) {
+    return greater(-limit, lesser(narrow((x - centre) * scale), limit));
+}
+
 // One step of the distance rule. The intrinsics keep the compiler from fusing the two operations.
 __device__ inline double add_square(double sum, double step) {
     return __dadd_rn(sum, __dmul_rn(step, step));
@@ -85,33 +118,17 @@ __device__ inline double add_square(double sum, double step) {
 __device__ inline double squared_distance(const Points& a, int i, const Points& b, int j) {
     COUNT_DISTANCES(1);
     double sum = 0;
+    if (a.narrow && b.narrow) {  // the usual case of wide data, without a choice in each step
+        const float *ours = a.narrow + i * a.width, *theirs = b.narrow + j * a.width;
+#pragma unroll 2
+        for (int column = 0; column < (int)a.width; ++column)
+            sum = add_square(sum, widen(ours[column]) - widen(theirs[column]));
+        return sum;
+    }
 #pragma unroll 1
-    for (long long column = 0; column < a.width; ++column)
+    for (int column = 0; column < (int)a.width; ++column)
         sum = add_square(sum, coordinate(a, i, column) - coordinate(b, j, column));
     return sum;
-}
-
-// What a float32 estimate of d^2 proves: near up to `inner`, far above `outer`, nothing between.
-struct Band {
-    double bound;
-    float inner, outer;
-
-    template <class Exact>
-    __device__ bool holds(float estimate, Exact exact) const {
-        return estimate <= outer && (estimate <= inner || exact() <= bound);
-    }
-};
-
-// The band of `bound` when an estimated distance d is off by at most relative * d + slack.
-// `slack` must be at least width * 2^-60, which covers every float32 underflow.
-__device__ inline Band make_band(double bound, double scale, long long width, float relative,
-                                 float slack) {
-    const double dust = __dmul_rn((double)width, DOUBLE_STEP);  // the rule's own underflow
-    const float most = sqrtf(narrow(__dadd_rn(bound, dust) * scale * scale));
-    const float least = sqrtf(narrow(greater(__dadd_rn(bound, -dust), 0.0) * scale * scale));
-    const float high = (most + slack) * (1 + relative);
-    const float low = lesser(least, 1e18f) * (1 - relative) - slack;
-    return {bound, low > 0 ? low * low : -1.0f, high * high};
 }
 
 // A value that other threads may be changing.
@@ -145,9 +162,4 @@ __device__ inline int unite(int* parents, int a, int b) {
         const int low = lesser(a, b), high = greater(a, b);
         if (atomicCAS(parents + high, high, low) == high) return low;
     }
-}
-
-// K-center's order: farthest first, then lowest row.
-__device__ inline bool outranks(double reach, int row, double other_reach, int other_row) {
-    return reach > other_reach || (reach == other_reach && row < other_row);
 }

@@ -1,4 +1,4 @@
-// Bookkeeping between searches: components, FAISS's proposals, K-center's picks.
+// Components: joining by numbers and by FAISS's tables, and turning sets into labels.
 
 // Joins the `slots` that share a number. `members` has a place for each number, set to NONE.
 extern "C" __global__ void join_alike(const int* slots, const long long* numbers, long long n,
@@ -11,13 +11,39 @@ extern "C" __global__ void join_alike(const int* slots, const long long* numbers
     if (member != NONE) unite(parents, member, slots[item]);
 }
 
-// The root of each of `slots`, and for each root (if `firsts` is not null) the first item under it.
-extern "C" __global__ void find_roots(const int* slots, long long n, int* parents, int* roots,
-                                      int* firsts) {
+// The root of each of `slots`.
+extern "C" __global__ void find_roots(const int* slots, long long n, int* parents, int* roots) {
+    const long long item = thread_number();
+    if (item < n) roots[item] = find(parents, slots[item]);
+}
+
+// Sets `labels` to each member's root, and to NONE for other slots. Lists the `roots`, and lowers
+// each one's entry of `firsts` to the lowest row under it.
+extern "C" __global__ void survey_sets(const unsigned* members, long long n, const int* rows,
+                                       int* parents, int* labels, int* firsts, int* roots,
+                                       int* n_roots) {
+    const long long slot = thread_number();
+    const int root = slot < n && has(members[slot / LEAF], lane()) ? find(parents, (int)slot) : NONE;
+    if (slot < n) labels[slot] = root;
+    const bool first = root != NONE && rows[slot] < peek(firsts + root) && atomicMin(firsts + root, rows[slot]) == NONE;
+    const int place = append(n_roots, first);
+    if (first) roots[place] = root;
+}
+
+extern "C" __global__ void renumber(const int* numbers, long long n, int* labels) {
+    const long long slot = thread_number();
+    if (slot < n && labels[slot] != NONE) labels[slot] = numbers[labels[slot]];
+}
+
+// The label of each of `rows` (null: all), or that of its entry in `winners` (if any); else -1.
+extern "C" __global__ void read_labels(const long long* rows, long long n, const int* slots,
+                                       const int* labels, const int* winners, long long* out) {
     const long long item = thread_number();
     if (item >= n) return;
-    const int root = roots[item] = find(parents, slots[item]);
-    if (firsts && item < peek(firsts + root)) atomicMin(firsts + root, (int)item);
+    const int slot = slots[rows ? rows[item] : item];
+    int label = labels[slot];
+    if (label == NONE && winners && winners[slot] != NONE) label = labels[winners[slot]];
+    out[item] = label == NONE ? -1 : label;
 }
 
 // The error of FAISS's estimate for each query: see `faiss_filter.Filter`.
@@ -41,8 +67,8 @@ struct Table {
 };
 
 // The range search that FAISS lacks on a GPU: joins each pair of the table that is within `bound`.
-extern "C" __global__ void join_table(Cloud cloud, Table table, double bound, float inner,
-                                      float outer, int* parents) {
+extern "C" __global__ void join_table(Points points, const int* rows, Table table, double bound,
+                                      float inner, float outer, int* parents) {
     const long long at = thread_number(), down = at / table.length;
     if (down >= table.height) return;
     const float estimate = table.estimates[at], slack = table.slack[down];
@@ -50,26 +76,6 @@ extern "C" __global__ void join_table(Cloud cloud, Table table, double bound, fl
     const int a = table.ours[down], b = table.theirs[at % table.length];
     if (find(parents, a) == find(parents, b)) return;
     if (estimate <= inner - slack ||
-        squared_distance(cloud.points, cloud.rows[a], cloud.points, cloud.rows[b]) <= bound)
+        squared_distance(points, rows[a], points, rows[b]) <= bound)
         unite(parents, a, b);
-}
-
-// Appends to `picks` the candidates beyond `floor` that nothing blocks, and negates their reach.
-extern "C" __global__ void accept_picks(const int* candidates, const bool* blocked, long long n,
-                                        double floor, double* reach, int* picks, int* n_picks) {
-    const long long item = thread_number();
-    if (item >= n || candidates[item] == NONE || blocked[item]) return;
-    const int slot = candidates[item];
-    if (reach[slot] <= floor) return;
-    reach[slot] = -reach[slot];
-    picks[atomicAdd(n_picks, 1)] = slot;
-}
-
-// Counts the picks that no row can get ahead of any more: `best` and those that outrank it.
-extern "C" __global__ void count_settled(const int* picks, const int* n_picks, const int* best,
-                                         const double* reach, const int* rows, int* n_settled) {
-    const long long item = thread_number();
-    if (item >= *n_picks || *best == NONE) return;
-    const int slot = picks[item];
-    if (!outranks(fabs(reach[*best]), rows[*best], -reach[slot], rows[slot])) atomicAdd(n_settled, 1);
 }

@@ -129,6 +129,7 @@ class ndarray(NDArrayOperatorsMixin):
         if not isinstance(arr, np.ndarray) or (arr.dtype, arr.shape) != (self.dtype, self.shape):
             raise TypeError("set takes a NumPy array of the same type and shape")
         operand(self)[...] = arr
+        self.block.gpu.uploaded += arr.nbytes
 
     def __array_ufunc__(self, ufunc, method, *inputs, **kwargs):
         if method != "__call__" or kwargs or ufunc not in _UFUNCS:

@@ -2,6 +2,7 @@
 //
 // Each CUDA thread is a fiber. A few blocks are resident at a time; a seeded scheduler lets whole
 // warps and blocks run ahead of one another, and switches threads at every atomic and shared read.
+// Lanes keep step only where a kernel says so, and all 32 must then be at the same call.
 // Each array is copied to a heap block of its exact size, where AddressSanitizer guards it.
 
 #include <fcntl.h>
@@ -17,7 +18,9 @@
 
 struct Dim { unsigned x; };
 static Dim threadIdx, blockIdx, blockDim;
+struct alignas(8) float2 { float x, y; };
 struct alignas(16) float4 { float x, y, z, w; };
+struct alignas(16) int4 { int x, y, z, w; };
 
 extern char __start_shared[] __attribute__((weak)), __stop_shared[] __attribute__((weak));
 
@@ -33,9 +36,18 @@ namespace host {
 constexpr int WARP = 32, MOST_THREADS = 256, RESIDENT = 3, SHARED_BYTES = 48 << 10;
 constexpr long STACK_BYTES = (64 << 10) + 320;  // not a power of two, for the cache's sake
 
+// The operation that a warp's lanes are gathering for. Values alternate between two sets, since a
+// lane may reach the next one before another has read this one's.
+struct Warp {
+    unsigned arrived, left, turn;
+    long long values[2][WARP];
+    unsigned votes[2];
+};
+
 struct Block {
+    Warp warps[MOST_THREADS / WARP];
     unsigned id;
-    int alive, arrived, barrier_line, votes, verdict;
+    int alive, arrived, barrier_line;
     unsigned ready[MOST_THREADS / WARP];  // a bit for each lane that can run
     void* stacks[MOST_THREADS];
     char shared[SHARED_BYTES];
@@ -69,17 +81,52 @@ UNCHECKED static void wake_all(Block* b) {
     for (unsigned warp = 0; warp < blockDim.x / WARP; ++warp) b->ready[warp] = ~0u;
 }
 
-UNCHECKED static int barrier(int vote, int line) {
+UNCHECKED static void barrier(int line) {
     if (block->arrived && block->barrier_line != line) fail("threads wait at different barriers");
     block->barrier_line = line;
-    block->votes |= vote != 0;
     ++block->arrived;
     sleep();
-    return block->verdict;
+}
+
+// Waits for the whole warp. Returns the set that holds what each lane has brought.
+UNCHECKED static unsigned exchange(long long value) {
+    Warp& warp = block->warps[threadIdx.x / WARP];
+    const unsigned lane = threadIdx.x % WARP, turn = warp.turn;
+    if (warp.left) fail("a lane left while its warp has work in common");
+    if (warp.arrived == 0) warp.votes[turn] = 0;
+    warp.values[turn][lane] = value;
+    warp.votes[turn] |= unsigned(value != 0) << lane;
+    warp.arrived |= 1u << lane;
+    if (warp.arrived != ~0u) {
+        sleep();
+        return turn;
+    }
+    warp.arrived = 0, warp.turn ^= 1;
+    block->ready[threadIdx.x / WARP] = ~0u;
+    return turn;
+}
+
+UNCHECKED static unsigned ballot(bool vote) {
+    const unsigned turn = exchange(vote);
+    return block->warps[threadIdx.x / WARP].votes[turn];
+}
+
+UNCHECKED static long long shuffle(long long value, int source) {
+    if (source < 0 || source >= WARP) fail("there is no such lane");
+    const unsigned turn = exchange(value);
+    return block->warps[threadIdx.x / WARP].values[turn][source];
+}
+
+UNCHECKED static int dot(int a, int b, int sum) {
+    for (int shift = 0; shift < 32; shift += 8) sum += (signed char)(a >> shift) * (signed char)(b >> shift);
+    return sum;
 }
 
 UNCHECKED static void thread_main() {
     kernel(words);
+    Warp& warp = block->warps[threadIdx.x / WARP];
+    if (warp.arrived) fail("a lane left while its warp has work in common");
+    warp.left = 1;
     --block->alive;
     sleep();
 }
@@ -87,7 +134,8 @@ UNCHECKED static void thread_main() {
 UNCHECKED static void admit(Block* b, unsigned id) {
     b->id = id;
     b->alive = blockDim.x;
-    b->arrived = b->votes = 0;
+    b->arrived = 0;
+    for (Warp& warp : b->warps) warp.arrived = warp.left = warp.turn = 0;
     wake_all(b);
     if (owner_of_shared == b) owner_of_shared = nullptr;
     memset(b->shared, 0xA5, __stop_shared - __start_shared);
@@ -110,7 +158,8 @@ UNCHECKED static void advance(Block* b, unsigned turns) {
     blockIdx.x = b->id;
     const unsigned warps = blockDim.x / WARP;
     unsigned warp = draw(warps);
-    while (!b->ready[warp]) warp = (warp + 1) % warps;
+    for (unsigned tried = 0; !b->ready[warp]; warp = (warp + 1) % warps)
+        if (++tried > warps) fail("lanes wait for one another at different places");
     for (; turns && b->ready[warp]; --turns) {
         for (unsigned step = 0, shuffle = draw(WARP); step < WARP; ++step) {
             if (!(b->ready[warp] >> (step ^ shuffle) & 1)) continue;
@@ -120,8 +169,7 @@ UNCHECKED static void advance(Block* b, unsigned turns) {
     }
     if (b->arrived == 0 || b->arrived < b->alive) return;
     if (b->alive < (int)blockDim.x) fail("a thread left while others wait at a barrier");
-    b->verdict = b->votes;
-    b->arrived = b->votes = 0;
+    b->arrived = 0;
     wake_all(b);
 }
 
@@ -226,8 +274,8 @@ T atomic(T* place, Change change) {
 
 template <class To, class From>
 To bits(From from) {
-    To to;
-    memcpy(&to, &from, sizeof to);
+    To to = 0;
+    memcpy(&to, &from, sizeof to < sizeof from ? sizeof to : sizeof from);
     return to;
 }
 
@@ -237,8 +285,10 @@ To bits(From from) {
 #define __global__
 #define __launch_bounds__(...)
 #define __shared__ __attribute__((section("shared")))
-#define __syncthreads() host::barrier(0, __LINE__)
-#define __syncthreads_or(vote) host::barrier(vote, __LINE__)
+#define __syncthreads() host::barrier(__LINE__)
+#define __syncwarp() host::exchange(0)
+#define __ballot_sync(lanes, vote) host::ballot(vote)
+#define __dp4a host::dot
 #define INTERLEAVE() host::yield()
 #define COUNT_DISTANCES(n) (host::distances += (n))
 
@@ -246,13 +296,21 @@ template <class T> T atomicAdd(T* place, T value) { return host::atomic(place, [
 template <class T> T atomicMin(T* place, T value) { return host::atomic(place, [=](T old) { return value < old ? value : old; }); }
 template <class T> T atomicMax(T* place, T value) { return host::atomic(place, [=](T old) { return value > old ? value : old; }); }
 template <class T> T atomicCAS(T* place, T expected, T value) { return host::atomic(place, [=](T old) { return old == expected ? value : old; }); }
+template <class T> T atomicOr(T* place, T value) { return host::atomic(place, [=](T old) { return old | value; }); }
 
+template <class T> T __shfl_sync(unsigned, T value, int source) { return host::bits<T>(host::shuffle(host::bits<long long>(value), source)); }
+template <class T> T __shfl_xor_sync(unsigned lanes, T value, int flip) { return __shfl_sync(lanes, value, threadIdx.x % host::WARP ^ flip); }
+
+inline int max(int a, int b) { return a < b ? b : a; }
+inline int __popc(unsigned value) { return __builtin_popcount(value); }
+inline int __float_as_int(float value) { return host::bits<int>(value); }
+inline float __int_as_float(int value) { return host::bits<float>(value); }
 inline double __dadd_rn(double a, double b) { return a + b; }
 inline double __dmul_rn(double a, double b) { return a * b; }
 inline long long __double_as_longlong(double value) { return host::bits<long long>(value); }
 inline double __longlong_as_double(long long value) { return host::bits<double>(value); }
 inline int __ffs(int value) { return __builtin_ffs(value); }
 inline int __clz(int value) { return __builtin_clz(value); }
-// The kernels never give these a NaN, and libm's cost a call each.
+// The kernels give these a NaN only as b, and libm's cost a call each.
 #define fminf(a, b) lesser<float>(a, b)
 #define fmaxf(a, b) greater<float>(a, b)

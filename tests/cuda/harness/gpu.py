@@ -29,13 +29,15 @@ class Gpu:
         self.capacity = 1 << 40
         self.largest_allocation = 1 << 40  # as if memory were fragmented
         self.pool_limit = 0
-        self.devices = 2
+        self.allocator = None  # in place of the pool's
+        self.refuse = None  # the number of one allocation that fails
+        self.devices, self.architecture = 2, 80
         self.edit = lambda source: source
         self.ends_only = False  # run only a grid's first and last block, on sparse memory
         self.also_at = 0.0  # and the block this far along it
 
-        self.used = self.peak = self.refusals = 0
-        self.distances = self.synchronisations = self.downloaded = 0
+        self.used = self.peak = self.allocations = self.refusals = 0
+        self.distances = self.synchronisations = self.downloaded = self.uploaded = 0
         self.launches = []  # (kernel, blocks, threads, device, stream)
 
         self.current = _Current()
@@ -43,7 +45,9 @@ class Gpu:
 
     def reserve(self, nbytes):
         size = -(-nbytes // 512) * 512
-        if size > self.largest_allocation or self.used + size > (self.pool_limit or self.capacity):
+        self.allocations += 1
+        room = min(self.largest_allocation, (self.pool_limit or self.capacity) - self.used)
+        if size > room or self.allocations == self.refuse:
             self.refusals += 1
             raise OutOfMemoryError(f"Out of memory allocating {size:,} bytes")
         self.used += size
@@ -63,7 +67,6 @@ class Gpu:
                     _check_array(kernel, word, value)
                     pointers.append(program.Pointer(len(words), value, word.writable))
                 words.append(0 if word.pointer else _scalar_bits(kernel, word, value))
-        self.current.exposed.clear()
         self.launches.append(
             (kernel, blocks, threads, self.current.device, self.current.stream.ptr)
         )

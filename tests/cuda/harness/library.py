@@ -64,6 +64,18 @@ def make_cupy(gpu):
         gpu.synchronisations += 1
         return store(gpu, np.argsort(operand(a), kind={"stable": "stable"}[kind]))
 
+    def sort(a):
+        out = a.copy()
+        out.sort()
+        return out
+
+    def isin(element, test_elements):
+        Block(gpu, 2 * test_elements.nbytes + 8 * element.size)  # a sort and a search
+        return store(gpu, np.isin(operand(element), operand(test_elements)))
+
+    def count_nonzero(a):
+        return store(gpu, np.count_nonzero(operand(a)))
+
     def cumsum(a, *, dtype):
         return store(gpu, np.cumsum(operand(a), dtype=dtype))
 
@@ -81,6 +93,9 @@ def make_cupy(gpu):
             return partial(gpu.launch, self._source, name)
 
     class MemoryPool:
+        def malloc(self, size):
+            raise NotImplementedError
+
         def free_bytes(self):
             return 0
 
@@ -90,8 +105,10 @@ def make_cupy(gpu):
         def get_limit(self):
             return gpu.pool_limit
 
+    pool = MemoryPool()
+
     def get_default_memory_pool():
-        return MemoryPool()
+        return pool
 
     return _module(
         "cupy",
@@ -107,8 +124,10 @@ def make_cupy(gpu):
             ascontiguousarray,
         ),
         *(flatnonzero, argsort, cumsum, concatenate, where, np.minimum),
+        *(sort, isin, count_nonzero),
         *(RawModule, get_default_memory_pool),
-        cuda=_make_cuda(gpu, MemoryPool),
+        cuda=_make_cuda(gpu, pool),
+        __version__="14.2.0",
     )
 
 
@@ -120,6 +139,7 @@ def _make_cuda(gpu, pool):
         id = property(lambda self: self._id)
         mem_info = property(lambda self: (gpu.capacity - gpu.used, gpu.capacity))
         pci_bus_id = property(lambda self: f"0000:{0x41 + self._id:02X}:00.0")
+        compute_capability = property(lambda self: str(gpu.architecture))
         attributes = property(lambda self: {"MultiProcessorCount": 1})
 
         def __enter__(self):
@@ -147,13 +167,22 @@ def _make_cuda(gpu, pool):
         stream.ptr = gpu.current.stream.ptr
         return stream
 
+    def get_allocator():
+        return gpu.allocator or pool.malloc
+
     def getDeviceCount():
         if gpu.devices == 0:
             raise CUDARuntimeError(100)
         return gpu.devices
 
     def getDeviceProperties(device):
-        return {"name": b"Simulated GPU", "major": 8, "minor": 0, "totalGlobalMem": gpu.capacity}
+        major, minor = divmod(gpu.architecture, 10)
+        return {
+            "name": b"Simulated GPU",
+            "major": major,
+            "minor": minor,
+            "totalGlobalMem": gpu.capacity,
+        }
 
     def driverGetVersion():
         return 13010
@@ -164,7 +193,7 @@ def _make_cuda(gpu, pool):
     runtime = (getDeviceCount, getDeviceProperties, driverGetVersion, runtimeGetVersion)
     return _module(
         "cupy.cuda",
-        *(Device, Stream, get_current_stream, pool),
+        *(Device, Stream, get_current_stream, get_allocator, type(pool)),
         runtime=_module("cupy.cuda.runtime", CUDARuntimeError, *runtime),
     )
 

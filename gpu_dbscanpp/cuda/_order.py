@@ -1,0 +1,44 @@
+"""Spatial order: the host side of order.cu."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpu_dbscanpp._algorithm.protocol import Array
+from gpu_dbscanpp._inputs.device import cupy
+from gpu_dbscanpp.cuda._runtime import LEAF, POINTS, Points, Struct
+
+_LEAF_SHIFT, _CELL_SHIFT, _CELL_THREADS = 5, 10, 256
+
+
+@dataclass(frozen=True, eq=False)
+class Keys(Struct):
+    values: Array | None
+    n: int
+    bits: int
+    fresh: bool
+
+
+def spatial_order(array: Array) -> tuple[Array, Array]:
+    """The row of each slot and the slot of each row, as in a balanced KD-tree.
+
+    Unlike a Morton order, this does not degrade with outliers, uneven density or more columns.
+    """
+    cp, points, n = cupy(), Points.of(array), len(array)
+    shift = (n - 1).bit_length()
+    keys = Keys(cp.empty(n, np.uint64) if shift > _CELL_SHIFT else None, n, shift, True)
+    columns = points.width
+    while keys.values is not None and shift > _CELL_SHIFT:
+        cells = -(-n >> shift)
+        axes = cp.empty(2 * cells, np.int32)
+        POINTS.launch("choose_axes", cells * LEAF, points, keys, shift, axes)
+        POINTS.launch("make_keys", n, points, keys, shift, axes)
+        keys.values.sort()
+        keys = replace(keys, fresh=False)
+        # The cuts that are left fall evenly to the columns that are, and one sort makes a column's.
+        shift -= -(-(shift - _LEAF_SHIFT) // columns)
+        columns -= 1
+    rows, slots = cp.empty(n, np.int32), cp.empty(n, np.int32)
+    threads = -(-n >> _CELL_SHIFT) * _CELL_THREADS
+    POINTS.launch("finish_order", threads, points, keys, rows, slots, threads=_CELL_THREADS)
+    return rows, slots

@@ -1,0 +1,57 @@
+"""Sets of slots: the host side of subsets.cu."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_dbscanpp._algorithm.protocol import Array
+from gpu_dbscanpp._inputs.device import cupy, to_host, upload
+from gpu_dbscanpp.cuda._cloud import Cloud
+from gpu_dbscanpp.cuda._runtime import LEAF, POINTS
+
+
+class Subset(NamedTuple):
+    """Some slots of a whole cloud."""
+
+    masks: Array
+    """By leaf."""
+    size: int
+
+    @classmethod
+    def all(cls, whole: Cloud) -> "Subset":
+        return cls(whole.members, whole.size)
+
+    @classmethod
+    def of_rows(cls, rows: Array, slots: Array) -> "Subset":
+        """`rows` are distinct, and `slots` has the slot of every row."""
+        masks = cupy().zeros(-(-len(slots) // LEAF), np.uint32)
+        POINTS.launch("mark_rows", len(rows), upload(rows, np.int64), len(rows), slots, masks)
+        return cls(masks, len(rows))
+
+    def reaching(self, totals: Array, need: int, dense: bool = True) -> "Subset":
+        """Those whose total is at least `need` or, unless `dense`, below it."""
+        leaves = len(self.masks)
+        return self._derive("mark_totals", leaves * LEAF, leaves, totals, need, dense)
+
+    def without(self, other: "Subset") -> "Subset":
+        return self._derive("subtract_masks", len(self.masks), other.masks, len(self.masks))
+
+    def ascending(self, values: Array | None = None) -> Array:
+        """The slots, or their int32 `values`, sorted."""
+        cp, leaves = cupy(), len(self.masks)
+        out, size = cp.empty(self.size, np.int32), cp.zeros(1, np.int32)
+        if self.size:
+            POINTS.launch("list_members", leaves * LEAF, self.masks, leaves, values, out, size)
+        return sort(out)
+
+    def _derive(self, kernel: str, threads: int, *args: Any) -> "Subset":
+        masks, size = cupy().empty(len(self.masks), np.uint32), cupy().zeros(1, np.int32)
+        POINTS.launch(kernel, threads, self.masks, *args, masks, size)
+        return Subset(masks, to_host(size).item())
+
+
+def sort(array: Array) -> Array:
+    """Sorts in place."""
+    if len(array) > 1:
+        array.sort()
+    return array
