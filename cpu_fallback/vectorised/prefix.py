@@ -7,9 +7,13 @@ import numpy as np
 
 from gpu_dbscanpp._algorithm import axes
 
+RULE_COST = 128
+"""How many entries of a float64 product take as long as one pair by the rule."""
+_MOST_SURVIVORS = 0.05
 _UNIT = 2.0**-24
 _AXES = 128
 _BATCH_VALUES = 1 << 18
+"""Floats made at a time, so that they are still in cache when they are used."""
 
 Screen: TypeAlias = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 """From query rows, their bounds and target rows: a table, false only for pairs that are far."""
@@ -31,10 +35,9 @@ class Prefix:
         found, (columns, most) = self._axes, self._axes.basis.shape
         if targets is not None:
             bound = min(bound, found.spacing(targets))
-        # The rule takes about 300 times as long as BLAS for a column.
-        depth = min(most, found.depth(bound, 8, 300 * columns))
+        depth = min(most, found.depth(bound, 8, 2 * RULE_COST * columns))  # in float32's entries
         shrink = axes.product_error(depth, _UNIT)
-        if found.blurs(shrink, bound):
+        if found.blurs(shrink, bound) or found.survivors(bound, depth) > _MOST_SURVIVORS:
             return None
         if self._own[0].shape[1] != depth + 2:
             self._own = self._sketch(self._points, depth, shrink)
@@ -48,7 +51,12 @@ class Prefix:
             asking = left.take(ours, 0)
             asking[:, -1] = np.minimum(reach, 2.0**60) ** 2 / 2 - asking[:, -2]
             asking[:, -2] = -1
-            return asking @ right.take(theirs, 0).T >= 0
+            others, step = right.take(theirs, 0).T, max(1, _BATCH_VALUES // len(theirs))
+            maybe = np.empty((len(ours), len(theirs)), bool)
+            for start in range(0, len(ours), step):
+                part = slice(start, start + step)
+                np.greater_equal(asking[part] @ others, 0, out=maybe[part])
+            return maybe
 
         return test
 

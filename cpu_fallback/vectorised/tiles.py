@@ -10,15 +10,13 @@ from scipy import sparse
 
 from cpu_fallback.vectorised.forest import Forest
 from cpu_fallback.vectorised.geometry import Block, Pairs
-from cpu_fallback.vectorised.prefix import Prefix
+from cpu_fallback.vectorised.prefix import RULE_COST, Prefix
 from gpu_dbscanpp._algorithm import axes
 from gpu_dbscanpp._algorithm.protocol import Tick
 from gpu_dbscanpp._algorithm.rule import paired_distances, sparse_norms
 
 _PREFIX_PAIRS = 1 << 23
 """Fewer pairs do not repay finding the principal axes."""
-_RULE_COST = 128
-"""How many entries of a float64 product take as long as one pair by the rule."""
 
 
 class Rows(NamedTuple):
@@ -128,7 +126,7 @@ class ProductGeometry(Tiled):
                 yield ours, theirs, False
                 continue
             maybe = screen(ours, bounds[ours], theirs)
-            if np.count_nonzero(maybe) * _RULE_COST > maybe.size:
+            if np.count_nonzero(maybe) * RULE_COST > maybe.size:
                 yield ours[maybe.any(axis=1)], theirs, False
             else:
                 yield *Block(ours, theirs[None], maybe).pairs(maybe), True

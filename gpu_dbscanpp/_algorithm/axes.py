@@ -100,8 +100,9 @@ class Axes:
 
     def spacing(self, targets: int) -> float:
         """About the d² from a row to the nearest of this many others."""
+        nearest = np.sort(self._gaps[:, : max(1, targets)].min(axis=1))
         with np.errstate(over="ignore"):
-            return float(self._spacings[: max(1, targets)][-1] / self.scale / self.scale)
+            return float(nearest[len(nearest) // 2] / self.scale / self.scale)
 
     def blurs(self, error: float, bound: float) -> bool:
         """Whether a `product_error` this large would leave too many pairs near `bound` in doubt."""
@@ -114,17 +115,21 @@ class Axes:
         is the unit that coordinates are rounded to, if they are. The result is a `multiple`, and
         may pass the last axis by less than one.
         """
-        radius, most = math.sqrt(bound) * self.scale, self.basis.shape[1]
-        best, least = multiple, math.inf
+        most, best, least = self.basis.shape[1], multiple, math.inf
         for depth in range(multiple, most + multiple, multiple):
             if depth >= least or most <= multiple:
                 break
-            reach = min(radius, 4 * CLAMP * most) + 2 * step * math.sqrt(depth / 12)
-            distances, shares = self._profile(depth)
-            cost = depth + survivor_cost * shares[distances.searchsorted(reach * reach, "right")]
+            cost = depth + survivor_cost * self.survivors(bound, depth, step)
             if cost < least:
                 best, least = depth, cost
         return best
+
+    def survivors(self, bound: float, depth: int, step: float = 0.0) -> float:
+        """About the share of all pairs that the first `depth` axes cannot put beyond `bound`."""
+        radius = min(math.sqrt(bound) * self.scale, 4 * CLAMP * len(self.basis))
+        reach = radius + 2 * step * math.sqrt(depth / 12)
+        distances, shares = self._profile(depth)
+        return float(shares[distances.searchsorted(reach * reach, "right")])
 
     def _profile(self, depth: int) -> tuple[np.ndarray, np.ndarray]:
         """Ascending d² on the first axes, and the share of pairs below each (and below none)."""
@@ -135,11 +140,10 @@ class Axes:
         return self._profiles[depth]
 
     @cached_property
-    def _spacings(self) -> np.ndarray:
-        """The median d² to the nearest of 1, 2, ... others."""
+    def _gaps(self) -> np.ndarray:
         table = self._table(self.basis.shape[1])
         table[table <= 0] = np.inf
-        return np.sort(np.minimum.accumulate(table, axis=1), axis=0)[len(table) // 2]
+        return table
 
     @cached_property
     def _extent(self) -> float:
