@@ -10,6 +10,7 @@ from cpu_fallback.compiled.measure import (
     TILE,
     distance,
     estimates,
+    improve,
     limit,
     limits,
     screen,
@@ -71,6 +72,7 @@ def nearest_leaves(
                 continue
             b, members = node - T.base, T.members[node]
             store(wanted, 0, members)
+            lanes = improve(Q, a, lanes, T, b, best, found, ceilings)
             lanes = screen(Q, a, lanes, T, b, wanted, ceilings, sums)
             while lanes:
                 q = first_lane(lanes)
@@ -85,7 +87,7 @@ def nearest_leaves(
                         best[q], found[q] = d2, row
                         ceilings[q] = limit(Q, a * LANES + q, d2)
                     hopeful = (hopeful ^ 1 << t) & at_most(guesses, ceilings[q])
-        asked &= at_most(load(found, 0), NONE - 1) if step == tour.steps - 1 else 0
+        asked &= at_most(load(found, 0), NONE - 1) if step + 1 >> tour.span else 0
         while asked:
             q = first_lane(asked)
             asked &= asked - 1
@@ -139,7 +141,7 @@ def lowest_leaves(
                 while hits:
                     found[q] = minimum(found[q], labels[T.rows[b * LANES + first_lane(hits)]])
                     hits &= hits - 1
-        asked &= at_most(load(found, 0), NONE - 1) if step == tour.steps - 1 else 0
+        asked &= at_most(load(found, 0), NONE - 1) if step + 1 >> tour.span else 0
         while asked:
             labels[Q.rows[a * LANES + first_lane(asked)]] = found[first_lane(asked)]
             asked &= asked - 1

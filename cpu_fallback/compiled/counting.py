@@ -55,13 +55,13 @@ def count(
     `totals`, unless empty, gets each sum by row, capped at `scales.enough`.
     """
     tour, passed = Tour.of(Q, T, pool.threads), np.zeros(Q.n_leaves, np.int64)
-    found = np.zeros(len(Q.rows), np.int64) if tour.steps > 1 else _NOTHING
+    found = np.zeros(len(Q.rows), np.int64) if tour.span else _NOTHING
     arguments = (Q, T, bound, scales, found, passed, totals)
-    if not tour.same or tour.steps == 1:
+    if not (tour.same and tour.span):
         tour.launch(pool, count_leaves, *arguments, _NOTHING, _NOTHING, tick=pool.tick)
         return passed
 
-    tour.replace(steps=1).launch(pool, count_leaves, *arguments, _NOTHING, _NOTHING)
+    tour.replace(span=0).launch(pool, count_leaves, *arguments, _NOTHING, _NOTHING)
     for level in range(tour.block, T.base.bit_length() - 1):
         active = Q.masks & _masks(found < scales.enough)
         if not active.any():

@@ -71,6 +71,7 @@ class _Round(Struct):
     tops: np.ndarray
     """By node: the largest of `before`."""
     reach: np.ndarray
+    """As the chunk's own picks lower it."""
     bar: np.ndarray
     bar_row: np.ndarray
     """The best rank of a row that may have this one within its reach."""
@@ -263,10 +264,10 @@ def _look_round(C: Any, a: int, state: Any, sums: Any, inside: Any) -> None:
     ceilings = scratch(limits(C, 0, 0.0), LANES)
     store(wanted, 0, ALL)
     store(inside, 0, 0)
-    top, stack[0] = 1, 1 << LANES | C.members[C.base + a]
+    top, stack[0], free = 1, 1 << LANES | ALL, C.members[C.base + a]
     while top:
         top -= 1
-        node, lanes = stack[top] >> LANES, stack[top] & ALL
+        node, lanes = stack[top] >> LANES, stack[top] & free
         if C.members[node] == 0:
             continue
         store(ceilings, 0, limits(C, a, maximum(state.tops[node], state.tops[C.base + a])))
@@ -290,6 +291,9 @@ def _look_round(C: Any, a: int, state: Any, sums: Any, inside: Any) -> None:
                 value, rival = _leaf_best(C.rows, replace(theirs, ~rivals, -1.0), b)
                 if not _barred(state, ours, value, C.rows[rival]):
                     state.bar[ours], state.bar_row[ours] = value, C.rows[rival]
+                if _barred(state, ours, state.before[ours], C.rows[ours]):
+                    free ^= 1 << q  # or each row of a dense clump would meet all the others
+    store(inside, 0, replace(load(inside, 0), ~free, ALL))
 
 
 @inline
@@ -309,10 +313,9 @@ def _greedy(job: Any, C: Any, state: Any) -> None:
         first = last = item << state.chunk
         store(bests, 0, -1.0)
         while last >> state.chunk == item and C.members[C.base + last]:
-            _look_round(C, last, state, sums, pointer(inside, (last & 31) * LANES))
-            bests[last & 31], holders[last & 31] = _leaf_best(
-                C.rows, load(reach, last * LANES), last
-            )
+            slot = last & 31
+            _look_round(C, last, state, sums, pointer(inside, slot * LANES))
+            bests[slot], holders[slot] = _leaf_best(C.rows, load(reach, last * LANES), last)
             last += 1
         while True:
             value = largest(load(bests, 0))
@@ -329,7 +332,8 @@ def _greedy(job: Any, C: Any, state: Any) -> None:
             store(ceilings, 0, limits(C, a, value))
             leaves = inside[best & TILE - 1] & at_most(splat(state.edge), load(bests, 0))
             while leaves:
-                b = first & -LANES | first_lane(leaves)
+                slot = first_lane(leaves)
+                b = first & -LANES | slot
                 leaves &= leaves - 1
                 wanted[q] = at_most(splat(state.edge), load(reach, b * LANES))
                 if screen(C, a, 1 << q, C, b, wanted, ceilings, sums):
@@ -339,5 +343,5 @@ def _greedy(job: Any, C: Any, state: Any) -> None:
                         store(bars, 0, replace(load(bars, 0), near, np.inf))
                     else:
                         shorten(C, a, q, C, b, reach, sums)
-                if reach[holders[b & 31]] != bests[b & 31]:
-                    bests[b & 31], holders[b & 31] = _leaf_best(C.rows, load(reach, b * LANES), b)
+                if reach[holders[slot]] != bests[slot]:
+                    bests[slot], holders[slot] = _leaf_best(C.rows, load(reach, b * LANES), b)

@@ -86,7 +86,7 @@ class Linker:
     def link(self) -> None:
         """Join every two members that are within the bound."""
         local, first = self._sets.local, self._first_level
-        inside = self._tour.replace(group=local, first=first, steps=local - first)
+        inside = self._tour.replace(group=local, first=first, span=(local - first - 1).bit_length())
         self._walk(inside, self._tree.masks, _BY_STEP)
         for level in range(local, self._depth):
             self._pool.tick(level, self._depth)
@@ -250,6 +250,8 @@ def _link_levels(
     for item in claims(job):
         a, step = visit(tour, item)
         level = step if mode == _BY_STEP else mode
+        if mode == _BY_STEP and level >= sets.local:
+            continue
         if mode == _BY_STEP and a & (1 << tour.group) - 1 == 0:
             _review(T, sets, T.base + a, T.base + a + (1 << tour.group), level)
         asking = queries[a] if a < sets.n_leaves else 0

@@ -23,10 +23,12 @@ from cpu_fallback.compiled.simd import (
     at_most,
     first_lane,
     lane_count,
+    largest,
     load,
     maximum,
     minimum,
     pointer,
+    replace,
     scratch,
     splat,
     store,
@@ -251,6 +253,37 @@ def within(Q: Any, a: int, q: int, T: Any, b: int, wanted: int, bound: float, su
         if distance(Q, a, q, T, b, t) > bound:
             hits ^= 1 << t
     return hits
+
+
+def _exact_improve(
+    Q: Any, a: int, lanes: int, T: Any, b: int, best: Any, found: Any, ceilings: Any
+) -> int:
+    least, rows = load(best, 0), load(found, 0)
+    farthest = splat(largest(replace(least, ~lanes, 0.0)))
+    targets = T.members[T.base + b] & touching(T, b, Q, Q.base + a, farthest)
+    if lane_count(targets) > 2 * lane_count(lanes):
+        return lanes
+    while targets:
+        t = first_lane(targets)
+        targets &= targets - 1
+        d2, row = estimates(T, b, t, Q, a, best), np.int64(T.rows[b * LANES + t])
+        better = at_most(d2, least) & ~(at_most(least, d2) & at_most(rows, row))
+        least, rows = minimum(least, d2), replace(rows, better, row)
+    store(best, 0, least)
+    store(ceilings, 0, least)
+    store(found, 0, rows)
+    return 0
+
+
+@_or_sketched(_exact_improve)
+def improve(
+    Q: Any, a: int, lanes: int, T: Any, b: int, best: Any, found: Any, ceilings: Any
+) -> int:
+    """Offer the members of `b` to all the queries at once, if that is quicker than one at a time.
+
+    Lowers each query's `best` d² and the row `found` there. Returns the lanes still to be served.
+    """
+    return lanes
 
 
 def _exact_closer(Q: Any, a: int, q: int, T: Any, b: int, reach: Any, sums: Any) -> int:

@@ -66,6 +66,8 @@ class Sketcher:
             bound = min(bound, self._axes.spacing(targets))
         if self._axes.blurs(self.product_error, bound):
             return 0
+        if self.width <= 2 * STAGE:  # a test would cost as much as the columns that it can spare
+            return self.width
         return self._axes.depth(bound, STAGE, _SURVIVOR_COST)
 
     def keys(self, rows: np.ndarray, count: int) -> np.ndarray:

@@ -40,39 +40,39 @@ class Tour(Struct):
     group: int
     block: int
     """Heights: the logarithms of their numbers of leaves."""
-    steps: int
+    span: int
+    """The logarithm of the number of steps."""
     first: int = 0
 
     @classmethod
     def of(cls, Q: Tree, T: Tree, threads: int) -> "Tour":
         """Every leaf of `Q` through all of `T`."""
-        group, block = 0, T.base.bit_length() - 1
+        height = block = T.base.bit_length() - 1
+        group = 0
         if T.sketcher:
             depth = max(Q.depth, 64)
             fitting = _BLOCK_BYTES // (depth * LANES * T.leaves.itemsize)
             # A step costs a test even if its block is far away, so their number is bounded.
             block = min(block, max(1, fitting, T.base // (4 * depth)).bit_length() - 1)
             group = min(GROUP, max(1, Q.n_leaves // (6 * threads))).bit_length() - 1
-        return cls(Q.n_leaves, Q.rows is T.rows, group, block, T.base >> block)
+        return cls(Q.n_leaves, Q.rows is T.rows, group, block, height - block)
 
     def at_level(self, level: int) -> "Tour":
         """Every leaf through the sibling of its ancestor this many levels up."""
         block = min(level, self.block)
-        return self.replace(block=block, first=1 << level - block, steps=1 << level - block)
+        return self.replace(block=block, first=1 << level - block, span=level - block)
 
     def launch(self, pool: Pool, kernel: Any, *args: Any, tick: Tick = silent) -> None:
         """Run `kernel(job, tour, *args)`, whose items are for `visit`."""
-        run = self.steps << self.group
-        if total := -(-self.leaves >> self.group) * run:
-            pool.launch(kernel, total, self, *args, run=run, tick=tick)
+        run = 1 << self.span + self.group
+        pool.launch(kernel, -(-self.leaves >> self.group) * run, self, *args, run=run, tick=tick)
 
 
 @inline
 def visit(tour: Any, item: int) -> tuple[int, int]:
     """The query leaf and the step of an item. The last group may run on into empty leaves."""
-    turn = item >> tour.group
-    group = turn // tour.steps
-    return group << tour.group | item - (turn << tour.group), tour.first + turn - group * tour.steps
+    group, step = item >> tour.group + tour.span, item >> tour.group & (1 << tour.span) - 1
+    return group << tour.group | item & (1 << tour.group) - 1, tour.first + step
 
 
 @inline
