@@ -87,7 +87,7 @@ def problem(name: str, n: int, args: argparse.Namespace) -> tuple[Any, dict[str,
 def race(X: Any, params: dict[str, Any]) -> tuple[float, float, str]:
     """Our seconds, scikit-learn's, and how the labels compare."""
     if params["metric"] in ("euclidean", "sqeuclidean", "cosine", "haversine", "hamming"):
-        DBSCAN(**params, backend="cpu").fit(X[:500])  # compiles
+        DBSCAN(**params, backend="cpu").fit(X)  # compiles or loads the kernels
     ours, labels = timed(lambda: DBSCAN(**params).fit_predict(X))
     theirs, expected = timed(lambda: cluster.DBSCAN(**params).fit_predict(X))
     if np.array_equal(labels, expected):
@@ -120,7 +120,7 @@ def groups(args: argparse.Namespace) -> Iterator[Row]:
     yield "100,000 groups of 20", "seconds", "ungrouped", "ratio (2)", "300 groups' own fits"
     rng, numbers = np.random.default_rng(0), np.arange(2_000_000) // 20
     X, model = rng.random((len(numbers), 2)), DBSCAN(0.2, min_samples=3, backend="cpu")
-    model.fit(X[:500], groups=numbers[:500])  # compiles
+    model.fit(X[:20_000], groups=numbers[:20_000])  # compiles
     # Ungrouped, the same density: a row has as many neighbours as it has in its group.
     spread, mixed = X * 100_000**0.5, rng.permutation(numbers)
     plain = timed(lambda: model.fit(spread))[0]

@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from cpu_fallback.vectorised import listed, outline
+from cpu_fallback.vectorised import index, listed, outline
 from gpu_dbscanpp import DBSCAN, DBSCANPP, suggest_eps
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs import formulas, metrics
@@ -89,12 +89,25 @@ def test_the_listed_pairs_are_the_rules(seed):
     X[:3] += 1e15 * scale
     d2 = oracle.squared(X, X)
     bound = np.median(np.sort(d2, axis=1)[:, 3])
-    arguments = (X, 2, bound**0.5, lambda i, j: d2[i, j], bound)
-    i, j, _ = map(
-        np.concatenate, zip(*listed.tree_pairs(*arguments, 10**5, Threads(1)), strict=True)
-    )
+    arguments = (X, 2, bound**0.5, lambda i, j: d2[i, j] <= bound)
+    i, j = map(np.concatenate, zip(*listed.tree_pairs(*arguments, 10**5, Threads(1)), strict=True))
     assert_array_equal(np.sort(i * 1600 + j), np.flatnonzero(np.triu(d2 <= bound, 1)))
     assert listed.tree_pairs(*arguments, 100, Threads(1)) is None
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("width", [3, 11])
+def test_a_fit_from_listed_pairs_follows_the_definition(monkeypatch, form, width):
+    rng, lists = np.random.default_rng(width), []
+    X = rng.integers(11 if width == 3 else 2, size=(500, width)).astype(np.float32)
+    weights, known = rng.integers(-1, 4, size=500), listed._known
+    monkeypatch.setattr(listed, "_known", lambda *args: lists.append(known(*args)) or lists[-1])
+    monkeypatch.setattr(listed, "SmallIndex", type(None))
+    monkeypatch.setattr(index, "MOST_ROWS", 0)
+    for more in ({}, {"linkage": "ball"}, {"link_eps": 2}, {"assign_all": True}):
+        model = DBSCANPP(1, min_samples=6, m=500, max_mbytes_per_batch=1, **more)
+        problems.assert_matches_oracle(model.fit(form(X), sample_weight=weights), X, weights)
+    assert lists[0] and lists[1]
 
 
 def test_slabs_list_each_pair_once():

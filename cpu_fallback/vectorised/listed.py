@@ -1,22 +1,28 @@
 """Where all near pairs fit in one batch, find them once and answer every stage from the list."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from cpu_fallback.vectorised.forest import Forest
-from cpu_fallback.vectorised.geometry import Pairs, least
-from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index
+from cpu_fallback.vectorised.geometry import NONE
+from cpu_fallback.vectorised.index import open_points
+from cpu_fallback.vectorised.small import SmallIndex
+from cpu_fallback.vectorised.tiles import ProductGeometry
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index, Tick
 from gpu_dbscanpp._algorithm.rule import paired_distances
 from gpu_dbscanpp._algorithm.threads import Threads
 
-Lister: TypeAlias = Callable[[float], list[Pairs] | None]
+Links: TypeAlias = tuple[np.ndarray, np.ndarray]
+"""The two rows of each of some pairs."""
+Lister: TypeAlias = Callable[[float], list[Links] | None]
 """Each pair of two rows within a bound, once; None if they are too many."""
 
-_PAIR_BYTES = 24
+_PAIR_BYTES = 32
+"""Each is held twice for a moment."""
 _PAIRS_A_ROW = 48
 """Beyond this, a search that prunes does better to stop counting early and to skip joined rows."""
 _PROBE = 16
@@ -28,16 +34,31 @@ def room(n: int, batch_bytes: int, prunes: bool) -> int:
     return min(batch_bytes // _PAIR_BYTES, _PAIRS_A_ROW * n if prunes else n * n)
 
 
+def collect(found: Iterator[tuple[Links, float]], most: int) -> list[Links] | None:
+    """The pairs of a search that also tells what share of the rows it has begun.
+
+    Gives up as soon as they come faster than there is room for.
+    """
+    batches, count = [], 0
+    for links, share in found:
+        count += len(links[0])
+        if count > most * min(1, 0.1 + 2 * share):
+            return None
+        if len(links[0]):
+            batches.append(links)
+    runs = (zip(*batches[at : at + 64], strict=True) for at in range(0, len(batches), 64))
+    return [(np.concatenate(i), np.concatenate(j)) for i, j in runs]
+
+
 def tree_pairs(
     keys: np.ndarray,
     power: float,
     reach: float,
-    measure: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    bound: float,
+    near: Callable[[np.ndarray, np.ndarray], np.ndarray],
     most: int,
     threads: Threads,
-) -> list[Pairs] | None:
-    """A `Lister` for few dimensions. SciPy's tree only proposes: `measure` settles each pair.
+) -> list[Links] | None:
+    """The pairs in few dimensions. SciPy's tree only proposes them, and `near` settles each.
 
     No near pair's `keys` may be farther apart than `reach`, in the Minkowski norm of `power`.
     """
@@ -54,7 +75,7 @@ def tree_pairs(
     along = keys[:, axis].astype(np.float64)
     slabs = max(min(threads.threads, n >> 13), n >> 17, 1)
     edges = [-np.inf, *np.sort(probe[:, axis])[np.arange(1, slabs) * tree.n // slabs], np.inf]
-    batches: list[Pairs] = []
+    batches: list[Links] = []
 
     def search(slab: slice) -> None:
         low, high = edges[slab.start], edges[slab.stop]
@@ -62,16 +83,15 @@ def tree_pairs(
         found = KDTree(keys[rows], 16, balanced_tree=False).query_pairs(reach, power, 0, "ndarray")
         for start in range(0, len(found), _STEP):
             i, j = rows[found[start : start + _STEP].T]
-            d = measure(i, j)
-            keep = (d <= bound) & (np.minimum(along[i], along[j]) < high)
-            batches.append((i[keep], j[keep], d[keep]))
+            keep = near(i, j) & (np.minimum(along[i], along[j]) < high)
+            batches.append((i[keep], j[keep]))
 
     threads.run(search, slabs, 1)
     return batches
 
 
 class _Listed(NamedTuple):
-    batches: list[Pairs]
+    batches: list[Links]
     bound: float
 
 
@@ -90,7 +110,7 @@ class ListedIndex:
         if rows is not None or (batches := self._lister(bound)) is None:
             return self._index.cores(rows, bound, need, weights)
         totals = np.ones(self.n, np.int64) if weights is None else weights.copy()
-        for i, j, _ in batches:
+        for i, j in batches:
             for ours, theirs in ((i, j), (j, i)):
                 np.add.at(totals, ours, 1 if weights is None else weights[theirs])
         return Cores(np.flatnonzero(totals >= need), _Listed(batches, bound))
@@ -100,7 +120,7 @@ class ListedIndex:
             return self._index.link(_bare(cores), bound, start)
         is_core, forest = np.zeros(self.n, bool), Forest(self.n)
         is_core[cores.rows] = True
-        for i, j, _ in batches:
+        for i, j in batches:
             both = is_core[i] & is_core[j]
             forest.union(i[both], j[both])
         return Clusters.of(cores, forest.numbers(cores.rows))
@@ -111,25 +131,26 @@ class ListedIndex:
     def assign(
         self, clusters: Clusters, bound: float, lowest: bool, rows: np.ndarray | None = None
     ) -> np.ndarray:
+        bare = clusters._replace(cores=_bare(clusters.cores))
         if (batches := _known(clusters.cores, bound)) is None:
-            clusters = clusters._replace(cores=_bare(clusters.cores))
-            return self._index.assign(clusters, bound, lowest, rows)
-        cores, labels = clusters.cores.rows, np.full(self.n + 1, -1)  # the last is "no core"
-        labels[cores] = clusters.numbers
-        is_core = labels >= 0
-
-        def offers(i: np.ndarray, j: np.ndarray, d: np.ndarray) -> Pairs:
+            return self._index.assign(bare, bound, lowest, rows)
+        labels = np.full(self.n, -1)
+        labels[clusters.cores.rows] = clusters.numbers
+        is_core, highest, least = labels >= 0, labels.copy(), np.where(labels < 0, NONE, labels)
+        for i, j in batches:
             rim = np.flatnonzero(is_core[i] != is_core[j])
             i, j = i[rim], j[rim]
-            core = np.where(is_core[i], i, j)
-            return i + j - core, core, labels[core].astype(float) if lowest else d[rim]
+            border, offered = np.where(is_core[i], j, i), np.maximum(labels[i], labels[j])
+            np.minimum.at(least, border, offered)
+            np.maximum.at(highest, border, offered)
+        labels = np.minimum(least, highest)
+        # Which core is nearest matters only to a row that two clusters reach.
+        if not lowest and len(torn := np.flatnonzero(least < highest)):
+            labels[torn] = self._index.assign(bare, bound, False, torn)
+        return labels if rows is None else labels[rows]
 
-        found = least((offers(*pairs) for pairs in batches), np.full(self.n, np.inf))[0]
-        found[cores] = cores
-        return labels[found if rows is None else found[rows]]
 
-
-def _known(cores: Cores, bound: float) -> list[Pairs] | None:
+def _known(cores: Cores, bound: float) -> list[Links] | None:
     listed = cores.prepared
     return listed.batches if isinstance(listed, _Listed) and listed.bound == bound else None
 
@@ -139,14 +160,27 @@ def _bare(cores: Cores) -> Cores:
     return Cores(cores.rows) if isinstance(cores.prepared, _Listed) else cores
 
 
-def open_listed(index: Index, points: np.ndarray, batch_bytes: int, threads: Threads) -> Index:
-    """`index`, of Euclidean `points` in few dimensions, with SciPy's tree to list its pairs."""
-    most = room(len(points), batch_bytes, True)
+def open_listed(points: Any, batch_bytes: int, threads: Threads, tick: Tick) -> Index:
+    """The Euclidean NumPy index of `points`, with a way to list its pairs."""
+    index = open_points(points, batch_bytes, tick)
+    if isinstance(index, SmallIndex):  # which keeps a table of them
+        return index
+    n, most = index.n, room(index.n, batch_bytes, index.quick)
 
-    def measure(i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        return paired_distances(points, i, points, j)
+    def by_tree(bound: float) -> list[Links] | None:
+        def near(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+            return paired_distances(points, i, points, j) <= bound
 
-    def lister(bound: float) -> list[Pairs] | None:
-        return tree_pairs(points, 2, math.sqrt(bound), measure, bound, most, threads)
+        return tree_pairs(points, 2, math.sqrt(bound), near, most, threads)
 
+    def tiles(bound: float) -> Iterator[tuple[Links, float]]:
+        geometry = ProductGeometry(points, batch_bytes)
+        every = geometry.select(np.arange(n))
+        # With a forest, even one that joins nothing, a tile meets no earlier one.
+        for block in geometry.near(every, every, np.full(n, bound), tick, Forest(n)):
+            i, j = block.pairs(block.near)
+            if len(i):
+                yield (i[i < j], j[i < j]), (i.max() + 1) / n
+
+    lister = by_tree if index.quick else lambda bound: collect(tiles(bound), most)
     return cast(Index, ListedIndex(index, lister))

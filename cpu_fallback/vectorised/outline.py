@@ -21,7 +21,8 @@ _ROUNDING = 1e-6
 
 
 def _steinhaus(distance: np.ndarray) -> np.ndarray:
-    return 2 - 2 / (1 + distance)
+    with np.errstate(divide="ignore", over="ignore"):
+        return 2 / (1 + 1 / distance)
 
 
 # A rising function of each that obeys the triangle inequality. Dice becomes Jaccard, Bray-Curtis

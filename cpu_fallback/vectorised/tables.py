@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from cpu_fallback.vectorised.forest import Forest
 from cpu_fallback.vectorised.geometry import Block, Pairs
 from cpu_fallback.vectorised.index import BATCH_BYTES
-from cpu_fallback.vectorised.listed import ListedIndex, room, tree_pairs
+from cpu_fallback.vectorised.listed import Links, ListedIndex, collect, room, tree_pairs
 from cpu_fallback.vectorised.outline import Outline
 from cpu_fallback.vectorised.stages import NumpyIndex
 from gpu_dbscanpp._algorithm.protocol import Index, Resources, Tick
@@ -50,10 +50,9 @@ class _Tile(NamedTuple):
     shared: np.ndarray
     """Which of `theirs` are among `ours`."""
 
-    def within(self, bounds: Any) -> Pairs:
-        """The line, the column and the value of each entry that is within `bounds`."""
-        cells = np.flatnonzero(self.table <= bounds)
-        return *np.divmod(cells, len(self.theirs)), self.table.ravel()[cells]
+    def within(self, bounds: Any) -> Links:
+        """The line and the column of each entry that is within `bounds`."""
+        return np.divmod(np.flatnonzero(self.table <= bounds), len(self.theirs))
 
 
 class MetricGeometry:
@@ -121,36 +120,33 @@ class MetricGeometry:
     ) -> Iterator[Pairs]:
         for tile in self._tiles(queries, targets, bounds, tick, None, False, self._leaf):
             best = np.minimum(tile.table.min(axis=1), bounds[tile.ours])
-            down, across, d = tile.within(np.minimum(best, np.finfo(float).max)[:, None])
-            yield tile.ours[down], tile.theirs[across], d
+            down, across = tile.within(np.minimum(best, np.finfo(float).max)[:, None])
+            yield tile.ours[down], tile.theirs[across], tile.table[down, across]
 
-    def pairs(self, bound: float, most: int, tick: Tick) -> list[Pairs] | None:
-        """A `Lister`, which gives up as soon as pairs come faster than there is room for."""
-        n, width = self.points.shape
-        if self._outline.is_points and width <= _TREE_COLUMNS:
-            keys = self._with_groups(self.points, slice(None))
-            reach = float(self._outline.reach(np.array(bound)))
-            power = _POWERS[self._outline.norm]
-            return tree_pairs(keys, power, reach, self._paired, bound, most, self._threads)
+    def pairs(self, bound: float, most: int, tick: Tick) -> list[Links] | None:
+        """As a `Lister` gives them."""
+        points, groups, (n, width) = self.points, self._groups, self.points.shape
 
-        batches, count, met = [], 0, 0
-        leaves, bounds = self.select(np.arange(n)), np.full(n, bound)
-        for tile in self._tiles(leaves, leaves, bounds, tick, None, True, self._span):
-            down, across, d = tile.within(bound)
-            i, j = tile.ours[down], tile.theirs[across]
-            keep = (i < j) | ~tile.shared[across]
-            batches += [(i[keep], j[keep], d[keep])] if keep.any() else []
-            count, met = count + int(keep.sum()), met + int(tile.shared.sum())
-            if count > most * min(1, 0.1 + 2 * met / n):
-                return None
-        runs = (batches[start : start + 64] for start in range(0, len(batches), 64))
-        return [cast(Pairs, tuple(map(np.concatenate, zip(*run, strict=True)))) for run in runs]
+        def near(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+            within = self._metric.paired(points, i, points, j) <= bound
+            return within if groups is None else within & (groups[i] == groups[j])
 
-    def _paired(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        found = self._metric.paired(self.points, i, self.points, j)
-        if self._groups is not None:
-            found[self._groups[i] != self._groups[j]] = np.inf
-        return found
+        def tiles() -> Iterator[tuple[Links, float]]:
+            leaves, met = self.select(np.arange(n)), 0
+            for tile in self._tiles(
+                leaves, leaves, np.full(n, bound), tick, None, True, self._span
+            ):
+                down, across = tile.within(bound)
+                i, j, met = tile.ours[down], tile.theirs[across], met + int(tile.shared.sum())
+                keep = (i < j) | ~tile.shared[across]
+                yield (i[keep], j[keep]), met / n
+
+        if not self._outline.is_points or width > _TREE_COLUMNS:
+            return collect(tiles(), most)
+        keys, reach = self._with_groups(points, slice(None)), self._outline.reach(np.array(bound))
+        return tree_pairs(
+            keys, _POWERS[self._outline.norm], float(reach), near, most, self._threads
+        )
 
     def _with_groups(self, keys: np.ndarray, rows: Any) -> np.ndarray:
         if self._groups is None:
@@ -245,7 +241,7 @@ class MetricGeometry:
         shared = line >= 0
 
         skip = None if self._groups is None else self._groups[i][:, None] != self._groups[j]
-        if self._metric.costly:
+        if self._metric.is_costly(self.points.shape[1]):
             floors = cdist(queries.keys[ours], targets.keys[theirs], self._outline.norm)
             skip = (floors > radii[:, None]) | (False if skip is None else skip)
             skip[:, shared] |= (np.greater_equal if once else np.equal)(i[:, None], j[shared])

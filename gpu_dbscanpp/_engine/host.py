@@ -14,7 +14,7 @@ from scipy import sparse
 
 from cpu_fallback.compiled import cache
 from cpu_fallback.compiled.cache import CompileError
-from cpu_fallback.vectorised.index import BATCH_BYTES, open_points
+from cpu_fallback.vectorised.index import BATCH_BYTES
 from cpu_fallback.vectorised.listed import open_listed
 from cpu_fallback.vectorised.precomputed import PrecomputedIndex
 from cpu_fallback.vectorised.tables import open_table
@@ -48,7 +48,7 @@ def run(
     data: Data, backend: str, resources: Resources, n_queries: int, work: Callable[[Index], T]
 ) -> T:
     """`work` on an index of `data`, in which `n_queries` other points will be looked up."""
-    points = data.points(Threads(resources.threads))
+    points = data.points(threads := Threads(resources.threads))
     batch_bytes, tick = resources.batch_bytes or BATCH_BYTES, resources.tick
     if isinstance(data.metric, Precomputed):
         return work(PrecomputedIndex(points, batch_bytes, tick, data.groups))
@@ -70,11 +70,8 @@ def run(
                 raise CompileError(fault) from error
             warnings.warn(f"Using NumPy, which is slower. {fault}", RuntimeWarning, stacklevel=5)
             _compile_faults.append(fault)
-    index: Index = open_points(points, batch_bytes, tick)
-    if index.quick:
-        index = open_listed(index, points, batch_bytes, Threads(resources.threads))
     start = perf_counter()
-    result = work(index)
+    result = work(open_listed(points, batch_bytes, threads, tick))
     if choosing and not sparse.issparse(points):
         _spent[_kind(points)] += perf_counter() - start
     return result

@@ -265,11 +265,11 @@ class Tabled(_Unsquared):
             return self.name not in ("nan_euclidean", "yule")
         return width <= TREE_COLUMNS if self.algorithm == "auto" else self.algorithm != "brute"
 
-    @property
-    def costly(self) -> bool:
+    def is_costly(self, width: int) -> bool:
         """Whether it pays to measure only chosen pairs of a table."""
-        powers = self.name == "minkowski" and self.options["p"] not in (1, 2, math.inf)
-        return powers or self.name in ("", "mahalanobis")
+        if self.name == "minkowski":
+            return self.options["p"] not in (1, 2, math.inf)
+        return not self.name or (self.name == "mahalanobis" and width > 5)
 
     def check(self, X: Any, threads: Threads | None = None) -> Any:
         """Also fixes, from the first data seen, what SciPy would estimate anew for each batch."""
@@ -313,7 +313,9 @@ class Tabled(_Unsquared):
 
     def table(self, a: Any, b: Any, skip: np.ndarray | None = None) -> np.ndarray:
         """The distances between two batches of rows; infinite where `skip` is set."""
-        if self.name and (skip is None or not self.costly or 2 * skip.sum() < skip.size):
+        if self.name and (
+            skip is None or not self.is_costly(a.shape[1]) or 2 * skip.sum() < skip.size
+        ):
             table = formulas.table(self.name, self.options, a, b)
             if skip is not None:
                 table[skip] = np.inf
