@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-# Three wide seeds, then data that needs more axes than stay in registers.
+# Three wide seeds, then data that needs every axis.
 SCRIPT = """
 import numpy as np
 from gpu_dbscanpp import DBSCAN

@@ -149,7 +149,7 @@ def test_doctor_reports_devices_and_faults(gpu, capsys):
 
 
 def test_the_self_check_covers_the_product_of_codes(gpu):
-    """Only the chunks beyond those that stay in registers are spoilt here."""
+    """Only the chunks after the first are spoilt here."""
     old = "ours.load(codes + chunk * 8 * LEAF), "
     gpu.edit = lambda source: source.replace(old, "ours.load(codes), ")
     assert re.search("differs from NumPy's in 72 dimensions", Engine("cuda").find_fault())

@@ -17,12 +17,12 @@ struct Frame {
 
 // What wide data has besides; see sketch.cu. Its turned coordinates are `units` times the frame's.
 struct Sketch {
-    const float* floats;    // by row: every coordinate, in the frame
-    const float* lengths;   // by row: of the floats, then of the turned row
-    const int* codes;       // (leaf, chunk of 32 axes, place, 8 words): an int8 for each axis
-    const int* halves;      // by position: minus half the squared length of the code
-    const float* errors;    // by slot: from the code to what it rounds, in steps
-    const int* worst;       // the bits of the largest of `errors`
+    const float* floats;   // by row: every coordinate, in the frame
+    const float* lengths;  // by row: of the floats, then of the turned row
+    const int* codes;      // (leaf, chunk of 32 axes, place, 8 words): an int8 for each axis
+    const int* halves;     // by position: minus half the squared length of the code
+    const float* errors;   // by slot: from the code to what it rounds, in steps
+    const int* worst;      // the bits of the largest of `errors`
     long long chunks;
     double units;
     double step;  // of a code
@@ -42,7 +42,9 @@ struct Cloud {
     Sketch sketch;
 };
 
-__device__ inline int leaf_count(const Cloud& cloud) { return (int)((cloud.size + LEAF - 1) / LEAF); }
+__device__ inline int leaf_count(const Cloud& cloud) {
+    return (int)((cloud.size + LEAF - 1) / LEAF);
+}
 
 __device__ inline int slot_at(const Cloud& cloud, int position) {
     return cloud.slots ? cloud.slots[position] : position;
@@ -58,7 +60,9 @@ __device__ inline long long shadow_index(int position, int column) {
 }
 
 // Where a code's first chunk is. The tensor cores want bits 1-2 and 3-4 of a lane swapped.
-__device__ inline int code_place(int index) { return (index & 1) | (index & 6) << 2 | (index & 24) >> 2; }
+__device__ inline int code_place(int index) {
+    return (index & 1) | (index & 6) << 2 | (index & 24) >> 2;
+}
 
 __device__ inline long long code_index(const Sketch& sketch, int position) {
     return (position / LEAF * sketch.chunks * LEAF + code_place(position % LEAF)) * 8;
@@ -90,9 +94,13 @@ struct Probe {
 
     // A float that was clipped has an infinite length, or is infinitely far from one that has not.
     __device__ Probe(const Cloud& queries, const Cloud& targets, int leaf, unsigned members)
-        : ours(queries), theirs(targets), position(leaf * LEAF + lane()),
-          slot(lane_slot(queries, leaf, members)), row(queries.rows[slot]),
-          relative(narrow(queries.frame.relative)), slack(narrow(queries.frame.floor)) {
+        : ours(queries),
+          theirs(targets),
+          position(leaf * LEAF + lane()),
+          slot(lane_slot(queries, leaf, members)),
+          row(queries.rows[slot]),
+          relative(narrow(queries.frame.relative)),
+          slack(narrow(queries.frame.floor)) {
         float norm = 0;
 #pragma unroll
         for (int column = 0; column < WIDTH; ++column) {
@@ -100,17 +108,22 @@ struct Probe {
             norm += spot[column] * spot[column];
         }
         const float rounding = narrow(queries.frame.rounding);
-        if (rounding > 0) slack += rounding * (WIDE ? queries.sketch.lengths[2LL * row] : sqrtf(norm));
+        if (rounding > 0)
+            slack += rounding * (WIDE ? queries.sketch.lengths[2LL * row] : sqrtf(norm));
     }
 
     __device__ float radius(double bound) const {
         return sqrtf(narrow(greater(bound, 0.0) * ours.frame.scale * ours.frame.scale));
     }
 
-    __device__ Band band(double bound) const { return make_band(bound, radius(bound), relative, slack); }
+    __device__ Band band(double bound) const {
+        return make_band(bound, radius(bound), relative, slack);
+    }
 
     // Holds the band of whatever d^2 this is the estimate of, and has no bound.
-    __device__ Band around(float estimate) const { return make_band(0, sqrtf(estimate), 3 * relative, 3 * slack); }
+    __device__ Band around(float estimate) const {
+        return make_band(0, sqrtf(estimate), 3 * relative, 3 * slack);
+    }
 
     __device__ double exact(int target) const {
         return squared_distance(ours.points, row, theirs.points, theirs.rows[target]);

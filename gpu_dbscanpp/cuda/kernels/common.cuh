@@ -1,4 +1,5 @@
-// Points, warps, the distance rule and the union-find. The loader puts this file before every other.
+// Points, warps, the distance rule and the union-find. The loader puts this file before every
+// other.
 //
 // A "row" is a point's place in the caller's array and a "slot" its place in spatial order. Both
 // fit in an int; whatever is multiplied by a width is a long long. A "leaf" is 32 places in a row,
@@ -29,10 +30,14 @@ __device__ inline long long thread_number() {
 }
 
 template <class T>
-__device__ inline T lesser(T a, T b) { return b < a ? b : a; }
+__device__ inline T lesser(T a, T b) {
+    return b < a ? b : a;
+}
 
 template <class T>
-__device__ inline T greater(T a, T b) { return a < b ? b : a; }
+__device__ inline T greater(T a, T b) {
+    return a < b ? b : a;
+}
 
 // Whatever follows that involves other lanes must be reached by all 32.
 __device__ inline int lane() { return threadIdx.x % LEAF; }
@@ -42,24 +47,33 @@ __device__ inline int first_bit(unsigned mask) { return __ffs(mask) - 1; }
 __device__ inline bool has(unsigned mask, int bit) { return mask >> bit & 1; }
 
 template <class T>
-__device__ inline T from_lane(T value, int source) { return __shfl_sync(ALL, value, source); }
+__device__ inline T from_lane(T value, int source) {
+    return __shfl_sync(ALL, value, source);
+}
 
 // Every lane gets the same result, provided that `combine` commutes.
 template <class T, class Combine>
 __device__ inline T across_warp(T value, Combine combine) {
 #pragma unroll
-    for (int step = LEAF / 2; step; step /= 2) value = combine(value, __shfl_xor_sync(ALL, value, step));
+    for (int step = LEAF / 2; step; step /= 2)
+        value = combine(value, __shfl_xor_sync(ALL, value, step));
     return value;
 }
 
 template <class T>
-__device__ inline T warp_min(T value) { return across_warp(value, [](T a, T b) { return lesser(a, b); }); }
+__device__ inline T warp_min(T value) {
+    return across_warp(value, [](T a, T b) { return lesser(a, b); });
+}
 
 template <class T>
-__device__ inline T warp_max(T value) { return across_warp(value, [](T a, T b) { return greater(a, b); }); }
+__device__ inline T warp_max(T value) {
+    return across_warp(value, [](T a, T b) { return greater(a, b); });
+}
 
 template <class T>
-__device__ inline T warp_sum(T value) { return across_warp(value, [](T a, T b) { return a + b; }); }
+__device__ inline T warp_sum(T value) {
+    return across_warp(value, [](T a, T b) { return a + b; });
+}
 
 #if __CUDA_ARCH__ >= 800
 __device__ inline int warp_min(int value) { return __reduce_min_sync(ALL, value); }
@@ -69,8 +83,12 @@ __device__ inline int warp_sum(int value) { return __reduce_add_sync(ALL, value)
 
 // Floats go as integers in the same order: that is quicker, and flushes no subnormal.
 __device__ inline int in_order(int bits) { return bits < 0 ? bits ^ 0x7fffffff : bits; }
-__device__ inline float warp_min(float value) { return __int_as_float(in_order(warp_min(in_order(__float_as_int(value))))); }
-__device__ inline float warp_max(float value) { return __int_as_float(in_order(warp_max(in_order(__float_as_int(value))))); }
+__device__ inline float warp_min(float value) {
+    return __int_as_float(in_order(warp_min(in_order(__float_as_int(value)))));
+}
+__device__ inline float warp_max(float value) {
+    return __int_as_float(in_order(warp_max(in_order(__float_as_int(value)))));
+}
 
 // A place at the end of a list for each lane that `wants` one. `size` counts the list.
 __device__ inline int append(int* size, bool wants) {

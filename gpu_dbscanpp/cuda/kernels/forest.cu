@@ -23,9 +23,11 @@ extern "C" __global__ void survey_sets(const unsigned* members, long long n, con
                                        int* parents, int* labels, int* firsts, int* roots,
                                        int* n_roots) {
     const long long slot = thread_number();
-    const int root = slot < n && has(members[slot / LEAF], lane()) ? find(parents, (int)slot) : NONE;
+    const int root =
+        slot < n && has(members[slot / LEAF], lane()) ? find(parents, (int)slot) : NONE;
     if (slot < n) labels[slot] = root;
-    const bool first = root != NONE && rows[slot] < peek(firsts + root) && atomicMin(firsts + root, rows[slot]) == NONE;
+    const bool first = root != NONE && rows[slot] < peek(firsts + root) &&
+                       atomicMin(firsts + root, rows[slot]) == NONE;
     const int place = append(n_roots, first);
     if (first) roots[place] = root;
 }
@@ -52,7 +54,8 @@ extern "C" __global__ void measure_slack(const float* shadows, long long n, long
     const long long item = thread_number();
     if (item >= n) return;
     float norm = 0;
-    for (long long at = item * width; at < (item + 1) * width; ++at) norm += shadows[at] * shadows[at];
+    for (long long at = item * width; at < (item + 1) * width; ++at)
+        norm += shadows[at] * shadows[at];
     slack[item] = per_norm * norm;
 }
 
@@ -75,7 +78,6 @@ extern "C" __global__ void join_table(Points points, const int* rows, Table tabl
     if (estimate > outer + slack) return;
     const int a = table.ours[down], b = table.theirs[at % table.length];
     if (find(parents, a) == find(parents, b)) return;
-    if (estimate <= inner - slack ||
-        squared_distance(points, rows[a], points, rows[b]) <= bound)
+    if (estimate <= inner - slack || squared_distance(points, rows[a], points, rows[b]) <= bound)
         unite(parents, a, b);
 }

@@ -1,9 +1,10 @@
 // One round of K-center: see _kcenter.py.
 
 struct Standings {
-    double* reach;   // by slot: d^2 to the nearest pick; negated once picked
+    double* reach;  // by slot: d^2 to the nearest pick; negated once picked
     const int* rows;
-    int* farthest;   // by node of the racers' tree: its best-ranked slot that is in the race, or NONE
+    int*
+        farthest;  // by node of the racers' tree: its best-ranked slot that is in the race, or NONE
 };
 
 // K-center's order: farthest first, then lowest row.
@@ -23,7 +24,8 @@ __device__ inline Rank rank_of(const Standings& standings, int slot) {
 // The best-ranked of the lanes' slots, any of which may be NONE. A reach counts without its sign.
 __device__ inline int best_slot(const Standings& standings, int slot) {
     // Doubles that are not negative are in the order of their bits.
-    const long long bits = slot == NONE ? -1 : __double_as_longlong(standings.reach[slot]) & 0x7fffffffffffffff;
+    const long long bits =
+        slot == NONE ? -1 : __double_as_longlong(standings.reach[slot]) & 0x7fffffffffffffff;
     const int high = (int)(bits >> 32), low = (int)(bits ^ 0x80000000);
     bool ahead = high == warp_max(high);
     ahead &= low == warp_max(ahead ? low : -NONE - 1);
@@ -44,7 +46,8 @@ extern "C" __global__ void find_farthest(Tree tree, long long level, Standings s
     int slot = part.child != NONE ? standings.farthest[part.child] : part.slot;
     if (ballot(part.slot != NONE)) {
         if (slot != NONE && standings.reach[slot] <= edge &&
-            Rank{edge, (int)edge_row}.above(rank_of(standings, slot))) slot = NONE;
+            Rank{edge, (int)edge_row}.above(rank_of(standings, slot)))
+            slot = NONE;
         const unsigned mask = ballot(slot != NONE);
         if (lane() == 0) racing[part.node] = mask;
     }
@@ -65,7 +68,9 @@ struct Blockers : Stage {
     __device__ bool live() const { return open; }
 
     // The bound of "strictly within this reach", which is above zero.
-    __device__ static double below(double reach) { return __longlong_as_double(__double_as_longlong(reach) - 1); }
+    __device__ static double below(double reach) {
+        return __longlong_as_double(__double_as_longlong(reach) - 1);
+    }
 
     __device__ bool enters(const Node& node) const {
         const int slot = standings.farthest[node.id];
@@ -86,11 +91,14 @@ struct Blockers : Stage {
         for (unsigned lanes = ballot(meeting.maybe); lanes; lanes &= lanes - 1) {
             const int query = first_bit(lanes);
             const Rank other{from_lane(own.reach, query), from_lane(own.row, query)};
-            const Band ball = make_band(bound, radius, probe.relative, from_lane(probe.slack, query));
-            const bool blocks = has(from_lane(meeting.maybe, query), lane()) && rank.above(other) &&
-                                ball.holds(meeting.screen.estimate(meeting.leaf, query, lane()), [&] {
-                                    return squared_distance(probe.ours.points, other.row, probe.theirs.points, rank.row);
-                                });
+            const Band ball =
+                make_band(bound, radius, probe.relative, from_lane(probe.slack, query));
+            const bool blocks =
+                has(from_lane(meeting.maybe, query), lane()) && rank.above(other) &&
+                ball.holds(meeting.screen.estimate(meeting.leaf, query, lane()), [&] {
+                    return squared_distance(probe.ours.points, other.row, probe.theirs.points,
+                                            rank.row);
+                });
             if (ballot(blocks) && query == lane()) open = false;
         }
     }
@@ -102,8 +110,8 @@ struct Blockers : Stage {
 
 // Stamps with `round` each candidate that is strictly within the reach of a row that
 // outranks it.
-extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
-find_blocked(Cloud queries, Tree tree, Route route, Standings standings, long long round, int* stamps) {
+extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS) find_blocked(
+    Cloud queries, Tree tree, Route route, Standings standings, long long round, int* stamps) {
     search(queries, tree, route, [&](const Probe& probe) {
         const Band band = probe.band(standings.reach[leader(tree, standings)]);
         const Rank own = rank_of(standings, probe.slot);
@@ -120,10 +128,13 @@ find_blocked(Cloud queries, Tree tree, Route route, Standings standings, long lo
                 const float step = from_lane(probe.spot[column], other) - probe.spot[column];
                 estimate += step * step;
             }
-            open &= !((estimate <= from_lane(inner, other)) & (from_lane(own.reach, other) > own.reach));
+            open &= !((estimate <= from_lane(inner, other)) &
+                      (from_lane(own.reach, other) > own.reach));
         }
         if (!open && has(members, lane())) *stamp = (int)round;
-        return Blockers{{}, probe, standings, band, own, warp_min(open ? own.reach : DOUBLE_MAX), stamp, (int)round, open};
+        return Blockers{{},    probe,      standings,
+                        band,  own,        warp_min(open ? own.reach : DOUBLE_MAX),
+                        stamp, (int)round, open};
     });
 }
 
@@ -137,14 +148,20 @@ struct Taken {
 // Adds to `taken` the candidates that are not stamped. Of `counts`, which start at zero, the first
 // gets how many, and the second how many of the earlier picks no row can get ahead of any more.
 extern "C" __global__ void accept_picks(Cloud candidates, Tree tree, Standings standings,
-                                        long long round, const int* stamps, Taken taken, int* counts) {
+                                        long long round, const int* stamps, Taken taken,
+                                        int* counts) {
     const long long item = thread_number();
     const bool member = item < candidates.size && has(candidates.members[item / LEAF], lane());
     const int best = leader(tree, standings), slot = member ? slot_at(candidates, (int)item) : NONE;
     if (best == NONE) return;
     const Rank first{fabs(peek(standings.reach + best)), standings.rows[best]};
-    append(counts + 1, item < taken.size && Rank{-standings.reach[taken.slots[item]], standings.rows[taken.slots[item]]}.above(first));
+    append(counts + 1,
+           item < taken.size &&
+               Rank{-standings.reach[taken.slots[item]], standings.rows[taken.slots[item]]}.above(
+                   first));
     const bool picked = slot != NONE && stamps[slot] != round;
     const long long place = taken.size + append(counts, picked);
-    if (picked) taken.slots[place] = slot, taken.reach[place] = standings.reach[slot] = -standings.reach[slot];
+    if (picked)
+        taken.slots[place] = slot,
+        taken.reach[place] = standings.reach[slot] = -standings.reach[slot];
 }

@@ -17,7 +17,8 @@ struct Screen {
 
     __device__ explicit Screen(const Probe& probe) : probe(probe) {
 #pragma unroll
-        for (int column = 0; column < WIDTH; ++column) asker(lane()).spot[column] = probe.spot[column];
+        for (int column = 0; column < WIDTH; ++column)
+            asker(lane()).spot[column] = probe.spot[column];
     }
 
     __device__ float aim(const Band& band, bool) {
@@ -40,16 +41,18 @@ struct Screen {
 
     __device__ void load(int position, float (&target)[WIDTH]) const {
 #pragma unroll
-        for (int column = 0; column < WIDTH; ++column) target[column] = probe.theirs.shadows[shadow_index(position, column)];
+        for (int column = 0; column < WIDTH; ++column)
+            target[column] = probe.theirs.shadows[shadow_index(position, column)];
     }
 
-    // Only some queries touch the leaf's box, and only some targets the queries'. The lanes take one
-    // side all at once, and the smaller side goes by one at a time.
+    // Only some queries touch the leaf's box, and only some targets the queries'. The lanes take
+    // one side all at once, and the smaller side goes by one at a time.
     __device__ unsigned sift(int leaf, unsigned lanes, const Band& band, const Horizon& horizon,
                              unsigned& sure) const {
         float target[WIDTH];
         load(leaf * LEAF + lane(), target);
-        const float gap = horizon.box.gap([&](int column) { return float2{target[column], target[column]}; });
+        const float gap =
+            horizon.box.gap([&](int column) { return float2{target[column], target[column]}; });
         unsigned maybe = 0, targets = ballot(horizon.sees(gap)) & probe.theirs.members[leaf];
         if (__popc(targets) <= __popc(lanes)) {
 #pragma unroll 1
@@ -58,7 +61,8 @@ struct Screen {
                 targets ^= 1u << next;
                 float spot[WIDTH];
 #pragma unroll
-                for (int column = 0; column < WIDTH; ++column) spot[column] = from_lane(target[column], next);
+                for (int column = 0; column < WIDTH; ++column)
+                    spot[column] = from_lane(target[column], next);
                 const float estimate = between(probe.spot, spot);
                 if (estimate <= band.outer) maybe |= 1u << next;
                 if (estimate <= band.inner) sure |= 1u << next;
@@ -71,7 +75,8 @@ struct Screen {
             lanes ^= 1u << query;
             const Asker asking = asker(query);
             const float estimate = between(asking.spot, target);
-            const unsigned outer = ballot(estimate <= asking.outer), inner = ballot(estimate <= asking.inner);
+            const unsigned outer = ballot(estimate <= asking.outer),
+                           inner = ballot(estimate <= asking.inner);
             if (query == lane()) maybe = outer, sure = inner;
         }
         return maybe;

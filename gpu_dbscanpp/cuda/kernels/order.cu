@@ -1,8 +1,8 @@
 // Spatial order: every aligned run of 2^k slots is a compact cell, cut at exact ranks.
 //
-// Sorts of all rows cut the large cells into slabs, and then each block of threads finishes one cell
-// in shared memory. Coordinates are measured from a row of their own cell, so neither an offset nor
-// an outlier uses up a key's bits. The order decides speed alone.
+// Sorts of all rows cut the large cells into slabs, and then each block of threads finishes one
+// cell in shared memory. Coordinates are measured from a row of their own cell, so neither an
+// offset nor an outlier uses up a key's bits. The order decides speed alone.
 
 constexpr int CELL_SHIFT = 10;
 constexpr int CELL = 1 << CELL_SHIFT;
@@ -22,12 +22,15 @@ __device__ inline int widest_column(const Points& points, int row) {
 }
 
 // This lane's place among `size`, when the lanes are spread evenly over them.
-__device__ inline long long probe_place(long long size) { return (2 * lane() + 1) * size / (2 * LEAF); }
+__device__ inline long long probe_place(long long size) {
+    return (2 * lane() + 1) * size / (2 * LEAF);
+}
 
 // Bits that are in the order of the coordinates.
-__device__ inline unsigned long long ordered(const Points& points, int row, int origin, int column) {
-    const long long raw = __double_as_longlong(coordinate(points, row, column) -
-                                               coordinate(points, origin, column));
+__device__ inline unsigned long long ordered(const Points& points, int row, int origin,
+                                             int column) {
+    const long long raw =
+        __double_as_longlong(coordinate(points, row, column) - coordinate(points, origin, column));
     return raw < 0 ? ~raw : raw | 1ULL << 63;
 }
 
@@ -58,7 +61,8 @@ extern "C" __global__ void make_keys(Points points, Keys keys, long long shift, 
     const unsigned long long cell = slot >> shift;
     const int row = row_at(keys, slot), spare = (int)(keys.bits - shift);
     const unsigned long long place = ordered(points, row, axes[2 * cell + 1], axes[2 * cell]);
-    keys.values[slot] = (cell << 1 << (63 - spare) | place >> spare) >> keys.bits << keys.bits | row;
+    keys.values[slot] =
+        (cell << 1 << (63 - spare) | place >> spare) >> keys.bits << keys.bits | row;
 }
 
 struct Cell {
@@ -90,8 +94,8 @@ __device__ inline void sort_runs(int span, int size) {
 }
 
 // Cuts each cell down to leaves. Stores the row of each slot, and the slot of each row.
-extern "C" __global__ void __launch_bounds__(CELL_THREADS)
-finish_order(Points points, Keys keys, int* rows, int* slots) {
+extern "C" __global__ void __launch_bounds__(CELL_THREADS) finish_order(Points points, Keys keys,
+                                                                        int* rows, int* slots) {
     const long long first = (long long)blockIdx.x * CELL;
     const int size = (int)lesser(keys.n - first, (long long)CELL);
     const auto row_of = [&](int place) { return cell.rows[cell.keys[place] % CELL]; };
@@ -100,7 +104,8 @@ finish_order(Points points, Keys keys, int* rows, int* slots) {
     __syncthreads();
 
     // In few columns the first sort cuts in four, and later ones mend the shape.
-    for (int shift = size > 1 ? 32 - __clz(size - 1) : 0; shift > 5; shift -= shift == CELL_SHIFT && points.width <= 3 ? 2 : 1) {
+    for (int shift = size > 1 ? 32 - __clz(size - 1) : 0; shift > 5;
+         shift -= shift == CELL_SHIFT && points.width <= 3 ? 2 : 1) {
         for (int part = threadIdx.x / LEAF; part << shift < size; part += CELL_THREADS / LEAF) {
             const int start = part << shift;
             const int row = row_of(start + (int)probe_place(lesser(size - start, 1 << shift)));

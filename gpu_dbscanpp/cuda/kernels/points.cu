@@ -6,7 +6,8 @@ extern "C" __global__ void cast_floats(Points points, const int* rows, long long
                                        float* floats) {
     const long long at = thread_number(), item = at / points.width, column = at % points.width;
     if (item >= n) return;
-    floats[at] = shadow(coordinate(points, rows ? rows[item] : item, column), centre[column], scale, limit);
+    floats[at] =
+        shadow(coordinate(points, rows ? rows[item] : item, column), centre[column], scale, limit);
 }
 
 // The cosine metric's unit vectors, operation for operation as the host makes them. A zero vector

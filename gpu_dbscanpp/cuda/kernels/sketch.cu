@@ -2,7 +2,8 @@
 //
 // A turn keeps distances and a clip only shortens them. So for codes a and b of rows x and y,
 // |a - b| <= d(x, y) + e(x) + e(y), with e the distance from a code to what it rounds. That is
-// measured for each row, and a product of integers is exact: nothing is assumed of how it is summed.
+// measured for each row, and a product of integers is exact: nothing is assumed of how it is
+// summed.
 
 constexpr int THREADS = 128;
 constexpr int BLOCKS = 3;    // to fit on a multiprocessor, which caps the registers
@@ -26,8 +27,8 @@ __device__ inline Tile& own_tile() { return tiles[threadIdx.x / LEAF]; }
 // Sets table[i][j] to the sum over columns of `term(prepare(x), y)`, for x in row rows[0][i] of
 // `ours` and y in row rows[1][j] of `theirs`. Each lane sums a patch of 4 by 8.
 template <class Prepare, class Term>
-__device__ inline void fill_table(const float* ours, const float* theirs, int width, Prepare prepare,
-                                  Term term) {
+__device__ inline void fill_table(const float* ours, const float* theirs, int width,
+                                  Prepare prepare, Term term) {
     Tile& tile = own_tile();
     const int down = lane() / 4 * 4, across = lane() % 4 * 8;
     float sums[4][8] = {};
@@ -37,7 +38,8 @@ __device__ inline void fill_table(const float* ours, const float* theirs, int wi
         __syncwarp();
 #pragma unroll 4
         for (int i = lane() / COLUMNS; i < LEAF; i += LEAF / COLUMNS) {
-            tile.staged[0][own][i] = prepare(ours[(long long)tile.rows[0][i] * width + column], column);
+            tile.staged[0][own][i] =
+                prepare(ours[(long long)tile.rows[0][i] * width + column], column);
             tile.staged[1][own][i] = theirs[(long long)tile.rows[1][i] * width + column];
         }
         __syncwarp();  // the columns are staged
@@ -53,7 +55,8 @@ __device__ inline void fill_table(const float* ours, const float* theirs, int wi
     }
     __syncwarp();
 #pragma unroll
-    for (int at = 0; at < 32; ++at) tile.table[down + at / 8][across + at % 8] = sums[at / 8][at % 8];
+    for (int at = 0; at < 32; ++at)
+        tile.table[down + at / 8][across + at % 8] = sums[at / 8][at % 8];
     __syncwarp();
 }
 
@@ -82,13 +85,16 @@ struct Centring {
 __device__ inline const float* turned(const float* floats, int row, const Turn& turn, int chunk) {
     Tile& tile = own_tile();
     tile.rows[0][lane()] = row, tile.rows[1][lane()] = chunk * LEAF + lane();
-    fill_table(floats, turn.basis, (int)turn.width, Centring(turn), [](float x, float y) { return x * y; });
+    fill_table(floats, turn.basis, (int)turn.width, Centring(turn),
+               [](float x, float y) { return x * y; });
     return tile.table[lane()];
 }
 
 // By row: its first WIDTH axes, and its two `lengths`.
-extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
-turn_rows(const float* floats, long long n, Turn turn, float* leading, float* lengths) {
+extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS) turn_rows(const float* floats,
+                                                                        long long n, Turn turn,
+                                                                        float* leading,
+                                                                        float* lengths) {
     if (thread_number() - lane() >= n) return;
     const long long row = lesser(thread_number(), n - 1);
     const float* axes = turned(floats, (int)row, turn, 0);
@@ -106,10 +112,13 @@ turn_rows(const float* floats, long long n, Turn turn, float* leading, float* le
 }
 
 // Makes what the sketch of `whole` has for its codes. `worst` starts at zero.
-extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
-encode_leaves(Cloud whole, Turn turn, int* codes, int* halves, float* errors, int* worst) {
+extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS) encode_leaves(Cloud whole, Turn turn,
+                                                                            int* codes, int* halves,
+                                                                            float* errors,
+                                                                            int* worst) {
     if (warp_number() >= leaf_count(whole)) return;
-    const int slot = (int)thread_number(), row = whole.rows[lesser((long long)slot, whole.size - 1)];
+    const int slot = (int)thread_number(),
+              row = whole.rows[lesser((long long)slot, whole.size - 1)];
     const float per_step = 1 / narrow(whole.sketch.step);
     int norm = 0;
     float missed = 0;

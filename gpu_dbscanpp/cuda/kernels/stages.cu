@@ -15,7 +15,8 @@ struct Count : Stage {
     __device__ bool enters(const Node& node) {
         if (!node.touches(band)) return false;
         if (!node.inside(band)) return true;
-        found += weight((long long)node.first * LEAF, lesser((long long)node.last * LEAF, node.tree.cloud.size));
+        found += weight((long long)node.first * LEAF,
+                        lesser((long long)node.last * LEAF, node.tree.cloud.size));
         return false;
     }
 
@@ -35,9 +36,11 @@ struct Count : Stage {
 
 // Adds the weight of each query's neighbours to its total. With `stops`, only until that is `need`.
 // The tree is over every slot, and `sums` are their running weights (null: 1 each).
-extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
-count_near(Cloud queries, Tree tree, Route route, double bound, long long need, bool stops,
-           const long long* sums, long long* totals) {
+extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS) count_near(Cloud queries, Tree tree,
+                                                                         Route route, double bound,
+                                                                         long long need, bool stops,
+                                                                         const long long* sums,
+                                                                         long long* totals) {
     search(queries, tree, route, [&](const Probe& probe) {
         long long* total = totals + probe.slot;
         const long long missing = stops ? need - peek(total) : 0x7fffffffffffffff;
@@ -112,9 +115,9 @@ struct Join : Stage {
 // Joins each query to the targets near it. If the queries are the targets, a pair needs to be seen
 // from one side only, and `shift` > 0: a query then meets the lower slots in its run of 2^shift,
 // less those in its run of 2^seen.
-extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
-join_near(Cloud queries, Tree tree, Route route, double bound, long long shift, long long seen,
-          const int* sole_sets, int* parents) {
+extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS) join_near(
+    Cloud queries, Tree tree, Route route, double bound, long long shift, long long seen,
+    const int* sole_sets, int* parents) {
     search(queries, tree, route, [&](const Probe& probe) {
         const int first = shift ? probe.slot >> shift << shift : 0;
         const int last = shift ? (probe.slot >> seen << seen) - 1 : NONE;
@@ -123,10 +126,13 @@ join_near(Cloud queries, Tree tree, Route route, double bound, long long shift, 
 }
 
 // For each node, the root of the one set that holds all its members; -1 if there are several.
-extern "C" __global__ void find_sole_sets(Tree tree, long long level, int* parents, int* sole_sets) {
+extern "C" __global__ void find_sole_sets(Tree tree, long long level, int* parents,
+                                          int* sole_sets) {
     const Part part(tree, (int)level);
     if (part.node < 0) return;
-    const int root = part.slot != NONE ? find(parents, part.slot) : part.child != NONE ? sole_sets[part.child] : NONE;
+    const int root = part.slot != NONE    ? find(parents, part.slot)
+                     : part.child != NONE ? sole_sets[part.child]
+                                          : NONE;
     const int least = warp_min(root);
     const bool several = ballot(root != least && root != NONE);
     if (lane() == 0) sole_sets[part.node] = several ? -1 : least;
@@ -148,7 +154,8 @@ struct Nearest : Stage {
     }
 
     __device__ bool beats(double squared, int row) const {
-        return squared < band.bound || (squared == band.bound && (slot == NONE || row < probe.theirs.rows[slot]));
+        return squared < band.bound ||
+               (squared == band.bound && (slot == NONE || row < probe.theirs.rows[slot]));
     }
 
     // The test on rows keeps a million copies of one point from being a million ties.
@@ -190,8 +197,10 @@ struct Nearest : Stage {
 
 // Lowers each query's `reach` to the d^2 of its nearest target within that reach, and stores the
 // target's slot in `winners` (which start as NONE, or are null). A negative reach is left alone.
-extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
-find_nearest(Cloud queries, Tree tree, Route route, double* reach, int* winners) {
+extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS) find_nearest(Cloud queries, Tree tree,
+                                                                           Route route,
+                                                                           double* reach,
+                                                                           int* winners) {
     search(queries, tree, route, [&](const Probe& probe) {
         double* ours = reach + probe.slot;
         int* winner = winners ? winners + probe.slot : nullptr;
@@ -207,7 +216,9 @@ struct Lowest : Stage {
 
     __device__ bool live() const { return lowest > 0; }
 
-    __device__ bool enters(const Node& node) const { return node.least() < lowest && node.touches(band); }
+    __device__ bool enters(const Node& node) const {
+        return node.least() < lowest && node.touches(band);
+    }
 
     __device__ void meet(const Meeting& meeting) {
         for (unsigned left = meeting.maybe; left; left &= left - 1) {
@@ -221,8 +232,9 @@ struct Lowest : Stage {
 
 // Lowers each query's entry of `clusters`, which are the tree's keys, to the least of the targets
 // near it. No query is a target.
-extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
-find_lowest(Cloud queries, Tree tree, Route route, double bound, int* clusters) {
+extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS) find_lowest(Cloud queries, Tree tree,
+                                                                          Route route, double bound,
+                                                                          int* clusters) {
     search(queries, tree, route, [&](const Probe& probe) {
         int* result = clusters + probe.slot;
         return Lowest{{}, probe.band(bound), clusters, result, peek(result)};

@@ -14,7 +14,8 @@ extern "C" __global__ void mark_totals(const unsigned* members, long long leaves
                                        unsigned* masks, int* size) {
     const int leaf = warp_number();
     if (leaf >= leaves) return;
-    const unsigned mask = ballot(has(members[leaf], lane()) && (totals[thread_number()] >= need) == dense);
+    const unsigned mask =
+        ballot(has(members[leaf], lane()) && (totals[thread_number()] >= need) == dense);
     if (lane() == 0) masks[leaf] = mask;
     if (lane() == 0 && mask) atomicAdd(size, __popc(mask));
 }
@@ -22,13 +23,14 @@ extern "C" __global__ void mark_totals(const unsigned* members, long long leaves
 extern "C" __global__ void subtract_masks(const unsigned* members, const unsigned* others,
                                           long long leaves, unsigned* masks, int* size) {
     const long long leaf = thread_number();
-    const int found = warp_sum(leaf < leaves ? __popc(masks[leaf] = members[leaf] & ~others[leaf]) : 0);
+    const int found =
+        warp_sum(leaf < leaves ? __popc(masks[leaf] = members[leaf] & ~others[leaf]) : 0);
     if (lane() == 0 && found) atomicAdd(size, found);
 }
 
 // Each member's entry of `values` (null: its slot), in any order.
-extern "C" __global__ void list_members(const unsigned* members, long long leaves, const int* values,
-                                        int* out, int* size) {
+extern "C" __global__ void list_members(const unsigned* members, long long leaves,
+                                        const int* values, int* out, int* size) {
     if (warp_number() >= leaves) return;
     const bool member = has(members[warp_number()], lane());
     const int place = append(size, member), slot = (int)thread_number();

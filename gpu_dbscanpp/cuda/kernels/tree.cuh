@@ -39,7 +39,8 @@ struct Part {
         if (index / LEAF * LEAF < size) node = level_start(tree, level) + index;
         if (index >= size) return;
         if (level) child = level_start(tree, level - 1) + index * LEAF + lane();
-        else if (has(tree.cloud.members[index], lane())) slot = slot_at(tree.cloud, index * LEAF + lane());
+        else if (has(tree.cloud.members[index], lane()))
+            slot = slot_at(tree.cloud, index * LEAF + lane());
     }
 };
 
@@ -47,19 +48,24 @@ struct Part {
 extern "C" __global__ void fit_nodes(Tree tree, long long level) {
     const Part part(tree, (int)level);
     if (part.node < 0) return;
-    const int least = warp_min(part.slot != NONE ? tree.keys[part.slot] : part.child != NONE ? tree.least[part.child] : NONE);
+    const int least = warp_min(part.slot != NONE    ? tree.keys[part.slot]
+                               : part.child != NONE ? tree.least[part.child]
+                                                    : NONE);
     if (lane() == 0) tree.least[part.node] = least;
     const Points& points = tree.cloud.points;
 #pragma unroll 1
     for (int column = 0; column < WIDTH; ++column) {
         float2 side = {FLOAT_MAX, -FLOAT_MAX};
-        if (part.slot != NONE) side.x = side.y = tree.cloud.shadows[shadow_index((int)thread_number(), column)];
+        if (part.slot != NONE)
+            side.x = side.y = tree.cloud.shadows[shadow_index((int)thread_number(), column)];
         if (part.child != NONE) side = box_of(tree, part.child)[LEAF * column];
         side = {warp_min(side.x), warp_max(side.y)};
         if (lane() == 0) box_of(tree, part.node)[LEAF * column] = side;
         if (!tree.corners || column >= points.width) continue;
 
-        const auto corner = [&](int node) { return tree.corners + 2 * (node * points.width + column); };
+        const auto corner = [&](int node) {
+            return tree.corners + 2 * (node * points.width + column);
+        };
         double low = DOUBLE_MAX, high = -DOUBLE_MAX;
         if (part.slot != NONE) low = high = coordinate(points, tree.cloud.rows[part.slot], column);
         if (part.child != NONE) low = corner(part.child)[0], high = corner(part.child)[1];
@@ -90,7 +96,8 @@ struct Node {
             const double x = coordinate(points, probe.row, column);
             const double below = (tree.corners ? tree.corners[at] : widen(side.x)) - x;
             const double above = x - (tree.corners ? tree.corners[at + 1] : widen(side.y));
-            sum = add_square(sum, farthest ? lesser(below, above) : greater(greater(below, above), 0.0));
+            sum = add_square(sum,
+                             farthest ? lesser(below, above) : greater(greater(below, above), 0.0));
         }
         return sum;
     }

@@ -2,10 +2,10 @@
 //
 // It tests a group's 32 boxes against the box of its queries at once, then each node that passes
 // against each query. Narrow and wide data differ only in the `Screen` by which a leaf is met:
-//   aim(band, live)              sets the query's band; returns the most that a near box's gap can be
-//   sift(leaf, lanes, ..., s)    the targets that may be near, for the queries in `lanes`
-//   measure(slot, band, m, s)    estimates the pairs of `m`, drops the far ones, adds to the sure `s`
-//   estimate(leaf, query, t)     of a pair that `measure` kept
+//   aim(band, live)              sets the query's band; returns the most that a near box's gap can
+//   be sift(leaf, lanes, ..., s)    the targets that may be near, for the queries in `lanes`
+//   measure(slot, band, m, s)    estimates the pairs of `m`, drops the far ones, adds to the sure
+//   `s` estimate(leaf, query, t)     of a pair that `measure` kept
 
 // A launch's share of a search. A warp takes one leaf of queries through one span of targets.
 struct Route {
@@ -46,14 +46,16 @@ struct Stage {
     // The slots that this query may be offered; others may be too.
     __device__ int lowest_slot() const { return 0; }
     __device__ int highest_slot() const { return NONE; }
-    // Called by all lanes, each for a node of its own or NONE: whether no `live` query has use for it.
+    // Called by all lanes, each for a node of its own or NONE: whether no `live` query has use for
+    // it.
     __device__ bool spares(int, bool) { return false; }
     // Called by all lanes: those of `maybe` that are worth measuring.
     __device__ unsigned wanted(const Meeting& meeting) { return meeting.maybe; }
 };
 
 template <class Start>
-__device__ inline void search(const Cloud& queries, const Tree& tree, const Route& route, Start start) {
+__device__ inline void search(const Cloud& queries, const Tree& tree, const Route& route,
+                              Start start) {
     // Neighbouring warps share a span, which so stays in the cache.
     const unsigned strips = (unsigned)(route.last - route.first), warp = warp_number();
     const int own = (int)route.first + warp % strips;
@@ -70,9 +72,10 @@ __device__ inline void search(const Cloud& queries, const Tree& tree, const Rout
     Screen screen(probe);
     Box own_box;
 #pragma unroll
-    for (int column = 0; column < WIDTH; ++column) own_box.low[column] = own_box.high[column] = probe.spot[column];
+    for (int column = 0; column < WIDTH; ++column)
+        own_box.low[column] = own_box.high[column] = probe.spot[column];
     Horizon horizon;
-    float limit;         // on a box's gap, for this query
+    float limit;           // on a box's gap, for this query
     int boxed = 2 * LEAF;  // how many queries were live when the horizon's box was fitted
     const auto aim = [&] {
         const bool on = live();
@@ -105,7 +108,8 @@ __device__ inline void search(const Cloud& queries, const Tree& tree, const Rout
                 const int end = (int)lesser((long long)last * LEAF, tree.cloud.size) - 1;
                 bool useful = first < to && last > from;
                 if (highest != NONE || lowest != 0)
-                    useful = useful && slot_at(tree.cloud, first * LEAF) <= highest && slot_at(tree.cloud, end) >= lowest;
+                    useful = useful && slot_at(tree.cloud, first * LEAF) <= highest &&
+                             slot_at(tree.cloud, end) >= lowest;
                 waiting |= (unsigned)useful << level;
             }
             gap = horizon.box.gap(tree, id);
@@ -113,14 +117,16 @@ __device__ inline void search(const Cloud& queries, const Tree& tree, const Rout
 #pragma unroll
             for (int column = 0; route.visits && column < WIDTH; ++column) {
                 const float2 side = box_of(tree, id)[LEAF * column];
-                const float step = side.x - horizon.box.low[column] + (side.y - horizon.box.high[column]);
+                const float step =
+                    side.x - horizon.box.low[column] + (side.y - horizon.box.high[column]);
                 apart += step * step;
             }
             rank = (__float_as_int(fminf(FLOAT_MAX, apart)) & ~31) | lane();
         }
         if (moved || met) {
             const bool pending = has(waiting, level) && horizon.sees(gap);
-            if (stage.spares(pending ? base + group * LEAF + lane() : NONE, live()) || !pending) waiting &= ~(1u << level);
+            if (stage.spares(pending ? base + group * LEAF + lane() : NONE, live()) || !pending)
+                waiting &= ~(1u << level);
             moved = met = false;
         }
         const int best = warp_min(has(waiting, level) ? rank : NONE);
@@ -140,8 +146,10 @@ __device__ inline void search(const Cloud& queries, const Tree& tree, const Rout
         if (opens) {
             // A product of codes is hardly dearer than the box, and far sharper.
             const float own_gap = WIDE && level == 0 ? 0 : own_box.gap(tree, base + index);
-            const int first = greater(index << 5 * level, from), last = lesser((index + 1) << 5 * level, to);
-            opens = own_gap <= limit && stage.enters(Node{tree, probe, base + index, first, last, own_gap});
+            const int first = greater(index << 5 * level, from),
+                      last = lesser((index + 1) << 5 * level, to);
+            opens = own_gap <= limit &&
+                    stage.enters(Node{tree, probe, base + index, first, last, own_gap});
         }
         const unsigned lanes = ballot(opens);
         if (lanes == 0) continue;

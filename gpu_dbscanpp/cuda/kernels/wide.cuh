@@ -6,8 +6,6 @@
 using Products = int[4][8];
 
 #if __CUDA_ARCH__ >= 750
-constexpr int HELD = 4;  // chunks of the queries' codes that stay in registers
-
 // Bytes 8t to 8t + 7 of four codes. Both sides have the same order of axes, so any will do.
 struct Fragment {
     int2 words[4];
@@ -24,23 +22,26 @@ __device__ inline void multiply(const Fragment& a, const Fragment& b, Products& 
 #if __CUDA_ARCH__ >= 800
 #pragma unroll
         for (int i = 0; i < 4; i += 2)
-            asm volatile("mma.sync.aligned.m16n8k32.row.col.s32.s8.s8.s32 {%0,%1,%2,%3}, {%4,%5,%6,%7}, {%8,%9}, {%0,%1,%2,%3};"
-                : "+r"(sums[i][2 * j]), "+r"(sums[i][2 * j + 1]), "+r"(sums[i + 1][2 * j]), "+r"(sums[i + 1][2 * j + 1])
-                : "r"(a.words[i].x), "r"(a.words[i + 1].x), "r"(a.words[i].y), "r"(a.words[i + 1].y),
-                  "r"(b.words[j].x), "r"(b.words[j].y));
+            asm volatile(
+                "mma.sync.aligned.m16n8k32.row.col.s32.s8.s8.s32 {%0,%1,%2,%3}, {%4,%5,%6,%7}, "
+                "{%8,%9}, {%0,%1,%2,%3};"
+                : "+r"(sums[i][2 * j]), "+r"(sums[i][2 * j + 1]), "+r"(sums[i + 1][2 * j]),
+                  "+r"(sums[i + 1][2 * j + 1])
+                : "r"(a.words[i].x), "r"(a.words[i + 1].x), "r"(a.words[i].y),
+                  "r"(a.words[i + 1].y), "r"(b.words[j].x), "r"(b.words[j].y));
 #else
 #pragma unroll
         for (int i = 0; i < 8; ++i)
-            asm volatile("mma.sync.aligned.m8n8k16.row.col.s32.s8.s8.s32 {%0,%1}, {%2}, {%3}, {%0,%1};"
+            asm volatile(
+                "mma.sync.aligned.m8n8k16.row.col.s32.s8.s8.s32 {%0,%1}, {%2}, {%3}, {%0,%1};"
                 : "+r"(sums[i % 4][2 * j]), "+r"(sums[i % 4][2 * j + 1])
-                : "r"(i < 4 ? a.words[i % 4].x : a.words[i % 4].y), "r"(i < 4 ? b.words[j].x : b.words[j].y));
+                : "r"(i < 4 ? a.words[i % 4].x : a.words[i % 4].y),
+                  "r"(i < 4 ? b.words[j].x : b.words[j].y));
 #endif
     }
 }
 #else
 // With no tensor cores, each lane reads all that its own products need.
-constexpr int HELD = 1;
-
 struct Fragment {
     const int* words;
 
@@ -49,7 +50,8 @@ struct Fragment {
 
 __device__ inline int add_products(int a, int b, int sum) {
 #if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 610
-    for (int shift = 0; shift < 32; shift += 8) sum += (signed char)(a >> shift) * (signed char)(b >> shift);
+    for (int shift = 0; shift < 32; shift += 8)
+        sum += (signed char)(a >> shift) * (signed char)(b >> shift);
     return sum;
 #else
     return __dp4a(a, b, sum);
@@ -76,16 +78,15 @@ __device__ inline void multiply(const Fragment& a, const Fragment& b, Products& 
 struct Screen {
     const Probe& probe;
     const int* codes;  // of the queries' leaf
-    Fragment held[HELD];
-    int floors[4];  // the least product, less half the target's norm, that a near pair can have
+    Fragment held;     // their first chunk; registers have no room for more
+    int floors[4];     // the least product, less half the target's norm, that a near pair can have
     float stretch, slack, per_step, rounding;
     int half;
 
     __device__ explicit Screen(const Probe& probe) : probe(probe) {
         const Sketch& sketch = probe.ours.sketch;
         codes = sketch.codes + code_index(sketch, probe.position - lane());
-#pragma unroll
-        for (int chunk = 0; chunk < HELD; ++chunk) held[chunk].load(codes + (chunk < sketch.chunks ? chunk : 0) * 8 * LEAF);
+        held.load(codes);
         // The target is at most d longer than the query. 2^-16 is for float32 in what follows.
         const float turn = narrow(sketch.turn);
         stretch = narrow(sketch.units) * (1 + turn + 0x1p-16f);
@@ -97,14 +98,16 @@ struct Screen {
     }
 
     __device__ float aim(const Band& band, bool live) {
-        const float radius = sqrtf(band.outer) * stretch + slack, steps = radius * per_step + rounding;
+        const float radius = sqrtf(band.outer) * stretch + slack,
+                    steps = radius * per_step + rounding;
         const int floor = live ? -half - (int)fminf(steps * steps / 2, 0x1p30f) - 1 : NONE;
 #pragma unroll
         for (int i = 0; i < 4; ++i) floors[i] = from_lane(floor, code_place(8 * i + lane() / 4));
         return radius * radius;
     }
 
-    __device__ unsigned sift(int leaf, unsigned lanes, const Band&, const Horizon&, unsigned&) const {
+    __device__ unsigned sift(int leaf, unsigned lanes, const Band&, const Horizon&,
+                             unsigned&) const {
         COUNT_DISTANCES(LEAF);
         const Sketch& sketch = probe.theirs.sketch;
         const int chunks = (int)sketch.chunks;
@@ -116,14 +119,10 @@ struct Screen {
 #pragma unroll
         for (int at = 0; at < 32; ++at) sums[at / 8][at % 8] = starts[at % 8];
         Fragment ours, other;
-#pragma unroll
-        for (int chunk = 0; chunk < HELD; ++chunk) {
-            if (chunk && chunk == chunks) break;
-            other.load(theirs + chunk * 8 * LEAF);
-            multiply(held[chunk], other, sums);
-        }
+        other.load(theirs);
+        multiply(held, other, sums);
 #pragma unroll 1
-        for (int chunk = HELD; chunk < chunks; ++chunk) {
+        for (int chunk = 1; chunk < chunks; ++chunk) {
             ours.load(codes + chunk * 8 * LEAF), other.load(theirs + chunk * 8 * LEAF);
             multiply(ours, other, sums);
         }
@@ -146,7 +145,8 @@ struct Screen {
         }
         const int place = code_place(lane());
 #pragma unroll
-        for (int t = 0; t < 4; ++t) maybe |= (from_lane(bits, place % 8 * 4 + t) >> (place & 24) & 255) << 8 * t;
+        for (int t = 0; t < 4; ++t)
+            maybe |= (from_lane(bits, place % 8 * 4 + t) >> (place & 24) & 255) << 8 * t;
         return has(lanes, lane()) ? maybe : 0;
     }
 
@@ -159,12 +159,16 @@ struct Screen {
         __syncwarp();
         tile.rows[1][lane()] = probe.theirs.rows[slot];
         if (total > FEW) {
-            fill_table(ours, theirs, width, [](float x, int) { return x; },
-                       [](float x, float y) { return (x - y) * (x - y); });
+            fill_table(
+                ours, theirs, width, [](float x, int) { return x; },
+                [](float x, float y) { return (x - y) * (x - y); });
         } else {
             int size = 0;
-            for (unsigned left = maybe, lanes; (lanes = ballot(left)); left &= left - 1, size += __popc(lanes))
-                if (left) tile.pairs[size + __popc(lanes & ((1u << lane()) - 1))] = lane() * LEAF + first_bit(left);
+            for (unsigned left = maybe, lanes; (lanes = ballot(left));
+                 left &= left - 1, size += __popc(lanes))
+                if (left)
+                    tile.pairs[size + __popc(lanes & ((1u << lane()) - 1))] =
+                        lane() * LEAF + first_bit(left);
             __syncwarp();
 #pragma unroll 1
             for (int first = 0; first < total; first += 4) {  // eight lanes to a pair
@@ -189,5 +193,7 @@ struct Screen {
         }
     }
 
-    __device__ float estimate(int, int query, int target) const { return own_tile().table[query][target]; }
+    __device__ float estimate(int, int query, int target) const {
+        return own_tile().table[query][target];
+    }
 };
