@@ -21,6 +21,37 @@ from cpu_fallback.compiled import cache
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True}
 
 
+class _Library(JITCodeLibrary):
+    """Optimises once. Numba's two earlier rounds serve reference counts, which are off here."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class _Unfinished(_Library):
+    """Code that is only ever inlined: its caller optimises it and turns it into instructions."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _Compiler(Compiler):
+    def define_pipelines(self) -> Any:
+        state = self.state
+        state.flags.no_compile = state.flags.forceinline
+        library = _Unfinished if state.flags.forceinline else _Library
+        state.library = library(state.targetctx.codegen(), "kernel")
+        state.library.enable_object_caching()
+        return super().define_pipelines()
+
+
 class _Cache(NullCache):
     """Stands in for Numba's own cache, in which two processes can swap each other's entries."""
 
@@ -57,7 +88,7 @@ class _Cache(NullCache):
 
 def kernel(function: Callable[..., Any]) -> Any:
     """A function that Python calls: cached on disk, and run without the GIL."""
-    dispatcher = njit(function, nogil=True, **_OPTIONS)
+    dispatcher = njit(function, nogil=True, pipeline_class=_Compiler, **_OPTIONS)
     dispatcher._cache = _Cache(function)
 
     def call(*args: Any) -> Any:
@@ -67,26 +98,6 @@ def kernel(function: Callable[..., Any]) -> Any:
             raise cache.CompileError(f"{function.__name__}: {error!r}") from error
 
     return call
-
-
-class _Unfinished(JITCodeLibrary):
-    """Code that is only ever inlined: its caller optimises it and turns it into instructions."""
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-
-class _ForInlining(Compiler):
-    def define_pipelines(self) -> Any:
-        self.state.flags.no_compile = True
-        self.state.library = _Unfinished(self.state.targetctx.codegen(), "inlined")
-        return super().define_pipelines()
 
 
 def inline(function: Callable[..., Any]) -> Any:
@@ -99,7 +110,7 @@ def inline(function: Callable[..., Any]) -> Any:
 
 def inline_either(first: Any, second: Any, takes_first: Callable[[Any], bool]) -> Any:
     """Make calls to `first` in kernels run one of two bodies, chosen by the argument types."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": _ForInlining}
+    options = {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": _Compiler}
     bodies = {body: njit(body, **options, **_OPTIONS) for body in (first, second)}
 
     results: dict[Any, Any] = {}

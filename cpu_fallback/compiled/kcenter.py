@@ -17,7 +17,15 @@ import numpy as np
 
 from cpu_fallback.compiled.jit import inline, kernel
 from cpu_fallback.compiled.jobs import claims, halted
-from cpu_fallback.compiled.measure import TILE, closer, limits, screen, shorten, touching
+from cpu_fallback.compiled.measure import (
+    TILE,
+    closer,
+    limits,
+    screen,
+    screen_few,
+    shorten,
+    touching,
+)
 from cpu_fallback.compiled.pool import Pool
 from cpu_fallback.compiled.records import Struct
 from cpu_fallback.compiled.simd import (
@@ -198,8 +206,7 @@ def _pick(candidates: Tree, reach: np.ndarray, edge: Rank, pool: Pool) -> np.nda
         edge=max(edge[0], 5e-324),
         chunk=chunk,
     )
-    arguments = (candidates.tuned(float(reach.min())), state)
-    pool.launch(_greedy, -(-candidates.n_leaves >> chunk), *arguments, least=2)
+    pool.launch(_greedy, -(-candidates.n_leaves >> chunk), candidates, state, least=2)
     return state.outcome[: len(reach)]
 
 
@@ -281,7 +288,7 @@ def _look_round(C: Any, a: int, state: Any, sums: Any, inside: Any) -> None:
         if b >> state.chunk == a >> state.chunk:
             add_where(inside, lanes, 1 << (b & 31))
             continue
-        lanes = screen(C, a, lanes, C, b, wanted, ceilings, sums)
+        lanes = screen_few(C, a, lanes, C, b, wanted, ceilings, sums)
         while lanes:
             q = first_lane(lanes)
             lanes &= lanes - 1
@@ -336,7 +343,7 @@ def _greedy(job: Any, C: Any, state: Any) -> None:
                 b = first & -LANES | slot
                 leaves &= leaves - 1
                 wanted[q] = at_most(splat(state.edge), load(reach, b * LANES))
-                if screen(C, a, 1 << q, C, b, wanted, ceilings, sums):
+                if screen_few(C, a, 1 << q, C, b, wanted, ceilings, sums):
                     if held:
                         near = closer(C, a, q, C, b, splat(value), sums)
                         bars = pointer(state.bar, b * LANES)

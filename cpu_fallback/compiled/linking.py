@@ -15,7 +15,7 @@ import numpy as np
 
 from cpu_fallback.compiled.jit import inline, kernel
 from cpu_fallback.compiled.jobs import claims
-from cpu_fallback.compiled.measure import TILE, limits, screen, within
+from cpu_fallback.compiled.measure import TILE, limits, screen, screen_few, within
 from cpu_fallback.compiled.pool import Pool
 from cpu_fallback.compiled.records import Struct
 from cpu_fallback.compiled.simd import (
@@ -186,7 +186,7 @@ def _link_inside(job: Any, T: Any, sets: Any, bound: float) -> None:
         members = left = T.members[T.base + a]
         store(wanted, 0, members)
         store(ceilings, 0, limits(T, a, bound))
-        screen(T, a, members, T, a, wanted, ceilings, sums)  # all pass: each reaches itself
+        screen_few(T, a, members, T, a, wanted, ceilings, sums)  # all pass: each reaches itself
         while left:
             group = front = left & -left
             left ^= group

@@ -144,33 +144,12 @@ def _exact_screen(
     return lanes
 
 
-@_or_sketched(_exact_screen)
-def screen(
-    Q: Any, a: int, lanes: int, T: Any, b: int, wanted: Any, ceilings: Any, sums: Any
+@inline
+def _add_differences(
+    Q: Any, a: int, lanes: int, T: Any, b: int, wanted: Any, ceilings: Any, sums: Any, start: int
 ) -> int:
-    """Those of `lanes` that may have one of `wanted[q]` within `ceilings[q]`.
-
-    Must precede `estimates`. Columns are the outer loop, so that a stretch of both leaves stays in
-    the first-level cache while every live query uses it.
-    """
+    """Columns are the outer loop, so that every live query finds both leaves' share in cache."""
     zero = zeros(T.leaves)
-    start, stride, room = np.int64(0), Q.depth, scratch(T.leaves, LANES)
-    # Meanwhile `sums` hold the target's norm less the product, and `room` the most that may be.
-    while stride and start < T.width and lane_count(lanes) > 2:
-        stop = minimum(start + minimum(stride, _LONGEST), T.width)
-        added = load(_norms(T, b, stop), 0) - (load(_norms(T, b, start), 0) if start else zero)
-        store(room, 0, load(ceilings, 0) * 0.5 - load(_norms(Q, a, stop), 0))
-        ours = pointer(Q.leaves, (a * T.width + start) * LANES)
-        theirs = pointer(T.leaves, (b * T.width + start) * LANES)
-        left = multiply(ours, lanes, theirs, stop - start, added, start > 0, sums, room, wanted)
-        stride = 2 * (stop - start) if start and left == lanes else STAGE
-        start, lanes = stop, left
-    todo = lanes if start else 0
-    while todo:
-        q = first_lane(todo)
-        todo &= todo - 1
-        store(sums, q * LANES, (load(sums, q * LANES) + _norms(Q, a, start)[q]) * 2.0)
-
     while lanes and start < T.width:
         size = minimum(_STRIDE, T.width - start) * LANES
         theirs = pointer(T.leaves, (b * T.width + start) * LANES)
@@ -192,6 +171,42 @@ def screen(
             lanes |= np.int64(at_most(total, ceilings[q]) & wanted[q] != 0) << q
         start += _STRIDE
     return lanes
+
+
+@_or_sketched(_exact_screen)
+def screen_few(
+    Q: Any, a: int, lanes: int, T: Any, b: int, wanted: Any, ceilings: Any, sums: Any
+) -> int:
+    """`screen`, for where a product would not repay the time to compile it."""
+    return _add_differences(Q, a, lanes, T, b, wanted, ceilings, sums, 0)
+
+
+@_or_sketched(_exact_screen)
+def screen(
+    Q: Any, a: int, lanes: int, T: Any, b: int, wanted: Any, ceilings: Any, sums: Any
+) -> int:
+    """Those of `lanes` that may have one of `wanted[q]` within `ceilings[q]`.
+
+    Must precede `estimates`.
+    """
+    zero = zeros(T.leaves)
+    start, stride, room = np.int64(0), Q.depth, scratch(T.leaves, LANES)
+    # Meanwhile `sums` hold the target's norm less the product, and `room` the most that may be.
+    while stride and start < T.width and lane_count(lanes) > 2:
+        stop = minimum(start + minimum(stride, _LONGEST), T.width)
+        added = load(_norms(T, b, stop), 0) - (load(_norms(T, b, start), 0) if start else zero)
+        store(room, 0, load(ceilings, 0) * 0.5 - load(_norms(Q, a, stop), 0))
+        ours = pointer(Q.leaves, (a * T.width + start) * LANES)
+        theirs = pointer(T.leaves, (b * T.width + start) * LANES)
+        left = multiply(ours, lanes, theirs, stop - start, added, start > 0, sums, room, wanted)
+        stride = 2 * (stop - start) if start and left == lanes else STAGE
+        start, lanes = stop, left
+    todo = lanes if start else 0
+    while todo:
+        q = first_lane(todo)
+        todo &= todo - 1
+        store(sums, q * LANES, (load(sums, q * LANES) + _norms(Q, a, start)[q]) * 2.0)
+    return _add_differences(Q, a, lanes, T, b, wanted, ceilings, sums, start)
 
 
 def _exact_estimates(Q: Any, a: int, q: int, T: Any, b: int, sums: Any) -> Any:
