@@ -136,3 +136,8 @@ def test_any_hashable_key(keys):
 def test_bad_keys(keys, message):
     with pytest.raises(ValueError, match=message):
         DBSCAN().fit(np.zeros((3, 1)), groups=keys)
+
+
+def test_text_keys_in_runs():
+    labels = DBSCAN(min_samples=2).fit_predict(np.zeros((7, 1)), groups=np.array(list("bbacaab")))
+    assert labels.tolist() == [0, 0, 1, -1, 1, 1, 0]

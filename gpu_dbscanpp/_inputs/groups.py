@@ -88,10 +88,17 @@ def _numbers(keys: Any, n: int) -> np.ndarray:
             if (keys != keys).any():
                 raise _missing(int((keys != keys).argmax()))
             return np.unique(keys, return_inverse=True)[1]
+        if keys.dtype.kind in "SU":  # a Python string is dear, so make one for each run of a key
+            heads = np.r_[True, keys[1:] != keys[:-1]]
+            return _hashed(keys[heads].tolist())[heads.cumsum() - 1]
         keys = keys.tolist()
+    return _hashed(keys)
+
+
+def _hashed(keys: Sequence[Any]) -> np.ndarray:
     seen: dict[Any, int] = defaultdict(count().__next__)
     try:
-        numbers = np.fromiter(map(seen.__getitem__, keys), np.int64, n)
+        numbers = np.fromiter(map(seen.__getitem__, keys), np.int64, len(keys))
     except TypeError as error:
         raise ValueError(
             f"A key of groups is not hashable ({error}). Use numbers, text or tuples."
