@@ -1,6 +1,6 @@
-"""Time the command line on a large CSV, and `suggest_eps`.
+"""Time the command line on a large CSV and a large LAZ, and `suggest_eps`.
 
-    python -m bench.files [--rows N] [--repeats R]
+    python -m bench.files [csv] [laz] [--rows N] [--points N] [--repeats R]
 
 Exits with 1 if a target is missed. Each command is timed as a whole process, imports included.
 """
@@ -13,7 +13,9 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
+import laspy
 import numpy as np
 import pyarrow as pa
 from pyarrow import csv
@@ -24,6 +26,8 @@ from gpu_dbscanpp import DBSCANPP, suggest_eps
 EPS, MIN_SAMPLES = 0.1, 10
 CSV_TARGET, SUGGEST_TARGET = 15.0, 2.0
 """Seconds for 5 million rows, and for 1 million."""
+LAZ_TARGET = 1.5
+"""Times what laspy takes to read and write the points, plus the fit."""
 _MAIN = "import sys; {}from gpu_dbscanpp._cli import main; sys.exit(main())"
 _NO_PYARROW = "sys.modules['pyarrow'] = None; "
 
@@ -45,8 +49,66 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, default=5_000_000)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--points", type=int, default=10_000_000)
+    parser.add_argument("parts", nargs="*", metavar="csv or laz", default=["csv", "laz"])
     args = parser.parse_args()
+    parts = {"csv": tables, "laz": scans}
+    return 0 if all([parts[name](args) for name in args.parts]) else 1
 
+
+def write_scan(path: Path, n: int) -> None:
+    """Rolling ground and patches of trees in scan lines, with colour: 4 points a square metre."""
+    rng, side = np.random.default_rng(0), int(n**0.5)
+    header = laspy.LasHeader(point_format=3)
+    header.scales, header.offsets = np.full(3, 0.01), np.array([5e5, 5e6, 0])
+    with laspy.open(path, "w", header=header) as writer:
+        for start in range(0, n, 1 << 20):
+            rows = np.arange(start, min(n, start + (1 << 20)))
+            x, y = (0.5 * part + rng.normal(0, 0.05, len(rows)) for part in divmod(rows, side))
+            tree = (np.sin(x / 3) * np.sin(y / 4) > 0.6) & (rng.random(len(rows)) < 0.8)
+            z = 5 * np.sin(x / 90) * np.cos(y / 70) + tree * rng.uniform(8, 10, len(rows))
+            points = laspy.ScaleAwarePointRecord.zeros(len(rows), header=header)
+            points.x, points.y, points.z = x + 5e5, y + 5e6, z
+            points.classification, points.gps_time = np.where(tree, 5, 2), rows / 2e5
+            points.intensity = rng.integers(80, 200, len(rows))
+            points.red = points.green = points.blue = rng.integers(60, 90, len(rows)) + 50 * tree
+            writer.write_points(points)
+
+
+def scans(args: argparse.Namespace) -> bool:
+    with tempfile.TemporaryDirectory() as folder:
+        source, output = Path(folder, "scan.laz"), Path(folder, "objects.laz")
+        write_scan(source, args.points)
+        print(f"{args.points:,} LAZ points: {source.stat().st_size / 1e6:.0f} MB")
+        model = DBSCANPP(1.0, min_samples=MIN_SAMPLES, backend="cpu")
+        model.fit(np.random.default_rng(0).normal(size=(99_999, 3)) * 20)  # compiles, if need be
+        command = [sys.executable, "-c", _MAIN.format(""), "cluster", str(source), "--eps", "1"]
+        command += ["--min-samples", str(MIN_SAMPLES), "--backend", "cpu", "-o", str(output)]
+        runs = []
+        for _ in range(args.repeats):
+            read, cloud = _timed(laspy.read, source)
+            write, _ = _timed(cloud.write, output)
+            fit, _ = _timed(model.fit, np.ascontiguousarray(cloud.xyz))
+            ours, _ = _timed(lambda: subprocess.run(command, check=True, capture_output=True))
+            runs.append((ours / (read + write + fit), ours, read, write, fit))
+        if not np.array_equal(laspy.read(output).cluster, model.labels_):
+            raise SystemExit("LAZ to LAZ: the labels differ from those of a fit in memory")
+    ratio, ours, read, write, fit = sorted(runs)[len(runs) // 2]
+    print(
+        f"cluster, LAZ to LAZ {ours:.2f} s; laspy reads in {read:.2f} s and writes in {write:.2f} "
+        f"s; the fit takes {fit:.2f} s\nratio {ratio:.2f} ({min(runs)[0]:.2f} to "
+        f"{max(runs)[0]:.2f})  target {LAZ_TARGET}: {'met' if ratio <= LAZ_TARGET else 'MISSED'}"
+    )
+    return ratio <= LAZ_TARGET
+
+
+def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = work(*arguments)
+    return time.perf_counter() - start, result
+
+
+def tables(args: argparse.Namespace) -> bool:
     X = make_blobs(1_000_000, n_features=3, centers=4, random_state=1)[0]
     name = "suggest_eps, 1,000,000 rows"
     met = [measure(name, lambda: suggest_eps(X, MIN_SAMPLES), args.repeats, SUGGEST_TARGET)]
@@ -73,7 +135,7 @@ def main() -> int:
             met.append(measure(name, work, repeats, target))
             if not np.array_equal(csv.read_csv(output)["label"], expected):
                 raise SystemExit(f"{name}: the labels differ from those of a fit in memory")
-    return 0 if all(met) else 1
+    return all(met)
 
 
 if __name__ == "__main__":

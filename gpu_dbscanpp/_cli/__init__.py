@@ -11,7 +11,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from gpu_dbscanpp._cli.parser import build_parser
-from gpu_dbscanpp._cli.report import say
+from gpu_dbscanpp._cli.report import as_flags, say
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,7 +23,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     try:
         with warnings.catch_warnings(), _unwinding_on_termination():
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: say(
+                f"warning: {as_flags(str(message))}"
+            )
             module = import_module(f"{__name__}.{args.command.replace('-', '_')}")
             status = module.run() if args.command == "doctor" else module.run(args)
             sys.stdout.flush()

@@ -3,41 +3,74 @@
 import time
 from argparse import Namespace
 from importlib import import_module
+from typing import Any
 
 import numpy as np
 
 from gpu_dbscanpp._cli.inputs import read_input
 from gpu_dbscanpp._cli.options import estimator_arguments, format_radius, parse_radius
 from gpu_dbscanpp._cli.outputs import Labelling, drafts
-from gpu_dbscanpp._cli.report import say, summary
-from gpu_dbscanpp._estimators import DBSCANPP
+from gpu_dbscanpp._cli.report import flag, in_flags, say, summary
+from gpu_dbscanpp._estimators import DBSCAN, DBSCANPP
 from gpu_dbscanpp._tools.suggest import suggest_eps
+
+_NOT_EXACT = (
+    *("m", "init", "random_state", "linkage", "link_eps", "assign_all", "grow", "edges"),
+    *("max_mbytes_per_batch", "verbose", "save_model"),
+)
+_DOMINANT = 0.8
 
 
 def run(args: Namespace) -> int:
     if args.scheduler is not None:
         return import_module("gpu_dbscanpp._cli.scheduler").run(args)
     started = time.perf_counter()
-    params, out = estimator_arguments(args), Labelling(args)
-    with drafts([out.output, out.plot, args.save_model], [args.file]) as (output, picture, saved):
-        table, rows = read_input(args, args.metric)
-        if "eps" not in params:
-            # What is printed is what is used, so that passing it gives the same labels.
-            eps = format_radius(
-                suggest_eps(rows, args.min_samples, metric=args.metric), args.metric
-            )
-            say(f"No --eps was given: using the suggestion, --eps {eps}")
-            params["eps"] = parse_radius(eps, args.metric)
-        model = DBSCANPP(**params).fit(rows)
+    model, out = _estimator(args), Labelling(args)
+    with (
+        drafts([*out.names, args.save_model], [args.file]) as (*files, saved),
+        read_input(args, args.metric, again=out.copies) as (source, table, rows),
+    ):
+        out.prepare(source, table, args.metric)
+        with in_flags():
+            if args.eps is None:
+                # What is printed is what is used, so that passing it gives the same labels.
+                radius = suggest_eps(rows, args.min_samples, metric=args.metric)
+                eps = format_radius(radius, args.metric)
+                say(f"No --eps was given: using the suggestion, --eps {eps}")
+                model.eps = parse_radius(eps, args.metric)
+            model.fit(rows, **({} if table.groups is None else {"groups": table.groups}))
         if saved:
             if table.names is not None:
                 model.feature_names_in_ = np.array(table.names, dtype=object)
             model.save(saved)
-        if picture:
-            out.draw(picture, table, model.labels_, args.metric)
-        out.write(output, table, model.labels_)
-    noise, seconds = int((model.labels_ < 0).sum()), time.perf_counter() - started
-    say(summary(len(rows), model.n_clusters_, noise, seconds, m=model.m_, backend=model.backend_))
+        out.write(files, model.labels_)
+    sizes, seconds = np.bincount(model.labels_ + 1), time.perf_counter() - started
+    say(summary(sizes, seconds, table.kept, m=model.m_, backend=model.backend_))
     if model.n_clusters_ == 0:
         say("Every row is noise. Raise --eps or lower --min-samples; suggest-eps gives a start.")
+    elif args.eps is None and (share := sizes[1:].max() / len(rows)) > _DOMINANT:
+        advice = f"try --eps {format_radius(model.eps / 2, args.metric)}, or more --min-samples"
+        if len(table.titles) == 3 and table.plan:
+            advice += ". In a scan the ground joins everything: " + (
+                "some of it may be unclassified" if args.skip_class else "try --skip-class 2"
+            )
+        say(
+            f"The suggested eps puts {share:.0%} of the rows in one cluster. To split it, {advice}."
+        )
     return 0
+
+
+def _estimator(args: Namespace) -> Any:
+    params = estimator_arguments(args)
+    if not args.exact and args.group_by is None:
+        return DBSCANPP(**params)
+    asker = "--exact" if args.exact else "--group-by, which implies --exact,"
+    for name in _NOT_EXACT:
+        if vars(args)[name] is not None and vars(args)[name] is not False:
+            raise ValueError(f"{asker} runs plain DBSCAN, which takes no {flag(name)}. Drop one.")
+    if args.group_by is not None and args.eps is None:
+        raise ValueError(
+            "--group-by needs --eps, since a suggestion would mix the groups. suggest-eps on the "
+            "rows of one group gives a start."
+        )
+    return DBSCAN(**{name: params[name] for name in params if name not in _NOT_EXACT})

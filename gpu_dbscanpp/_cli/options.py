@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_dbscanpp._cli.report import in_flags
 from gpu_dbscanpp._files.table import Request
 from gpu_dbscanpp._inputs import metrics
 from gpu_dbscanpp._inputs import params as rules
@@ -61,13 +62,15 @@ def estimator_arguments(args: Namespace) -> dict[str, Any]:
     flags = vars(args)
     params = {name: flags[name] for name in _PASSED_ON if flags.get(name) is not None}
     metric = params.get("metric", "euclidean")
-    metrics.resolve(metric)
+    with in_flags():
+        metrics.resolve(metric)
     for name, flag in (("eps", "--eps"), ("link_eps", "--link-eps")):
         if flags.get(name) is not None:
             params[name] = parse_radius(flags[name], metric, flag)
     if "verbose" in flags:
         params.setdefault("verbose", sys.stderr.isatty())
-    rules.check(**params)
+    with in_flags():
+        rules.check(**params)
     return params
 
 
@@ -86,10 +89,13 @@ def read_request(args: Namespace, metric: str, fitted: Any = None) -> Request:
         args.decimal,
         args.header,
         None if fitted is None else tuple(fitted),
+        group=vars(args).get("group_by"),
+        skip_invalid=args.skip_invalid,
+        skip_classes=args.skip_class or (),
     )
 
 
-def estimator_rows(points: np.ndarray, metric: str, first_row: int = 0) -> np.ndarray:
+def estimator_rows(points: np.ndarray, metric: str, kept: np.ndarray | None = None) -> np.ndarray:
     """A file's points as the estimator takes them: under haversine, degrees become radians."""
     if metric != "haversine":
         return points
@@ -97,8 +103,9 @@ def estimator_rows(points: np.ndarray, metric: str, first_row: int = 0) -> np.nd
         beyond = np.abs(points[:, column]) > limit
         if beyond.any():
             row = int(beyond.argmax())
+            number = 1 + (row if kept is None else np.flatnonzero(kept)[row])
             raise ValueError(
-                f"Data row {first_row + row + 1} has {name} {points[row, column]:g}, beyond "
+                f"Data row {number} has {name} {points[row, column]:g}, beyond "
                 f"{limit}. --metric haversine takes degrees, latitude first: check --columns. "
                 "Projected coordinates need no --metric."
             )

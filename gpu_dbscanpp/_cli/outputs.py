@@ -9,11 +9,22 @@ from typing import Any
 
 import numpy as np
 
+from gpu_dbscanpp._cli.report import say
 from gpu_dbscanpp._extras import import_extra
+from gpu_dbscanpp._files.annotate import annotate
 from gpu_dbscanpp._files.atomic import replacing, writing
-from gpu_dbscanpp._files.labels import label_format, write_labels
+from gpu_dbscanpp._files.clouds import cloud_writer
+from gpu_dbscanpp._files.labels import Feed, write_labels
+from gpu_dbscanpp._files.points import naming
+from gpu_dbscanpp._files.source import Source
+from gpu_dbscanpp._files.summary import summarise, write_summary
 from gpu_dbscanpp._files.table import Table
 
+_TABLE_FORMATS = {"": "csv", ".csv": "csv", ".txt": "csv", ".parquet": "parquet"}
+_ANNOTATED_ONLY = {".tsv": "csv", ".xyz": "csv", ".pts": "csv"}
+_CLOUDS = ("las", "laz", "ply")
+_LABEL_FORMATS = _TABLE_FORMATS | _ANNOTATED_ONLY | {f".{form}": form for form in ("npy", *_CLOUDS)}
+_NEEDS = {"parquet": ["pyarrow.parquet"], "las": ["laspy"], "laz": ["laspy", "lazrs"]}
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
@@ -59,28 +70,96 @@ class Labelling:
     """The outputs that cluster and predict share, checked before any work is done."""
 
     def __init__(self, args: Namespace) -> None:
-        self.output: str | None = None if args.output == "-" else args.output
-        self.plot: str | None = args.plot
-        self._format = label_format(self.output, args.id is not None)
-        check_plot(self.plot)
+        output = None if args.output == "-" else args.output
+        self.names: list[str | None] = [output, args.plot, args.summary]
+        self._input, self._annotates = args.file, args.annotate
+        self._format = _format(
+            output,
+            _LABEL_FORMATS,
+            "labels are written as .csv, .npy or .parquet, and points as .las, .laz or .ply",
+        )
+        self._summary = args.summary and _format(
+            args.summary, _TABLE_FORMATS, "a summary is written as .csv or .parquet"
+        )
+        if args.summary == "-":
+            raise ValueError("Standard output is for the labels. Name a file for --summary.")
+        for given, name in ((args.id is not None, "--id"), (args.annotate, "--annotate")):
+            if given and self._format == "npy":
+                raise ValueError(f"A .npy file has no room for {name}. Write .csv or .parquet.")
+        if Path(output or "").suffix.lower() in _ANNOTATED_ONLY and not args.annotate:
+            raise ValueError(f"{output}: labels alone are written as .csv. Or add --annotate.")
+        check_plot(args.plot)
+        self.copies = args.annotate or self._format in _CLOUDS
+        """Whether the output holds the input's other columns."""
 
-    def draw(self, draft: Path, table: Table, labels: np.ndarray, metric: str) -> None:
-        from sklearn.preprocessing import normalize
+    def prepare(self, source: Source, table: Table, metric: str) -> None:
+        """Call this before the long work."""
+        self._source, self._table, self._metric = source, table, metric
+        if self._format in _CLOUDS:
+            with naming(self._input):
+                self._cloud = cloud_writer(self._format, source, table)
+            for note in self._cloud.notes:
+                say(note)
 
-        from gpu_dbscanpp import plot
+    def write(self, files: Sequence[Path | None], labels: np.ndarray) -> None:
+        """Fill the drafts of `names`. Call this last: standard output cannot be taken back."""
+        (output, picture, summary), table = files, self._table
+        if picture:
+            with drawing(picture, str(self.names[1])) as axes:
+                _draw(axes, table, labels, self._metric)
+        if summary:
+            with writing(summary) as file:
+                columns = summarise(table, labels, self._metric == "haversine")
+                write_summary(file, self._summary, columns)
+        feed = Feed(table.for_every_row(labels))
+        with writing(output) as file, naming(self._input):
+            if self._format in _CLOUDS:
+                self._cloud.write(file, feed)
+            elif self._annotates:
+                annotate(file, self._format, self._source, feed)
+            else:
+                every = feed.take(len(feed.labels))
+                write_labels(file, self._format, every, table.id_name, table.ids)
+            feed.close()
 
-        points, names = table.points, table.names
-        if metric == "haversine":
-            points, names = points[:, ::-1], ["longitude", "latitude"]
-        elif metric == "cosine":
-            points, names = normalize(points), None  # only directions were clustered
-        with drawing(draft, str(self.plot)) as axes:
-            drawn = plot.clusters(points, labels, ax=axes)
-            if names is not None and len(names) <= 2:
-                for name, put in zip(names, (drawn.set_xlabel, drawn.set_ylabel), strict=False):
-                    put(name, parse_math=False)
 
-    def write(self, draft: Path | None, table: Table, labels: np.ndarray) -> None:
-        """Call this last: standard output cannot be taken back."""
-        with writing(draft) as file:
-            write_labels(file, self._format, labels, table.id_name, table.ids)
+def _format(name: str | None, formats: dict[str, str], choices: str) -> str:
+    """The format for an output of this name (None: standard output), if it can be written."""
+    if (form := formats.get(Path(name or "").suffix.lower())) is None:
+        raise ValueError(f"{name}: {choices}. Name one of those.")
+    for module in _NEEDS.get(form, ()):
+        import_extra(module, "io", f"Writing {name}")
+    return form
+
+
+def _draw(axes: Any, table: Table, labels: np.ndarray, metric: str) -> None:
+    from sklearn.preprocessing import normalize
+
+    from gpu_dbscanpp import plot
+
+    points, names = table.points, table.names
+    if metric == "cosine":
+        points, names = normalize(points), None  # only directions were clustered
+    elif table.plan and points.shape[1] <= 3:  # from above
+        points, names = (
+            points[:, table.plan].astype(np.float64),
+            [table.titles[at] for at in table.plan],
+        )
+        axes.ticklabel_format(useOffset=False, scilimits=(-9, 9))
+    is_map = (
+        table.in_degrees
+        and metric != "cosine"
+        and points.shape[1] == 2
+        and abs(points[:, 1]).max() <= 90
+    )
+    if is_map and np.ptp(points[:, 0] % 360) < min(180, np.ptp(points[:, 0]) - 1):
+        points[:, 0] %= 360  # the rows lie about the date line
+        axes.xaxis.set_major_formatter(lambda east, _: f"{east - 360 * (east > 180):.8g}")
+    plot.clusters(points, labels, ax=axes)
+    if is_map:
+        names = ["longitude", "latitude"]
+        middle = np.radians(points[:, 1].min() + points[:, 1].max()) / 2
+        axes.set_aspect(1 / max(0.1, np.cos(middle)), "datalim")
+    if names is not None and len(names) <= 2:
+        for name, put in zip(names, (axes.set_xlabel, axes.set_ylabel), strict=False):
+            put(name, parse_math=False)

@@ -10,6 +10,7 @@ examples:
   gpu-dbscanpp demo
   gpu-dbscanpp cluster points.csv --eps 0.3 --min-samples 10 -o labels.csv
   gpu-dbscanpp cluster gps.csv --metric haversine --eps 500m --id trip
+  gpu-dbscanpp cluster scan.laz --skip-class 2 --eps 1.5 -o objects.laz
 
 Run gpu-dbscanpp COMMAND --help for the options of a command."""
 
@@ -57,6 +58,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
     group.add_argument(
         "--grow", action="store_true", help="complete each cluster that the sample finds"
+    )
+    group.add_argument(
+        "--exact", action="store_true", help="plain DBSCAN, with the labels of scikit-learn"
+    )
+    group.add_argument(
+        "--group-by", metavar="COLUMN", help="cluster the rows of each value apart; implies --exact"
     )
     _add_input(cluster, ids=True)
     group = _add_output(cluster)
@@ -157,7 +164,8 @@ def _add_input(parser: argparse.ArgumentParser, ids: bool) -> None:
     parser.add_argument(
         "file",
         metavar="FILE",
-        help="CSV, TSV or XYZ (gzipped or not), .npy, Parquet, LAS or LAZ; - is standard input",
+        help="CSV, TSV, XYZ or PTS (gzipped or not), .npy, .npz, Parquet, LAS, LAZ, PLY or PCD; "
+        "- is standard input",
     )
     group = parser.add_argument_group("input")
     group.add_argument(
@@ -169,6 +177,15 @@ def _add_input(parser: argparse.ArgumentParser, ids: bool) -> None:
         "--id",
         metavar="COLUMN",
         help="a column to copy to the output, as text" if ids else "a column to leave out",
+    )
+    group.add_argument(
+        "--skip-invalid", action="store_true", help="give -1 to rows with a missing coordinate"
+    )
+    group.add_argument(
+        "--skip-class",
+        metavar="2,7",
+        type=_classes,
+        help="give -1 to LAS points of these classes; 2 is the ground",
     )
     group.add_argument(
         "--header",
@@ -189,7 +206,14 @@ def _add_output(parser: argparse.ArgumentParser) -> Any:
         "-o",
         "--output",
         metavar="OUT",
-        help="a .csv, .npy or .parquet file (default: CSV on standard output)",
+        help="labels as .csv, .npy or .parquet, or the labelled points as .las, .laz or .ply "
+        "(default: CSV on standard output)",
+    )
+    group.add_argument(
+        "--annotate", action="store_true", help="write the whole input table, with the label added"
+    )
+    group.add_argument(
+        "--summary", metavar="FILE", help="each cluster's size, centre and bounds: .csv or .parquet"
     )
     group.add_argument("--plot", metavar="PICTURE", help="draw the clusters: .png, .svg or .pdf")
     return group
@@ -223,6 +247,13 @@ def _sample_size(text: str) -> float | str:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a count, a share such as 0.1, cover or auto"
         ) from None
+
+
+def _classes(text: str) -> tuple[int, ...]:
+    words = [word.strip() for word in text.split(",")]
+    if not all(word.isdecimal() and int(word) < 256 for word in words):
+        raise argparse.ArgumentTypeError(f"{text!r} is not classes from 0 to 255, such as 2 or 2,7")
+    return tuple(map(int, words))
 
 
 def _encoding(name: str) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from gpu_dbscanpp._cli.report import summary
+from gpu_dbscanpp._cli.report import in_flags, summary
 from gpu_dbscanpp._tools.segment import fit_pixels
 
 _FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".tif": "TIFF", ".tiff": "TIFF"}
@@ -23,10 +23,10 @@ def picture_format(name: str) -> str:
 def segment(colours: np.ndarray, params: dict[str, Any]) -> tuple[np.ndarray, str]:
     """The label of each pixel, and a summary."""
     started = time.perf_counter()
-    model = fit_pixels(colours, params)
+    with in_flags():
+        model = fit_pixels(colours, params)
     labels, seconds = model.labels_, time.perf_counter() - started
-    facts = {"m": model.m_, "backend": model.backend_}
-    line = summary(len(labels), model.n_clusters_, (labels < 0).sum(), seconds, **facts)
+    line = summary(np.bincount(labels + 1), seconds, m=model.m_, backend=model.backend_)
     return labels.reshape(colours.shape[:2]), line
 
 

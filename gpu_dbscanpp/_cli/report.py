@@ -1,9 +1,20 @@
 """What the commands tell the user. Standard output is kept for results."""
 
 import os
+import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 from gpu_dbscanpp._files.atomic import writing
+
+_WORDS = "eps|m|init|linkage|grow|metric|backend|edges|verbose"
+_COMPOUNDS = "min_samples|link_eps|assign_all|max_mbytes_per_batch|n_jobs|random_state"
+_ARGUMENT = re.compile(rf"(?<![\w/.-])({_WORDS}|{_COMPOUNDS})=(?:'([^']*)'|([\w.+-]*\w))")
+_MENTION = re.compile(
+    rf"(?<![\w/.'-])({_COMPOUNDS}|m|(?:(?<=[Ss]et )|(?<=larger ))(?:{_WORDS}))(?![\w/'-])"
+)
 
 
 def say(text: str) -> None:
@@ -15,13 +26,43 @@ def show(result: str) -> None:
         file.write(os.fsencode(f"{result}\n"))
 
 
-def summary(rows: int, clusters: int, noise: int, seconds: float, **more: object) -> str:
-    """One line about a clustering; `more` holds such facts as m and the backend."""
+def flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def as_flags(message: str) -> str:
+    """A message of the library in the words of the command line: m='cover' is --m cover."""
+    message = _ARGUMENT.sub(lambda m: f"{flag(m[1])} {m[2] or m[3]}".removesuffix(" True"), message)
+    message = _MENTION.sub(lambda m: flag(m[1]), message)
+    message = re.sub(r"^X\b", "The input", message).replace(", or None", "")
+    return re.sub(r"(?<= )X(?=[ ,]|\.( |$))", "the input", message.replace("a callable or ", ""))
+
+
+@contextmanager
+def in_flags(unless: str | None = None) -> Iterator[None]:
+    """Around a call of the library. A message that starts with `unless` is about a file."""
+    try:
+        yield
+    except (ValueError, RuntimeError, MemoryError) as error:
+        if unless is not None and str(error).startswith(unless):
+            raise
+        kind = MemoryError if isinstance(error, MemoryError) else ValueError
+        raise kind(as_flags(str(error))) from error
+
+
+def summary(sizes: Any, seconds: float, kept: Any = None, **more: object) -> str:
+    """One line about a clustering, from the size of the noise and of each cluster.
+
+    Shares are of the rows that were `kept`. `more` holds such facts as m and the backend.
+    """
+    rows = int(sizes.sum())
     facts = {
         "rows": rows,
+        **({} if kept is None else {"skipped": len(kept) - rows}),
         **({"m": more.pop("m")} if "m" in more else {}),
-        "clusters": clusters,
-        "noise": f"{noise / rows:.1%}",
+        "clusters": int((sizes[1:] > 0).sum()),
+        "largest": f"{sizes[1:].max(initial=0) / rows:.1%}",
+        "noise": f"{sizes[0] / rows:.1%}",
         **more,
         "time": f"{seconds:.2f} s",
     }

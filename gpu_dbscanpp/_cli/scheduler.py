@@ -6,21 +6,21 @@ import time
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_dbscanpp._cli.options import estimator_arguments, estimator_rows, read_request
 from gpu_dbscanpp._cli.outputs import drafts
-from gpu_dbscanpp._cli.report import say, summary
+from gpu_dbscanpp._cli.report import flag, in_flags, say, summary
 from gpu_dbscanpp._extras import import_extra
 from gpu_dbscanpp._files.atomic import replacing, writing
-from gpu_dbscanpp._files.columns import Choice, choose_columns
 from gpu_dbscanpp._files.labels import write_labels
-from gpu_dbscanpp._files.parquet import describe
-from gpu_dbscanpp._files.points import read_points
+from gpu_dbscanpp._files.names import listed, printable
+from gpu_dbscanpp._files.parquet import Parquet
+from gpu_dbscanpp._files.points import naming, read_points
+from gpu_dbscanpp._files.source import name_points
 from gpu_dbscanpp._files.table import Request
-from gpu_dbscanpp._files.values import HEAD_ROWS
 
 _SUFFIXES = (".parquet", ".parq", ".pq")
 
@@ -34,9 +34,7 @@ def run(args: Namespace) -> int:
 
     source = Path(args.file).resolve()
     files = _parquet_files(source, args.file)
-    request, choice = _choose(files, read_request(args, args.metric))
-    for note in choice.notes:
-        say(note)
+    request, titles, names, id_name = _choose(files, read_request(args, args.metric))
     model = DBSCANPP(**params)
     with (
         drafts([args.save_model], [*map(str, files), args.output]) as (saved,),
@@ -45,23 +43,26 @@ def run(args: Namespace) -> int:
         client.as_current(),
     ):
         _check_shared(client, files[0], folder)
-        model.fit(_as_array(files, request, args.metric))
+        with in_flags(unless=str(source)):
+            model.fit(_as_array(files, request, titles, args.metric))
         targets = [folder / file.relative_to(source) for file in files]
-        noise = _write_all(model.labels_, files, targets, request, choice.id_name)
+        sizes = _write_all(model.labels_, files, targets, request, id_name)
         for leftover in folder.rglob(".*.partial"):  # of a worker that was killed as it wrote
             leftover.unlink()
         if saved:
-            if choice.names is not None and len(choice.names) == model.n_features_in_:
-                model.feature_names_in_ = np.array(choice.names, dtype=object)
+            if names is not None:
+                model.feature_names_in_ = np.array(names, dtype=object)
             model.save(saved)
-    rows, seconds = len(model.labels_), time.perf_counter() - started
-    say(summary(rows, model.n_clusters_, noise, seconds, m=model.m_, backend=model.backend_))
+    say(summary(sizes, time.perf_counter() - started, m=model.m_, backend=model.backend_))
     if model.n_clusters_ == 0:
         say("Every row is noise. Raise --eps or lower --min-samples.")
     return 0
 
 
 def _check_flags(args: Namespace) -> None:
+    for name in ("exact", "group_by", "annotate", "summary", "skip_invalid", "skip_class"):
+        if vars(args)[name] not in (None, False):
+            raise ValueError(f"{flag(name)} works on one machine only. Drop it or --scheduler.")
     if args.eps is None:
         raise ValueError(
             "--scheduler needs --eps. suggest-eps on one of the files gives a value that is on "
@@ -107,29 +108,35 @@ def _parquet_files(folder: Path, name: str) -> list[Path]:
     return sorted(sorted(files), key=lambda file: natural_sort_key(str(file)))
 
 
-def _head(file: Path) -> Any:
-    """The first rows of a file, or None if it has none."""
-    import pyarrow as pa
-    from pyarrow import parquet
-
-    try:
-        with parquet.ParquetFile(file) as opened:
-            return next(opened.iter_batches(HEAD_ROWS)) if opened.metadata.num_rows else None
-    except (pa.ArrowException, OSError, UnicodeError, StopIteration) as error:
-        raise ValueError(
-            f"{file}: The file cannot be read as Parquet ({error}). Copy it again."
-        ) from error
+def _is_empty(file: Path) -> bool:
+    with naming(str(file)):
+        return Parquet(file, Request()).rows == 0
 
 
-def _choose(files: list[Path], request: Request) -> tuple[Request, Choice]:
-    """The columns, as the first rows show them, and a request that names those for every file."""
-    head = next((head for head in map(_head, files) if head is not None), None)
-    if head is None:
+class _Reading(NamedTuple):
+    """How every file is read: as the first that has rows."""
+
+    request: Request
+    titles: list[str]
+    """Of the columns of the points."""
+    names: list[str] | None
+    id_name: str | None
+
+
+def _choose(files: list[Path], request: Request) -> _Reading:
+    first = next((file for file in files if not _is_empty(file)), None)
+    if first is None:
         raise ValueError("None of the Parquet files has a row. Export them again.")
-    choice, names = choose_columns(describe(head), request), head.schema.names
-    id_name = None if choice.id is None else names[choice.id]
-    used = tuple(names[at] for at in choice.used)
-    return replace(request, columns=used, id=id_name, exact=True), choice
+    with naming(str(first)):
+        source = Parquet(first, request)
+        choice = source.choose(request)
+    for note in choice.notes:
+        say(note)
+    used = tuple(str(source.columns[at].name) for at in choice.used)
+    id_name = None if choice.id is None else source.columns[choice.id].name
+    titles, names = name_points(source.columns, choice.used)
+    request = replace(request, columns=used, id=id_name, exact=True)
+    return _Reading(request, titles, names, None if id_name is None else printable(id_name or "id"))
 
 
 def _connect(address: str) -> Any:
@@ -158,7 +165,7 @@ def _check_shared(client: Any, *paths: Path) -> None:
                 )
 
 
-def _as_array(files: list[Path], request: Request, metric: str) -> Any:
+def _as_array(files: list[Path], request: Request, titles: list[str], metric: str) -> Any:
     """A chunk for each file. The fit finds their sizes and their type as it reads them."""
     import dask.array as da
     from dask.base import tokenize
@@ -167,41 +174,45 @@ def _as_array(files: list[Path], request: Request, metric: str) -> Any:
     name = f"read-{tokenize(time.time_ns(), files)}"  # never the result of an earlier run
     keys = [(name, at, 0) for at in range(len(files))]
     graph = {
-        key: Task(key, _read, file, replace(request, id=None), metric)
+        key: Task(key, _read, file, replace(request, id=None), titles, metric)
         for key, file in zip(keys, files, strict=True)
     }
     return da.Array(graph, name, ((np.nan,) * len(files), (np.nan,)), meta=np.empty((0, 0)))
 
 
-def _read(file: Path, request: Request, metric: str) -> np.ndarray:
-    if _head(file) is None:
+def _read(file: Path, request: Request, titles: list[str], metric: str) -> np.ndarray:
+    if _is_empty(file):
         return np.empty((0, 0))
-    points = read_points(str(file), request).points
-    try:
-        return estimator_rows(points, metric)
-    except ValueError as error:
-        raise ValueError(f"{file}: {error}") from error
+    table = read_points(str(file), request)
+    with naming(str(file)):
+        if table.titles != titles:  # as lists of other lengths give
+            raise ValueError(
+                f"It holds {listed(table.titles)}, but the first file holds {listed(titles)}."
+            )
+        return estimator_rows(table.points, metric)
 
 
 def _write_all(
     labels: Any, files: list[Path], targets: list[Path], request: Request, id_name: str | None
-) -> int:
-    """Have the workers write each chunk of `labels`. Returns how many rows are noise."""
+) -> np.ndarray:
+    """Have the workers write each chunk of `labels`. Returns the sizes of noise and clusters."""
     from dask import compute, delayed
 
     for target in targets:
         target.parent.mkdir(parents=True, exist_ok=True)
     write = delayed(_write)
     chunks = zip(labels.to_delayed(), files, targets, strict=True)
-    return sum(compute(*(write(*chunk, request, id_name) for chunk in chunks)))
+    counted = compute(*(write(*chunk, request, id_name) for chunk in chunks))
+    found, counts = np.concatenate(counted, axis=1)
+    return np.bincount(found + 1, counts).astype(np.int64)
 
 
 def _write(
     labels: np.ndarray, file: Path, target: Path, request: Request, id_name: str | None
-) -> int:
+) -> np.ndarray:
     ids = None
     if request.id is not None:
         ids = read_points(str(file), request).ids if len(labels) else []
     with replacing(target) as draft, writing(draft) as out:
         write_labels(out, "parquet", labels, id_name, ids)
-    return int((labels < 0).sum())
+    return np.array(np.unique(labels, return_counts=True), np.int64)

@@ -5,7 +5,7 @@ from argparse import Namespace
 from gpu_dbscanpp._cli.inputs import read_input
 from gpu_dbscanpp._cli.options import EARTH_RADIUS, estimator_arguments, format_radius
 from gpu_dbscanpp._cli.outputs import check_plot, drafts, drawing
-from gpu_dbscanpp._cli.report import say, show
+from gpu_dbscanpp._cli.report import in_flags, say, show
 from gpu_dbscanpp._tools.suggest import k_distances, knee
 
 
@@ -13,9 +13,9 @@ def run(args: Namespace) -> int:
     params = estimator_arguments(args)
     check_plot(args.plot)
     with drafts([args.plot], [args.file]) as (picture,):
-        _, rows = read_input(args, args.metric)
-        curve = k_distances(rows, **params)
-        at = knee(curve)
+        with read_input(args, args.metric) as (_, _, rows), in_flags():
+            curve = k_distances(rows, **params)
+            at = knee(curve)
         eps = format_radius(curve[at], args.metric)
         if picture:
             from gpu_dbscanpp._tools.curve import draw_curve

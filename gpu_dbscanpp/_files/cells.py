@@ -8,6 +8,8 @@ from collections.abc import Iterable
 
 EXACT_INTEGERS = 2.0**53
 
+_LONGEST = 2000
+"""No float64 needs more characters, and the patterns are slow on millions."""
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "?", "inf", "-inf", "infinity", "-infinity"}
 _NUMBER = {
     mark: re.compile(
@@ -36,8 +38,10 @@ def _plain(cell: str) -> str:
 
 def is_number(cell: str) -> bool:
     """Under either decimal mark."""
-    text = _plain(cell)
-    return bool(_NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text))
+    text = _plain(cell[:_LONGEST])
+    return len(cell) <= _LONGEST and bool(
+        _NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text)
+    )
 
 
 def is_missing(cell: str) -> bool:
@@ -46,16 +50,21 @@ def is_missing(cell: str) -> bool:
     return text in _MISSING or bool(re.fullmatch(r"#(n/a|div/0!|value!|ref!|num!|name\?)", text))
 
 
+def is_gap(cell: str) -> bool:
+    """No number at all, as opposed to one that is written in a way that cannot be read."""
+    return is_missing(cell) or not any(map(str.isdigit, cell))
+
+
 def is_dressed_number(cell: str) -> bool:
     """A number with a unit, a currency or an accountant's minus: refused, but not mere text."""
-    return bool(_DRESSED.fullmatch(_plain(cell)))
+    return len(cell) <= _LONGEST and bool(_DRESSED.fullmatch(_plain(cell)))
 
 
 def parse(cell: str, decimal: str) -> float:
     """The value of a cell, or a ValueError whose text goes on from the cell's place."""
     text = _plain(cell)
     if not text:
-        raise ValueError("is empty. Fill it in, delete the row, or leave it out of --columns.")
+        raise ValueError("is empty. Fill it in, pass --skip-invalid, or leave it out of --columns.")
     shown = repr(text if len(text) <= 40 else f"{text[:40]}...")
     if not _NUMBER[decimal].fullmatch(text):
         if is_number(text):
@@ -64,8 +73,9 @@ def parse(cell: str, decimal: str) -> float:
                 "number with one decimal mark and no thousands marks, or pass --decimal."
             )
         raise ValueError(
-            f"holds {shown}, which is not a finite number. Correct it, delete the row, or leave "
-            "the column out of --columns."
+            f"holds {shown}, which is not a finite number. Correct it, "
+            f"{'pass --skip-invalid' if is_gap(text) else 'delete the row'}, or leave the column "
+            "out of --columns."
         )
     digits = re.sub(rf"[^\deE+\-{decimal}]", "", text).replace(",", ".")
     value = float(digits)

@@ -1,13 +1,14 @@
 """Choose the columns to cluster on, in the same way for every format."""
 
 import re
-import unicodedata
-from collections.abc import Sequence
-from typing import Literal, NamedTuple
+import shlex
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from gpu_dbscanpp._files.table import Request
+from gpu_dbscanpp._files import names
+from gpu_dbscanpp._files.names import listed, title
+from gpu_dbscanpp._files.table import Choice, Column, Request
 
 _ID_WORDS = {"id", "uid", "uuid", "guid"}
 _ID_WORDS_IF_WHOLE = {*_ID_WORDS, "idx", "index", "key", "no", "nr", "serial"}
@@ -16,161 +17,78 @@ _ID_NAMES = {
     *("fid", "gid", "oid", "pid", "objectid", "userid", "pointid", "geonameid"),
 }
 _LABEL_NAMES = {"label", "labels", "class", "cluster", "target"}
-_LATITUDES = {"lat", "latitude", "decimallatitude"}
-_LONGITUDES = {"lon", "lng", "long", "longitude", "decimallongitude"}
-_COORDINATES = {"x", "y", "z", *_LATITUDES, *_LONGITUDES}
-_SIGN = re.compile(r"\+|-(?![^\W\d])")
+_COORDINATES = {"x", "y", "z", *names.LATITUDES, *names.LONGITUDES}
+_REASONS = {
+    "text": "not numbers",
+    "empty": "empty",
+    "index": "an id",
+    "nested": "nested, and not plain numbers",
+    "geometry": "geometry",
+    "shapes": "geometry that is not points",
+}
 _ENOUGH_ROWS = 8
 """Fewer whole numbers than this may be in order by chance."""
 
 
-class Column(NamedTuple):
-    """What the start of a file shows of one column."""
-
-    name: str | None
-    """None where the file has no header."""
-    kind: Literal["number", "text", "empty", "index"]
-    head: np.ndarray | None = None
-    """The first values of a column of numbers."""
-
-
-class Choice(NamedTuple):
-    """Positions among the columns, from 0."""
-
-    used: list[int]
-    id: int | None
-    names: list[str] | None
-    """Of the used columns, where each has a name of its own."""
-    id_name: str | None
-    notes: list[str]
-
-
-def choose_columns(columns: Sequence[Column], request: Request) -> Choice:
-    """The columns that `request` names, or else those that hold measurements."""
-    find = _find_exact if request.exact else _find
+def choose_columns(columns: Sequence[Column], request: Request, position: Sequence[int]) -> Choice:
+    """The columns that `request` names, or else the format's `position`, or else measurements."""
+    find = names.find_exact if request.exact else names.find
     id_at = None if request.id is None else find(columns, request.id, "--id")
-    left_out: list[str] = []
+    group = None if request.group is None else find(columns, request.group, "--group-by")
+    inner = {at for column in columns for at in column.parts}
+    outer = [at for at in range(len(columns)) if at not in inner and at not in (id_at, group)]
+    more: list[str] = []
     if request.columns is not None and request.exact:
         used = [find(columns, name, "The first file's column") for name in request.columns]
     elif request.columns is not None:
-        used = _named(columns, request.columns)
+        used = _named(columns, request.columns, request.geographic)
     elif request.fitted is not None and any(column.name for column in columns):
-        used = _fitted(columns, request.fitted)
-    elif not (request.geographic and (used := _latitude_longitude(columns, range(len(columns))))):
-        used, left_out = _measurements(columns, id_at)
+        used = names.find_fitted(columns, request.fitted)
+    elif position:
+        used = list(position[1::-1] if request.geographic else position)
+        others = [title(columns, at) for at in outer if {at, *columns[at].parts}.isdisjoint(used)]
+        if others and inner:  # in a table, unlike a scan, they might have been meant
+            more = [f"Columns left out: {listed(others)}"]
+    elif not (
+        request.geographic and (used := names.latitude_longitude(columns, range(len(columns))))
+    ):
+        used, left_out = _measurements(columns, _opened(columns, outer))
+        more = [f"Columns left out: {listed(left_out)}"] if left_out else []
+        more += _mixed_with_coordinates(columns, used)
     if request.geographic:
-        used = _geographic(columns, used, chosen=request.columns is not None or request.fitted)
+        used = _geographic(columns, used, chosen=request.columns or request.fitted or position)
 
-    titles = _listed([title(columns, at) for at in used])
-    notes = [f"Columns used: {titles}" + " (as latitude, longitude)" * request.geographic]
-    if left_out:
-        notes.append(f"Columns left out: {_listed(left_out)}")
-    names = [printable(columns[at].name or "") for at in used]
-    return Choice(
-        used,
-        id_at,
-        names if all(names) and len(set(names)) == len(names) else None,
-        None if id_at is None else printable(columns[id_at].name or "id"),
-        notes,
-    )
+    titles = listed([title(columns, at) for at in used])
+    first = f"Columns used: {titles}" + " (as latitude, longitude)" * request.geographic
+    return Choice(used, id_at, group, [first, *more])
 
 
-def title(columns: Sequence[Column], at: int) -> str:
-    """How a message names a column: by its name, or by its number from 1."""
-    return printable(columns[at].name or str(at + 1))
+def _opened(columns: Sequence[Column], among: Iterable[int]) -> list[int]:
+    """With its parts in the place of each nested column."""
+    return [part for at in among for part in columns[at].parts or [at]]
 
 
-def printable(text: str) -> str:
-    """`text` with a mark for each control character, and each byte that could not be decoded."""
-    return re.sub("[\x00-\x1f\x7f-\x9f\ud800-\udfff]", "\ufffd", text)
-
-
-def _listed(items: Sequence[str]) -> str:
-    if len(items) <= 16:
-        return ", ".join(items)
-    return f"{', '.join(items[:8])}, ..., {items[-1]} ({len(items)} in all)"
-
-
-def _words(name: str) -> list[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
-    return re.findall(r"[^\W_]+", spaced.casefold())
-
-
-def _key(name: str | None) -> str | None:
-    """A name without its letter case, spaces and punctuation."""
-    return None if name is None else "".join(_words(name))
-
-
-def _matches(columns: Sequence[Column], wanted: str) -> list[int]:
-    exact = [at for at, column in enumerate(columns) if column.name == wanted]
-    if exact or re.fullmatch(r"[\d\W]*", wanted):
-        return exact
-    key = _key(wanted)
-    return [at for at, column in enumerate(columns) if _key(column.name) == key]
-
-
-def _find(columns: Sequence[Column], wanted: str, asker: str) -> int:
-    """The column that the user means by a name or a number."""
-    found = _matches(columns, wanted)
-    if not found and wanted.isdecimal() and 1 <= int(wanted) <= len(columns):
-        return int(wanted) - 1
-    return _only(found, columns, wanted, asker)
-
-
-def _find_exact(columns: Sequence[Column], wanted: str, asker: str) -> int:
-    found = [at for at, column in enumerate(columns) if column.name == wanted]
-    return _only(found, columns, wanted, asker)
-
-
-def _fitted(columns: Sequence[Column], names: Sequence[str]) -> list[int]:
-    """A model's columns. Their names are never positions, and t+1 is not t-1."""
-    used: list[int] = []
-    for name in names:
-        found = [
-            at
-            for at in _matches(columns, name)
-            if _SIGN.findall(spelt := columns[at].name or "") == _SIGN.findall(name)
-            and at not in used
-            and (spelt == name or spelt not in names)
-        ]
-        used.append(_only(found, columns, name, "The model's column"))
-    return used
-
-
-def _only(found: list[int], columns: Sequence[Column], wanted: str, asker: str) -> int:
-    if len(found) == 1:
-        return found[0]
-    if found:
-        numbers = " and ".join(str(at + 1) for at in found)
-        raise ValueError(f"{asker} {wanted!r} fits columns {numbers}. Give the number of one.")
-    names = [printable(column.name) for column in columns if column.name]
-    if not names:
-        remedy = f"It has no column names: give numbers from 1 to {len(columns)}."
-    elif any("\ufffd" in name for name in names):
-        remedy = f"Its names ({_listed(names)}) are not UTF-8: pass --encoding, such as cp1252."
-    else:
-        remedy = f"Its columns are: {_listed(names)}."
-    raise ValueError(f"{asker} {wanted!r} is not in the file. {remedy}")
-
-
-def _named(columns: Sequence[Column], wanted: Sequence[str]) -> list[int]:
-    used: list[int] = []
+def _named(columns: Sequence[Column], wanted: Sequence[str], geographic: bool) -> list[int]:
+    found: list[int] = []
     for item in wanted:
         span = re.fullmatch(r"(\d+)-(\d+)", item)
-        if span and not _matches(columns, item):
+        if span and not names.matches(columns, item):
             if not 1 <= int(span[1]) <= int(span[2]) <= len(columns):
                 raise ValueError(f"--columns {item}: give a rising range in 1-{len(columns)}.")
-            used += range(int(span[1]) - 1, int(span[2]))
+            found += range(int(span[1]) - 1, int(span[2]))
         else:
-            used.append(_find(columns, item, "--columns"))
+            found.append(names.find(columns, item, "--columns"))
+    used = _opened(columns, found)
     if len(set(used)) < len(used):
         raise ValueError("--columns names a column twice, which would weigh it double. Drop one.")
+    if geographic and len(found) == 1:
+        return names.xyz(columns, used)[1::-1] or used  # a point's y is its latitude
     return used
 
 
-def _measurements(columns: Sequence[Column], id_at: int | None) -> tuple[list[int], list[str]]:
+def _measurements(columns: Sequence[Column], among: list[int]) -> tuple[list[int], list[str]]:
     """The columns of numbers that are no id, index or label, and the others with the reason."""
-    reasons = {at: _reason_against(column) for at, column in enumerate(columns) if at != id_at}
+    reasons = {at: _reason_against(columns[at]) for at in among}
     used = [at for at, reason in reasons.items() if reason is None]
     if len(used) > 1 and _counts_rows(columns[used[0]]):
         reasons[used.pop(0)] = "row numbers"
@@ -181,7 +99,7 @@ def _measurements(columns: Sequence[Column], id_at: int | None) -> tuple[list[in
     ]
     if not used:
         raise ValueError(
-            f"No column holds measurements: {_listed(left_out) or 'there is only the id'}. Name "
+            f"No column holds measurements: {listed(left_out) or 'there is only the id'}. Name "
             "the columns to cluster on with --columns."
         )
     for at in used:
@@ -196,10 +114,10 @@ def _measurements(columns: Sequence[Column], id_at: int | None) -> tuple[list[in
 
 def _reason_against(column: Column) -> str | None:
     if column.kind != "number":
-        return {"text": "not numbers", "empty": "empty", "index": "an id"}[column.kind]
+        return _REASONS[column.kind]
     if column.name is None:
         return None
-    words = _words(column.name) or [""]
+    words = names.words(column.name) or [""]
     ends = {words[0], words[-1]}
     if words[-1] in _ID_WORDS:
         return "an id"  # on the file's own word
@@ -216,7 +134,7 @@ def is_whole(values: np.ndarray) -> bool:
 
 def _steps(column: Column) -> np.ndarray | None:
     """The steps between the values of a column of whole numbers that is not a coordinate."""
-    if column.head is None or _key(column.name) in _COORDINATES or not is_whole(column.head):
+    if column.head is None or names.bare(column) in _COORDINATES or not is_whole(column.head):
         return None
     return np.diff(column.head.astype(np.float64))
 
@@ -235,35 +153,40 @@ def _may_be_id(columns: Sequence[Column], at: int, used: list[int]) -> bool:
         return False
     if (steps > 0).all():
         return True
-    others = [columns[other].head for other in used[1:]]
-    fractions = any(values is None or not is_whole(values) for values in others)
-    return at == 0 and fractions and len(np.unique(head)) == len(head)
+    others = (columns[other].head for other in used[1:])
+    fractions = at == 0 and any(values is None or not is_whole(values) for values in others)
+    return fractions and len(np.unique(head)) == len(head)
 
 
-def _latitude_longitude(columns: Sequence[Column], among: Sequence[int]) -> list[int]:
-    """The one latitude and the one longitude that their names show, or nothing."""
-    found = [
-        [at for at in among if names & set(_spellings(columns[at].name or ""))]
-        for names in (_LATITUDES, _LONGITUDES)
+def _mixed_with_coordinates(columns: Sequence[Column], used: list[int]) -> list[str]:
+    """A warning, if other measurements would be added to distances in space."""
+    if found := names.xyz(columns, used):
+        whole = [at for at, column in enumerate(columns) if list(column.parts) == found]
+        flag = "--columns " + shlex.quote(",".join(title(columns, at) for at in whole or found))
+    elif found := names.latitude_longitude(columns, used):
+        flag = "--metric haversine"
+    if not found or len(found) == len(used):
+        return []
+    others = listed([title(columns, at) for at in used if at not in found])
+    return [
+        f"warning: Distances count {others} as well as the coordinates. To cluster by position "
+        f"alone, pass {flag}"
     ]
-    pair = found[0] + found[1]
-    return pair if len(found[0]) == len(found[1]) == 1 and pair[0] != pair[1] else []
-
-
-def _spellings(name: str) -> list[str]:
-    return [*_words(name), "".join(_words(name))]
 
 
 def _geographic(columns: Sequence[Column], used: list[int], chosen: object) -> list[int]:
-    if len(used) != 2:
+    if (width := sum(columns[at].width for at in used)) != 2 or len(used) != 2:
         raise ValueError(
             "--metric haversine needs two columns, latitude and longitude, but there are "
-            f"{len(used)}: {_listed([title(columns, at) for at in used])}. Name the two with "
-            "--columns."
+            f"{len(used) if width == 2 else width}: {listed([title(columns, at) for at in used])}. "
+            "Name the two with --columns."
         )
-    if not chosen and [_key(columns[at].name) for at in used] == ["x", "y"]:
+    if not chosen and [names.bare(columns[at]) for at in used] == ["x", "y"]:
         raise ValueError(
             "The names x and y do not show which is the latitude. Pass --columns y,x if y is, as "
             "on a map, or else --columns x,y."
         )
-    return _latitude_longitude(columns, used) or used
+    first, second = (columns[at].name for at in used)
+    backwards = names.says(first, names.LONGITUDES) != names.says(second, names.LATITUDES)
+    backwards &= not names.says(first, names.LATITUDES) and not names.says(second, names.LONGITUDES)
+    return names.latitude_longitude(columns, used) or (used[::-1] if backwards else used)

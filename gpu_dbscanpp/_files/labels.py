@@ -1,34 +1,37 @@
 """Write one label for each row, with its id if there is one."""
 
 import re
-from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
-from gpu_dbscanpp._extras import import_extra
-
-_FORMATS = {"": "csv", ".csv": "csv", ".txt": "csv", ".npy": "npy", ".parquet": "parquet"}
 _BATCH_ROWS = 1 << 16
-_SIGNS = "=+-@＝＋－＠"
-_FORMULA = re.compile(rf"\s*[{re.escape(_SIGNS)}]|[\t\r]")
+SIGNS = "=+-@＝＋－＠"
+_FORMULA = re.compile(rf"\s*[{re.escape(SIGNS)}]|[\t\r]")
 _PLAIN_NUMBER = re.compile(r"-\d+(\.\d+)?")
 # Semicolons and tabs too: a spreadsheet may split at them, and find a formula behind one.
 _QUOTED = frozenset('",;\t\r\n')
 
 
-def label_format(name: str | None, has_ids: bool) -> str:
-    """The format for an output of this name (None: standard output), if it can be written."""
-    suffix = Path(name or "").suffix.lower()
-    if suffix not in _FORMATS:
-        raise ValueError(
-            f"{name}: labels are written as .csv, .npy or .parquet. Name one of those."
-        )
-    if suffix == ".npy" and has_ids:
-        raise ValueError("A .npy file has no room for --id. Write .csv or .parquet.")
-    if suffix == ".parquet":
-        import_extra("pyarrow.parquet", "io", "Writing Parquet")
-    return _FORMATS[suffix]
+class Feed:
+    """The labels, handed out as the input is read a second time."""
+
+    def __init__(self, labels: np.ndarray) -> None:
+        self.labels, self.given = labels, 0
+
+    def take(self, rows: int) -> np.ndarray:
+        self.given += rows
+        self._require(self.given <= len(self.labels))
+        return self.labels[self.given - rows : self.given].astype(np.int64, copy=False)
+
+    def close(self) -> None:
+        self._require(self.given == len(self.labels))
+
+    def _require(self, agrees: bool) -> None:
+        if not agrees:
+            raise ValueError(
+                "A second reading of the file found other rows. Run the command again."
+            )
 
 
 def id_heading(id_name: str | None) -> str:
@@ -53,7 +56,7 @@ def write_labels(
 
 
 def _write_csv(file: BinaryIO, labels: np.ndarray, heading: str, ids: list[str] | None) -> None:
-    file.write(b"label\n" if ids is None else f"{_cell(heading)},label\n".encode())
+    file.write(b"label\n" if ids is None else f"{csv_cell(heading)},label\n".encode())
     lead = "" if ids is None else ","
     endings = np.array([f"{lead}{label}\n" for label in range(-1, labels.max() + 1)], object)
     for start in range(0, len(labels), _BATCH_ROWS):
@@ -63,9 +66,9 @@ def _write_csv(file: BinaryIO, labels: np.ndarray, heading: str, ids: list[str] 
             texts = ids[rows]
             joined = "\0".join(texts)
             # Plain searches of the whole batch spare most files a look at each id.
-            signs = [sign for sign in _SIGNS if sign in joined]
+            signs = [sign for sign in SIGNS if sign in joined]
             if any(mark in joined for mark in _QUOTED) or (signs and _starts_with(texts, signs)):
-                texts = [_cell(text) for text in texts]
+                texts = [csv_cell(text) for text in texts]
             lines, ends = texts * 2, lines
             lines[::2], lines[1::2] = texts, ends
         file.write("".join(lines).encode())
@@ -75,8 +78,14 @@ def _starts_with(texts: list[str], signs: list[str]) -> bool:
     return not {text.lstrip()[:1] for text in texts}.isdisjoint(signs)
 
 
-def _cell(text: str) -> str:
+def csv_cell(text: str) -> str:
     """`text` as a CSV cell. A spreadsheet does not run what starts with an apostrophe."""
-    if _FORMULA.match(text) and not _PLAIN_NUMBER.fullmatch(text):
-        text = f"'{text}"
+    return quoted(f"'{text}" if is_formula(text) else text)
+
+
+def is_formula(text: str) -> bool:
+    return bool(_FORMULA.match(text)) and not _PLAIN_NUMBER.fullmatch(text)
+
+
+def quoted(text: str) -> str:
     return text if _QUOTED.isdisjoint(text) else '"' + text.replace('"', '""') + '"'

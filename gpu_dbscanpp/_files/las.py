@@ -1,74 +1,141 @@
 """Read a LAS or LAZ point cloud: x, y and z in the file's own unit, unless told otherwise."""
 
+import re
 import struct
 from collections.abc import Iterator
-from dataclasses import replace
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpu_dbscanpp._extras import import_extra
-from gpu_dbscanpp._files.columns import Column, choose_columns
-from gpu_dbscanpp._files.memory import require_room
-from gpu_dbscanpp._files.table import Request, Table
-from gpu_dbscanpp._files.values import store
+from gpu_dbscanpp._files import laz
+from gpu_dbscanpp._files.memory import usable_bytes
+from gpu_dbscanpp._files.records import Damage
+from gpu_dbscanpp._files.source import BLOCK_ROWS, Block, Skip, Source, as_texts
+from gpu_dbscanpp._files.table import Column, Request
 
-_CHUNK_POINTS = 1 << 20
-_DAMAGED = "The LAS file is damaged or cut short ({}). Copy it again."
-
-
-def read_las(path: Path, request: Request) -> Table:
-    laspy = import_extra("laspy", "io", "Reading LAS")
-    try:
-        reader = laspy.open(path, read_evlrs=False)
-    except (laspy.LaspyException, ValueError, struct.error, OverflowError, LookupError) as error:
-        raise ValueError(_DAMAGED.format(error)) from error
-    with reader:
-        header = reader.header
-        if not header.are_points_compressed:
-            end = header.offset_to_point_data + header.point_count * header.point_format.size
-            if end > (size := path.stat().st_size):
-                raise ValueError(_DAMAGED.format(f"it has {size:,} of {end:,} bytes"))
-        elif not laspy.LazBackend.detect_available():
-            import_extra("lazrs", "io", "Reading LAZ")
-        return _read(reader, request)
+_CHUNK_BYTES = 1 << 25
+_POINTWISE = b"\1\0"
+_MODEL_TYPE, _GEOGRAPHIC = 1024, 2
+"""A GeoTIFF key, and its value for latitude and longitude."""
 
 
-def _chunks(reader: Any) -> Iterator[Any]:
-    from laspy import LaspyException
+class Las(Source):
+    position = (0, 1, 2)
 
-    try:
-        yield from reader.chunk_iterator(_CHUNK_POINTS)
-    except (LaspyException, ValueError, RuntimeError) as error:  # lazrs raises the last kind
-        raise ValueError(_DAMAGED.format(error)) from error
+    def __init__(self, path: Path, request: Request) -> None:
+        self._laspy = laspy = import_extra("laspy", "io", "Reading LAS")
+        self._path, size = path, path.stat().st_size
+        self._backend = None
+        with path.open("rb") as file:
+            with self._reading():
+                laz.check_header(file, size)
+                self.header = header = laspy.LasHeader.read_from(file)
+                laz.check_extended_records(file, size, header)
+                header.read_evlrs(file)
+                self.columns = self._columns()
+            self.rows, length = header.point_count, header.point_count * header.point_format.size
+            if self.rows == 0:
+                raise ValueError("The file has no points. Export it again.")
+            if header.are_points_compressed:
+                self._backend = self._choose_backend(file, size)
+            elif (end := header.offset_to_point_data + length) > size:
+                raise Damage("LAS", f"it has {size:,} of {end:,} bytes")
+        names = [column.name for column in self.columns]
+        self.skips = [Skip("withheld", names.index("withheld"), lambda flags: flags != 0)]
+        self.in_degrees = self._is_geographic()
+        # Decompressing twice would take longer than the fit.
+        self._keeps = request.again and self._backend is not None and 4 * length < usable_bytes()
+        self._kept: list[Any] | None = None
 
+    def _columns(self) -> list[Column]:
+        """X, Y and Z are the stored integers; x, y and z have the scale and the offset applied."""
+        columns = []
+        self.header.point_format.dtype()  # which fails if two dimensions share a name
+        for field in sorted(self.header.point_format.dimensions, key=lambda d: d.num_elements > 1):
+            name = field.name.lower() if field.name in ("X", "Y", "Z") else field.name
+            scaled = name != field.name or field.is_scaled
+            dtype = np.dtype("f8" if scaled else field.dtype or "u1").base
+            columns.append(Column(name, "number", None, dtype, field.num_elements))
+        return columns
 
-def _read(reader: Any, request: Request) -> Table:
-    # X, Y and Z are the stored integers; x, y and z have the scale and the offset applied.
-    dimensions = [d.name for d in reader.header.point_format.dimensions if d.num_elements == 1]
-    names = [name.lower() if name in ("X", "Y", "Z") else name for name in dimensions]
-    columns = [Column(name, "number") for name in names]
-    if request.columns is None and request.fitted is None:
-        request = replace(request, columns=("y", "x") if request.geographic else ("x", "y", "z"))
-    choice = choose_columns(columns, request)
-    n = reader.header.point_count
-    if n == 0:
-        raise ValueError("The file has no points. Export it again.")
-    require_room(n, len(choice.used), ids=choice.id is not None)
+    def _choose_backend(self, file: Any, size: int) -> Any:
+        import_extra("lazrs", "io", "Reading LAZ")
+        with self._reading():
+            description = self.header.vlrs[self.header.vlrs.index("LasZipVlr")].record_data
+        if description.startswith(_POINTWISE):
+            raise ValueError(
+                "The file has the compression of LASzip 1, which lazrs does not read. Convert it: "
+                "pdal translate FILE new.laz, or laszip -i FILE -o new.las."
+            )
+        with self._reading():
+            most = laz.largest_chunk(file, size, self.header, description)
+        # The parallel reader makes room for a whole chunk before it has seen one.
+        modest = most is not None and most * self.header.point_format.size <= _CHUNK_BYTES
+        return self._laspy.LazBackend.LazrsParallel if modest else self._laspy.LazBackend.Lazrs
 
-    points = np.empty((n, len(choice.used)))
-    ids: list[str] = []
-    start = 0
-    for chunk in _chunks(reader):
-        for position, at in enumerate(choice.used):
-            out = points[start : start + len(chunk), position]
-            store(out, np.asarray(chunk[names[at]]), start, columns, at)
-        if choice.id is not None:
-            ids += map(str, np.asarray(chunk[names[choice.id]]).tolist())
-        start += len(chunk)
-    if start != n:
-        raise ValueError(_DAMAGED.format(f"it has {start:,} of {n:,} points"))
-    return Table(
-        points, choice.names, choice.id_name, None if choice.id is None else ids, choice.notes
-    )
+    def _is_geographic(self) -> bool:
+        for record in [*self.header.vlrs, *(self.header.evlrs or ())]:
+            if text := getattr(record, "string", None):
+                return bool(re.match(r'(COMP\w+\["[^"]*",\s*)?GEOG', text.strip()))
+            for key in getattr(record, "geo_keys", ()):
+                if key.id == _MODEL_TYPE:
+                    return key.value_offset == _GEOGRAPHIC
+        return False
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        expected = (self._laspy.LaspyException, ValueError, RuntimeError, struct.error)
+        try:
+            yield
+        except BaseException as error:
+            panic = type(error).__name__ == "PanicException"  # from lazrs, and no Exception
+            if panic or isinstance(error, (*expected, ArithmeticError, LookupError, TypeError)):
+                raise Damage("LAS", f"{error}") from error
+            raise
+
+    def chunks(self) -> Iterator[Any]:
+        """Every point, as laspy's records."""
+        if self._kept is not None:
+            yield from self._kept
+            return
+        kept, done = [], 0
+        with self._reading():
+            reader = self._laspy.open(self._path, laz_backend=self._backend, read_evlrs=False)
+        with reader:
+            while done < self.rows:
+                with self._reading():
+                    chunk = reader.read_points(_CHUNK_BYTES // self.header.point_format.size)
+                if len(chunk) == 0:
+                    raise Damage("LAS", f"it has {done:,} of {self.rows:,} points")
+                if self._backend is not None:
+                    self._check_bounds(chunk)
+                done += len(chunk)
+                kept += [chunk] * self._keeps
+                yield chunk
+        self._kept = kept or None
+
+    def _check_bounds(self, chunk: Any) -> None:
+        """LAZ has no checksum, but one bad byte scatters the rest of its chunk."""
+        header, some = self.header, chunk.array[::-97]
+        with np.errstate(all="ignore"):
+            points = (
+                np.column_stack([some[axis] for axis in "XYZ"]) * header.scales + header.offsets
+            )
+            slack = 0.01 * (header.maxs - header.mins) + 2 * abs(header.scales)
+            if ((points < header.mins - slack) | (points > header.maxs + slack)).any():
+                self.notes = [
+                    "warning: Some points lie outside the bounds in the file's header. It may be "
+                    "damaged: copy it again."
+                ]
+
+    def blocks(self, numbers: list[int], texts: list[int], gaps: bool) -> Iterator[Block]:
+        names = {at: self.columns[at].name for at in [*numbers, *texts]}
+        for chunk in self.chunks():
+            for start in range(0, len(chunk), BLOCK_ROWS):
+                some = chunk[start : start + BLOCK_ROWS]
+                with np.errstate(all="ignore"):
+                    values = {at: np.asarray(some[name]) for at, name in names.items()}
+                yield [values[at] for at in numbers], [as_texts(values[at]) for at in texts]

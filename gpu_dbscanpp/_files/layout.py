@@ -11,8 +11,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from gpu_dbscanpp._files import cells
-from gpu_dbscanpp._files.columns import Column, is_whole
-from gpu_dbscanpp._files.table import Request
+from gpu_dbscanpp._files.columns import is_whole
+from gpu_dbscanpp._files.lines import MAX_ROW
+from gpu_dbscanpp._files.table import MAX_COLUMNS, Column, Request
 
 _SEPARATORS = ("\t", ";", "|", ",", None)
 """In the order in which they win a tie. None is any run of spaces and tabs."""
@@ -40,10 +41,13 @@ class Layout:
     sample: list[list[str]]
     """The first rows of data, each with a cell for every column."""
     notes: list[str]
+    header: Record | None
+    """The names, with one for any row names, and none for a sign of comment."""
 
 
 def split(lines: Iterable[str], separator: str | None, above: int = 0) -> Iterator[Record]:
     """The rows that follow line `above`. A quoted cell may hold separators and line ends."""
+    csv.field_size_limit(MAX_ROW)
     if separator is None:
         for number, line in enumerate(lines, above + 1):
             if '"' in line:
@@ -54,12 +58,20 @@ def split(lines: Iterable[str], separator: str | None, above: int = 0) -> Iterat
             else:
                 yield Record(number, line.split())
         return
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    start = above + 1
+    start, size = above + 1, 0
+
+    def measured() -> Iterator[str]:
+        nonlocal size
+        for line in lines:
+            if (size := size + len(line)) > MAX_ROW:
+                raise csv.Error(f"its row is longer than the limit of {MAX_ROW:,} characters")
+            yield line
+
+    reader = csv.reader(measured(), delimiter=separator, skipinitialspace=True)
     try:
         for row in reader:
             yield Record(above + reader.line_num, row)
-            start = above + reader.line_num + 1
+            start, size = above + reader.line_num + 1, 0
     except csv.Error as error:
         raise ValueError(
             f"Line {start} cannot be split into cells ({error}). Look for a quote that is never "
@@ -81,6 +93,11 @@ def find_layout(lines: list[str], request: Request) -> Layout:
         raise ValueError("The file is empty. Export it again.")
     readings = [_Reading(lines, separator, request) for separator in _SEPARATORS]
     best = max(readings, key=_Reading.score)
+    if best.score() < 1 and any(reading.too_wide for reading in readings):
+        raise ValueError(
+            f"The table has more than the limit of {MAX_COLUMNS:,} columns. It needs one row for "
+            "each point; save wider data as .npy."
+        )
     if best.score() == 0:
         raise ValueError(
             "The file has no rows of numbers. It needs one row for each point, with commas, "
@@ -94,8 +111,14 @@ class _Reading:
 
     def __init__(self, lines: list[str], separator: str | None, request: Request) -> None:
         self.lines, self.separator, self.request = lines, separator, request
+        found: list[Record] = []
+        self.too_wide = False
         try:
-            found = [record for record in split(lines, separator) if not is_blank(record.cells)]
+            for record in split(lines, separator):
+                if len(record.cells) > MAX_COLUMNS:
+                    found, self.too_wide = [], True
+                    break
+                found += [record] * (not is_blank(record.cells))
         except ValueError:
             found = []
         self.records = [Record(line, [cell.strip() for cell in row]) for line, row in found]
@@ -159,7 +182,7 @@ class _Reading:
                 "--header if the first holds row names, or else --no-header."
             )
 
-    def _header(self) -> tuple[list[str] | None, int]:
+    def _header(self) -> tuple[Record | None, int]:
         """The column names, and the position among the records of the first row of data."""
         found = [
             (at, names) for at, (_, row) in enumerate(self.above) if (names := self._names(row))
@@ -175,7 +198,7 @@ class _Reading:
                 at += 1
             if len(row) < len(names):
                 self._refuse_doubtful_row_names(line, at)
-            return names, at
+            return Record(line, names), at
 
         start = next((at for at, (_, row) in enumerate(self.above) if self._is_row(row)), None)
         start = len(self.above) if start is None else start
@@ -189,7 +212,7 @@ class _Reading:
                     f"Line {self.records[start - 1].line} has one name too few for --header. Add "
                     "the name, or pass --no-header."
                 )
-            return self.records[start].cells, start + 1
+            return self.records[start], start + 1
         return None, start
 
     def _is_point(self, at: int) -> bool:
@@ -216,7 +239,7 @@ class _Reading:
         if self.request.header is not None:
             return self.request.header
         line, row = self.records[start]
-        names = [row[at] for at in self.numeric if at < len(row) and (at or row[at])]
+        names = [row[at] for at in self.numeric if at < len(row) and _is_numeric(row[at])]
         if len(names) < 2 or not all(name.isascii() and name.isdigit() for name in names):
             return False
         numbers = [int(name) for name in names]
@@ -234,7 +257,8 @@ class _Reading:
         return False
 
     def layout(self) -> Layout:
-        names, start = self._header()
+        header, start = self._header()
+        names = None if header is None else header.cells
         if start == len(self.records):
             raise ValueError("The file has a header but no rows of numbers. Export it again.")
         above = self.records[:start]
@@ -250,7 +274,9 @@ class _Reading:
         notes = []
         if len(above) > (names is not None):
             notes.append(f"The data starts on line {self.records[start].line}")
-        return Layout(self.separator, above[-1].line if above else 0, columns, sample, notes)
+        return Layout(
+            self.separator, above[-1].line if above else 0, columns, sample, notes, header
+        )
 
     def _refuse_lone_decimal_commas(self, names: list[str] | None, above: list[Record]) -> None:
         if self.separator != "," or self.width != 2 or names or self.request.decimal or not above:
@@ -293,4 +319,4 @@ def _column(name: str | None, column: list[str]) -> Column:
         return Column(name, "index")  # a code, such as 007
     # Only whether the values are whole, and their order, matter here.
     head = [float(cell.replace(",", ".")) if _WHOLE.fullmatch(cell) else 0.5 for cell in numbers]
-    return Column(name, kind, np.array(head or [0.5]))
+    return Column(name, kind, np.array(head or [0.5]), np.dtype(np.float64))

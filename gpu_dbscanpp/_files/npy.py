@@ -1,60 +1,104 @@
-"""Read a .npy file, memory-mapped."""
+"""Read a .npy file, memory-mapped, or the one array of a .npz file."""
 
+import math
+import zipfile
+import zlib
 from pathlib import Path
 from tokenize import TokenError
+from typing import IO
 
 import numpy as np
 
-from gpu_dbscanpp._files.columns import Column, choose_columns
 from gpu_dbscanpp._files.memory import require_room
-from gpu_dbscanpp._files.table import Request, Table
-from gpu_dbscanpp._files.values import HEAD_ROWS, float_type, store
+from gpu_dbscanpp._files.names import listed, printable
+from gpu_dbscanpp._files.records import Damage, Records, fields
+from gpu_dbscanpp._files.source import as_texts
+from gpu_dbscanpp._files.table import MAX_COLUMNS, Column, Request
 
-_BLOCK_ROWS = 1 << 16
+_BAD_ARRAY = (ValueError, EOFError, SyntaxError, TokenError, OverflowError, TypeError)
+_ADVICE = (
+    "is cut short, damaged or holds Python objects ({}). Save an array of numbers with numpy.save."
+)
 
 
-def read_npy(path: Path, request: Request) -> Table:
+class _Array(Records):
+    def __init__(self, array: np.ndarray) -> None:
+        names = array.dtype.names
+        if array.size == 0 or array.ndim not in ((1,) if names else (1, 2)):
+            raise ValueError(f"The array has shape {array.shape}. Save one row for each point.")
+        self.array = array if names else array.reshape(len(array), -1)
+        arrays = fields(array) or list(self.array.T)
+        super().__init__(names or [None] * len(arrays), arrays)
+
+    def _column(self, name: str | None, array: np.ndarray) -> Column:
+        column = super()._column(name, array)
+        return column if array.ndim == 1 else column._replace(kind="nested")
+
+    def texts(self, values: np.ndarray) -> list[str]:
+        if values.dtype.kind != "f" or values.ndim > 1:
+            return as_texts(values)
+        return [str(int(value) if value.is_integer() else value) for value in values.tolist()]
+
+    def mapped(self, used: list[int]) -> np.ndarray | None:
+        whole = used == list(range(len(self.columns))) and self.array.flags.c_contiguous
+        return self.array if whole and self.array.dtype in (np.float32, np.float64) else None
+
+
+def open_npy(path: Path, request: Request) -> Records:
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except (ValueError, EOFError, SyntaxError, TokenError, OverflowError, TypeError) as error:
+    except _BAD_ARRAY as error:
+        raise ValueError(f"The .npy file {_ADVICE.format(error)}") from error
+    return _Array(array)
+
+
+def open_npz(path: Path, request: Request) -> Records:
+    try:
+        with zipfile.ZipFile(path) as archive, archive.open(_only_array(archive)) as member:
+            return _Array(_read(member))
+    # zipfile raises the last four for offsets, names, methods and flags that make no sense.
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, UnicodeError, RuntimeError) as error:
+        raise Damage("ZIP (.npz or .xlsx)", error) from error
+
+
+def _only_array(archive: zipfile.ZipFile) -> str:
+    members = archive.namelist()
+    if "[Content_Types].xml" in members or "content.xml" in members:
         raise ValueError(
-            f"The .npy file is cut short, damaged or holds Python objects ({error}). Save an array "
-            "of numbers with numpy.save."
-        ) from error
-    fields = array.dtype.names
-    if array.size == 0 or array.ndim not in ((1,) if fields else (1, 2)):
-        raise ValueError(f"The array has shape {array.shape}. Save one row for each point.")
-    if fields is None:
-        array = array.reshape(len(array), -1)
-    views = [array[name] for name in fields] if fields else list(array.T)
-    columns = [
-        Column(name, "number", np.array(view[:HEAD_ROWS], np.float64))
-        if view.dtype.kind in "biuf" and view.ndim == 1
-        else Column(name, "text")
-        for name, view in zip(fields or [None] * len(views), views, strict=True)
-    ]
-    choice = choose_columns(columns, request)
-    if any(columns[at].kind != "number" for at in choice.used):
-        raise ValueError("A chosen column does not hold plain numbers. Leave it out of --columns.")
-
-    dtype = float_type([views[at].dtype for at in choice.used])
-    whole = choice.used == list(range(len(views))) and array.dtype == dtype
-    mapped = whole and array.flags.c_contiguous
-    has_ids = choice.id is not None
-    require_room(len(array), len(choice.used), dtype.itemsize, ids=has_ids, mapped=mapped)
-    points = array if mapped else np.empty((len(array), len(choice.used)), dtype)
-    for start in range(0, len(array), _BLOCK_ROWS):
-        rows = slice(start, start + _BLOCK_ROWS)
-        if mapped and np.isfinite(array[rows]).all():
-            continue
-        for position, at in enumerate(choice.used):
-            store(None if mapped else points[rows, position], views[at][rows], start, columns, at)
-
-    ids = None if choice.id is None else [_text(value) for value in views[choice.id].tolist()]
-    return Table(points, choice.names, choice.id_name, ids, choice.notes)
+            "The file is an Excel workbook (.xlsx) or the like. Save the sheet as CSV."
+        )
+    arrays = [name for name in members if name.endswith(".npy")]
+    if not arrays:
+        raise ValueError("The file is a ZIP archive with no NumPy array. Unpack it.")
+    if len(arrays) > 1:
+        names = [printable(name.removesuffix(".npy")) for name in arrays]
+        raise ValueError(
+            f"The file holds {len(names)} arrays: {listed(names)}. Save the points alone, as with "
+            f"numpy.save('points.npy', numpy.load(FILE)[{names[0]!r}])."
+        )
+    return arrays[0]
 
 
-def _text(value: object) -> str:
-    if isinstance(value, bytes):
-        return value.decode(errors="backslashreplace")
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+def _read(member: IO[bytes]) -> np.ndarray:
+    """As numpy.load, which would make room for whatever shape the header gives."""
+    npy = np.lib.format
+    try:
+        old = npy.read_magic(member) == (1, 0)
+        if not old and int.from_bytes(member.peek(4)[:4], "little") > 1 << 20:  # type: ignore[attr-defined]
+            raise ValueError("its header is too long")
+        shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
+            member
+        )
+        if dtype.hasobject or not dtype.itemsize or min(shape, default=0) < 0:
+            raise ValueError(f"it holds {dtype} in the shape {shape}")
+    except _BAD_ARRAY as error:
+        raise ValueError(f"The .npz file {_ADVICE.format(error)}") from error
+    if (width := math.prod(shape[1:])) > MAX_COLUMNS:
+        raise ValueError(f"The array has shape {shape}: over {MAX_COLUMNS:,} columns. Use .npy.")
+    require_room(math.prod(shape[:1]), width, dtype.itemsize)
+    size, data = math.prod(shape) * dtype.itemsize, bytearray()
+    while len(data) <= size and (piece := member.read(1 << 20)):  # the end has the checksum
+        data += piece
+    if len(data) != size:
+        raise Damage(".npz", f"its array does not have the {size:,} bytes of the shape {shape}")
+    return np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")

@@ -1,153 +1,193 @@
-"""Read CSV, TSV and XYZ files, gzipped or not.
+"""Read CSV, TSV, XYZ and PTS files, gzipped or not.
 
 The standard library's reader defines the result and words every error. There are two short
 cuts, which give way at the first thing in doubt: pyarrow, where it is installed, for a whole file,
 and NumPy for a batch of lines.
 """
 
-import codecs
-import gzip
-import io
+import math
 import re
-import zlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from gpu_dbscanpp._files import cells
-from gpu_dbscanpp._files.columns import Choice, choose_columns, title
-from gpu_dbscanpp._files.layout import Layout, Record, find_layout, is_blank, is_comment, split
-from gpu_dbscanpp._files.memory import require_room
-from gpu_dbscanpp._files.table import Request, Table
+from gpu_dbscanpp._files.columns import choose_columns
+from gpu_dbscanpp._files.layout import Record, find_layout, is_blank, is_comment, split
+from gpu_dbscanpp._files.lines import Lines, decoding, each_line, some_lines
+from gpu_dbscanpp._files.names import title
+from gpu_dbscanpp._files.records import Damage
+from gpu_dbscanpp._files.source import Block, Source
+from gpu_dbscanpp._files.table import Choice, Request
 
-_HEAD_LINES = 500
-_HEAD_CHARACTERS = 1 << 17
-_BATCH_CELLS = 1 << 12
+_BATCH_CHARACTERS = 1 << 15
 """Small, so that a batch is freed before the garbage collector has to scan it again and again."""
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 _ODD_ID = re.compile('["\ud800-\udfff]')
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|totale|totaal|suma|合計|合计):?", re.I)
+_PTS_NAMES = {
+    3: "x y z",
+    4: "x y z intensity",
+    6: "x y z red green blue",
+    7: "x y z intensity red green blue",
+}
 
-_Rows = tuple[np.ndarray, list[str]]
-"""The points, and the ids if a column of them was asked for."""
-
-
-def read_text(path: Path, request: Request) -> Table:
-    try:
-        return _read(_Source(path, request.encoding), request)
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise ValueError(
-            f"The gzip file is damaged or cut short ({error}). Copy it again."
-        ) from error
-    except UnicodeError as error:
-        raise ValueError(
-            f"The text cannot be decoded ({error}). Save it as UTF-8, or pass the right --encoding."
-        ) from error
+_Rows = tuple[np.ndarray, list[list[str]]]
+"""The numbers, and each column of text."""
 
 
-def _read(source: "_Source", request: Request) -> Table:
-    head = source.head()
-    layout = find_layout(head, request)
-    choice = choose_columns(layout.columns, request)
-    numbers = (row[at] for row in layout.sample for at in choice.used)
-    decimal = request.decimal or cells.decimal_mark(numbers, layout.separator)
-    require_room(source.estimate_lines(head), len(choice.used), ids=choice.id is not None)
+class Text(Source):
+    def __init__(self, path: Path, request: Request) -> None:
+        with decoding():
+            self.lines = Lines(path, request.encoding)
+            self.head = self.lines.head()
+            self.layout = layout = find_layout(self.head, request)
+            self.rows = self.lines.estimate_lines(self.head)
+        self.columns, self.skips_invalid = layout.columns, request.skip_invalid
+        self._suffixes = {suffix.lower() for suffix in path.suffixes[-2:]}
+        # A PTS file counts the points of each scan on a line above them.
+        above = "".join(self.head[: layout.skip]).strip()
+        self.counted = bool(
+            re.fullmatch("[0-9]{1,18}", above)
+            and len(self.columns) >= 3
+            and (".pts" in self._suffixes or (len(self.columns) == 7 and not layout.separator))
+        )
+        if ".pts" in self._suffixes and len(self.columns) < 3 and self.head[0].strip().isdecimal():
+            raise Damage("PTS", "no x, y and z follow its count")
+        if self.counted:
+            names = _PTS_NAMES.get(len(self.columns), "x y z").split()
+            self.columns[: len(names)] = [
+                column._replace(name=name)
+                for column, name in zip(self.columns, names, strict=False)
+            ]
+            self.position = (0, 1, 2)
 
-    reader = _Reader(source, layout, choice, decimal)
-    points, ids = reader.with_pyarrow() or reader.in_batches()
-    notes = layout.notes + ["Commas are read as decimal marks"] * (decimal == ",") + choice.notes
-    return Table(points, choice.names, choice.id_name, None if choice.id is None else ids, notes)
+    def choose(self, request: Request) -> Choice:
+        choice = choose_columns(self.columns, request, self.position)
+        numbers = (row[at] for row in self.layout.sample for at in choice.used)
+        self._used = choice.used
+        self.decimal = request.decimal or cells.decimal_mark(numbers, self.layout.separator)
+        self.notes = self.layout.notes + ["Commas are read as decimal marks"] * (
+            self.decimal == ","
+        )
+        return choice
 
+    def coordinates(self, among: Sequence[int]) -> tuple[list[int], bool]:
+        if ".xyz" in self._suffixes and self.columns[0].name is None and {0, 1, 2} <= set(among):
+            return [0, 1, 2], False
+        return super().coordinates(among)
 
-class _Source:
-    """A text file that can be read from its start any number of times."""
+    def blocks(self, numbers: list[int], texts: list[int], gaps: bool) -> Iterator[Block]:
+        reader, rows = _Reader(self, numbers, texts, gaps), 0
+        with decoding():
+            whole = reader.with_pyarrow()
+            for values, words in [whole] if whole else _merged(reader.in_batches()):
+                rows += len(values)
+                yield list(values.T), words
+        if rows == 0:
+            raise ValueError("The file has no rows of numbers. Export it again.")
+        if self.counted:
+            counted = int("".join(self.head[: self.layout.skip])) + sum(reader.counts)
+            if rows != counted:
+                raise Damage("PTS", f"it has {rows:,} points, but counts {counted:,}")
 
-    def __init__(self, path: Path, encoding: str | None) -> None:
-        self.path = path
-        with path.open("rb") as file:
-            self.gzipped = file.read(2) == b"\x1f\x8b"
-        with self.binary() as file:
-            self.encoding = _encoding(file.read(1024), encoding)
+    def walk(self) -> Iterator[list[tuple[str, Record, list[str] | None]]]:
+        """All that lies below the header: its text, its cells and, for data, those padded."""
+        with decoding(), self.open_at_data() as file:
+            done = self.layout.skip
+            while lines := some_lines(file, done, _BATCH_CHARACTERS):
+                batch, first = [], done
+                for record in self.records(file, lines, first):
+                    text = "".join(lines[done - first : record.line - first])
+                    batch.append((text, record, self.as_data(record, done)))
+                    done = record.line
+                yield batch
 
-    def binary(self) -> Any:
-        return gzip.open(self.path) if self.gzipped else self.path.open("rb")
+    def open_at_data(self) -> IO[str]:
+        file = self.lines.text()
+        list(islice(each_line(file, 0), self.layout.skip))
+        return file
 
-    def blocks(self) -> Iterator[bytes]:
-        with self.binary() as file:
-            while block := file.read(1 << 20):
-                yield block
+    def records(self, file: IO[str], lines: list[str], above: int) -> Iterator[Record]:
+        """The rows that start in `lines`, which grows if the last goes on in a quoted cell."""
 
-    def text(self) -> IO[str]:
-        # Numbers are the same in every code page, so a byte that is not UTF-8 is carried along
-        # and refused only where it matters: in an id, or in a name that was asked for.
-        return io.TextIOWrapper(self.binary(), self.encoding, "surrogateescape", newline="")
-
-    def head(self) -> list[str]:
-        lines: list[str] = []
-        size = 0
-        with self.text() as file:
-            while len(lines) < _HEAD_LINES and (size < _HEAD_CHARACTERS or len(lines) < 20):
-                if not (line := file.readline(1 << 24)):
-                    break
-                size += len(line)
+        def more() -> Iterator[str]:
+            for line in each_line(file, above + len(lines)):
                 lines.append(line)
-        if len(re.findall("[\0-\x08]", "".join(lines))) > size / 100 + 2:
-            raise ValueError("The file is not text, .npy, Parquet or LAS. Save it as one of those.")
-        return lines
+                yield line
 
-    def estimate_lines(self, head: list[str]) -> int:
-        """From the file's size, and the density of line ends in its first megabytes."""
-        with self.path.open("rb") as raw:
-            start = (gzip.GzipFile(fileobj=raw) if self.gzipped else raw).read(1 << 22)
-            share = raw.tell() / self.path.stat().st_size
-        return max(len(head), int(max(start.count(b"\n"), start.count(b"\r")) / share))
+        for record in split(chain(lines.copy(), more()), self.layout.separator, above):
+            yield record
+            if record.line >= above + len(lines):
+                return
+
+    def as_data(self, record: Record, previous: int) -> list[str] | None:
+        """A cell for every column, if the record that follows line `previous` is a row of data."""
+        (line, row), width = record, len(self.columns)
+        if len(row) == width and row[self._used[0]].strip() and line == previous + 1:
+            return row if row[0][:1] != "#" or _is_more_than_comment(row) else None
+        if is_blank(row):
+            # Separators alone are how a row of missing values is saved, and how a sheet is padded.
+            return row if self.skips_invalid and len(row) == width else None
+        if (is_comment(row) and len(row) != width) or self.is_count(row):
+            return None
+        if line > previous + 1:
+            self._refuse_swallowed_rows(row, previous + 1)
+        if len(row) < self._least or not is_blank(row[width:]):
+            raise ValueError(
+                f"Line {line} has {len(row)} cell(s), but the table has {width} columns. "
+                "Delete the line if it is not data, or mend its separators and quotes."
+            )
+        return (row + [""] * width)[:width]
+
+    def is_count(self, row: list[str]) -> bool:
+        return self.counted and len(row) == 1 and row[0].strip().isdecimal()
+
+    @cached_property
+    def _least(self) -> int:
+        """Only trailing text may be left off: elsewhere a lost cell shifts the numbers."""
+        numeric = [at for at, column in enumerate(self.columns) if column.kind == "number"]
+        return max(numeric + self._used) + 1 if self.layout.separator else len(self.columns)
+
+    def _refuse_swallowed_rows(self, row: list[str], line: int) -> None:
+        """A cell may span lines, but not lines that are rows of this table."""
+        inner = [text for cell in row for text in cell.splitlines()[1:]]
+        for parts in (text.split(self.layout.separator) for text in inner):
+            if len(parts) == len(self.columns) and all(
+                cells.is_number(parts[at]) for at in self._used
+            ):
+                raise ValueError(
+                    f"Line {line} opens a quote that takes in the rows below. Close or remove it."
+                )
 
 
-def _encoding(start: bytes, given: str | None) -> str:
-    for mark, name in _BYTE_ORDER_MARKS:
-        if start.startswith(mark):
-            return name
-    if given is not None:
-        return given
-    for zeros, others, name in ((1, 0, "utf-16-le"), (0, 1, "utf-16-be")):
-        if start[zeros::2].count(0) > len(start) / 4 and 0 not in start[others::2]:
-            return name
-    return "utf-8"
-
-
-@dataclass(frozen=True)
 class _Reader:
-    source: _Source
-    layout: Layout
-    choice: Choice
-    decimal: str
+    """One pass over the file."""
+
+    def __init__(self, table: Text, numbers: list[int], texts: list[int], gaps: bool) -> None:
+        self.table, self.numbers, self.texts, self.gaps = table, numbers, texts, gaps
+        self.source, self.layout, self.decimal = table.lines, table.layout, table.decimal
+        self.overlap = not set(numbers).isdisjoint(texts)
+        self.counts: list[int] = []
 
     def with_pyarrow(self) -> _Rows | None:
         try:
             import pyarrow as pa
-            from pyarrow import csv
+            from pyarrow import compute, csv
         except ImportError:
             return None
-        layout, choice = self.layout, self.choice
-        separator = layout.separator or " "
-        if choice.id in choice.used or (layout.separator is None and not self._is_single_spaced()):
+        layout = self.layout
+        if self.overlap or (layout.separator is None and not self._is_single_spaced()):
             return None
-        quoted = self._has_quotes()
+        # Blank rows and comments must not turn into rows of missing values.
+        nulls = self.table.skips_invalid and layout.separator and not self._has(b"#")
+        quoted = self._has(b'"')
         names = [str(at) for at in range(len(layout.columns))]
-        types = {names[at]: pa.float64() for at in choice.used}
-        if choice.id is not None:
-            types[names[choice.id]] = pa.string()
+        types = {names[at]: pa.float64() for at in self.numbers}
+        types |= {names[at]: pa.string() for at in self.texts}
         try:
             table = csv.read_csv(
                 pa.input_stream(self.source.path, "gzip" if self.source.gzipped else None),
@@ -157,11 +197,11 @@ class _Reader:
                     encoding=self.source.encoding.removesuffix("-sig"),
                     block_size=1 << 22,
                 ),
-                csv.ParseOptions(delimiter=separator, newlines_in_values=quoted),
+                csv.ParseOptions(delimiter=layout.separator or " ", newlines_in_values=quoted),
                 csv.ConvertOptions(
                     column_types=types,
                     include_columns=list(types),
-                    null_values=[],
+                    null_values=["", "NA", "NULL", "null"] if nulls else [],
                     decimal_point=self.decimal,
                 ),
             )
@@ -169,33 +209,31 @@ class _Reader:
             return None
         if table.num_rows == 0:
             return None
-        points = np.empty((table.num_rows, len(choice.used)))
-        for position, at in enumerate(choice.used):
-            np.concatenate([c.to_numpy() for c in table[names[at]].chunks], out=points[:, position])
-        ids: list[str] = []
-        if choice.id is not None:
-            from pyarrow import compute
-
-            for chunk in table[names[choice.id]].chunks:
-                ids += compute.utf8_trim_whitespace(chunk).to_pylist()
-        del table
+        points = np.empty((len(self.numbers), table.num_rows)).T
+        for position, at in enumerate(self.numbers):
+            chunks = [chunk.to_numpy(zero_copy_only=False) for chunk in table[names[at]].chunks]
+            np.concatenate(chunks, out=points[:, position])
+        texts = [compute.utf8_trim_whitespace(table[names[at]]).to_pylist() for at in self.texts]
+        del table, chunks
         pa.default_memory_pool().release_unused()
-        if not _is_ordinary(points) or _ends_with_sums(points):
+        if not self._is_ordinary(points) or _is_sum(
+            points[-1], np.nansum(points[:-1], 0), len(points)
+        ):
             return None
         # A quote that follows a space was taken for text, and one that is never closed hides rows.
-        if quoted and ('"' in "".join(ids) or self._count_lines() > layout.skip + len(points)):
+        if quoted and ('"' in _joined(texts) or self._count_lines() > layout.skip + len(points)):
             return None
-        return points, ids
+        return points, texts
 
     def _is_single_spaced(self) -> bool:
-        lines = self.source.head()[self.layout.skip :]
+        lines = self.table.head[self.layout.skip :]
         return all(line.rstrip("\r\n") == " ".join(line.split()) for line in lines)
 
-    def _has_quotes(self) -> bool:
+    def _has(self, mark: bytes) -> bool:
         """Below the header."""
-        above = "".join(self.source.head()[: self.layout.skip]).count('"')
+        above = "".join(self.table.head[: self.layout.skip]).count(mark.decode())
         for block in self.source.blocks():
-            if b'"' in block and (above := above - block.count(b'"')) < 0:
+            if mark in block and (above := above - block.count(mark)) < 0:
                 return True
         return False
 
@@ -205,41 +243,44 @@ class _Reader:
             ends += block.count(b"\n") or block.count(b"\r")
         return ends + (not block.rstrip(b"\0").endswith((b"\n", b"\r")))
 
-    def in_batches(self) -> _Rows:
-        parts: list[np.ndarray] = []
-        ids: list[str] = []
-        separator, done = self.layout.separator, self.layout.skip
-        step = max(1, _BATCH_CELLS // len(self.layout.columns))
-        with self.source.text() as file:
-            rest = islice(file, done, None)
-            while lines := list(islice(rest, step)):
+    def in_batches(self) -> Iterator[_Rows]:
+        done, count, sums = self.layout.skip, 0, np.zeros(len(self.numbers))
+        with self.table.open_at_data() as file:
+            while lines := some_lines(file, done, _BATCH_CHARACTERS):
                 if rows := self._with_numpy(lines):
-                    last = next(split(lines[-1:], separator, done + len(lines) - 1))
+                    last = next(split(lines[-1:], self.layout.separator, done + len(lines) - 1))
                     done += len(lines)
                 else:
-                    records = []
-                    # The last row may go on beyond the batch, in a quoted cell.
-                    for record in split(chain(lines, rest), separator, done):
-                        records.append(record)
-                        if record.line >= done + len(lines):
-                            break
-                    batch, done = list(self._data(records, done)), records[-1].line
+                    batch = []
+                    for record in self.table.records(file, lines, done):
+                        if (row := self.table.as_data(record, done)) is not None:
+                            batch.append(
+                                record if row is record.cells else Record(record.line, row)
+                            )
+                        elif self.table.is_count(record.cells):
+                            self.counts.append(int(record.cells[0]))
+                        done = record.line
                     if not batch:
                         continue
-                    rows, last = (self._numbers(batch), self._ids(batch)), batch[-1]
-                parts.append(rows[0])
-                ids += rows[1]
-        if not parts:
-            raise ValueError("The file has no rows of numbers. Export it again.")
-        points = np.concatenate(parts)
-        if _ends_with_sums(points) and any(_TOTAL.fullmatch(cell.strip()) for cell in last.cells):
+                    rows = self._numbers(batch), [self._texts(batch, at) for at in self.texts]
+                    last = batch[-1]
+                with np.errstate(all="ignore"):
+                    count, sums, end = (
+                        count + len(rows[0]),
+                        sums + np.nansum(rows[0], 0),
+                        rows[0][-1],
+                    )
+                yield rows
+        if (
+            count
+            and _is_sum(end, sums - end, count)
+            and any(_TOTAL.fullmatch(cell.strip()) for cell in last.cells)
+        ):
             raise ValueError(f"Line {last.line} holds the totals of the rows above. Delete it.")
-        return points, ids
 
     def _with_numpy(self, lines: list[str]) -> _Rows | None:
         """The rows, if each line is one and all is regular."""
-        used, id_at = self.choice.used, self.choice.id
-        if self.decimal == "," or id_at in used or is_blank(lines[:1]) or lines[-1].count('"') % 2:
+        if self.decimal == "," or self.overlap or is_blank(lines[:1]) or lines[-1].count('"') % 2:
             return None
         try:
             rows = np.loadtxt(
@@ -247,55 +288,24 @@ class _Reader:
             )
         except ValueError:
             return None
-        points = np.column_stack([rows[f"f{at}"] for at in used])
-        ids = [] if id_at is None else [cell.strip() for cell in rows[f"f{id_at}"].tolist()]
-        if len(rows) != len(lines) or not _is_ordinary(points) or _ODD_ID.search("".join(ids)):
+        points = np.column_stack([rows[f"f{at}"] for at in self.numbers])
+        texts = [[cell.strip() for cell in rows[f"f{at}"].tolist()] for at in self.texts]
+        if (
+            len(rows) != len(lines)
+            or not self._is_ordinary(points)
+            or _ODD_ID.search(_joined(texts))
+        ):
             return None
-        return points, ids
+        return points, texts
 
     @cached_property
     def _row_type(self) -> np.dtype:
-        types: dict[int | None, str] = dict.fromkeys(self.choice.used, "f8")
-        types[self.choice.id] = "O"
+        types = dict.fromkeys(self.numbers, "f8") | dict.fromkeys(self.texts, "O")
         return np.dtype([("", types.get(at, "U1")) for at in range(len(self.layout.columns))])
 
-    def _data(self, records: list[Record], previous: int) -> Iterator[Record]:
-        """The rows of data, each with a cell for every column. They follow line `previous`."""
-        layout = self.layout
-        width, first = len(layout.columns), self.choice.used[0]
-        # Only trailing text may be left off: elsewhere a lost cell shifts the numbers.
-        numeric = [at for at, column in enumerate(layout.columns) if column.kind == "number"]
-        least = max(numeric + self.choice.used) + 1 if layout.separator else width
-        for record in records:
-            line, row = record
-            if len(row) == width and row[first].strip() and line == previous + 1:
-                if row[0][:1] != "#" or _is_more_than_comment(row):
-                    yield record
-            elif not is_blank(row) and not (is_comment(row) and len(row) != width):
-                if line > previous + 1:
-                    self._refuse_swallowed_rows(row, previous + 1)
-                if len(row) < least or not is_blank(row[width:]):
-                    raise ValueError(
-                        f"Line {line} has {len(row)} cell(s), but the table has {width} columns. "
-                        "Delete the line if it is not data, or mend its separators and quotes."
-                    )
-                yield Record(line, row + [""] * (width - len(row)))
-            previous = line
-
-    def _refuse_swallowed_rows(self, row: list[str], line: int) -> None:
-        """A cell may span lines, but not lines that are rows of this table."""
-        inner = [text for cell in row for text in cell.splitlines()[1:]]
-        for parts in (text.split(self.layout.separator) for text in inner):
-            if len(parts) == len(self.layout.columns) and all(
-                cells.is_number(parts[at]) for at in self.choice.used
-            ):
-                raise ValueError(
-                    f"Line {line} opens a quote that takes in the rows below. Close or remove it."
-                )
-
     def _numbers(self, batch: list[Record]) -> np.ndarray:
-        used = self.choice.used
-        texts = [row[at] for _, row in batch for at in used]
+        used = self.numbers
+        texts = [row[at] or "nan" for _, row in batch for at in used]
         joined = "\0".join(texts)
         # float() also takes 1_000, and knows no decimal comma.
         if "_" not in joined and (self.decimal == "." or "." not in joined):
@@ -306,32 +316,49 @@ class _Reader:
             except ValueError:
                 pass
             else:
-                if joined.isascii() and _is_ordinary(values):
+                if joined.isascii() and self._is_ordinary(values):
                     return values.reshape(len(batch), len(used))
         return np.array([[self._number(record, at) for at in used] for record in batch])
 
     def _number(self, record: Record, at: int) -> float:
+        if self.gaps and cells.is_gap(record.cells[at]):
+            return math.nan
         try:
             return cells.parse(record.cells[at], self.decimal)
         except ValueError as error:
             raise ValueError(f"{self._place(record, at)} {error}") from None
 
-    def _ids(self, batch: list[Record]) -> list[str]:
-        if (at := self.choice.id) is None:
-            return []
-        ids = [row[at].strip() for _, row in batch]
-        if not "".join(ids).isascii():
-            for record, text in zip(batch, ids, strict=True):
+    def _texts(self, batch: list[Record], at: int) -> list[str]:
+        texts = [row[at].strip() for _, row in batch]
+        if not "".join(texts).isascii():
+            for record, text in zip(batch, texts, strict=True):
                 if re.search("[\ud800-\udfff]", text):
                     raise ValueError(
                         f"{self._place(record, at)} is not {self.source.encoding} text. Pass the "
                         "file's code page, such as --encoding cp1252, or save it as UTF-8."
                     )
-        return ids
+        return texts
 
     def _place(self, record: Record, at: int) -> str:
         name = f" ({title(self.layout.columns, at)})" if self.layout.columns[at].name else ""
         return f"Line {record.line}, column {at + 1}{name}"
+
+    def _is_ordinary(self, values: np.ndarray) -> bool:
+        """No infinity, nothing that may be a rounded integer, and no NaN unless gaps are taken."""
+        if self.gaps:
+            return not (np.abs(values) >= cells.EXACT_INTEGERS).any()
+        return bool(values.min() > -cells.EXACT_INTEGERS and values.max() < cells.EXACT_INTEGERS)
+
+
+def _merged(batches: Iterator[_Rows]) -> Iterator[_Rows]:
+    """Fewer and larger, since whoever takes them works column by column."""
+    while some := list(islice(batches, 256)):
+        columns = zip(*(texts for _, texts in some), strict=True)
+        yield np.concatenate([points for points, _ in some]), [[*chain(*c)] for c in columns]
+
+
+def _joined(texts: list[list[str]]) -> str:
+    return "".join(map("".join, texts))
 
 
 def _is_more_than_comment(row: list[str]) -> bool:
@@ -339,13 +366,6 @@ def _is_more_than_comment(row: list[str]) -> bool:
     return cells.is_missing(row[0]) or any(cells.is_number(cell.lstrip("#")) for cell in row)
 
 
-def _is_ordinary(values: np.ndarray) -> bool:
-    """No NaN, no infinity and nothing that may be a rounded integer."""
-    return bool(values.min() > -cells.EXACT_INTEGERS and values.max() < cells.EXACT_INTEGERS)
-
-
-def _ends_with_sums(points: np.ndarray) -> bool:
+def _is_sum(last: np.ndarray, sums: np.ndarray, rows: int) -> bool:
     with np.errstate(all="ignore"):
-        return len(points) > 2 and all(
-            np.isclose(column[:-1].sum(), column[-1], 1e-3, 0) for column in points.T
-        )
+        return rows > 2 and bool(np.isclose(sums, last, 1e-3, 0).all())

@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,8 @@ def segment_image(image: Any, **params: Any) -> np.ndarray:
     ----------
     image : array, Pillow image or path
         An array has shape (height, width) or (height, width, channels), and alpha is ignored.
-        Floats that are all in [0, 1] and 16-bit values above 255 are rescaled.
+        Floats that are all in [0, 1] are rescaled. A 16-bit picture is stretched so that its
+        own lowest and highest values become 0 and 255.
     **params
         Those of `DBSCANPP`, with other defaults: ``eps=12``, ``m="cover"``, ``assign_all=True``,
         and for `min_samples` a sixth of the pixels in a disc of radius `eps`, but at most a
@@ -59,6 +61,7 @@ def as_colours(image: Any) -> np.ndarray:
     """An array of shape (height, width, 1 or 3) on the scale of 0 to 255."""
     if isinstance(image, str | os.PathLike):
         image = _open(image)
+    is_deep = isinstance(image, Image.Image) and image.mode.startswith("I")
     if isinstance(image, Image.Image) and not image.mode.startswith(("I", "F")):
         # By way of RGBA, since Pillow warns when it drops a palette's transparency.
         grey = image.mode in ("1", "L", "LA")
@@ -80,8 +83,9 @@ def as_colours(image: Any) -> np.ndarray:
     low, high = pixels.min(), pixels.max()
     if pixels.dtype.kind in "bf" and low >= 0 and high <= 1:
         return pixels * np.float32(255)
-    if pixels.dtype.kind == "u" and pixels.dtype.itemsize == 2 and high > 255:
-        return pixels / np.float32(257)
+    # A camera of 12 bits, or a dark scene, uses a small part of the 16.
+    if is_deep or (pixels.dtype.kind in "iu" and pixels.dtype.itemsize == 2 and high > 255):
+        return ((pixels - np.float64(low)) * (255 / max(1, int(high) - int(low)))).astype("f4")
     if not 0 <= low <= high <= 255:
         raise ValueError(
             f"image holds values from {low:g} to {high:g}. Rescale them to lie in 0 to 255, or in "
@@ -93,11 +97,17 @@ def as_colours(image: Any) -> np.ndarray:
 def _open(path: str | os.PathLike[str]) -> Image.Image:
     with open(path, "rb") as file:
         try:
+            image = Image.open(file)
+            # The further frames of a camera's JPEG are previews.
+            if (pages := getattr(image, "n_frames", 1)) > 1 and image.format != "MPO":
+                warnings.warn(
+                    f"The picture has {pages} pages. Only the first is used.", stacklevel=4
+                )
             # A camera stores a portrait on its side, with a note to turn it.
-            return ImageOps.exif_transpose(Image.open(file))
+            return ImageOps.exif_transpose(image)
         except Image.DecompressionBombError as error:
             raise ValueError(f"{os.fspath(path)} is too large. Scale it down. ({error})") from error
-        except (OSError, SyntaxError, ValueError, EOFError) as error:
+        except (OSError, SyntaxError, ValueError, EOFError, TypeError) as error:
             raise ValueError(
                 f"{os.fspath(path)} is damaged or is not a picture. Save it as PNG or JPEG."
             ) from error

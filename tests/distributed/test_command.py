@@ -55,6 +55,7 @@ def test_a_file_of_labels_for_each_file(frame, command, tmp_path):
     assert_array_equal(labels["label"], expected.labels_)
     assert "Columns used: lon, lat" in said
     assert f"rows: 400  m: {expected.m_}  clusters: {expected.n_clusters_}" in said
+    assert f"largest: {np.bincount(expected.labels_ + 1)[1:].max() / 400:.1%}" in said
     assert f"noise: {(expected.labels_ < 0).mean():.1%}" in said
     assert_array_equal(gpu_dbscanpp.load("model").predict(frame[["lon", "lat"]]), expected.labels_)
 
@@ -73,6 +74,16 @@ def test_degrees_and_a_distance(frame, command, tmp_path):
         ("in -o out", "needs --eps"),
         ("in --eps 1", "Name it with -o"),
         ("in --eps 1 -o out --plot p.png", "--plot needs every row"),
+        *(
+            (f"in --eps 1 -o out {flag}", f"{flag.split()[0]} works on one machine only")
+            for flag in (
+                "--exact",
+                "--group-by trip",
+                "--annotate",
+                "--summary s",
+                "--skip-invalid",
+            )
+        ),
         ("in --eps 1 -o in/labels", "inside the input"),
         ("in --eps 1 -o out --save-model out/model", "inside the folder of labels"),
         ("in --eps 1 -o out --m auto", "may take every row"),
@@ -111,6 +122,14 @@ def test_columns_are_matched_by_their_exact_names(command, tmp_path, monkeypatch
     for part, names in enumerate((first, second)):
         pd.DataFrame(dict.fromkeys(names.split(), [0.5] * 9)).to_parquet(f"in/{part}.parquet")
     assert "1.parquet: The first file's column" in command("in --eps 1 -o out", 1)
+
+
+def test_lists_are_as_long_in_every_file(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "in").mkdir()
+    for part, (a, b) in enumerate([(2, 3), (3, 2)]):
+        pd.DataFrame({"a": [[0.5] * a], "b": [[0.5] * b]}).to_parquet(f"in/{part}.parquet")
+    assert "1.parquet: It holds a_0, a_1, a_2, b_0" in command("in --eps 1 -o out", 1)
 
 
 def test_a_worker_that_cannot_see_the_files(frame, command, cluster, monkeypatch):

@@ -8,9 +8,11 @@ import types
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from PIL import Image
 from pyarrow import parquet
+from sklearn import cluster
 
 from gpu_dbscanpp import DBSCANPP, load, segment_image, suggest_eps
 from gpu_dbscanpp._cli import outputs
@@ -45,6 +47,64 @@ def test_cluster_equals_the_oracle(run, flags, params):
     assert outcome.labels == oracle.cluster(X, 0.5, 4, **params).labels.tolist()
     assert "Columns used: x, y\nColumns left out: id (an id)\n" in outcome.err
     assert f"clusters: {max(outcome.labels) + 1} " in outcome.err
+
+
+def test_exact_gives_the_labels_of_scikit_learn(run):
+    rows = np.array([0, 0, 0, 1, 2, 2.75, 3.75, 3.75, 3.75, 9])[:, None]  # 2 borders on both
+    np.save("a.npy", rows)
+    line = "cluster a.npy --eps 1 --min-samples 4"
+    outcome = run(f"{line} --exact")
+    assert outcome.labels == cluster.DBSCAN(1, min_samples=4).fit_predict(rows).tolist()
+    assert outcome.labels != run(line).labels
+    assert "largest: 50.0%  noise: 10.0%" in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "flags", "said"),
+    [
+        ("X (nm),Y (nm),photons", "{},2.5,9", "", "pass --columns 'X (nm),Y (nm)'"),
+        ("X (nm),Y (nm),photons", "{},2.5,9", "--columns 1-3", None),
+        ("lat,lon,speed", "{},2.5,9", "", "Distances count speed as well"),
+        ("lat,lon", "{},2.5", "", "The coordinates are degrees"),
+        ("lat,lon", "{},2.5", "--metric haversine --eps 1km", None),
+        ("x,y", "0,0", "", "9 rows lie at exactly 0,0"),
+        ("a,b", "0,0", "", None),
+    ],
+)
+def test_warnings_about_the_columns(run, header, row, flags, said):
+    Path("a.csv").write_text("\n".join([header, *(row.format(n / 8) for n in range(9))]))
+    outcome = run(f"cluster a.csv --eps 1 {flags}")
+    assert len(outcome.labels) == 9
+    assert (said in outcome.err) if said else ("warning" not in outcome.err)
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.parquet"])
+def test_group_by_gives_each_group_its_own_fit(run, name):
+    trips = np.array(["7", "07", "=b"])[np.arange(200) % 3]
+    frame = pd.DataFrame({"trip": trips, "x": X[:, 0], "y": X[:, 1]})
+    frame.loc[4, "x"] = np.nan
+    (frame.to_csv if name == "a.csv" else frame.to_parquet)(name, index=False)
+    flags = "--eps 0.6 --min-samples 3 --group-by trip --skip-invalid --summary sizes.parquet"
+    labels = np.array(run(f"cluster {name} {flags}").labels)
+    apart = np.column_stack([X, 99 * (np.arange(200) % 3)])
+    expected = cluster.DBSCAN(0.6, min_samples=3).fit_predict(np.delete(apart, 4, axis=0))
+    assert labels.tolist() == np.insert(expected, 4, -1).tolist() and labels.max() >= 3
+    found = pd.read_parquet("sizes.parquet")
+    assert list(found["trip"]) == [trips[labels == label][0] for label in found["label"]]
+
+
+def test_a_suggestion_that_joins_everything_says_so(run):
+    np.save("a.npy", np.random.default_rng(0).uniform(size=(300, 2)))
+    assert "of the rows in one cluster. To split it, try --eps" in run("cluster a.npy").err
+    assert "one cluster" not in run("cluster a.npy --eps 1").err
+
+
+def test_messages_name_flags(run, refused):
+    said = run("cluster points.csv --eps 0.6 --m 9 --init uniform --random-state 0").err
+    assert "too sparse for --eps 0.6" in said and "Use --m cover, a larger --m or" in said
+    said = refused("suggest-eps points.csv --min-samples 999")
+    assert "The input has 200 row(s)" in said and "Lower --min-samples," in said
+    assert "m=3/X: No such file" in refused("cluster m=3/X")
 
 
 def test_every_parameter_has_a_flag(run):
@@ -152,15 +212,28 @@ def test_predict_takes_no_other_column_for_the_models(run, refused, fitted, give
         ("cluster points.csv --eps 0", "not a radius"),
         ("cluster points.csv --eps nan", "not a radius"),
         ("cluster points.csv --eps 5km", "Add --metric haversine"),
-        ("cluster points.csv --min-samples 0", "min_samples=0"),
+        ("cluster points.csv --min-samples 0", "--min-samples 0 is not valid"),
         ("cluster points.csv --min-samples 999 -o out.csv --plot a.png", "too few"),
         ("cluster points.csv --m half", "not a count"),
-        ("cluster points.csv --init uniform -o out.csv", "numeric m"),
+        (
+            "cluster points.csv --init uniform -o out.csv",
+            "--init uniform needs a numeric --m, not --m auto",
+        ),
         ("cluster points.csv --metric crow", "not known"),
         ("cluster points.csv --columns x,,y", "empty name"),
         ("cluster points.csv --encoding hex", "not a known text encoding"),
         ("cluster points.csv -o out.xlsx", ".csv, .npy or .parquet"),
         ("cluster points.csv -o out.npy --id id", "no room for --id"),
+        ("cluster points.csv -o out.npy --annotate", "no room for --annotate"),
+        ("cluster points.csv --summary a.npy", "a summary is written as"),
+        ("cluster points.csv -o a.csv --summary a.csv", "another output"),
+        ("cluster points.csv --skip-class ground", "not classes from 0 to 255"),
+        ("cluster points.csv --skip-class 2", "is for LAS"),
+        ("cluster points.csv --exact --m 0.5", "takes no --m"),
+        ("cluster points.csv --exact --random-state 0", "takes no --random-state"),
+        ("cluster points.csv --exact --save-model model", "takes no --save-model"),
+        ("cluster points.csv --group-by id --eps 1 --grow", "takes no --grow"),
+        ("cluster points.csv --group-by id", "needs --eps"),
         ("cluster points.csv -o ./points.csv", "is an input"),
         ("cluster points.csv -o a --save-model a", "another output"),
         ("cluster points.csv -o out.csv --save-model absent/model", "folder does not exist"),

@@ -38,8 +38,11 @@ def room_for(size):
 @pytest.mark.parametrize(
     "line",
     [
-        *(f"{CLUSTER} -o out.{kind}" for kind in ("csv", "npy", "parquet")),
+        *(f"{CLUSTER} -o out.{kind}" for kind in ("csv", "npy", "parquet", "las", "laz", "ply")),
+        *(f"{CLUSTER} --annotate -o out.{kind}" for kind in ("csv", "parquet")),
+        f"{CLUSTER} --min-samples 1 --summary out.csv",
         *(f"{CLUSTER} --plot out.{kind}" for kind in ("png", "jpg")),
+        f"{CLUSTER} --save-model out.model",
         "suggest-eps in.npy --plot out.pdf",
         *(f"segment in.png --backend numpy -o out.{kind}" for kind in ("npy", "png", "jpg", "tif")),
     ],

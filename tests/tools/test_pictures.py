@@ -52,6 +52,20 @@ def test_kinds_of_image(image):
     np.testing.assert_array_equal(segment_image(image), HALVES)
 
 
+@pytest.mark.parametrize(("low", "high"), [(291, 694), (3, 9), (40_000, 41_000)])
+def test_sixteen_bits_are_stretched_to_their_own_range(tmp_path, low, high):
+    Image.fromarray(np.where(HALVES, high, low).astype(np.uint16)).save(tmp_path / "a.tif")
+    np.testing.assert_allclose(segment.as_colours(tmp_path / "a.tif")[..., 0], 255 * HALVES)
+    np.testing.assert_array_equal(segment_image(tmp_path / "a.tif"), HALVES)
+
+
+def test_further_pages_are_mentioned(tmp_path):
+    pages = [Image.fromarray(IMAGE), Image.fromarray(IMAGE * 0)]
+    pages[0].save(tmp_path / "a.tif", save_all=True, append_images=pages[1:])
+    with pytest.warns(UserWarning, match="2 pages. Only the first"):
+        np.testing.assert_array_equal(segment_image(tmp_path / "a.tif"), HALVES)
+
+
 def test_a_photo_is_turned_upright(tmp_path):
     exif = Image.Exif()
     exif[0x0112] = 6  # a quarter turn clockwise

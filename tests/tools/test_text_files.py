@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gpu_dbscanpp._files import memory, text
+from gpu_dbscanpp._files import layout, lines, memory, text
 from gpu_dbscanpp._files.points import read_points
 from gpu_dbscanpp._files.table import Request
 
@@ -26,7 +26,7 @@ def read(request, tmp_path, monkeypatch):
     if request.param == "no short cut":
         monkeypatch.setattr(text._Reader, "_with_numpy", lambda *_: None)
     else:
-        monkeypatch.setattr(text, "_BATCH_CELLS", 6)
+        monkeypatch.setattr(text, "_BATCH_CHARACTERS", 16)
 
     def call(content, **options):
         path = tmp_path / "table.csv"
@@ -122,6 +122,17 @@ def test_the_same_table(read, form):
         ("id,x\n7,1.5\n", {"columns": ("id", "x"), "id": "id"}, [[7, 1.5]]),
         ("n,Lon,LAT,z\na,2.5,1.5,9\n", {"geographic": True}, [[1.5, 2.5]]),
         ("lon,lat\n2.5,1.5\n", {"geographic": True, "columns": ("lon", "lat")}, [[1.5, 2.5]]),
+        ("reclong,reclat\n2.5,1.5\n", {"geographic": True}, [[1.5, 2.5]]),
+        ("mass,reclong,reclat\n9,2.5,1.5\n", {"geographic": True}, [[1.5, 2.5]]),
+        ("longitude,latitute\n2.5,1.5\n", {"geographic": True}, [[1.5, 2.5]]),
+        ("along,flat\n2.5,1.5\n", {"geographic": True}, [[2.5, 1.5]]),
+        ("Y (nm),n,x [nm]\n1,2,3\n", {"columns": ("x", "y")}, [[3, 1]]),
+        ("x [nm],x\n1,2\n", {"columns": ("x",)}, [[2]]),
+        (
+            "2\n1 2 3 -4 5 6 7\n2 4 6 8 1 1 1\n1\n7 8 9 0 0 0 0\n",
+            {},
+            [[1, 2, 3], [2, 4, 6], [7, 8, 9]],
+        ),
         ("x,y\n2.5,1.5\n", {"geographic": True, "columns": ("y", "x")}, [[1.5, 2.5]]),
     ],
 )
@@ -165,6 +176,18 @@ def test_small_tables(read, content, options, points):
         (CLEAN.encode("utf-16")[:-1], {}, "cannot be decoded"),
         (gzip.compress(LONG.encode(), mtime=0)[:-12], {}, "gzip file is damaged"),
         (np.random.default_rng(0).bytes(5000), {}, "not text"),
+        ("3\n1 2 3 -4 5 6 7\n2 4 6 8 1 1 1\n", {}, "PTS .* 2 points, but counts 3"),
+        ("x [nm],x [px]\n1,2\n", {"columns": ("x",)}, "fits columns 1 and 2"),
+        (CLEAN.replace(",3,", ",3 m,"), {"skip_invalid": True}, "Line 3, column 2"),
+        ("x,y\n1,\n,2\n", {"skip_invalid": True}, "Every row is skipped"),
+        (CLEAN, {"skip_classes": (2,)}, "--skip-class is for LAS"),
+        ('<?xml version="1.0"?>\n<gpx version="1.1">', {}, "GPX.*ogr2ogr"),
+        ('{\n"name": "a",\n"type": "FeatureCollection"'.encode("utf-16"), {}, "GeoJSON.*ogr2ogr"),
+        ("% a\n\n@RELATION a\n@ATTRIBUTE x REAL\n@DATA\n1,2\n", {}, "ARFF.*loadarff"),
+        (b"ASTM-E57\1\0\0\0", {}, "E57.*pdal"),
+        ("# vtk DataFile Version 3.0\nPOINTS 1 float\n1 2 3\n", {}, "VTK.*meshio"),
+        ('<VTKFile type="PolyData">', {}, "VTK"),
+        (b"\xd0\xcf\x11\xe0", {}, "Excel.*CSV"),
         (b"PK\x03\x04", {}, "xlsx"),
         ("[[1, 2, 3],\n[4, 5, 6]]", {}, "JSON"),
         (CLEAN, {"columns": ("z",)}, "'z' is not in the file. Its columns are: name, x, y"),
@@ -182,6 +205,42 @@ def test_small_tables(read, content, options, points):
 def test_refusals_name_the_cause(read, content, options, message):
     with pytest.raises(ValueError, match=message):
         read(content, **options)
+
+
+@pytest.mark.parametrize("gap", ["", " ", "NA", "nan", "NULL", "#N/A", "inf", "?", "lost"])
+@pytest.mark.parametrize("table", [CLEAN, GERMAN])
+def test_rows_with_a_gap_keep_their_place(read, table, gap):
+    header, *rows = table.splitlines()
+    lacking = header[4].join(["d", gap, "7"])
+    content = [header, lacking, *rows[:2], header[4] * 2, "", rows[2], lacking]
+    found = read("\n".join(content), skip_invalid=True, id="name")
+    assert (found.points.tolist(), found.ids) == (POINTS, ["d", "Zoë", "b", "", "c", "d"])
+    assert found.for_every_row(np.arange(3)).tolist() == [-1, 0, 1, -1, 2, -1]
+    assert "Skipped 3 of 6 rows, as noise: 3 with a missing value" in found.notes
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("1," * 3000, "Line 1 is longer than the limit of 5,000"),
+        (LONG + "a," * 3000, "Line 602 is longer"),
+        (LONG + 'a,1,"' + "\n" * 6000, "Line 602 .* row is longer than the limit"),
+        (LONG + '"\n",' * 3000, "Line 602 .* row is longer than the limit"),
+        ("1," * 200 + "\n", "limit of 100 columns"),
+    ],
+    ids=range(5),
+)
+def test_limits(read, monkeypatch, content, message):
+    for module in (lines, layout):
+        monkeypatch.setattr(module, "MAX_ROW", 5000)
+    monkeypatch.setattr(layout, "MAX_COLUMNS", 100)
+    with pytest.raises(ValueError, match=message):
+        read(gzip.compress(content.encode()))
+
+
+def test_a_long_cell(read):
+    shape = "POLYGON((" + "1.5 2.5," * 40_000 + "0 0))"
+    assert read(CLEAN.replace("b,", f'"{shape}",'), id="name").ids == ["Zoë", shape, "c"]
 
 
 def with_first_column(name, values):
