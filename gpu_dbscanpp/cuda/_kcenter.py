@@ -67,9 +67,9 @@ class KCenter:
                 break
             if len(rows := self._leaders()):
                 field = pack(self._module, whole, sort(slots[rows]))
-                self._race(
-                    field, to_host(reach[slots[rows[-1:]]]).item(), to_host(rows[-1:]).item()
-                )
+                last = [reach[slots[rows[-1:]]], rows[-1:].astype(np.float64)]
+                edge, edge_row = to_host(cupy().concatenate(last)).tolist()
+                self._race(field, edge, int(edge_row))
 
         size = self._taken.size
         rows = sort(whole.rows[self._taken.slots[:size]])
@@ -82,8 +82,10 @@ class KCenter:
     def _approach(self, queries: Cloud, first: int) -> None:
         """Lower the reach of `queries` to the picks from this one on."""
         slots = self._taken.slots[first : self._taken.size]
-        picks = pack(self._module, self._whole, sort(slots) if len(slots) > LEAF else slots)
-        tree = self._search.tree(picks)
+        # Spatial order makes tight boxes, which a few tiles of codes do not need.
+        if len(slots) > (LEAF * LEAF if self._whole.sketch.chunks else LEAF):
+            sort(slots)
+        tree = self._search.tree(pack(self._module, self._whole, slots))
         self._search.walk("find_nearest", self._whole, queries, tree, (self._reach, None))
 
     def _leaders(self) -> Array:
