@@ -64,11 +64,17 @@ def tree_pairs(
     """
     n = len(keys)
     reach = max(reach * (1 + 1e-9), 1e-150)  # for the tree's own rounding and underflow
-    # The tree cannot be stopped, so a sample says beforehand whether the pairs would fit.
-    probe = keys[np.random.default_rng(0).choice(n, n // _PROBE + 1, replace=False, shuffle=False)]
-    tree = KDTree(probe, 16, balanced_tree=False)
-    if (tree.count_neighbors(tree, reach, power) - tree.n + 1) * _PROBE**2 > 2 * most:
-        return None
+    # The tree cannot be stopped, so a sample says beforehand whether the pairs would fit. That
+    # sample is searched by the same tree, so smaller ones speak for it first.
+    probe = keys[np.random.default_rng(0).choice(n, n // _PROBE + 1, replace=False)]
+    size = 128
+    while True:
+        tree = KDTree(probe[: (size := 4 * size)], 16, balanced_tree=False)
+        pairs, last = tree.count_neighbors(tree, reach, power) - tree.n, size >= len(probe)
+        if (last or pairs > 32) and (pairs + 1) * (n / tree.n) ** 2 > 2 * most:
+            return None
+        if last:
+            break
 
     # A slab for each thread. A pair belongs to the slab that holds its lower end.
     axis = np.ptp(probe.astype(np.float64), axis=0).argmax()

@@ -66,7 +66,8 @@ class Axes:
         self.basis = basis
         """(D, k) and orthonormal, the axis of most variance first."""
         with np.errstate(over="ignore"):
-            self._turned = (some * self.scale).clip(-CLAMP, CLAMP) @ basis
+            some *= self.scale
+        self._turned = some.clip(-CLAMP, CLAMP, out=some) @ basis
         self._profiles: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def turn_error(self, depth: int, unit: float) -> float:

@@ -58,7 +58,9 @@ def test_auto_takes_the_cpu_at_whatever_stage_memory_runs_out(gpu):
     X = blobs(3000, 2, np.float32)
     expected = DBSCANPP(0.3, m=1.0, backend="numpy").fit_predict(X)
     given = gpu.cupy.asarray(X)
-    assert DBSCANPP(0.3, m=1.0).fit(given).backend_ == "cuda"
+    for _ in range(2):  # the first peak is the self-check's
+        gpu.peak = 0
+        assert DBSCANPP(0.3, m=1.0).fit(given).backend_ == "cuda"
     peak, stages = gpu.peak, set()
     for share in (0.7, 0.85, 0.99):
         gpu.capacity = int(share * peak)
