@@ -60,7 +60,7 @@ def _clusterings(
     """(plan, the cores' clusters, labels) for `plans`, which differ only in a rising eps."""
     with progress.stage("sample"):
         samples = _samples(index, plans)
-    # With a negative weight, a row can stop being core as eps nested.
+    # With a negative weight, a row can stop being core as eps grows.
     monotone = density.weights is None or density.weights.min() >= 0
     if monotone:
         with progress.stage("cores"):
@@ -76,7 +76,7 @@ def _clusterings(
             else:
                 cores = Cores(np.sort(sample[onset[sample] <= step]))
             cores = pipeline.grow_cores(index, plan, density, sample, cores)
-            # A cover shrinks as eps nested, so its earlier cores need not be among these.
+            # A cover shrinks as eps grows, so its earlier cores need not be among these.
             nested = monotone and plan.m != "cover"
             clusters = pipeline.link_cores(index, plan, cores, clusters if nested else None)
             labels = pipeline.assign_rows(index, plan, clusters)
