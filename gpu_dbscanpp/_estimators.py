@@ -15,8 +15,6 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpu_dbscanpp import _storage
-from gpu_dbscanpp._algorithm import pipeline
-from gpu_dbscanpp._algorithm.diagnosis import sparse_sample_advice
 from gpu_dbscanpp._algorithm.pipeline import Plan
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array, Index
@@ -96,14 +94,10 @@ class _Estimator(ClusterMixin, BaseEstimator):
         return self._fit(X, Fit.of(self, X, sample_weight))
 
     def _fit(self, X: Any, fit: Fit) -> Self:
-        def work(index: Index) -> tuple[Any, ...]:
-            result = pipeline.run(index, fit.plan, fit.density, fit.progress)
-            advice = sparse_sample_advice(index, fit.plan, fit.density, result)
-            cores, size = result.clusters.cores.rows, result.clusters.size
-            return result.labels, cores, result.sample, size, index.name, advice
-
         # The index is freed before the rows are copied, so that the two are never held at once.
-        labels, cores, sample, size, backend, advice = fit.run(work)
+        labels, cores, sample, size, backend, advice = fit.engine.cluster(
+            fit.searched, fit.plan, fit.density, fit.progress
+        )
         data, threads = fit.data, fit.engine.threads()
         sample = data.every_row(threads) if sample is None else sample
         arrays = data.deliver(labels, cores, data.take(cores, threads), sample)

@@ -45,6 +45,12 @@ class Plan:
     def cover_bound(self) -> float:
         return self.metric.bound(self.eps / 2)
 
+    def is_exact(self, n: int) -> bool:
+        """Whether this is DBSCAN itself on `n` rows, with either rule for border rows."""
+        every = self.m == "auto" if isinstance(self.m, str) else row_count(self.m, n) == n
+        plain = self.linkage == "core" and self.link_eps in (None, self.eps)
+        return every and plain and not self.assign_all
+
 
 class Clustering(NamedTuple):
     """A result, in arrays of the backend's kind (a uniform `sample` is always NumPy's)."""

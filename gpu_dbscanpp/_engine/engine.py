@@ -4,17 +4,20 @@ import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
 
 from cpu_fallback.vectorised.precomputed import PrecomputedIndex
+from gpu_dbscanpp._algorithm import pipeline
+from gpu_dbscanpp._algorithm.diagnosis import sparse_sample_advice
 from gpu_dbscanpp._algorithm.faiss_filter import library as faiss_library
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array, Index, Resources
 from gpu_dbscanpp._algorithm.threads import Threads, blas_limit, usable_threads
-from gpu_dbscanpp._engine import host
+from gpu_dbscanpp._algorithm.weights import Density
+from gpu_dbscanpp._engine import host, turns
 from gpu_dbscanpp._engine.faiss_edges import FaissEdges
 from gpu_dbscanpp._engine.parity import find_difference
 from gpu_dbscanpp._inputs.data import Data
@@ -29,6 +32,22 @@ from gpu_dbscanpp.cuda._points import points_of
 T = TypeVar("T")
 
 _verdicts: dict[tuple[Any, int], bool] = {}
+
+
+class Result(NamedTuple):
+    """A clustering, with nothing left of the index that made it."""
+
+    labels: Array
+    cores: Array
+    sample: Array | None
+    size: int
+    backend: str
+    advice: str | None
+
+    @classmethod
+    def of(cls, found: pipeline.Clustering, backend: str, advice: str | None = None) -> "Result":
+        cores, _, size, _ = found.clusters
+        return cls(found.labels, cores.rows, found.sample, size, backend, advice)
 
 
 @dataclass(frozen=True)
@@ -52,16 +71,36 @@ class Engine:
         batch_bytes = None if batch is None else max(1, int(batch * 1e6))
         return Resources(int(threads), batch_bytes, progress.tick)
 
+    def cluster(
+        self, data: Data, plan: pipeline.Plan, density: Density, progress: Progress
+    ) -> Result:
+        def work(index: Index) -> Result:
+            found = pipeline.run(index, plan, density, progress)
+            return Result.of(found, index.name, sparse_sample_advice(index, plan, density, found))
+
+        def turn(points: np.ndarray, work: Callable[[Index], T]) -> T:
+            return replace(self, backend="cuda").run(Data(points, Metric()), work)
+
+        def in_parts() -> Result | None:
+            points = data.points(threads := self.threads())
+            found = turns.cluster(turn, points, plan, density, threads, progress)
+            return found and Result.of(found, "cuda")
+
+        divisible = isinstance(data.rows, np.ndarray) and plan.is_exact(data.n)
+        return self.run(data, work, progress, in_parts=in_parts if divisible else None)
+
     def run(
         self,
         data: Data,
         work: Callable[[Index], T],
         progress: Progress | None = None,
         n_queries: int = 0,
+        in_parts: Callable[[], T | None] | None = None,
     ) -> T:
         """`work(index)` on an index of `data`; `n_queries` other points will be looked up in it.
 
-        `work` must be safe to start again, on another backend.
+        `work` must be safe to start again, on another backend. `in_parts` gives the same result
+        on a GPU that cannot hold the data, or None.
         """
         self._check_supported(data)
         resources = self.resources(progress or Progress())
@@ -70,11 +109,14 @@ class Engine:
             edges = FaissEdges(index, resources) if self.edges == "faiss" else index
             return work(cast(Index, edges))
 
+        def whole() -> T:
+            if self.edges == "faiss" and cuda_faiss.works_on_device():
+                return cuda_index.run(data, resources, "faiss", work)
+            return cuda_index.run(data, resources, "native", with_host_edges)
+
         if self._takes_gpu(data, n_queries):
             try:
-                if self.edges == "faiss" and cuda_faiss.works_on_device():
-                    return cuda_index.run(data, resources, "faiss", work)
-                return cuda_index.run(data, resources, "native", with_host_edges)
+                return turns.either(whole, in_parts, data.rows) if in_parts else whole()
             except DeviceMemoryError as error:
                 if self.backend == "cuda":
                     raise

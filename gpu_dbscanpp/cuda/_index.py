@@ -65,7 +65,8 @@ def run(data: Data, resources: Resources, edges: str, work: Callable[[Index], T]
         f"The GPU ran out of memory: {n:,} rows of {width} {points.dtype} columns need about "
         f"{_memory.in_words(needed)}, and {_memory.in_words(_memory.free_bytes())} are free "
         f"({cause}). "
-        f"Free some, {advice}use backend='cpu', or spread the rows with gpu_dbscanpp.distributed."
+        f"Free some, {advice}use backend='cpu', or spread the rows with gpu_dbscanpp.distributed. "
+        "Only an exact fit of host data can go through in parts, each of 1/100 of that or more."
     )
 
 

@@ -16,6 +16,7 @@ from gpu_dbscanpp._algorithm.protocol import Tick
 from gpu_dbscanpp._algorithm.weights import Density, Scale, as_weights, density
 from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._inputs.metrics import Metric
+from gpu_dbscanpp._inputs.rows import own_type
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 
 
@@ -41,14 +42,20 @@ class Chunks:
     def n(self) -> int:
         return sum(self.sizes)
 
-    def column(self, parts: Sequence[Future], dtype: type) -> da.Array:
-        """One result for each held chunk, as an array that is chunked like the collection."""
-        name, filled = f"column-{uuid.uuid4().hex}", iter(parts)
-        graph: dict[Any, Any] = {
-            (name, at): next(filled) if size else np.empty(0, dtype)
-            for at, size in enumerate(self.sizes)
-        }
-        return da.Array(graph, name, (self.sizes,), meta=np.empty(0, dtype))
+    def column(
+        self, parts: Sequence[Future], empty: np.ndarray, sizes: Sequence[int] | None = None
+    ) -> da.Array:
+        """One result like `empty` for each held chunk, as an array with a chunk for each of X's.
+
+        `sizes` are their lengths, if not those of the chunks.
+        """
+        name, rest = f"column-{uuid.uuid4().hex}", empty.shape[1:]
+        filled = zip(parts, sizes or filter(None, self.sizes), strict=True)
+        blocks, lengths = zip(
+            *(next(filled) if size else (empty, 0) for size in self.sizes), strict=True
+        )
+        graph = {(name, at, *(0 for _ in rest)): block for at, block in enumerate(blocks)}
+        return da.Array(graph, name, (lengths, *zip(rest)), meta=empty)
 
 
 class Weights(NamedTuple):
@@ -84,8 +91,8 @@ def load(dispatcher: Dispatcher, X: Any, metric: Metric, tick: Tick, query: bool
     """Compute `X` once, check it and embed it. A `query` is as for `Metric.embed`."""
     if not is_collection(X):
         raise TypeError(
-            f"X is a {type(X).__name__}, not a Dask array or data frame. Use gpu_dbscanpp.DBSCANPP "
-            "for data that one machine holds, or read it with Dask."
+            f"X is a {type(X).__name__}, not a Dask array or data frame. Read it with Dask or, if "
+            "one machine holds it, use the estimator of the same name in gpu_dbscanpp."
         )
     if X.ndim != 2:
         raise ValueError(
@@ -117,6 +124,37 @@ def load(dispatcher: Dispatcher, X: Any, metric: Metric, tick: Tick, query: bool
         points = dispatcher.map(_embed_rows, calls)
     held = list(map(Chunk, starts, filter(None, sizes), rows, points))
     return Chunks(held, sizes, no_rows, metric.embed(no_rows))
+
+
+def given_type(dispatcher: Dispatcher, X: Any, chunks: Chunks) -> np.dtype:
+    """The type of the caller's values, before they were made float32 or float64."""
+    declared, held = own_type(X._meta if hasattr(X, "columns") else X), chunks.no_rows.dtype
+    if declared.kind not in "biu" and declared != np.float16:
+        return held
+    # Dask does not check that chunks are what their collection says.
+    verdicts = dispatcher.map(_is_held_by, [(chunk.rows, declared) for chunk in chunks.held])
+    return declared if all(dispatcher.gather(verdicts)) else held
+
+
+def collect(
+    dispatcher: Dispatcher,
+    chunks: Chunks,
+    sources: list[Future],
+    empty: np.ndarray,
+    rows: np.ndarray,
+) -> np.ndarray:
+    """The ascending `rows` on the client, from `sources`: an array like `empty` for each chunk."""
+    calls = [
+        (source, dispatcher.share(some - chunk.start))
+        for chunk, source in zip(chunks.held, sources, strict=True)
+        if len(some := rows[span(rows, chunk.start, chunk.size)])
+    ]
+    return np.concatenate([empty, *dispatcher.gather(dispatcher.map(_take_rows, calls))])
+
+
+def span(numbers: np.ndarray, start: int, size: int) -> slice:
+    """Where in the ascending `numbers` the rows of a chunk are."""
+    return slice(*np.searchsorted(numbers, [start, start + size]))
 
 
 def load_density(
@@ -201,7 +239,7 @@ def _check_rows(metric: Metric, names: str | None, block: Any) -> np.ndarray | _
         )
     if sparse.issparse(block):
         raise ValueError(
-            "The chunks of X are sparse matrices, which only gpu_dbscanpp.DBSCANPP takes. Make "
+            "The chunks of X are sparse matrices, which work on one machine only. Make "
             "them dense: X.map_blocks(lambda block: block.toarray())."
         )
     return _checked(metric.check, block)
@@ -228,6 +266,15 @@ def _outline(block: np.ndarray | _Refusal) -> _Outline:
 
 def _embed_rows(metric: Metric, rows: np.ndarray, start: int, query: bool) -> np.ndarray:
     return metric.embed(rows, start, query=query)
+
+
+def _is_held_by(rows: np.ndarray, dtype: np.dtype) -> bool:
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.array_equal(rows.astype(dtype), rows)
+
+
+def _take_rows(block: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return block[rows]
 
 
 def _cut(blocks: list[np.ndarray], start: int, size: int) -> np.ndarray:

@@ -3,12 +3,13 @@
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
 from typing import Any, Self
 from weakref import WeakSet
 
 import numpy as np
 from dask import delayed
-from distributed import Client, Future, as_completed, get_client, get_worker
+from distributed import Client, Future, as_completed, get_client, get_worker, worker_client
 
 from gpu_dbscanpp._algorithm.protocol import Tick
 
@@ -48,17 +49,30 @@ class Dispatcher:
                 "There is no Dask client. Create one first: distributed.Client() for this machine, "
                 "or distributed.Client(ADDRESS) for a running scheduler."
             ) from None
+        if self.client.asynchronous:
+            raise RuntimeError(
+                "The Dask client is asynchronous, and this call would block its event loop for "
+                "ever. Make the call in a thread: await asyncio.to_thread(model.fit, X)."
+            )
+        self._stack = ExitStack()
         self._live: WeakSet[Future] = WeakSet()
         self.call = uuid.uuid4().hex
 
     def __enter__(self) -> Self:
+        try:
+            get_worker()
+        except ValueError:
+            return self
+        # The caller is itself a task. It gives up its thread, which those that it waits for need.
+        self._stack.enter_context(worker_client())
         return self
 
     def __exit__(self, failure: type | None, *_: object) -> None:
-        if failure is not None:  # a traceback would keep them running, and their results in memory
-            for future in list(self._live):
-                future.release()
-            return
+        with self._stack:
+            if failure is not None:  # a traceback would keep them running, and hold their results
+                for future in list(self._live):
+                    future.release()
+                return
         events = (event for _, event in self.client.get_events(_TOPIC))
         for message in sorted({message for call, message in events if call == self.call}):
             warnings.warn(message, RuntimeWarning, stacklevel=3)

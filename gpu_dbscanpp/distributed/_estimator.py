@@ -1,4 +1,4 @@
-"""The estimator for Dask collections."""
+"""The estimators for Dask collections."""
 
 import copy
 import math
@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
+import dask.array as da
 import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -14,13 +15,21 @@ from gpu_dbscanpp import _estimators
 from gpu_dbscanpp._algorithm import pipeline
 from gpu_dbscanpp._algorithm.diagnosis import sparse_sample_advice
 from gpu_dbscanpp._algorithm.progress import Progress
-from gpu_dbscanpp._algorithm.protocol import Array
+from gpu_dbscanpp._algorithm.protocol import Array, silent
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs import params
-from gpu_dbscanpp._inputs.metrics import Metric
-from gpu_dbscanpp.distributed import _room, _stages
-from gpu_dbscanpp.distributed._chunks import Chunks, gathered, is_collection, load, load_density
+from gpu_dbscanpp._inputs.metrics import Cosine, Haversine, Metric
+from gpu_dbscanpp.distributed import _exact, _room, _stages
+from gpu_dbscanpp.distributed._chunks import (
+    Chunks,
+    gathered,
+    given_type,
+    is_collection,
+    load,
+    load_density,
+)
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
+from gpu_dbscanpp.distributed._held import Held
 from gpu_dbscanpp.distributed._index import ChunkedIndex
 from gpu_dbscanpp.distributed._job import Job
 
@@ -31,7 +40,78 @@ _WHOLE_DATA_METRICS = {
 }
 
 
-class DBSCANPP(_estimators.DBSCANPP):
+class _OnDask(_estimators._Estimator):
+    labels_ = Held()
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = False
+        return tags
+
+
+class DBSCAN(_OnDask, _estimators.DBSCAN):
+    """Exact DBSCAN on a Dask array or data frame, through the current `distributed` client.
+
+    The labels and the cores are those of `gpu_dbscanpp.DBSCAN`, whatever the chunks and the
+    workers, and no one process holds all the rows. The parameters and attributes are the same too,
+    except as follows.
+
+    Parameters
+    ----------
+    metric : {"euclidean", "cosine", "haversine"}, default="euclidean"
+    backend : {"auto", "cuda", "cpu", "numpy"}, default="auto"
+        What each worker runs on its parts. "auto" takes the worker's GPU, if it has one.
+    n_jobs : int, optional
+        Threads for each task. None and -1 share a worker's threads among its tasks.
+
+    Attributes
+    ----------
+    labels_, core_sample_indices_, components_, sample_indices_ : Dask arrays
+        With one chunk for each of `X`. The workers hold them for as long as the client lives.
+    """
+
+    core_sample_indices_, components_ = Held(), Held()
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Cluster `X`, and return when the workers hold the results.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `DBSCANPP.fit`.
+        groups : None
+            Groups work on one machine only.
+        """
+        self._check_params()
+        metric = self._resolve_metric()
+        if type(metric) not in (Metric, Cosine, Haversine):
+            raise ValueError(
+                "Exact DBSCAN on Dask takes only 'euclidean', 'cosine' and 'haversine' distances, "
+                f"and metric={self.metric!r} gives another. Use one of those, or DBSCANPP."
+            )
+        if groups is not None:
+            raise ValueError(
+                "groups work on one machine only. Fit each with gpu_dbscanpp.DBSCAN in a task, "
+                "or add a column on which the groups lie more than eps apart."
+            )
+        plan = self._plan(metric)
+        with Dispatcher() as dispatcher:
+            chunks = load(dispatcher, X, metric, silent)
+            density = load_density(dispatcher, sample_weight, chunks, plan.min_samples)
+            room = _room.for_meeting(dispatcher, chunks.no_points, self.backend)
+            job = _job(dispatcher, self._engine(), metric, chunks)
+            dtype = given_type(dispatcher, X, chunks)
+            found = _exact.cluster(dispatcher, job, chunks, plan, density, room, dtype)
+        # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
+        validate_data(self, _header(X, chunks), skip_check_array=True)
+        self.labels_, self.core_sample_indices_, self.components_ = found[:3]
+        self.sample_indices_ = da.arange(chunks.n, chunks=(chunks.sizes,), dtype=np.int64)
+        self.m_, self.n_clusters_, self.backend_ = chunks.n, found.size, found.backend
+        self._metric = metric
+        return self
+
+
+class DBSCANPP(_OnDask, _estimators.DBSCANPP):
     """DBSCAN++ on a Dask array or data frame, through the current `distributed` client.
 
     The rows stay in their chunks, and only the sample travels. For the same `m`, the sample, the
@@ -54,7 +134,8 @@ class DBSCANPP(_estimators.DBSCANPP):
     Attributes
     ----------
     labels_ : Dask array of shape (n,)
-        Chunked like `X`, and held by the workers. The other arrays are NumPy's, on the client.
+        Chunked like `X`, and held by the workers for as long as the client lives. The other arrays
+        are NumPy's, on the client.
     """
 
     def __init__(
@@ -98,7 +179,7 @@ class DBSCANPP(_estimators.DBSCANPP):
         if self.m == "auto":
             raise ValueError(
                 "m='auto' may take every row, which no one worker could hold. Set m to 'cover', a "
-                "count or a share of the rows."
+                "count or a share of the rows, or use gpu_dbscanpp.distributed.DBSCAN."
             )
         if self.grow:
             raise ValueError(
@@ -130,7 +211,7 @@ class DBSCANPP(_estimators.DBSCANPP):
             with progress.stage("load"):
                 chunks = load(dispatcher, X, metric, progress.tick)
                 density = load_density(dispatcher, sample_weight, chunks, plan.min_samples)
-            room = _room.measure(dispatcher, chunks.no_points, self.backend)
+            room = _room.for_sample(dispatcher, chunks.no_points, self.backend)
             if not isinstance(plan.m, str):
                 room.require(pipeline.row_count(plan.m, chunks.n))
             job = _job(dispatcher, self._engine(), metric, chunks)
@@ -184,7 +265,7 @@ class DBSCANPP(_estimators.DBSCANPP):
         """`task(job, points, cores, *more)` for each chunk of new rows."""
         self._check_params()
         with Dispatcher() as dispatcher:
-            chunks = load(dispatcher, X, self._metric, Progress().tick, query=True)
+            chunks = load(dispatcher, X, self._metric, silent, query=True)
             validate_data(self, _header(X, chunks), reset=False, skip_check_array=True)
             job = _job(dispatcher, self._engine(), self._metric, chunks, fitted=True)
             shared = [
@@ -192,13 +273,8 @@ class DBSCANPP(_estimators.DBSCANPP):
                 for value in (self._metric.embed(self.components_), *more)
             ]
             parts = dispatcher.map(task, [(job, chunk.points, *shared) for chunk in chunks.held])
-            dispatcher.finish(parts, Progress().tick)
-            return chunks.column(parts, dtype)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = False
-        return tags
+            dispatcher.finish(parts, silent)
+            return chunks.column(parts, np.empty(0, dtype))
 
 
 def _job(

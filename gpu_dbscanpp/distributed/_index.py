@@ -4,15 +4,13 @@ import numpy as np
 from distributed import Future
 
 from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Picks, Tick
+from gpu_dbscanpp._parts.steps import NO_CAP
 from gpu_dbscanpp.distributed import _kcenter, _stages
-from gpu_dbscanpp.distributed._chunks import Chunks, Weights, gathered
+from gpu_dbscanpp.distributed._chunks import Chunks, Weights, collect, gathered
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
-from gpu_dbscanpp.distributed._job import Job
+from gpu_dbscanpp.distributed._job import Job, first_backend
 from gpu_dbscanpp.distributed._room import Room
 from gpu_dbscanpp.distributed._stages import Rows
-
-_BACKENDS = ("numpy", "cpu", "cuda")
-_NO_CAP = 2**63 - 1
 
 
 class ChunkedIndex:
@@ -28,8 +26,7 @@ class ChunkedIndex:
         self._dispatcher, self._job, self._chunks = dispatcher, job, chunks
         self._room, self._tick = room, tick
         self.n, self.quick = chunks.n, False
-        self.name = _BACKENDS[0]
-        """The last of `_BACKENDS` that has counted on any worker."""
+        self.name = "numpy"
         self._fetched: list[Rows] = []
         """Points that the client has, ascending. Later stages ask for parts of them."""
 
@@ -60,7 +57,7 @@ class ChunkedIndex:
     def _weigh(self, queries: Rows, bound: float, need: int, weights: Weights | None) -> np.ndarray:
         held = self._chunks.held
         # A negative weight in one chunk can take back any surplus in another.
-        cap = _NO_CAP if weights and weights.signed else need
+        cap = NO_CAP if weights and weights.signed else need
         calls = [
             (self._job, chunk.points, chunk.start, part, queries, bound, cap)
             for chunk, part in zip(
@@ -68,7 +65,7 @@ class ChunkedIndex:
             )
         ]
         totals, names = self._dispatcher.fold(_stages.count_neighbours, calls, _stages.add_counts)
-        self.name = max(self.name, *names, key=_BACKENDS.index)
+        self.name = first_backend({self.name, *names})
         return np.minimum(totals, cap)
 
     def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
@@ -95,7 +92,7 @@ class ChunkedIndex:
             calls = [(self._job, c.points, c.start, targets, *rule) for c in self._chunks.held]
             parts = dispatcher.map(_stages.label_chunk, calls)
             dispatcher.finish(parts, self._tick)
-            return self._chunks.column(parts, np.int64)
+            return self._chunks.column(parts, np.empty(0, np.int64))
         points = dispatcher.share(self._fetch(rows).points)
         labels = dispatcher.gather(
             dispatcher.submit(_stages.label_points, self._job, points, targets.points, *rule)
@@ -136,14 +133,7 @@ class ChunkedIndex:
         return fetched
 
     def _collect(self, rows: np.ndarray, sources: list[Future], empty: np.ndarray) -> np.ndarray:
-        numbers = self._dispatcher.share(rows)
-        calls = [
-            (source, chunk.start, numbers)
-            for chunk, source in zip(self._chunks.held, sources, strict=True)
-            if len(rows[_stages.span(rows, chunk.start, chunk.size)])
-        ]
-        parts = self._dispatcher.gather(self._dispatcher.map(_stages.take_rows, calls))
-        return np.concatenate([empty, *parts])
+        return collect(self._dispatcher, self._chunks, sources, empty, rows)
 
     def _share(self, rows: Rows) -> Rows:
         return Rows(*map(self._dispatcher.share, rows))

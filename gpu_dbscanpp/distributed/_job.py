@@ -47,6 +47,11 @@ class Job:
         return engine.run(Data.of_points(aligned(points), metric), work, n_queries=self.chunk_rows)
 
 
+def first_backend(names: set[str]) -> str:
+    """The `backend_` of a fit whose tasks ran on these."""
+    return min(names, key=("cuda", "cpu", "numpy").index)
+
+
 def aligned(array: np.ndarray) -> np.ndarray:
     """`array` as the backends need it. One that came over the network may start at any byte."""
     return np.require(array, requirements=["C", "A"])

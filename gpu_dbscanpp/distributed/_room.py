@@ -1,5 +1,7 @@
-"""How large a sample the workers can hold."""
+"""How many rows the workers can hold: as a sample, or in a meeting of parts."""
 
+from collections import Counter
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from gpu_dbscanpp.distributed._dispatch import Dispatcher
 
 _SAMPLE_SHARE = 1 / 4
 """Of a worker's limit. Dask fills 60% with chunks, and kills the worker at 95%."""
+_MEETING_SHARE = 1 / 5
 _BOOKKEEPING = 48
 """Bytes beside each copy of a point: its row number, its reach or cluster, its share of a tree."""
 _MANY = 1 << 20
@@ -18,7 +21,7 @@ _MANY = 1 << 20
 
 class Room(NamedTuple):
     rows: int
-    """The largest sample that fits."""
+    """The most that fit."""
     memory: int
     """Bytes, of the worker or the GPU that sets it."""
 
@@ -33,23 +36,65 @@ class Room(NamedTuple):
         )
 
 
-def measure(dispatcher: Dispatcher, no_points: np.ndarray, backend: str) -> Room:
-    """The room of the smallest worker, for points of this width and type."""
-    width, itemsize = no_points.shape[1], no_points.itemsize
-    workers = dispatcher.workers()
+class Share(NamedTuple):
+    """What one worker has."""
+
+    memory: int
+    threads: int
+
+
+def shares(dispatcher: Dispatcher) -> list[Share]:
+    """A worker with no limit has as much of its machine's memory as it has of the threads there."""
+    workers, threads = dispatcher.workers(), Counter[str]()
     unlimited = [address for address, worker in workers.items() if not worker["memory_limit"]]
     machines = {}
     if unlimited:
         machines = dispatcher.client.run(_machine_memory, workers=unlimited, on_error="ignore")
-    rooms = []
-    for address, worker in workers.items():
-        memory = worker["memory_limit"] or machines.get(address, MEMORY_LIMIT)
-        # The sample and its next version, and in each running task a copy and an index.
-        copies = 2 + 2 * worker["nthreads"]
-        rows = int(memory * _SAMPLE_SHARE) // (copies * (width * itemsize + _BOOKKEEPING))
-        rooms.append(Room(max(1, rows), memory))
-    if backend == "cuda":  # under "auto", a task that outgrows its GPU moves to the CPU
-        rooms.append(dispatcher.gather(dispatcher.submit(_device_room, width, itemsize)))
+    for worker in workers.values():
+        threads[worker["host"]] += worker["nthreads"]
+    return [
+        Share(
+            worker["memory_limit"]
+            or machines.get(address, MEMORY_LIMIT) * worker["nthreads"] // threads[worker["host"]],
+            worker["nthreads"],
+        )
+        for address, worker in workers.items()
+    ]
+
+
+def for_sample(dispatcher: Dispatcher, no_points: np.ndarray, backend: str) -> Room:
+    """The sample and its next version, and in each running task a copy and an index."""
+    # Under "auto", a task that outgrows its GPU moves to the CPU.
+    on_gpu = backend if backend == "cuda" else None
+    return _least(dispatcher, no_points, lambda threads: (2 + 2 * threads) / _SAMPLE_SHARE, on_gpu)
+
+
+def for_meeting(dispatcher: Dispatcher, no_points: np.ndarray, backend: str) -> Room:
+    """In each running task: the pieces, their joint copy, and an index."""
+    on_gpu = backend if backend in ("cuda", "auto") else None
+    return _least(dispatcher, no_points, lambda threads: 3 * threads / _MEETING_SHARE, on_gpu)
+
+
+def has_room_for_trees(dispatcher: Dispatcher, no_points: np.ndarray, n: int) -> bool:
+    """Whether `n` rows and their trees take under half of the workers' memory."""
+    row_bytes = 2 * no_points.shape[1] * no_points.itemsize + _BOOKKEEPING
+    return 2 * n * row_bytes <= sum(share.memory for share in shares(dispatcher))
+
+
+def _least(
+    dispatcher: Dispatcher,
+    no_points: np.ndarray,
+    copies: Callable[[int], float],
+    on_gpu: str | None,
+) -> Room:
+    """The room of the smallest worker, if its whole memory counts as `copies(threads)` of a row."""
+    width, itemsize = no_points.shape[1], no_points.itemsize
+    rooms = [
+        Room(max(1, int(memory / copies(threads)) // (width * itemsize + _BOOKKEEPING)), memory)
+        for memory, threads in shares(dispatcher)
+    ]
+    if on_gpu:
+        rooms += dispatcher.gather(dispatcher.submit(_device_room, width, itemsize, on_gpu))
     return min(rooms)
 
 
@@ -57,10 +102,12 @@ def _machine_memory() -> int:
     return MEMORY_LIMIT
 
 
-def _device_room(width: int, itemsize: int) -> Room:
-    """Half of the GPU is for the sample, and half for a chunk."""
-    _runtime.require_device()
+def _device_room(width: int, itemsize: int, backend: str) -> list[Room]:
+    """Half of the GPU, if there is one. The rest is for the rows that are looked up."""
+    if backend == "cuda":
+        _runtime.require_device()
+    elif not _runtime.has_device():
+        return []
     memory = _memory.device_memory().total
-    return Room(
-        max(1, _MANY * memory // (2 * cuda_index.needed_bytes(_MANY, width, itemsize))), memory
-    )
+    rows = _MANY * memory // (2 * cuda_index.needed_bytes(_MANY, width, itemsize))
+    return [Room(max(1, rows), memory)]

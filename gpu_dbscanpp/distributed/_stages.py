@@ -12,6 +12,8 @@ import numpy as np
 from cpu_fallback.vectorised.forest import Forest
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index
 from gpu_dbscanpp._inputs.metrics import Tabled
+from gpu_dbscanpp._parts.steps import lowest_clusters
+from gpu_dbscanpp.distributed._chunks import span
 from gpu_dbscanpp.distributed._job import Job, aligned
 
 _SELF_TILE = 16
@@ -26,15 +28,6 @@ class Rows(NamedTuple):
     def ascending(self) -> "Rows":
         order = np.argsort(self.numbers, kind="stable")
         return Rows(self.numbers[order], self.points[order])
-
-
-def span(numbers: np.ndarray, start: int, size: int) -> slice:
-    """Where in the ascending `numbers` the rows of a chunk are."""
-    return slice(*np.searchsorted(numbers, [start, start + size]))
-
-
-def take_rows(points: np.ndarray, start: int, numbers: np.ndarray) -> np.ndarray:
-    return points[numbers[span(numbers, start, len(points))] - start]
 
 
 def count_neighbours(
@@ -82,7 +75,7 @@ def bridge_clusters(
 
     A core of this chunk is in the index twice. Its copy joins only what `link` has joined.
     """
-    leading = _leading(clusters)
+    leading = Clusters.of(Cores(np.arange(len(clusters))), aligned(clusters))
     joined = job.run(
         np.concatenate([cores, points]),
         lambda index: index.to_host(index.bridge(leading, bound).numbers),
@@ -90,11 +83,6 @@ def bridge_clusters(
     numbers = np.empty(clusters.max() + 1, np.int64)
     numbers[clusters] = joined
     return numbers
-
-
-def _leading(numbers: np.ndarray) -> Clusters:
-    """The clusters of an index whose first rows are the cores."""
-    return Clusters.of(Cores(np.arange(len(numbers))), aligned(numbers))
 
 
 def merge_clusters(numberings: list[np.ndarray]) -> np.ndarray:
@@ -145,12 +133,7 @@ def label_points(
     """The cluster of each point's nearest core or, with `lowest`, the lowest in reach; else -1."""
     if not lowest or len(cores) == 0:
         return np.append(clusters, -1)[find_nearest(job, cores, points, bound)[0]]
-
-    def work(index: Index) -> np.ndarray:
-        others = np.arange(len(cores), index.n)
-        return index.to_host(index.assign(_leading(clusters), bound, True, others))
-
-    return job.run(np.concatenate([cores, points]), work)
+    return lowest_clusters(job.run, cores, aligned(clusters), points, bound)
 
 
 def label_chunk(

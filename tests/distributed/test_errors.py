@@ -143,7 +143,7 @@ def test_a_sample_that_outgrows_a_worker_is_told_the_m_that_fits(client, monkeyp
 def test_a_worker_without_a_limit_has_its_machine(client, monkeypatch):
     unlimited = {name: w | {"memory_limit": 0} for name, w in Dispatcher().workers().items()}
     monkeypatch.setattr(Dispatcher, "workers", lambda self: unlimited)
-    assert _room.measure(Dispatcher(), np.empty((0, 2)), "auto").memory == _room.MEMORY_LIMIT
+    assert _room.for_sample(Dispatcher(), np.empty((0, 2)), "auto").memory == _room.MEMORY_LIMIT
 
 
 def test_an_interrupted_fit_leaves_nothing_on_the_cluster(client, monkeypatch):

@@ -1,0 +1,1 @@
+"""Exact DBSCAN in parts, for data that no one worker or GPU can hold."""

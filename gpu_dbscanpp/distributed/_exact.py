@@ -1,0 +1,187 @@
+"""Exact DBSCAN on chunks: rows go to their parts, the parts meet, and labels come back."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import dask.array as da
+import numpy as np
+from distributed import Future
+
+from gpu_dbscanpp._algorithm.pipeline import Plan
+from gpu_dbscanpp._algorithm.progress import Progress
+from gpu_dbscanpp._algorithm.protocol import silent
+from gpu_dbscanpp._algorithm.weights import Density
+from gpu_dbscanpp._parts import steps
+from gpu_dbscanpp._parts.cuts import FILL, MOST_PAIRS, Cuts, part_count
+from gpu_dbscanpp._parts.meetings import Meetings
+from gpu_dbscanpp._parts.steps import Labelled, Piece
+from gpu_dbscanpp.distributed._chunks import Chunks, collect
+from gpu_dbscanpp.distributed._dispatch import Dispatcher
+from gpu_dbscanpp.distributed._job import Job, first_backend
+from gpu_dbscanpp.distributed._room import Room
+from gpu_dbscanpp.distributed._shuffle import shuffle
+
+_SMALLEST_PART = 1000
+"""Rows. No smaller parts are made just to give every thread one."""
+
+
+class Found(NamedTuple):
+    labels: da.Array
+    cores: da.Array
+    components: da.Array
+    size: int
+    backend: str
+
+
+def cluster(
+    dispatcher: Dispatcher,
+    job: Job,
+    chunks: Chunks,
+    plan: Plan,
+    density: Density,
+    room: Room,
+    dtype: np.dtype,
+) -> Found:
+    """`room` is for one meeting, and `dtype` is that of the components."""
+    n, held, weights = chunks.n, chunks.held, density.weights
+    workers = dispatcher.workers().values()
+    threads = min(sum(worker["nthreads"] for worker in workers), math.ceil(n / _SMALLEST_PART))
+    count = min(n, math.ceil(part_count(n, room.rows) / threads) * threads)
+    take = partial(collect, dispatcher, chunks, [chunk.points for chunk in held], chunks.no_points)
+    cuts = Cuts.of(n, count, plan.bound, take)
+    if (windows := cuts.windows()) is None:
+        raise ValueError(
+            f"X makes {count:,} parts on workers with {room.memory / 1e6:,.0f} MB, and over "
+            f"{MOST_PAIRS:,} pairs of them are within eps. Lower eps, reduce the columns, use "
+            "fewer threads with more memory each, or sample with DBSCANPP."
+        )
+
+    step, shared = math.ceil(n / count), dispatcher.submit(_same, cuts)
+    calls = [
+        (shared, chunk.start, chunk.points, weights and weights.parts[at], first, first + step)
+        for at, chunk in enumerate(held)
+        for first in range(0, chunk.size, step)
+    ]
+    parts = dict(enumerate(shuffle(dispatcher, _to_parts, calls, _part, count)))
+
+    def check_joins(joins: int) -> None:
+        if joins > room.rows:
+            raise ValueError(
+                f"Over {room.rows:,} clusters reach from one part of X into another, too many for "
+                f"workers with {room.memory / 1e6:,.0f} MB. Raise min_samples, or use fewer "
+                "threads with more memory each."
+            )
+
+    job = replace(job, chunk_rows=step, tasks_per_worker=math.ceil(count / len(workers)))
+    signed = bool(weights and weights.signed)
+    rules = steps.Rules(job.run, plan.bound, density.need, signed, plan.lowest)
+    # Larger meetings would link more pairs among the visitors, which is work done twice.
+    meetings = Meetings(dispatcher, rules, windows, math.ceil(step / FILL), check_joins)
+    outcome = meetings.run(parts, Progress())
+
+    edges = dispatcher.share(np.array([*(chunk.start for chunk in held), n]))
+    calls = [(labelled, edges) for labelled in outcome.labelled]
+    backend = first_backend(outcome.backends)
+    back = shuffle(dispatcher, _to_chunks, calls, _chunk, len(held))
+    del outcome, calls
+    return Found(*_results(dispatcher, chunks, back, room, dtype), backend)
+
+
+def _results(
+    dispatcher: Dispatcher, chunks: Chunks, back: list[Future], room: Room, dtype: np.dtype
+) -> tuple[da.Array, da.Array, da.Array, int]:
+    """A cluster's number is the rank of its leader, which is looked up in a book of leaders.
+
+    There is one book, unless the clusters are so many that no task could hold them all.
+    """
+    starts = [chunk.start for chunk in chunks.held]
+    leaders = dispatcher.map(_leaders, zip(back, starts, strict=True))
+    cores = dispatcher.map(_cores, zip(back, starts, strict=True))
+    rows = [(chunk.rows, part, dtype) for chunk, part in zip(chunks.held, back, strict=True)]
+    components = dispatcher.map(_components, rows)
+    labels = dispatcher.map(_labels, zip(back))
+    back.clear()
+    del rows
+    sizes = dispatcher.gather(dispatcher.map(len, zip(leaders + cores)))
+
+    before = np.cumsum([0, *sizes[: len(starts)]])
+    firsts = np.unique(before[:-1] // room.rows, return_index=True)[1].tolist()
+    for first, last in pairwise([*firsts, len(starts)]):
+        book = dispatcher.submit(np.concatenate, leaders[first:last])
+        labels = dispatcher.map(_renumber, [(part, book, int(before[first])) for part in labels])
+        dispatcher.finish(labels, silent)
+    dispatcher.finish(cores + components, silent)
+    counts = sizes[len(starts) :]
+    return (
+        chunks.column(labels, np.empty(0, np.int64)),
+        chunks.column(cores, np.empty(0, np.int64), counts),
+        chunks.column(components, chunks.no_rows.astype(dtype), counts),
+        int(before[-1]),
+    )
+
+
+def _same(value: Cuts) -> Cuts:
+    return value
+
+
+def _to_parts(
+    cuts: Cuts, start: int, points: np.ndarray, weights: np.ndarray | None, first: int, last: int
+) -> Iterator[tuple[int, Piece]]:
+    start, points = start + first, points[first:last]
+    for part, rows in cuts.route(points, start):
+        values = None if weights is None else weights[first:last][rows]
+        yield part, Piece(start + rows, points.take(rows, axis=0), values)
+
+
+def _part(pieces: list[Piece]) -> Piece:
+    return steps.joined(pieces or [Piece(np.empty(0, np.int64), np.empty((0, 0)))])
+
+
+def _to_chunks(labelled: Labelled, edges: np.ndarray) -> Iterator[tuple[int, Labelled]]:
+    ends = np.searchsorted(labelled.numbers, edges)
+    for chunk in np.flatnonzero(np.diff(ends)).tolist():
+        numbers, core, leaders = (array[ends[chunk] : ends[chunk + 1]] for array in labelled)
+        yield chunk, Labelled(numbers - edges[chunk], core, leaders)
+
+
+class _Back(NamedTuple):
+    """A chunk's rows, as `Labelled` has them."""
+
+    core: np.ndarray
+    leaders: np.ndarray
+
+
+def _chunk(pieces: list[Labelled]) -> _Back:
+    size = sum(len(piece.numbers) for piece in pieces)
+    back = _Back(np.empty(size, bool), np.empty(size, np.int64))
+    for rows, core, leaders in pieces:
+        back.core[rows], back.leaders[rows] = core, leaders
+    return back
+
+
+def _leaders(back: _Back, start: int) -> np.ndarray:
+    return back.leaders[back.leaders == np.arange(start, start + len(back.leaders))]
+
+
+def _cores(back: _Back, start: int) -> np.ndarray:
+    return start + np.flatnonzero(back.core)
+
+
+def _components(rows: np.ndarray, back: _Back, dtype: np.dtype) -> np.ndarray:
+    return rows.compress(back.core, axis=0).astype(dtype, copy=False)
+
+
+def _labels(back: _Back) -> np.ndarray:
+    return back.leaders
+
+
+def _renumber(labels: np.ndarray, book: np.ndarray, before: int) -> np.ndarray:
+    """Books come in order, and no rank is above its leader: an earlier one's lie below this one."""
+    if len(book) == 0:
+        return labels
+    inside = (labels >= book[0]) & (labels <= book[-1])
+    return np.where(inside, before + np.searchsorted(book, labels), labels)

@@ -1,0 +1,121 @@
+"""Exact DBSCAN in parts, with every task run in turn on a NumPy index."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from gpu_dbscanpp import DBSCAN
+from gpu_dbscanpp._algorithm.pipeline import Plan
+from gpu_dbscanpp._algorithm.progress import Progress
+from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._algorithm.weights import density
+from gpu_dbscanpp._engine import turns
+from gpu_dbscanpp._engine.engine import Engine
+from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.metrics import Metric
+from gpu_dbscanpp._parts import cuts
+from gpu_dbscanpp._parts.cuts import Cuts
+from tests import oracle, problems
+
+
+def fit(X, eps, min_samples, room, weights=None, lowest=True, backend="numpy"):
+    """The clustering, and the size of each index that it took."""
+    sizes = []
+
+    def run(points, work):
+        sizes.append(len(points))
+        return Engine(backend).run(Data(points, Metric()), work)
+
+    plan = Plan(Metric(), eps, min_samples, lowest=lowest)
+    need = density(None if weights is None else np.asarray(weights, float), len(X), min_samples)
+    X.flags.writeable = False
+    return turns.in_parts(run, X, plan, need, room, Threads(1), Progress()), sizes
+
+
+def check(X, eps, min_samples, room, weights=None, lowest=True, backend="numpy"):
+    found, sizes = fit(X, eps, min_samples, room, weights, lowest, backend)
+    expected = oracle.cluster(X, eps, min_samples, sample_weight=weights, lowest=lowest)
+    assert_array_equal(found.clusters.cores.rows, expected.cores)
+    assert_array_equal(found.labels, expected.labels)
+    assert found.clusters.size == expected.labels.max() + 1
+    return sizes
+
+
+@pytest.mark.parametrize("seed", range(216))
+def test_equals_the_oracle(seed, monkeypatch):
+    monkeypatch.setattr(cuts, "_SAMPLED", (512, 1)[seed % 7 == 0])  # parts of any size, even none
+    monkeypatch.setattr(turns, "_ROUTED", 100)
+    X, params, weights = problems.problem(seed, largest=400)
+    room = max(2, len(X) * (2, 3, 5, 8, 12)[seed % 5] // 10)
+    backend = "cpu" if seed % 11 == 0 else "numpy"
+    check(X, params["eps"], params["min_samples"], room, weights, seed // 72 != 1, backend)
+
+
+@pytest.mark.parametrize("lowest", [True, False])
+@pytest.mark.parametrize("seed", range(12))
+def test_border_rows_between_clusters_that_other_parts_renumber(seed, lowest):
+    """Near the threshold of percolation, on a lattice where every pair in reach is at eps."""
+    rng = np.random.default_rng(seed)
+    X = rng.permutation(np.argwhere(rng.random((36, 36)) < 0.8)).astype(np.float32)
+    check(X, 1, 5, (150, 400, 900)[seed % 3], lowest=lowest)
+
+
+def test_a_chain_through_every_part_is_one_cluster():
+    X = np.random.default_rng(0).permutation(600)[:, None] * 0.125
+    assert not fit(X, 0.125, 2, 50)[0].labels.any()
+    assert (fit(X, np.nextafter(0.125, 0), 2, 50)[0].labels == -1).all()
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "eps"),
+    [(-1e-17, 1.0, 1.0), (-1.0, 1e-17, 1.0), (0.0, 1e-170, 1e-200), (-3e-20, 0.1, 0.1)],
+)
+def test_a_pair_that_only_rounding_brings_within_eps_is_found_across_a_cut(low, high, eps):
+    X = np.array([[low], [high]])
+    assert oracle.cluster(X, eps, 2).labels.tolist() == [0, 0]
+    check(X, eps, 2, 2)
+
+
+def hard(kind, n):
+    rng = np.random.default_rng(0)
+    X, eps = rng.normal(size=(n, 40 if kind == "wide" else 2)), 0.05
+    if kind == "skewed":
+        X = np.exp(6 * X)
+    elif kind == "copies":
+        X[rng.random(n) < 0.9] = 0.5
+    elif kind == "two values":
+        X[:, 0] = 1e6 * (rng.random(n) < 0.3)
+    elif kind == "sorted with a period":
+        X[:, 0] = np.arange(n) % 4
+    return X, {"huge eps": 50, "large eps": 1.5, "wide": 6.2}.get(kind, eps)
+
+
+@pytest.mark.parametrize(
+    ("kind", "most"),
+    [
+        ("skewed", 7),
+        ("copies", 7),
+        ("two values", 3),
+        ("sorted with a period", 3),
+        ("huge eps", 5),
+        ("large eps", 9),
+        ("wide", 60),
+    ],
+)
+def test_no_index_outgrows_the_room_and_few_rows_are_indexed_again(kind, most):
+    n, room = 4000 if kind == "wide" else 24_000, 600 if kind == "wide" else 3000
+    X, eps = hard(kind, n)
+    found, sizes = fit(X, eps, 5, room, backend="cpu")
+    assert_array_equal(found.labels, DBSCAN(eps, backend="cpu").fit_predict(X))
+    print(kind, max(sizes) / room, sum(sizes) / n)
+    assert max(sizes) <= room and sum(sizes) <= most * n
+
+
+def test_copies_are_divided_evenly_whatever_the_chunks():
+    X = np.zeros((50_000, 3))
+    made, sizes = Cuts.of(len(X), 7, 1.0, X.__getitem__), Counter()
+    for start in range(0, len(X), 9000):
+        sizes.update({part: len(rows) for part, rows in made.route(X[start:][:9000], start)})
+    assert sizes.total() == len(X) and max(sizes.values()) < 1.01 * len(X) / 7
