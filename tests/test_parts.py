@@ -15,8 +15,7 @@ from gpu_dbscanpp._engine import turns
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.metrics import Metric
-from gpu_dbscanpp._parts import cuts
-from gpu_dbscanpp._parts.cuts import Cuts
+from gpu_dbscanpp._parts import cuts, layout
 from tests import oracle, problems
 
 
@@ -45,7 +44,8 @@ def check(X, eps, min_samples, room, weights=None, lowest=True, backend="numpy")
 
 @pytest.mark.parametrize("seed", range(216))
 def test_equals_the_oracle(seed, monkeypatch):
-    monkeypatch.setattr(cuts, "_SAMPLED", (512, 1)[seed % 7 == 0])  # parts of any size, even none
+    monkeypatch.setattr(layout, "_SAMPLED", (512, 1)[seed % 7 == 0])  # parts of any size, even none
+    monkeypatch.setattr(cuts, "_BLOCK", 64)
     monkeypatch.setattr(turns, "_ROUTED", 100)
     X, params, weights = problems.problem(seed, largest=400)
     room = max(2, len(X) * (2, 3, 5, 8, 12)[seed % 5] // 10)
@@ -115,7 +115,8 @@ def test_no_index_outgrows_the_room_and_few_rows_are_indexed_again(kind, most):
 
 def test_copies_are_divided_evenly_whatever_the_chunks():
     X = np.zeros((50_000, 3))
-    made, sizes = Cuts.of(len(X), 7, 1.0, X.__getitem__), Counter()
+    made, sizes = layout.lay_out(len(X), len(X), 1.0, X.__getitem__, multiple=7).cuts, Counter()
     for start in range(0, len(X), 9000):
-        sizes.update({part: len(rows) for part, rows in made.route(X[start:][:9000], start)})
+        order, spans = made.route(X[start:][:9000], start)
+        sizes.update({part: len(order[span]) for part, span in spans.items()})
     assert sizes.total() == len(X) and max(sizes.values()) < 1.01 * len(X) / 7

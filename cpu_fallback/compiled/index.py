@@ -30,6 +30,8 @@ class _Members(NamedTuple):
     """The whole tree, with the cores as its members."""
     targets: Tree | None = None
     """The tree that is searched for them, once a stage has needed it."""
+    complete: bool = False
+    """Every other row was counted, and fell short."""
 
 
 class _Labelled(NamedTuple):
@@ -66,7 +68,9 @@ class CompiledIndex:
         flags = np.full(self.n, mostly)
         rare = queries.masks & ~passed if mostly else passed
         self._pool.launch(_flip, len(rare), queries.rows, rare, flags, least=1024)
-        members = _Members(self._whole.only(passed)) if queries.rows is self._whole.rows else None
+        members = None
+        if queries.rows is self._whole.rows:
+            members = _Members(self._whole.only(passed), complete=rows is None)
         return Cores(self._pool.nonzero(flags), members)
 
     def count(
@@ -124,14 +128,14 @@ class CompiledIndex:
             labels = self._pool.copy(clusters.prepared.by_row)
         others = self.n - len(cores) if rows is None else int((labels[rows] < 0).sum())
         if len(cores) and others:
-            masked, targets = self._prepare(clusters.cores).prepared
+            masked, targets, complete = self._prepare(clusters.cores).prepared
             if rows is None:
                 queries = self._whole.only(self._whole.masks & ~masked.masks)
             else:
                 queries = self._compact(rows[labels[rows] < 0], None)
             if lowest:
                 # A border row has few neighbours, so floors pay only when dense rows are asked for.
-                floors = self._floors(targets, labels, tight=rows is not None)
+                floors = self._floors(targets, labels, tight=not (rows is None or complete))
                 queries = queries.tuned(bound)
                 self._search(assigning.lowest_leaves, queries, targets, bound, labels, floors)
             else:
@@ -192,8 +196,9 @@ class CompiledIndex:
 
     def _prepare(self, cores: Cores) -> Cores:
         """`cores` with both their trees."""
-        masked, targets = cores.prepared or _Members(self._masked(cores.rows))
-        return Cores(cores.rows, _Members(masked, targets or self._compact(cores.rows, masked)))
+        members = cores.prepared or _Members(self._masked(cores.rows))
+        targets = members.targets or self._compact(cores.rows, members.masked)
+        return Cores(cores.rows, members._replace(targets=targets))
 
     def _search(self, search: Any, queries: Tree, targets: Tree, bound: float, *args: Any) -> None:
         """Take every leaf of `queries` through `targets` with the kernel `search`."""

@@ -11,7 +11,8 @@ from gpu_dbscanpp._algorithm.protocol import Clusters, Cores
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._parts import steps
-from gpu_dbscanpp._parts.cuts import Cuts, part_count
+from gpu_dbscanpp._parts.cuts import Cuts
+from gpu_dbscanpp._parts.layout import lay_out, most_parts
 from gpu_dbscanpp._parts.meetings import Meetings
 from gpu_dbscanpp.cuda import _memory
 from gpu_dbscanpp.cuda._index import needed_bytes
@@ -69,7 +70,7 @@ def cluster(
     """The result of an exact `plan`; None if no parts are small enough. For `run` see `Rules`."""
     n = len(points)
     room = min(n, _room(points))
-    while room >= _LEAST_ROOM and part_count(n, room) <= _MOST_PARTS:
+    while room >= _LEAST_ROOM and most_parts(n, room) <= _MOST_PARTS:
         try:
             return in_parts(run, points, plan, density, room, threads, progress)
         except DeviceMemoryError:
@@ -88,26 +89,21 @@ def in_parts(
 ) -> Clustering:
     """`cluster`, with about `room` rows in an index at most."""
     n, (need, weights) = len(points), density
-    cuts = Cuts.of(n, part_count(n, room), plan.bound, points.__getitem__)
-    windows = cuts.windows()
-    assert windows is not None, "so few parts cannot make too many pairs"
+    layout = lay_out(n, room, plan.bound, points.__getitem__)
+    assert layout, "so few parts cannot make too many pairs"
     rules = steps.Rules(
         run, plan.bound, need, weights is not None and weights.min() < 0, plan.lowest
     )
-    parts = _divide(cuts, points, weights, threads)
-    labelled = Meetings(InTurn(), rules, windows, room).run(parts, progress).labelled
+    parts = _divide(layout.cuts, points, weights, threads)
+    labelled = Meetings(InTurn(), rules, layout).run(parts, progress).labelled
 
-    ranks, core = np.zeros(n + 1, np.int64), np.empty(n, bool)
-    for numbers, _, leaders in labelled:
-        ranks[numbers[numbers == leaders]] = 1
-    size = int(np.cumsum(ranks, out=ranks)[-1])
-    ranks[-1] = 0  # which the -1 of noise finds
-    labels = np.empty(n, np.int64)
-    for numbers, flags, leaders in labelled:
-        threads.put(labels, numbers, ranks[leaders] - 1)
+    book = np.unique(np.concatenate([[-1], *(part.leaders for part in labelled)]))[1:]
+    labels, core = np.empty(n, np.int64), np.empty(n, bool)
+    for numbers, flags, places, leaders in labelled:
+        threads.put(labels, numbers, threads.take(steps.renumber(leaders, book), places))
         threads.put(core, numbers, flags)
     cores = threads.nonzero(core)
-    return Clustering(None, Clusters(Cores(cores), threads.take(labels, cores), size), labels)
+    return Clustering(None, Clusters(Cores(cores), threads.take(labels, cores), len(book)), labels)
 
 
 def _divide(
@@ -116,8 +112,9 @@ def _divide(
     routed: dict[int, dict[int, np.ndarray]] = {part: {} for part in range(len(cuts))}
 
     def route(some: slice) -> None:
-        for part, rows in cuts.route(points[some], some.start):
-            routed[part][some.start] = some.start + rows
+        order, spans = cuts.route(points[some], some.start)
+        for part, span in spans.items():
+            routed[part][some.start] = some.start + order[span]
 
     threads.run(route, len(points), _ROUTED)
     parts = {}

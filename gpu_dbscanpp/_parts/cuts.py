@@ -4,24 +4,17 @@ The cuts are a KD-tree on a sample. They decide only where work is done, never a
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 MOST_PAIRS = 1_000_000
 """Of neighbouring parts. Beyond it, the pairs cost more to arrange than a fit is worth."""
-_SAMPLED = 512
-"""Rows for each part, whose size then varies by about 4%."""
-FILL = 0.42
-"""Of the room, for one part. Two must fit together, even if both turn out large."""
 _JUDGED = 2048
 """Rows on which the column of a cut is chosen."""
-
-
-def part_count(n: int, room: int) -> int:
-    """How many parts `n` rows make, if a task may hold `room` rows."""
-    return min(n, math.ceil(n / (FILL * room)))
+_BLOCK = 8000
+"""Rows at a time, so that every temporary array stays in the cache and on the heap."""
 
 
 @dataclass(frozen=True)
@@ -31,14 +24,18 @@ class Window:
     sides: tuple[tuple[int, float, float], ...]
     """(column, low, high), where the first part reaches beyond the window."""
 
-    def rows(self, points: np.ndarray) -> np.ndarray:
-        """The ascending positions of the `points` inside."""
-        rows = None
-        for column, low, high in self.sides:
-            values = points[:, column] if rows is None else points[:, column][rows]
-            inside = np.flatnonzero((values >= np.float64(low)) & (values <= np.float64(high)))
-            rows = inside if rows is None else rows[inside]
-        return np.arange(len(points)) if rows is None else rows
+
+def inside(points: np.ndarray, windows: Sequence[Window]) -> Iterator[tuple[slice, np.ndarray]]:
+    """For each block of `points`, flags by window and row."""
+    used = sorted({column for window in windows for column, _, _ in window.sides})
+    for start in range(0, len(points), _BLOCK):
+        block = points[start : start + _BLOCK]
+        columns = {column: block[:, column].astype(np.float64) for column in used}
+        flags = np.ones((len(windows), len(block)), bool)
+        for row, window in zip(flags, windows, strict=True):
+            for column, low, high in window.sides:
+                row &= (columns[column] >= low) & (columns[column] <= high)
+        yield slice(start, start + len(block)), flags
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,50 +53,53 @@ class Cuts:
 
     @classmethod
     def of(
-        cls, n: int, count: int, bound: float, take: Callable[[np.ndarray], np.ndarray]
-    ) -> "Cuts":
-        """Cuts for `count` <= `n` parts. `take` gives the points of some ascending rows."""
-        size = min(n, _SAMPLED * count)
-        edges = np.arange(size + 1) * n // size
-        numbers = np.random.default_rng(0).integers(edges[:-1], edges[1:])
-        sample = take(numbers)
+        cls, sample: np.ndarray, numbers: np.ndarray, count: int, bound: float
+    ) -> tuple["Cuts", list[np.ndarray]]:
+        """Cuts for `count` parts, from at least as many rows; and each part's share of those."""
         # The rule rounds a difference and its square, which can also underflow to 0.
         reach = math.sqrt(bound) * (1 + 1e-12) + 1e-150
         cuts = cls(np.zeros(count, int), np.zeros(count, sample.dtype), np.zeros(count, int), reach)
 
-        todo = [(0, count, np.arange(size))]
-        while todo:
-            first, last, some = todo.pop()
-            if last - first == 1:
-                continue
-            middle = (first + last) // 2
+        members = {(0, count): np.arange(len(sample))}
+        for first, middle, last in _halvings(count):
+            some = members.pop((first, last))
             judged = sample[some[:: -(-len(some) // _JUDGED)]]
             column = _thinnest(judged, (middle - first) / (last - first), reach)
             some = some[np.lexsort((some, sample[some, column]))]
             rank = len(some) * (middle - first) // (last - first)
             cuts.columns[middle], cuts.values[middle] = column, sample[some[rank], column]
             cuts.rows[middle] = numbers[some[rank]]
-            todo += [(first, middle, some[:rank]), (middle, last, some[rank:])]
-        return cuts
+            members[first, middle], members[middle, last] = some[:rank], some[rank:]
+        return cuts, [members[part, part + 1] for part in range(count)]
 
     def __len__(self) -> int:
         return len(self.columns)
 
-    def route(self, points: np.ndarray, start: int) -> Iterator[tuple[int, np.ndarray]]:
-        """Each part that has any of the rows from `start` on, and their ascending positions."""
-        todo = [(0, len(self), np.arange(len(points)))]
-        while todo:
-            first, last, rows = todo.pop()
-            if len(rows) == 0:
-                continue
-            if last - first == 1:
-                yield first, rows
-                continue
-            middle = (first + last) // 2
-            values, cut = points[:, self.columns[middle]][rows], self.values[middle]
-            tie = np.searchsorted(rows, self.rows[middle] - start)
-            up = np.concatenate([values[:tie] > cut, values[tie:] >= cut])
-            todo += [(middle, last, rows.compress(up)), (first, middle, rows.compress(~up))]
+    def route(self, points: np.ndarray, start: int) -> tuple[np.ndarray, dict[int, slice]]:
+        """The positions of the rows from `start` on, stably by part; and where each part's lie."""
+        count, parts = len(self), np.empty(len(points), np.min_scalar_type(len(self)))
+        # Part p is node count + p, which leads to itself.
+        below, nodes = np.arange(2 * count).repeat(2), {(p, p + 1): count + p for p in range(count)}
+        for first, middle, last in reversed(list(_halvings(count))):
+            nodes[first, last] = middle
+            below[2 * middle : 2 * middle + 2] = nodes[first, middle], nodes[middle, last]
+        for at in range(0, len(points), _BLOCK):
+            block = points[at : at + _BLOCK]
+            node, cells = (
+                np.full(len(block), nodes[0, count]),
+                np.arange(0, block.size, block.shape[1]),
+            )
+            for _ in range((count - 1).bit_length()):
+                values = block.take(cells + self.columns.take(node, mode="clip"))
+                cut = self.values.take(node, mode="clip")
+                up, tied = values > cut, np.flatnonzero(values == cut)
+                up[tied] = start + at + tied >= self.rows.take(node[tied], mode="clip")
+                node = below.take(2 * node + up)
+            parts[at : at + _BLOCK] = node - count
+        order = np.argsort(parts, kind="stable")
+        edges = np.searchsorted(parts, np.arange(count + 1, dtype=parts.dtype), sorter=order)
+        found = np.flatnonzero(np.diff(edges)).tolist()
+        return order, {part: slice(edges[part], edges[part + 1]) for part in found}
 
     def windows(self) -> list[dict[int, Window]] | None:
         """For each part, its window on each neighbour. None if they are over `MOST_PAIRS`."""
@@ -130,15 +130,22 @@ class Cuts:
         """The columns that are cut, and on those the closed box of each part."""
         columns, places = np.unique(self.columns, return_inverse=True)
         high = np.full((len(self), len(columns)), np.inf)
-        low, todo = -high, [(0, len(self))]
-        while todo:
-            first, last = todo.pop()
-            if last - first > 1:
-                middle = (first + last) // 2
-                high[first:middle, places[middle]] = self.values[middle]
-                low[middle:last, places[middle]] = self.values[middle]
-                todo += [(first, middle), (middle, last)]
+        low = -high
+        for first, middle, last in _halvings(len(self)):
+            high[first:middle, places[middle]] = self.values[middle]
+            low[middle:last, places[middle]] = self.values[middle]
         return columns, low, high
+
+
+def _halvings(count: int) -> Iterator[tuple[int, int, int]]:
+    """(first, middle, last) of each cut, after those above it."""
+    todo = [(0, count)]
+    while todo:
+        first, last = todo.pop()
+        if last - first > 1:
+            middle = (first + last) // 2
+            yield first, middle, last
+            todo += [(first, middle), (middle, last)]
 
 
 def _thinnest(points: np.ndarray, share: float, reach: float) -> int:

@@ -1,13 +1,16 @@
 """The order of the steps: cores, link and assign over parts, wherever their tasks run.
 
-A part needs a *piece* of each neighbour, the rows in that one's window on it. It meets as many
-pieces at once as there is room for. Usually that is all of them, its halo, in one meeting. On wide
-data or at a huge eps a piece is a whole part, so they meet in pairs, one meeting a round for each.
-A part whose rows are all cores stops counting, and two that are one cluster already never meet.
+A part needs a *piece* of each neighbour, the rows in that one's window on it. Usually all of them,
+its halo, fit beside it. One index then does nearly all its work, and the later steps see only the
+few rows that it left in doubt.
+
+On wide data or at a huge eps a piece is a whole part. A part that is so *crowded* meets as many
+pieces at once as there is room for, in rounds. It stops counting once all its rows are cores, and
+two parts that are one cluster already never meet.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from itertools import count
+from collections.abc import Callable, Iterable
+from itertools import compress
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -17,12 +20,11 @@ from scipy.sparse.csgraph import connected_components
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._parts import steps
 from gpu_dbscanpp._parts.cuts import Window
-from gpu_dbscanpp._parts.steps import Rules
+from gpu_dbscanpp._parts.layout import Layout
+from gpu_dbscanpp._parts.steps import Census, Rules
 
 Handle: TypeAlias = Any
 """The result of a task, wherever it is. As an argument, alone or in a list, it stands for that."""
-Sizes: TypeAlias = dict[int, dict[int, int]]
-"""By part and then by neighbour, how many rows face that neighbour, if any do."""
 
 
 class Tasks(Protocol):
@@ -42,6 +44,16 @@ class Outcome(NamedTuple):
     backends: set[str]
 
 
+class _Seams(NamedTuple):
+    """For each part, these fields of its `Settled`."""
+
+    rim: dict[int, Handle]
+    views: dict[int, Handle]
+    pending: dict[int, Handle]
+    near: dict[int, Handle]
+    backend: dict[int, Handle]
+
+
 class Meetings:
     """One fit. What it holds itself is a few numbers for each pair of parts and each join."""
 
@@ -49,144 +61,155 @@ class Meetings:
         self,
         tasks: Tasks,
         rules: Rules,
-        windows: Sequence[dict[int, Window]],
-        room: int,
+        layout: Layout,
         check_joins: Callable[[int], None] = lambda joins: None,
     ) -> None:
-        """A meeting may hold `room` rows. `check_joins` raises if so many are too many to keep."""
-        self._tasks, self._rules, self._windows = tasks, rules, windows
-        self._room, self._check_joins = room, check_joins
+        """`check_joins` raises if so many joins of two leaders are too many to hold."""
+        self._tasks, self._rules, self._check_joins = tasks, rules, check_joins
+        _, self._windows, self._room = layout
 
     def run(self, parts: dict[int, Handle], progress: Progress) -> Outcome:
         """Cluster a `Piece` for each part. `parts` is emptied as soon as they can be freed."""
         with progress.stage("cores"):
             settled = self._settle(parts)
-            rims, pending, near, backends = (
-                self._each(steps.field, {part: (done, name) for part, done in settled.items()})
-                for name in ("rim", "pending", "near", "backend")
-            )
             parts.clear()
-            backends, sizes = self._tasks.gather(backends), self._census(rims)
+            seams = _Seams(
+                *(
+                    self._each(steps.field, {p: (settled[p], name) for p in settled})
+                    for name in _Seams._fields
+                )
+            )
+            counted = self._census(seams.rim, True), self._census(seams.pending)
+            near = self._each(steps.census, {p: (seams.near[p], {}) for p in settled})
+            cores, asking, near, backends = self._tasks.gather([*counted, near, seams.backend])
         with progress.stage("link"):
-            roots = self._tasks.share(self._link(rims, sizes))
+            roots = self._tasks.share(self._link(seams, cores, near))
         with progress.stage("assign"):
-            best = self._claim(rims, sizes, pending, near, roots)
-            calls = [(done, best.get(part), roots) for part, done in settled.items()]
+            best = self._claim(seams, cores, near, asking, roots)
+            calls = [(settled[p], best.get(p), roots) for p in settled]
             return Outcome(self._tasks.map(steps.conclude, calls), set(backends.values()))
 
     def _settle(self, parts: dict[int, Handle]) -> dict[int, Handle]:
-        rules, own = self._rules, self._sizes(parts)
-        rims = self._each(steps.facing, {p: (parts[p], self._views(p)) for p in parts if own[p]})
-        sizes = self._census(rims)
-        queues = {p: self._groups(p, _facing(p, sizes, sizes), own[p]) for p in rims}
+        rules, gather = self._rules, self._tasks.gather
+        rims = self._each(steps.facing, {p: (parts[p], self._outlooks(p), 0.5) for p in parts})
+        wholes = self._each(steps.census, {p: (parts[p], {}) for p in parts})
+        own, rows = gather([wholes, self._census(rims)])
+        others = {p: _facing(p, rows, rows) for p in parts if own[p].size}
+        queues = {p: self._groups(p, others[p], own[p].size) for p in others}
 
-        def settle(halos: dict[int, list[Handle]], totals: dict[int, Handle]) -> dict[int, Handle]:
-            views = {p: self._views(p, _facing(p, sizes, sizes)) for p in halos}
-            calls = {p: (rules, parts[p], views[p], halos[p], totals.get(p)) for p in halos}
+        def pieces(groups: dict[int, list[int]]) -> dict[int, dict[int, Handle]]:
+            return self._pairs(steps.facing, groups, lambda p, q: (rims[q], self._outlooks(q, [p])))
+
+        def settle(halos: dict[int, Any], totals: dict[int, Handle]) -> dict[int, Handle]:
+            calls = {
+                p: (rules, parts[p], rims[p], self._outlooks(p, others[p]), halo, totals.get(p))
+                for p, halo in halos.items()
+            }
             return self._each(steps.settle, calls)
 
-        simple = {p: queue[0] if queue else [] for p, queue in queues.items() if len(queue) <= 1}
-        settled = settle(self._pieces(rims, simple), {})
-        calls = {p: (rules, parts[p], None, []) for p in queues if p not in simple}
-        totals = counting = self._each(steps.tally, calls)
-        while counting:
-            asked = self._each(steps.in_doubt, {p: (rules, totals[p]) for p in counting})
-            due = [p for p, doubt in self._tasks.gather(asked).items() if doubt and queues[p]]
-            halos = self._pieces(rims, {p: queues[p].pop(0) for p in due})
-            counting = self._each(
-                steps.tally, {p: (rules, parts[p], totals[p], halos[p]) for p in due}
-            )
-            totals = totals | counting
-        return settled | settle({p: [] for p in totals}, totals)
+        def tally(halos: dict[int, Any], totals: dict[int, Handle]) -> dict[int, Handle]:
+            calls = {p: (rules, parts[p], totals.get(p), [*halos[p].values()]) for p in halos}
+            return self._each(steps.tally, calls)
 
-    def _link(self, rims: dict[int, Handle], sizes: Sizes) -> np.ndarray:
+        settled = settle(pieces({p: [*others[p]] for p in queues if len(queues[p]) < 2}), {})
+        crowded: dict[int, Any] = {p: {} for p in queues if p not in settled}
+        totals = counting = tally(crowded, {})
+        while counting:
+            doubts = gather(self._each(steps.in_doubt, {p: (rules, totals[p]) for p in counting}))
+            groups = {p: queues[p].pop(0) for p in counting if doubts[p] and queues[p]}
+            totals = totals | (counting := tally(pieces(groups), totals))
+        return settled | settle(crowded, totals)
+
+    def _link(self, seams: _Seams, cores: dict[int, Census], near: dict[int, Census]) -> np.ndarray:
         """The `roots` of `steps.follow`."""
-        calls = {p: (rims[p], self._views(p, sizes[p])) for p in rims}
-        soles = {
-            p: dict(zip(sizes[p], found, strict=True))
-            for p, found in self._tasks.gather(self._each(steps.sole_leaders, calls)).items()
-        }
-        own, roots, total = self._sizes(rims), np.empty((0, 2), np.int64), len(self._windows)
-        # Each pair is left to the part that has the other less than half a turn ahead of it.
+        roots, total = np.empty((0, 2), np.int64), len(self._windows)
         todo = {
-            p: {q: size for q, size in _facing(p, sizes, sizes).items() if _leads(p, q, total)}
-            for p in rims
+            p: {q: size for q, size in _facing(p, cores, cores).items() if _leads(p, q, total)}
+            for p in cores
         }
         while todo := {p: others for p, others in todo.items() if others}:
-            groups = {p: self._groups(p, others, own[p])[0] for p, others in todo.items()}
-            halos = self._pieces(rims, groups)
-            calls = {p: (self._rules, rims[p], self._views(p, groups[p]), halos[p]) for p in todo}
-            del halos
-            for joins in self._each(steps.link, calls).values():
-                roots = np.concatenate([roots, self._tasks.gather(joins)])
-                self._check_joins(len(roots))
-            roots = _roots(roots)
+            groups = {p: self._groups(p, others, near[p].size)[0] for p, others in todo.items()}
+            found = self._tasks.map(
+                steps.link,
+                (
+                    (self._rules, seams.near[p], self._outlooks(p, halo), [*halo.values()])
+                    for p, halo in self._news(seams, groups, twins=True).items()
+                ),
+            )
+            self._check_joins(
+                len(roots) + sum(self._tasks.gather(self._tasks.map(len, zip(found))))
+            )
+            roots = _roots(np.concatenate([roots, *self._tasks.gather(found)]))
             for p, others in todo.items():
                 left = [q for q in others if q not in groups[p]]
-                pairs = np.array([(soles[p][q], soles[q][p]) for q in left], np.int64)
-                ours, theirs = steps.follow(pairs.reshape(-1, 2), roots).T
-                apart = ((ours != theirs) | (ours < 0)).tolist()
-                todo[p] = {q: others[q] for q, due in zip(left, apart, strict=True) if due}
+                pairs = [(cores[p].soles.get(q, -1), cores[q].soles.get(p, -1)) for q in left]
+                ours, theirs = steps.follow(np.array(pairs, np.int64).reshape(-1, 2), roots).T
+                todo[p] = {q: others[q] for q in compress(left, (ours != theirs) | (ours < 0))}
         return roots
 
     def _claim(
         self,
-        rims: dict[int, Handle],
-        sizes: Sizes,
-        pending: dict[int, Handle],
-        near: dict[int, Handle],
+        seams: _Seams,
+        cores: dict[int, Census],
+        near: dict[int, Census],
+        asking: dict[int, Census],
         roots: Handle,
     ) -> dict[int, Handle]:
-        asking, own, inside = self._census(pending), self._sizes(pending), self._sizes(near)
+        """The `Claims` of each part's pending rows. Its own cores are the first piece."""
         queues = {
-            p: self._groups(
-                p, ({p: inside[p]} if inside[p] else {}) | _facing(p, asking, sizes), own[p]
-            )
-            for p in pending
+            p: self._groups(p, _facing(p, asking, cores) | {p: near[p].size}, asking[p].size)
+            for p in asking
+            if asking[p].size
         }
         best: dict[int, Handle] = {}
-        for turn in count():
-            groups = {p: queue[turn] for p, queue in queues.items() if turn < len(queue)}
-            if not groups:
-                break
-            halos = self._pieces(rims, {p: [q for q in groups[p] if q != p] for p in groups})
-            calls = {
-                p: (
-                    self._rules,
-                    pending[p],
-                    best.get(p),
-                    [near[p]] * (p in group) + halos[p],
-                    roots,
-                )
-                for p, group in groups.items()
-            }
-            best |= self._each(steps.claim, calls)
-            # To wait keeps the pieces of all rounds from being made at once.
-            self._tasks.gather(self._each(len, {p: (best[p],) for p in groups}))
+
+        def call(p: int, halo: dict[int, Handle]) -> tuple:
+            pieces = [halo.get(q, seams.near[p]) for q in groups[p]]
+            return self._rules, seams.pending[p], best.get(p), pieces, roots
+
+        while groups := {p: queue.pop(0) for p, queue in queues.items() if queue}:
+            # To wait for the last round keeps the pieces of all rounds from being made at once.
+            self._tasks.gather(self._tasks.map(bool, [(best[p],) for p in groups if p in best]))
+            visitors = {p: [q for q in groups[p] if q != p] for p in groups}
+            best |= self._each(
+                steps.claim,
+                {p: call(p, halo) for p, halo in self._news(seams, visitors, twins=False).items()},
+            )
         return best
+
+    def _news(
+        self, seams: _Seams, groups: dict[int, list[int]], twins: bool
+    ) -> dict[int, dict[int, Handle]]:
+        return self._pairs(
+            steps.news,
+            groups,
+            lambda p, q: (seams.rim[q], self._windows[q][p], seams.views[p], q, twins),
+        )
+
+    def _pairs(
+        self, task: Callable[..., Any], groups: dict[int, list[int]], call: Callable[..., tuple]
+    ) -> dict[int, dict[int, Handle]]:
+        """For each part p and each q of its group, `task(*call(p, q))`."""
+        made = self._each(task, {(p, q): call(p, q) for p in groups for q in groups[p]})
+        return {p: {q: made[p, q] for q in group} for p, group in groups.items()}
 
     def _each(self, task: Callable[..., Any], calls: dict[Any, Any]) -> dict[Any, Handle]:
         return dict(zip(calls, self._tasks.map(task, calls.values()), strict=True))
 
-    def _sizes(self, pieces: dict[int, Handle]) -> dict[int, int]:
-        return self._tasks.gather(self._each(steps.size_of, {p: (pieces[p],) for p in pieces}))
-
-    def _views(self, part: int, others: Iterable[int] | None = None) -> list[Window]:
+    def _outlooks(self, part: int, others: Iterable[int] | None = None) -> list[Window]:
         windows = self._windows[part]
         return [windows[other] for other in (windows if others is None else others)]
 
-    def _census(self, pieces: dict[int, Handle]) -> Sizes:
-        counted = self._each(steps.census, {p: (pieces[p], self._views(p)) for p in pieces})
-        return {
-            p: {q: size for q, size in zip(self._windows[p], found, strict=True) if size}
-            for p, found in self._tasks.gather(counted).items()
-        }
+    def _census(self, pieces: dict[int, Handle], cores: bool = False) -> dict[int, Handle]:
+        return self._each(steps.census, {p: (pieces[p], self._windows[p], cores) for p in pieces})
 
     def _groups(self, part: int, sizes: dict[int, int], held: int) -> list[list[int]]:
         """Those with pieces of these `sizes`, the next parts first, as they fit beside `held`."""
         groups: list[list[int]] = []
         left = 0
-        for other in sorted(sizes, key=lambda other: (other - part) % len(self._windows)):
+        for other in sorted(
+            filter(sizes.get, sizes), key=lambda other: (other - part) % len(self._windows)
+        ):
             if sizes[other] > left:
                 groups.append([])
                 left = self._room - held
@@ -194,19 +217,15 @@ class Meetings:
             left -= sizes[other]
         return groups
 
-    def _pieces(self, rims: dict[int, Handle], groups: dict[int, list[int]]) -> dict[int, list]:
-        """For each part, the rows of each of its group that face it."""
-        calls = {(p, q): (rims[q], self._views(q, [p])) for p in groups for q in groups[p]}
-        made = self._each(steps.facing, calls)
-        return {p: [made[p, q] for q in group] for p, group in groups.items()}
 
-
-def _facing(part: int, ours: Sizes, theirs: Sizes) -> dict[int, int]:
-    """The size of each neighbour's piece, where both sides have rows."""
-    return {other: theirs[other][part] for other in ours[part] if part in theirs.get(other, ())}
+def _facing(part: int, ours: dict[int, Census], theirs: dict[int, Census]) -> dict[int, int]:
+    """The size of the piece of each neighbour that `part` has rows to show."""
+    others = (other for other in ours[part].sizes if other in theirs)
+    return {other: theirs[other].sizes[part] for other in others if part in theirs[other].sizes}
 
 
 def _leads(part: int, other: int, total: int) -> bool:
+    """Of two parts, the one that has the other less than half a turn ahead holds their meeting."""
     return ((other - part) % total, part) < ((part - other) % total, other)
 
 

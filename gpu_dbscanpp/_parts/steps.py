@@ -1,17 +1,18 @@
 """What is done with one part, or with one and some pieces of its neighbours.
 
-Each function is a pure task: it reads only its arguments and changes none. A cluster is known by
-its *leader*, its lowest core row, until the very end. Leaders are in the order of final numbers.
+Each function is a pure task: it reads only its arguments and changes none. Until the very end a
+cluster is known by a *leader*: the lowest of its core rows that one part owns. The lowest of its
+leaders is final, and final leaders are in the order of the clusters' numbers.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index
-from gpu_dbscanpp._parts.cuts import Window
+from gpu_dbscanpp._parts.cuts import Window, inside
 
 NO_CAP = 2**63 - 1
 """The `need` of a count that must not stop."""
@@ -34,49 +35,63 @@ class Piece(NamedTuple):
 
     numbers: np.ndarray
     points: np.ndarray
-    values: np.ndarray | None = None
-    """Their weights or, for cores, their leaders."""
+    values: Any = None
+    """Their weights, if any. Once their part has settled: their leaders, and -1 for no core."""
 
     def take(self, rows: np.ndarray) -> "Piece":
-        return Piece(*(None if array is None else array.take(rows, axis=0) for array in self))  # type: ignore[arg-type]
+        values = None if self.values is None else self.values[rows]
+        return Piece(self.numbers[rows], self.points.take(rows, axis=0), values)
 
 
 def joined(pieces: Sequence[Piece]) -> Piece:
     if len(pieces) == 1:
         return pieces[0]
-    columns = zip(*pieces, strict=True)
-    return Piece(*(None if arrays[0] is None else np.concatenate(arrays) for arrays in columns))  # type: ignore[arg-type]
+    numbers, points, values = zip(*pieces, strict=True)
+    whole = None if values[0] is None else np.concatenate(values)
+    return Piece(np.concatenate(numbers), np.concatenate(points), whole)
 
 
-def _flags(piece: Piece, windows: Iterable[Window]) -> np.ndarray:
-    flags = np.zeros(len(piece.points), bool)
-    for window in windows:
-        if not window.sides:
-            return np.ones_like(flags)
-        flags[window.rows(piece.points)] = True
+def field(result: tuple, name: str) -> Any:
+    return getattr(result, name)
+
+
+def _flags(points: np.ndarray, windows: Sequence[Window]) -> np.ndarray:
+    flags = np.empty(len(points), bool)
+    for block, found in inside(points, windows):
+        flags[block] = found.any(axis=0)
     return flags
 
 
-def facing(piece: Piece, windows: Sequence[Window]) -> Piece:
-    """The rows in any of `windows`."""
-    flags = _flags(piece, windows)
-    return piece if flags.all() else piece.take(np.flatnonzero(flags))
+def facing(piece: Piece, windows: Sequence[Window], share: float = 1.0) -> Piece:
+    """The rows in any of `windows`, or with no copy all rows, if those are this `share` or more."""
+    rows = np.flatnonzero(_flags(piece.points, windows))
+    return piece if len(rows) >= share * len(piece.numbers) else piece.take(rows)
 
 
-def census(piece: Piece, windows: Sequence[Window]) -> list[int]:
-    """How many rows each window has."""
-    return [len(window.rows(piece.points)) for window in windows]
+class Census(NamedTuple):
+    size: int
+    sizes: dict[int, int]
+    """By neighbour, how many of the rows face it, if any do."""
+    soles: dict[int, int]
+    """By neighbour, the leader of all those rows, if they have just one."""
 
 
-def sole_leaders(cores: Piece, windows: Sequence[Window]) -> list[int]:
-    """For each window, the leader of all its cores; -1 unless there is just one."""
-    assert cores.values is not None
-    found = (cores.values[window.rows(cores.points)] for window in windows)
-    return [int(some[0]) if len(some) and some.min() == some.max() else -1 for some in found]
-
-
-def size_of(piece: Piece) -> int:
-    return len(piece.numbers)
+def census(piece: Piece, windows: dict[int, Window], cores: bool = False) -> Census:
+    """Of all the rows of `piece`, or of its `cores`."""
+    sizes = np.zeros(len(windows), np.int64)
+    low, high = np.full(len(windows), NO_CAP), np.full(len(windows), -1)
+    for block, found in inside(piece.points, list(windows.values())):
+        if cores:
+            found &= (leaders := piece.values[block]) >= 0
+            for at in np.flatnonzero(low >= high):
+                some = leaders[found[at]]
+                low[at], high[at] = some.min(initial=low[at]), some.max(initial=high[at])
+        sizes += np.fromiter(map(np.count_nonzero, found), np.int64)
+    return Census(
+        len(piece.numbers),
+        {other: int(size) for other, size in zip(windows, sizes, strict=True) if size},
+        {other: int(a) for other, a, b in zip(windows, low, high, strict=True) if a == b},
+    )
 
 
 def tally(rules: Rules, part: Piece, totals: np.ndarray | None, pieces: list[Piece]) -> np.ndarray:
@@ -99,85 +114,173 @@ def in_doubt(rules: Rules, totals: np.ndarray) -> bool:
     return bool(_doubtful(rules, totals).any())
 
 
+Views = dict[int, tuple[np.ndarray, np.ndarray]]
+"""By neighbour: the numbers of its rows in a part's halo, and the part's leader of each, or -1."""
+
+
 class Settled(NamedTuple):
     """All that a part can tell by itself. Its clusters may yet be joined through other parts."""
 
     numbers: np.ndarray
     core: np.ndarray
     labels: np.ndarray
-    """Positions in `leaders`, or -1. That of a pending row is not known."""
+    """Positions in `leaders`, which starts with -1. That of a pending row means nothing."""
     leaders: np.ndarray
     rim: Piece
-    """The cores in any window."""
+    views: Views
     pending: Piece
-    """The other rows in any window, and those between two clusters if the lowest is to win."""
+    """Rows that are no cores, and that face a neighbour or lie between two clusters."""
     near: Piece
-    """The cores within the bound of a pending row."""
+    """The cores that a pending row, or a core that the part does not know, may be near."""
     backend: str
 
 
 def settle(
-    rules: Rules, part: Piece, windows: list[Window], halo: list[Piece], totals: np.ndarray | None
+    rules: Rules,
+    part: Piece,
+    rim: Piece,
+    windows: list[Window],
+    halo: dict[int, Piece],
+    totals: np.ndarray | None,
 ) -> Settled:
-    """Cluster a part, on one index. Its whole `halo` gives the cores, or else `totals` does."""
-    size, bound, on_rim = len(part.numbers), rules.bound, _flags(part, windows)
-    _, points, weights = joined([part, *halo])
-    own = np.arange(size) if halo else None
+    """Cluster a part, on one index. Its whole `halo` gives the cores, or else `totals` does.
 
-    def work(index: Index) -> Settled:
+    A halo row that passes on the neighbours that it has here is a core for certain, and is linked.
+    """
+    size, bound, whole = len(part.numbers), rules.bound, joined([part, *halo.values()])
+    places = slice(size) if len(rim.numbers) == size else np.searchsorted(part.numbers, rim.numbers)
+    exposed = np.arange(len(whole.numbers)) >= size
+    exposed[places] = _flags(rim.points, windows)
+
+    def work(index: Index) -> tuple[np.ndarray, ...]:
         if totals is None:
-            cores = index.cores(own, bound, rules.need, weights)
+            cores = index.cores(
+                np.arange(size) if rules.signed else None, bound, rules.need, whole.values
+            )
         else:
             cores = Cores(np.flatnonzero(totals >= rules.need))
-        rows, core, labels = index.to_host(cores.rows), np.zeros(size, bool), np.full(size, -1)
-        core[rows] = True
-        pending, near, firsts = on_rim & ~core, rows[:0], rows[:0]
-        if len(rows):
-            clusters = index.link(cores, bound)
-            labels[rows] = numbers = index.to_host(clusters.numbers)
-            firsts = np.searchsorted(np.maximum.accumulate(numbers), np.arange(clusters.size))
+        rows, labels = index.to_host(cores.rows), np.zeros(index.n, np.int32)
+        if len(rows) == 0 or rows[0] >= size:
+            return labels, labels > 0, exposed, labels > 0, rows[:0], np.array(index.name)
+        clusters = index.link(cores, bound)
+        numbers = index.to_host(clusters.numbers)
+        # Own rows come first, and so do their clusters. The others are left to their owners.
+        tops = np.maximum.accumulate(numbers[: np.searchsorted(rows, size)])
+        firsts = rows[np.searchsorted(tops, np.arange(tops[-1] + 1))]
+        labels[rows] = numbers
+        core = np.zeros(index.n, bool)
+        core[rows] = numbers < len(firsts)
+        labels += 1
+        labels *= core
+        asking = exposed & ~core
+        inner = np.flatnonzero(~exposed & ~core)
+        labels[inner], torn = _assign(index, rules, clusters, inner, bool(windows))
+        asking[torn] = True
+        return (
+            labels,
+            core,
+            asking,
+            core & _reached(index, asking, bound),
+            firsts,
+            np.array(index.name),
+        )
 
-            def assign(targets: Clusters, queries: np.ndarray, lowest: bool = True) -> np.ndarray:
-                if len(queries) == 0 or targets.size == 0:
-                    return np.full(len(queries), -1)
-                return index.to_host(index.assign(targets, bound, lowest, queries))
+    labels, core, asking, near, firsts, backend = rules.run(whole.points, work)
+    if totals is not None:
+        near |= exposed & core
+    leaders = np.append(-1, part.numbers[firsts])
 
-            inner = np.flatnonzero(~on_rim & ~core)
-            labels[inner] = assign(clusters, inner, rules.lowest)
-            if rules.lowest and windows and (last := clusters.size - 1):
-                border = inner[labels[inner] >= 0]
-                backwards = Clusters(clusters.cores, last - clusters.numbers, clusters.size)
-                pending[border] = labels[border] != last - assign(backwards, border)
-            asking = np.flatnonzero(pending)
-            near = rows[assign(Clusters.of(Cores(asking), asking * 0), rows) >= 0]
-        leaders = part.numbers[rows[firsts]]
+    def led(rows: Any) -> np.ndarray:
+        return leaders.take(labels[rows] * core[rows])
 
-        def led(some: np.ndarray) -> Piece:
-            return Piece(part.numbers[some], part.points[some], leaders[labels[some]])
-
-        waiting = Piece(part.numbers, part.points).take(np.flatnonzero(pending))
-        rim = led(np.flatnonzero(on_rim & core))
-        return Settled(part.numbers, core, labels, leaders, rim, waiting, led(near), index.name)
-
-    return rules.run(points, work)
-
-
-def field(settled: Settled, name: str) -> Any:
-    return getattr(settled, name)
+    ends = np.cumsum([size, *(len(piece.numbers) for piece in halo.values())])
+    views = {
+        other: (piece.numbers, led(slice(*ends[at : at + 2])))
+        for at, (other, piece) in enumerate(halo.items())
+    }
+    bare, near = Piece(whole.numbers, whole.points), np.flatnonzero(near)
+    return Settled(
+        part.numbers,
+        core[:size],
+        labels[:size],
+        leaders,
+        rim._replace(values=led(places)),
+        views,
+        bare.take(np.flatnonzero(asking[:size])),
+        bare.take(near)._replace(values=led(near)),
+        str(backend),
+    )
 
 
-def link(rules: Rules, rim: Piece, windows: list[Window], pieces: list[Piece]) -> np.ndarray:
+def _assign(
+    index: Index, rules: Rules, clusters: Clusters, rows: np.ndarray, unsure: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """1 + the label of each row; and those in reach of two clusters whose order is `unsure`."""
+    if len(rows) == 0:
+        return rows, rows
+    labels = index.to_host(index.assign(clusters, rules.bound, rules.lowest, rows))
+    border, last = rows[labels >= 0], clusters.size - 1
+    if not (unsure and rules.lowest and last and len(border)):
+        return labels + 1, rows[:0]
+    backwards = Clusters(clusters.cores, last - clusters.numbers, clusters.size)
+    highest = last - index.to_host(index.assign(backwards, rules.bound, True, border))
+    return labels + 1, border[labels[labels >= 0] != highest]
+
+
+def _reached(index: Index, flags: np.ndarray, bound: float) -> np.ndarray:
+    """Whether each row is within `bound` of a flagged one."""
+    if len(rows := np.flatnonzero(flags)) == 0:
+        return flags
+    return index.to_host(index.assign(Clusters.of(Cores(rows), rows * 0), bound, True) >= 0)
+
+
+def news(rim: Piece, window: Window, views: Views, owner: int, twins: bool) -> Piece:
+    """The cores of `owner` that face a part with these `views`, and that it does not know.
+
+    With `twins`, a core of each cluster that it does know stands twice: under each side's leader.
+    """
+    if owner not in views:
+        return rim.take(np.flatnonzero(_flags(rim.points, [window]) & (rim.values >= 0)))
+    numbers, theirs = views[owner]
+    rows = np.searchsorted(rim.numbers, numbers[theirs < 0])
+    fresh = rim.take(rows[rim.values[rows] >= 0])
+    if not twins:
+        return fresh
+    rows = np.searchsorted(rim.numbers, numbers)
+    some = _distinct(rim.values[rows], theirs)
+    some = some[theirs[some] >= 0]
+    known = rim.take(rows[some])
+    return joined([fresh, known, known._replace(values=theirs[some])])
+
+
+def _distinct(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The position of one of each pair (a, b)."""
+
+    def changes(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(np.append(len(a) > 0, (a[1:] != a[:-1]) | (b[1:] != b[:-1])))
+
+    some = changes(a, b)  # few, where one cluster has most of the rows
+    some = some[np.lexsort((a[some], b[some]))]
+    return some[changes(a[some], b[some])]
+
+
+def link(rules: Rules, near: Piece, windows: list[Window], pieces: list[Piece]) -> np.ndarray:
     """Rows of two leaders whose clusters are one."""
-    _, points, leaders = joined([facing(rim, windows), *pieces])
-    every = Cores(np.arange(len(points)))
-    numbers = rules.run(points, lambda index: index.to_host(index.link(every, rules.bound).numbers))
-    assert leaders is not None
+    if not any(len(piece.numbers) for piece in pieces):
+        return np.empty((0, 2), np.int64)
+    _, points, leaders = joined([facing(near, windows), *pieces])
+    numbers = components(rules.run, points, rules.bound)
     least = np.full(numbers.max() + 1, NO_CAP)
     np.minimum.at(least, numbers, leaders)
-    joins = np.column_stack([leaders, least[numbers]])
-    joins = joins[joins[:, 0] != joins[:, 1]]
-    joins = joins[np.lexsort(joins.T)]
-    return joins[np.diff(joins, axis=0, prepend=-1).any(axis=1)]
+    some = _distinct(leaders, numbers)
+    joins = np.column_stack([leaders[some], least[numbers[some]]])
+    return joins[joins[:, 0] != joins[:, 1]]
+
+
+def components(run: Callable[..., Any], cores: np.ndarray, bound: float) -> np.ndarray:
+    """The cluster of each of the points `cores`."""
+    every = Cores(np.arange(len(cores)))
+    return run(cores, lambda index: index.to_host(index.link(every, bound).numbers))
 
 
 def follow(leaders: np.ndarray, roots: np.ndarray) -> np.ndarray:
@@ -198,27 +301,23 @@ class Claims(NamedTuple):
 
 def claim(
     rules: Rules, pending: Piece, best: Claims | None, pieces: list[Piece], roots: np.ndarray
-) -> Claims:
+) -> Claims | None:
     """`best`, after the cores in `pieces` have had their turn."""
     cores = joined(pieces)
-    assert cores.values is not None
+    if len(cores.numbers) == 0:
+        return best
     if rules.lowest:
         names, numbers = np.unique(follow(cores.values, roots), return_inverse=True)
         found = lowest_clusters(rules.run, cores.points, numbers, pending.points, rules.bound)
-        fresh = Claims(np.where(found < 0, np.inf, 0), names[found], names[found])
+        reach, rank, leaders = np.where(found < 0, np.inf, 0), names[found], names[found]
     else:
-        order = np.argsort(cores.numbers, kind="stable")  # ties go to the lowest row
-        found, reach = rules.run(
-            cores.points.take(order, axis=0),
-            lambda index: [*map(index.to_host, index.nearest(pending.points, rules.bound))],
-        )
-        fresh = Claims(
-            reach, cores.numbers[order[found]], follow(cores.values[order[found]], roots)
-        )
-    fresh.leaders[found < 0] = -1
+        cores = cores.take(np.argsort(cores.numbers, kind="stable"))  # ties go to the lowest row
+        found, reach = nearest(rules.run, cores.points, pending.points, rules.bound)
+        rank, leaders = cores.numbers[found], follow(cores.values[found], roots)
+    fresh = Claims(reach, rank, np.where(found < 0, -1, leaders))
     if best is None:
         return fresh
-    wins = (fresh.reach < best.reach) | (fresh.reach == best.reach) & (fresh.rank < best.rank)
+    wins = (reach < best.reach) | (reach == best.reach) & (rank < best.rank)
     return Claims(*(np.where(wins, *pair) for pair in zip(fresh, best, strict=True)))
 
 
@@ -238,15 +337,42 @@ def lowest_clusters(
     return run(np.concatenate([cores, points]), work)
 
 
+def nearest(
+    run: Callable[..., Any], targets: np.ndarray, queries: np.ndarray, bound: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """`Index.nearest`, with no target at all allowed."""
+    if len(targets) == 0:
+        return np.full(len(queries), -1), np.full(len(queries), np.inf)
+
+    def work(index: Index) -> tuple[np.ndarray, np.ndarray]:
+        found, measured = index.nearest(np.require(queries, requirements=["C", "A"]), bound)
+        return index.to_host(found), index.to_host(measured)
+
+    return run(targets, work)
+
+
 class Labelled(NamedTuple):
     numbers: np.ndarray
     core: np.ndarray
+    labels: np.ndarray
+    """Positions in `leaders`."""
     leaders: np.ndarray
-    """-1 for noise."""
+    """Final, in any order and with repeats; -1 is noise."""
 
 
 def conclude(settled: Settled, best: Claims | None, roots: np.ndarray) -> Labelled:
-    leaders = np.append(follow(settled.leaders, roots), -1)[settled.labels]
-    places = np.searchsorted(settled.numbers, settled.pending.numbers)
-    leaders[places] = -1 if best is None else best.leaders
-    return Labelled(settled.numbers, settled.core, leaders)
+    own, labels = follow(settled.leaders, roots), settled.labels.copy()
+    claimed, places = np.unique(own[:1] if best is None else best.leaders, return_inverse=True)
+    labels[np.searchsorted(settled.numbers, settled.pending.numbers)] = len(own) + places
+    return Labelled(settled.numbers, settled.core, labels, np.append(own, claimed))
+
+
+def renumber(leaders: np.ndarray, book: np.ndarray, before: int = 0) -> np.ndarray:
+    """Give the `leaders` that are in the sorted `book` their ranks, after `before` others.
+
+    No rank is above its leader, so the books of later rows leave these as they are.
+    """
+    if len(book) == 0:
+        return leaders
+    listed = (leaders >= book[0]) & (leaders <= book[-1])
+    return np.where(listed, before + np.searchsorted(book, leaders), leaders)

@@ -16,7 +16,8 @@ from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import silent
 from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._parts import steps
-from gpu_dbscanpp._parts.cuts import FILL, MOST_PAIRS, Cuts, part_count
+from gpu_dbscanpp._parts.cuts import MOST_PAIRS, Cuts
+from gpu_dbscanpp._parts.layout import lay_out
 from gpu_dbscanpp._parts.meetings import Meetings
 from gpu_dbscanpp._parts.steps import Labelled, Piece
 from gpu_dbscanpp.distributed._chunks import Chunks, collect
@@ -50,17 +51,16 @@ def cluster(
     n, held, weights = chunks.n, chunks.held, density.weights
     workers = dispatcher.workers().values()
     threads = min(sum(worker["nthreads"] for worker in workers), math.ceil(n / _SMALLEST_PART))
-    count = min(n, math.ceil(part_count(n, room.rows) / threads) * threads)
     take = partial(collect, dispatcher, chunks, [chunk.points for chunk in held], chunks.no_points)
-    cuts = Cuts.of(n, count, plan.bound, take)
-    if (windows := cuts.windows()) is None:
+    if (layout := lay_out(n, room.rows, plan.bound, take, threads)) is None:
         raise ValueError(
-            f"X makes {count:,} parts on workers with {room.memory / 1e6:,.0f} MB, and over "
+            f"X makes so many parts on workers with {room.memory / 1e6:,.0f} MB that over "
             f"{MOST_PAIRS:,} pairs of them are within eps. Lower eps, reduce the columns, use "
             "fewer threads with more memory each, or sample with DBSCANPP."
         )
 
-    step, shared = math.ceil(n / count), dispatcher.submit(_same, cuts)
+    count = len(layout.cuts)
+    step, shared = math.ceil(n / count), dispatcher.submit(_same, layout.cuts)
     calls = [
         (shared, chunk.start, chunk.points, weights and weights.parts[at], first, first + step)
         for at, chunk in enumerate(held)
@@ -79,9 +79,7 @@ def cluster(
     job = replace(job, chunk_rows=step, tasks_per_worker=math.ceil(count / len(workers)))
     signed = bool(weights and weights.signed)
     rules = steps.Rules(job.run, plan.bound, density.need, signed, plan.lowest)
-    # Larger meetings would link more pairs among the visitors, which is work done twice.
-    meetings = Meetings(dispatcher, rules, windows, math.ceil(step / FILL), check_joins)
-    outcome = meetings.run(parts, Progress())
+    outcome = Meetings(dispatcher, rules, layout, check_joins).run(parts, Progress())
 
     edges = dispatcher.share(np.array([*(chunk.start for chunk in held), n]))
     calls = [(labelled, edges) for labelled in outcome.labelled]
@@ -99,22 +97,20 @@ def _results(
     There is one book, unless the clusters are so many that no task could hold them all.
     """
     starts = [chunk.start for chunk in chunks.held]
-    leaders = dispatcher.map(_leaders, zip(back, starts, strict=True))
+    books = dispatcher.map(_book, zip(back, starts, strict=True))
     cores = dispatcher.map(_cores, zip(back, starts, strict=True))
-    rows = [(chunk.rows, part, dtype) for chunk, part in zip(chunks.held, back, strict=True)]
-    components = dispatcher.map(_components, rows)
-    labels = dispatcher.map(_labels, zip(back))
-    back.clear()
-    del rows
-    sizes = dispatcher.gather(dispatcher.map(len, zip(leaders + cores)))
+    pairs = zip(chunks.held, cores, strict=True)
+    components = dispatcher.map(_components, [(c.rows, rows, c.start, dtype) for c, rows in pairs])
+    sizes = dispatcher.gather(dispatcher.map(len, zip(books + cores)))
 
     before = np.cumsum([0, *sizes[: len(starts)]])
     firsts = np.unique(before[:-1] // room.rows, return_index=True)[1].tolist()
+    numbers = dispatcher.map(steps.field, [(part, "leaders") for part in back])
     for first, last in pairwise([*firsts, len(starts)]):
-        book = dispatcher.submit(np.concatenate, leaders[first:last])
-        labels = dispatcher.map(_renumber, [(part, book, int(before[first])) for part in labels])
-        dispatcher.finish(labels, silent)
-    dispatcher.finish(cores + components, silent)
+        book = dispatcher.submit(np.concatenate, books[first:last])
+        numbers = dispatcher.map(steps.renumber, [(part, book, before[first]) for part in numbers])
+    labels = dispatcher.map(_labels, zip(back, numbers, strict=True))
+    dispatcher.finish(labels + components, silent)
     counts = sizes[len(starts) :]
     return (
         chunks.column(labels, np.empty(0, np.int64)),
@@ -132,9 +128,14 @@ def _to_parts(
     cuts: Cuts, start: int, points: np.ndarray, weights: np.ndarray | None, first: int, last: int
 ) -> Iterator[tuple[int, Piece]]:
     start, points = start + first, points[first:last]
-    for part, rows in cuts.route(points, start):
-        values = None if weights is None else weights[first:last][rows]
-        yield part, Piece(start + rows, points.take(rows, axis=0), values)
+    order, spans = cuts.route(points, start)
+    points, weights = (
+        points.take(order, axis=0),
+        None if weights is None else weights[first:last][order],
+    )
+    order += start
+    for part, span in spans.items():
+        yield part, Piece(order[span], points[span], None if weights is None else weights[span])
 
 
 def _part(pieces: list[Piece]) -> Piece:
@@ -142,46 +143,51 @@ def _part(pieces: list[Piece]) -> Piece:
 
 
 def _to_chunks(labelled: Labelled, edges: np.ndarray) -> Iterator[tuple[int, Labelled]]:
+    """Each piece numbers its rows from the start of its chunk."""
     ends = np.searchsorted(labelled.numbers, edges)
     for chunk in np.flatnonzero(np.diff(ends)).tolist():
-        numbers, core, leaders = (array[ends[chunk] : ends[chunk + 1]] for array in labelled)
-        yield chunk, Labelled(numbers - edges[chunk], core, leaders)
+        numbers, core, labels = (array[ends[chunk] : ends[chunk + 1]] for array in labelled[:3])
+        leaders = labelled.leaders
+        if len(leaders) > len(labels):
+            leaders, labels = leaders[labels], np.arange(len(labels), dtype=labels.dtype)
+        rows = np.empty(len(numbers), np.min_scalar_type(edges[chunk + 1] - edges[chunk]))
+        np.subtract(numbers, edges[chunk], out=rows, casting="unsafe")
+        yield chunk, Labelled(rows, core, labels, leaders)
 
 
 class _Back(NamedTuple):
     """A chunk's rows, as `Labelled` has them."""
 
     core: np.ndarray
+    labels: np.ndarray
     leaders: np.ndarray
 
 
 def _chunk(pieces: list[Labelled]) -> _Back:
-    size = sum(len(piece.numbers) for piece in pieces)
-    back = _Back(np.empty(size, bool), np.empty(size, np.int64))
-    for rows, core, leaders in pieces:
-        back.core[rows], back.leaders[rows] = core, leaders
+    size, before = sum(len(piece.numbers) for piece in pieces), 0
+    leaders = np.concatenate([piece.leaders for piece in pieces])
+    back = _Back(np.empty(size, bool), np.empty(size, np.min_scalar_type(len(leaders))), leaders)
+    for rows, core, labels, leaders in pieces:
+        rows = rows.astype(np.intp)
+        back.core[rows], back.labels[rows] = core, labels + np.int64(before)
+        before += len(leaders)
     return back
 
 
-def _leaders(back: _Back, start: int) -> np.ndarray:
-    return back.leaders[back.leaders == np.arange(start, start + len(back.leaders))]
+def _book(back: _Back, start: int) -> np.ndarray:
+    """The leaders among a chunk's rows."""
+    leaders = back.leaders
+    return np.unique(leaders[(leaders >= start) & (leaders < start + len(back.core))])
 
 
 def _cores(back: _Back, start: int) -> np.ndarray:
-    return start + np.flatnonzero(back.core)
+    rows = np.flatnonzero(back.core)
+    return np.add(rows, start, out=rows)
 
 
-def _components(rows: np.ndarray, back: _Back, dtype: np.dtype) -> np.ndarray:
-    return rows.compress(back.core, axis=0).astype(dtype, copy=False)
+def _components(rows: np.ndarray, cores: np.ndarray, start: int, dtype: np.dtype) -> np.ndarray:
+    return rows.take(cores - start, axis=0).astype(dtype, copy=False)
 
 
-def _labels(back: _Back) -> np.ndarray:
-    return back.leaders
-
-
-def _renumber(labels: np.ndarray, book: np.ndarray, before: int) -> np.ndarray:
-    """Books come in order, and no rank is above its leader: an earlier one's lie below this one."""
-    if len(book) == 0:
-        return labels
-    inside = (labels >= book[0]) & (labels <= book[-1])
-    return np.where(inside, before + np.searchsorted(book, labels), labels)
+def _labels(back: _Back, numbers: np.ndarray) -> np.ndarray:
+    return numbers[back.labels]

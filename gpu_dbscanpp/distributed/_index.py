@@ -4,7 +4,7 @@ import numpy as np
 from distributed import Future
 
 from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Picks, Tick
-from gpu_dbscanpp._parts.steps import NO_CAP
+from gpu_dbscanpp._parts.steps import NO_CAP, components
 from gpu_dbscanpp.distributed import _kcenter, _stages
 from gpu_dbscanpp.distributed._chunks import Chunks, Weights, collect, gathered
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
@@ -70,8 +70,8 @@ class ChunkedIndex:
 
     def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
         cores = self._prepare(cores)
-        call = (self._job.alone(), cores.prepared.points, bound)
-        linked = self._dispatcher.submit(_stages.link_cores, *call)
+        call = (self._job.alone().run, cores.prepared.points, bound)
+        linked = self._dispatcher.submit(components, *call)
         return Clusters.of(cores, self._dispatcher.gather(linked))
 
     def bridge(self, clusters: Clusters, bound: float) -> Clusters:

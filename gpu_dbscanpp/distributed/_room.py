@@ -11,11 +11,12 @@ from gpu_dbscanpp.cuda import _index as cuda_index
 from gpu_dbscanpp.cuda import _memory, _runtime
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 
-_SAMPLE_SHARE = 1 / 4
-"""Of a worker's limit. Dask fills 60% with chunks, and kills the worker at 95%."""
-_MEETING_SHARE = 1 / 5
+_SHARE = 1 / 4
+"""Of a worker's limit, for the sample or for meetings. Dask fills 60% with chunks, and kills the worker at 95%."""
 _BOOKKEEPING = 48
 """Bytes beside each copy of a point: its row number, its reach or cluster, its share of a tree."""
+_MEETING_BYTES = 56
+"""A row, beside four copies of its point: as it came, joined, in the index and among the cores."""
 _MANY = 1 << 20
 
 
@@ -63,16 +64,21 @@ def shares(dispatcher: Dispatcher) -> list[Share]:
 
 
 def for_sample(dispatcher: Dispatcher, no_points: np.ndarray, backend: str) -> Room:
-    """The sample and its next version, and in each running task a copy and an index."""
+    def row_bytes(point: int, threads: int) -> int:
+        # The sample and its next version, and in each running task a copy and an index.
+        return (2 + 2 * threads) * (point + _BOOKKEEPING)
+
     # Under "auto", a task that outgrows its GPU moves to the CPU.
-    on_gpu = backend if backend == "cuda" else None
-    return _least(dispatcher, no_points, lambda threads: (2 + 2 * threads) / _SAMPLE_SHARE, on_gpu)
+    return _least(dispatcher, no_points, row_bytes, backend if backend == "cuda" else None)
 
 
 def for_meeting(dispatcher: Dispatcher, no_points: np.ndarray, backend: str) -> Room:
-    """In each running task: the pieces, their joint copy, and an index."""
-    on_gpu = backend if backend in ("cuda", "auto") else None
-    return _least(dispatcher, no_points, lambda threads: 3 * threads / _MEETING_SHARE, on_gpu)
+    def row_bytes(point: int, threads: int) -> int:
+        return threads * (4 * point + _MEETING_BYTES)
+
+    return _least(
+        dispatcher, no_points, row_bytes, backend if backend in ("cuda", "auto") else None
+    )
 
 
 def has_room_for_trees(dispatcher: Dispatcher, no_points: np.ndarray, n: int) -> bool:
@@ -84,13 +90,13 @@ def has_room_for_trees(dispatcher: Dispatcher, no_points: np.ndarray, n: int) ->
 def _least(
     dispatcher: Dispatcher,
     no_points: np.ndarray,
-    copies: Callable[[int], float],
+    row_bytes: Callable[[int, int], int],
     on_gpu: str | None,
 ) -> Room:
-    """The room of the smallest worker, if its whole memory counts as `copies(threads)` of a row."""
+    """The room of the smallest worker and, for the backend `on_gpu`, of a GPU."""
     width, itemsize = no_points.shape[1], no_points.itemsize
     rooms = [
-        Room(max(1, int(memory / copies(threads)) // (width * itemsize + _BOOKKEEPING)), memory)
+        Room(max(1, int(memory * _SHARE) // row_bytes(width * itemsize, threads)), memory)
         for memory, threads in shares(dispatcher)
     ]
     if on_gpu:

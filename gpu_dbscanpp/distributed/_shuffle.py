@@ -1,58 +1,76 @@
-"""Send parcels from many tasks to many others, through Dask's peer-to-peer shuffle.
+"""Send parcels from many tasks to many others, through Dask's shuffle.
 
-That shuffle needs tasks only at its two ends, buffers on disk, and starts again if a worker is
-lost. It moves data frames, so each parcel travels as one cell: the cost is then a few copies of its
-bytes, with no sort of its rows.
+That moves data frames. Each parcel travels whole in the cells of a few rows, so nothing is sorted
+but those, whatever its size or width.
 """
 
 import pickle
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 from dask import delayed
 from distributed import Future
 
 from gpu_dbscanpp._extras import import_extra
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 
-Parcels = Iterable[tuple[int, Any]]
-"""Each with the number of its target."""
+_FEW = 32
+"""Up to so many senders and targets, Dask has a task for each pair, and copies no parcel within a
+worker. Beyond it, its peer-to-peer shuffle needs tasks only at the ends, and buffers on disk."""
 
 
 def shuffle(
     dispatcher: Dispatcher,
-    send: Callable[..., Parcels],
+    send: Callable[..., Iterable[tuple[int, Any]]],
     calls: Sequence[tuple],
     receive: Callable[[list], Any],
     targets: int,
 ) -> list[Future]:
-    """For each target, `receive` of the parcels that `send(*call)` has for it, in call order."""
+    """For each target, `receive` of its parcels in call order. `send(*call)` names each one's."""
     frames = import_extra("dask.dataframe", "dask", "Exact DBSCAN on Dask")
-    packed = [delayed(_pack)(number, send, *call) for number, call in enumerate(calls)]
-    frame = frames.from_delayed(packed, _pack(0, list), verify_meta=False)
-    moved = frame.set_index("target", divisions=list(range(targets + 1)), shuffle_method="p2p")
+    method = "tasks" if max(len(calls), targets) <= _FEW else "p2p"
+    packed = [delayed(_pack)(method, number, send, *call) for number, call in enumerate(calls)]
+    # Dask would turn a column that is declared to hold objects into text.
+    frame = frames.from_delayed(packed, _pack("p2p", 0, list), verify_meta=False)
+    moved = frame.set_index("target", divisions=list(range(targets + 1)), shuffle_method=method)
     blocks = moved.to_delayed()
     assert len(blocks) == targets, "a frame keeps the divisions that it was given"
     return dispatcher.compute(_unpack, blocks, receive)
 
 
-def _pack(number: int, send: Callable[..., Parcels], *arguments: Any) -> Any:
+def _pack(method: str, number: int, send: Callable[..., Any], *arguments: Any) -> Any:
+    """A cell for each parcel's pickle, and after it one for each of its arrays, all as bytes."""
     import pandas as pd
     import pyarrow as pa
 
-    targets, cells = [], []
+    targets, places, cells = [], [], []
     for target, parcel in send(*arguments):
-        targets.append(target)
-        cells.append(pickle.dumps(parcel, 5))
-    cargo = pd.arrays.ArrowExtensionArray(pa.array(cells, pa.large_binary()))
-    return pd.DataFrame(
-        {"target": pd.Series(targets, dtype="int64"), "call": number, "cargo": cargo}
-    )
+        arrays: list[pickle.PickleBuffer] = []
+        head = pickle.dumps(parcel, 5, buffer_callback=arrays.append)
+        cells += [np.frombuffer(cell, np.uint8) for cell in (head, *(a.raw() for a in arrays))]
+        targets += [target] * (1 + len(arrays))
+        places += range(1 + len(arrays))
+    cargo: Any = np.fromiter(cells, object, len(cells))
+    if method == "p2p":  # which carries only Arrow's types
+        ends = np.cumsum([0, *map(len, cells)], dtype=np.int64)
+        buffers = [None, pa.py_buffer(ends), pa.py_buffer(np.concatenate(cells or [ends[:0]]))]
+        cargo = pa.Array.from_buffers(pa.large_binary(), len(cells), buffers)
+        cargo = pd.arrays.ArrowExtensionArray(cargo)
+    columns = {"target": targets, "call": [number] * len(cells), "place": places}
+    return pd.DataFrame(columns, dtype="int64").assign(cargo=cargo)
 
 
 def _unpack(receive: Callable[[list], Any], frame: Any) -> Any:
+    """The arrays of the parcels are views of `frame`."""
     import pyarrow as pa
 
-    cells = pa.array(frame["cargo"].array)
-    order = frame["call"].to_numpy().argsort().tolist()
-    return receive([pickle.loads(cells[at].as_buffer()) for at in order])
+    cells, places = frame["cargo"].array, frame["place"].to_numpy()
+    if frame["cargo"].dtype != object:
+        cells = [cell.as_buffer() for cell in pa.array(cells)]
+    order = np.lexsort((places, frame["call"].to_numpy()))
+    parcels = []
+    for rows in np.split(order, np.flatnonzero(places[order] == 0))[1:]:
+        head, *arrays = (cells[row] for row in rows.tolist())
+        parcels.append(pickle.loads(head, buffers=arrays))
+    return receive(parcels)

@@ -12,7 +12,7 @@ import numpy as np
 from cpu_fallback.vectorised.forest import Forest
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index
 from gpu_dbscanpp._inputs.metrics import Tabled
-from gpu_dbscanpp._parts.steps import lowest_clusters
+from gpu_dbscanpp._parts.steps import lowest_clusters, nearest
 from gpu_dbscanpp.distributed._chunks import span
 from gpu_dbscanpp.distributed._job import Job, aligned
 
@@ -63,11 +63,6 @@ def add_counts(parts: list[tuple[np.ndarray, set[str]]]) -> tuple[np.ndarray, se
     return sum(totals[1:], totals[0]), set().union(*names)
 
 
-def link_cores(job: Job, cores: np.ndarray, bound: float) -> np.ndarray:
-    every = Cores(np.arange(len(cores)))
-    return job.run(cores, lambda index: index.to_host(index.link(every, bound).numbers))
-
-
 def bridge_clusters(
     job: Job, points: np.ndarray, cores: np.ndarray, clusters: np.ndarray, bound: float
 ) -> np.ndarray:
@@ -94,24 +89,10 @@ def merge_clusters(numberings: list[np.ndarray]) -> np.ndarray:
     return forest.numbers(clusters)
 
 
-def find_nearest(
-    job: Job, targets: np.ndarray, queries: np.ndarray, bound: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """`Index.nearest`, with no target at all allowed."""
-    if len(targets) == 0:
-        return np.full(len(queries), -1), np.full(len(queries), np.inf)
-
-    def work(index: Index) -> tuple[np.ndarray, np.ndarray]:
-        found, measured = index.nearest(aligned(queries), bound)
-        return index.to_host(found), index.to_host(measured)
-
-    return job.run(targets, work)
-
-
 def nearest_rows(
     job: Job, points: np.ndarray, start: int, queries: np.ndarray, bound: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    found, measured = find_nearest(job, points, queries, bound)
+    found, measured = nearest(job.run, points, queries, bound)
     return np.where(found < 0, -1, start + found), measured
 
 
@@ -132,7 +113,7 @@ def label_points(
 ) -> np.ndarray:
     """The cluster of each point's nearest core or, with `lowest`, the lowest in reach; else -1."""
     if not lowest or len(cores) == 0:
-        return np.append(clusters, -1)[find_nearest(job, cores, points, bound)[0]]
+        return np.append(clusters, -1)[nearest(job.run, cores, points, bound)[0]]
     return lowest_clusters(job.run, cores, aligned(clusters), points, bound)
 
 
@@ -153,4 +134,4 @@ def label_chunk(
 
 
 def score_points(job: Job, points: np.ndarray, cores: np.ndarray, eps: float) -> np.ndarray:
-    return job.metric.score(find_nearest(job, cores, points, math.inf)[1], eps)
+    return job.metric.score(nearest(job.run, cores, points, math.inf)[1], eps)

@@ -128,7 +128,7 @@ def test_no_dask(monkeypatch):
 
 
 def test_a_sample_that_outgrows_a_worker_is_told_the_m_that_fits(client, monkeypatch):
-    monkeypatch.setattr(_room, "_SAMPLE_SHARE", 1e-5)
+    monkeypatch.setattr(_room, "_SHARE", 1e-5)
     X, fitting = cut(blobs(), 150), set()
     for params in ({"m": "cover"}, {"m": 1.0}, {"m": 300, "init": "uniform"}):
         with pytest.raises(ValueError, match="outgrow a worker with 2,000 MB") as caught:
