@@ -1,13 +1,13 @@
-"""DBSCAN++ on local Dask workers: `python -m bench.distributed scaling|memory|rounds`.
+"""Fits on local Dask workers: `python -m bench.distributed exact|sampled|memory|shapes|rounds`.
 
 Every fit is held against the single-process result. The exit status is 1 if a target is missed.
 """
 
 import argparse
 import logging
-import math
 import os
 import re
+import statistics
 import sys
 import time
 import warnings
@@ -22,25 +22,16 @@ from typing import Any, NamedTuple
 import dask
 import dask.array as da
 import numpy as np
-from dask.utils import key_split
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, wait
 
 import gpu_dbscanpp
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs import data as door
 from gpu_dbscanpp._inputs.metrics import Metric
-from gpu_dbscanpp.distributed import DBSCANPP
+from gpu_dbscanpp.distributed import DBSCAN, DBSCANPP
 from gpu_dbscanpp.distributed._chunks import gathered
 
-PICKS, MOST_ROUNDS, LEAST_SPEEDUP = 5000, 100, 1.5
-_CARGO = {
-    "join": "sample",
-    "offer_of": "offers",
-    "count_neighbours": "counts",
-    "add_counts": "counts",
-    **dict.fromkeys(["check_rows", "rank_rows", "ceilings_of"], "chunks"),
-}
-"""What the result of each kind of task is. Chunks move only when Dask evens out the load."""
+PICKS, MOST_ROUNDS = 5000, 100
 
 Maker = Callable[[int, int], np.ndarray]
 """The rows from `start` to `stop`."""
@@ -77,6 +68,19 @@ SHAPES: dict[str, Maker] = {
 }
 
 
+def cube(start: int, stop: int) -> np.ndarray:
+    return np.random.default_rng([1, start]).random((stop - start, 3))
+
+
+def skewed(start: int, stop: int) -> np.ndarray:
+    return np.exp(3 * np.random.default_rng([1, start]).normal(size=(stop - start, 3)))
+
+
+def copies(start: int, stop: int) -> np.ndarray:
+    """Nine rows in ten are one point."""
+    return blobs(start, stop) * (np.arange(start, stop) % 10 == 0)[:, None]
+
+
 class Data(NamedTuple):
     make: Maker
     n: int
@@ -87,7 +91,7 @@ class Data(NamedTuple):
         return list(pairwise(edges))
 
     def lazy(self) -> da.Array:
-        """Each chunk is made by a worker, within the timed fit."""
+        """Each chunk is made by a worker."""
         width, make = self.make(0, 1).shape[1], dask.delayed(self.make)
         parts = [da.from_delayed(make(a, b), (b - a, width), float) for a, b in self.spans()]
         return da.concatenate(parts)
@@ -97,23 +101,28 @@ class Data(NamedTuple):
 
 
 class Run(NamedTuple):
-    model: DBSCANPP
+    model: Any
     seconds: float
-    rounds: int
-    tasks: int
-    moved: Counter[str]
-    """Bytes that workers sent, by cargo."""
+    tasks: Counter[str]
+    moved: int
+    """Bytes of results that workers sent each other, outside a peer-to-peer shuffle."""
     peak: int
     """Resident bytes of the largest worker."""
     spilled: int
     killed: int
 
+    def costs(self) -> str:
+        return (
+            f"{self.seconds:.1f} s, {self.tasks['settle']} parts, {self.tasks['pick_rows']} rounds, "
+            f"{self.tasks.total():,} tasks, {self.moved / 1e6:,.0f} MB moved, {self.spilled / 1e6:,.0f} MB "
+            f"spilled, {self.peak / 1e6:,.0f} MB peak"
+        )
+
 
 @contextmanager
 def workers(count: int, memory: float) -> Iterator[Client]:
-    """One-thread worker processes on loopback, with Dask's own settings but for a longer log."""
+    """One-thread worker processes on loopback, with Dask's own settings."""
     with (
-        dask.config.set({"distributed.admin.low-level-log-length": None}),
         LocalCluster(
             n_workers=count,
             threads_per_worker=1,
@@ -130,24 +139,27 @@ def workers(count: int, memory: float) -> Iterator[Client]:
 
 def warm_up(rows: np.ndarray) -> None:
     """Load the modules and the compiled code that a fit uses."""
-    import_module("gpu_dbscanpp.distributed._index")
+    for module in (
+        "gpu_dbscanpp.distributed._index",
+        "gpu_dbscanpp.distributed._exact",
+        "dask.dataframe",
+    ):
+        import_module(module)
 
     def work(index: Any) -> None:
         cores = index.cores(index.k_center(50, -1.0).rows, 1.0, 1, None)
         for lowest in (False, True):
             index.assign(index.link(cores, 1.0), 1.0, lowest)
+            index.assign(index.link(index.cores(None, 0.1, 5, None), 0.1), 0.1, lowest)
 
     Engine("cpu", n_jobs=1).run(door.Data(rows, Metric()), work)
 
 
-def _account(dask_worker: Any) -> tuple[int, Counter[str], int, int]:
-    """A worker's process, what it has sent since last asked, its peak memory and its spills."""
-    moved: Counter[str] = Counter()
-    while dask_worker.transfer_outgoing_log:
-        for key, size in dask_worker.transfer_outgoing_log.pop()["keys"].items():
-            moved[_CARGO.get(key_split(key), "other")] += size
+def _account(dask_worker: Any) -> tuple[int, int, int, int]:
+    """A worker's process, the bytes that it has sent, its peak memory and its spills."""
     peak = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-    return os.getpid(), moved, peak, dask_worker.data.cumulative_metrics["disk-write", "bytes"]
+    spilled = dask_worker.data.cumulative_metrics["disk-write", "bytes"]
+    return os.getpid(), dask_worker.transfer_outgoing_bytes_total, peak, spilled
 
 
 def _finished(dask_scheduler: Any) -> Counter[str]:
@@ -155,26 +167,28 @@ def _finished(dask_scheduler: Any) -> Counter[str]:
     return Counter({name: prefix.state_counts["memory"] for name, prefix in prefixes})
 
 
-def fit(client: Client, data: Data, params: dict[str, Any]) -> Run:
+def fit(client: Client, data: Data, params: dict[str, Any], ready: bool = True) -> Run:
+    """Exact, unless `params` has an m. If `ready`, the workers hold the rows before the clock starts."""
     client.run(warm_up, data.make(0, 5000))
-    before = {pid for pid, *_ in client.run(_account).values()}
-    earlier, X = client.run_on_scheduler(_finished), data.lazy()
+    X = data.lazy()
+    if ready:
+        wait(X := X.persist())
+    before, earlier = client.run(_account).values(), client.run_on_scheduler(_finished)
     started = time.perf_counter()
-    model = DBSCANPP(**params).fit(X)
+    model = (DBSCANPP if "m" in params else DBSCAN)(**params, backend="cpu").fit(X)
     seconds = time.perf_counter() - started
     tasks = client.run_on_scheduler(_finished) - earlier
     pids, moved, peaks, spilled = zip(*client.run(_account).values(), strict=True)
-    traffic, killed = sum(moved, Counter()), len(before - set(pids))
-    return Run(
-        model, seconds, tasks["pick_rows"], tasks.total(), traffic, max(peaks), sum(spilled), killed
-    )
+    old_pids, old_moved, _, old_spilled = zip(*before, strict=True)
+    sent, written = sum(moved) - sum(old_moved), sum(spilled) - sum(old_spilled)
+    return Run(model, seconds, tasks, sent, max(peaks), written, len({*old_pids} - {*pids}))
 
 
 def fit_alone(data: Data, params: dict[str, Any], threads: int | None) -> tuple[Any, float]:
     warm_up(data.make(0, 5000))
-    X = data.whole()
+    X, kind = data.whole(), gpu_dbscanpp.DBSCANPP if "m" in params else gpu_dbscanpp.DBSCAN
     started = time.perf_counter()
-    model = gpu_dbscanpp.DBSCANPP(**params, n_jobs=threads).fit(X)
+    model = kind(**params, backend="cpu", n_jobs=threads).fit(X)
     return model, time.perf_counter() - started
 
 
@@ -184,114 +198,106 @@ def target(what: str, met: bool) -> bool:
 
 
 def judge(run: Run, expected: Any) -> bool:
-    model = run.model
-    same = (
-        np.array_equal(model.sample_indices_, expected.sample_indices_)
-        and np.array_equal(model.core_sample_indices_, expected.core_sample_indices_)
-        and np.array_equal(gathered(model.labels_), expected.labels_)
-    )
-    verdicts = [
-        target("the sample, cores and labels of one process", same),
-        target("no worker killed", run.killed == 0),
-    ]
+    def same(name: str) -> bool:
+        ours = getattr(run.model, name)
+        ours = gathered(ours) if isinstance(ours, da.Array) else ours
+        return np.array_equal(ours, getattr(expected, name))
+
+    print(f"  {run.costs()}")
+    right = all(map(same, ("sample_indices_", "core_sample_indices_", "labels_")))
+    verdicts = [target("the result of one process, and no worker killed", right and not run.killed)]
     if run.model.m_ == PICKS:
-        what = f"{PICKS:,} picks in {run.rounds} rounds, of at most {MOST_ROUNDS}"
-        verdicts.append(target(what, 0 < run.rounds <= MOST_ROUNDS))
+        rounds = run.tasks["pick_rows"]
+        verdicts.append(target(f"at most {MOST_ROUNDS} rounds", 0 < rounds <= MOST_ROUNDS))
     return all(verdicts)
 
 
-def show_costs(run: Run, data: Data, count: int) -> None:
-    """Each measured cost beside the model of docs/distributed.md."""
-    n, chunks, m, point = data.n, data.chunks, run.model.m_, data.make(0, 1).nbytes
-    fewest, most = max(4096, n / 1024), max(4096, n / 16, m)
-    offered = run.rounds * (point + 16) / 1e6
-    lines = [
-        ("rounds", run.rounds, f"{math.log(m) / math.log(1.25):.0f}"),
-        ("tasks", run.tasks, f"{(3 * chunks + 3) * run.rounds + 7 * chunks:,}"),
-        (
-            "offers, MB",
-            run.moved["offers"] / 1e6,
-            f"{fewest * offered:.0f} to {most * offered:.0f}",
-        ),
-        ("sample, MB", run.moved["sample"] / 1e6, f"{7 * count * m * (point + 8) / 1e6:.1f}"),
-        ("counts, MB", run.moved["counts"] / 1e6, f"{8 * chunks * m / 1e6:.1f}"),
-        ("chunks, MB", run.moved["chunks"] / 1e6, "0"),
-        ("other, MB", run.moved["other"] / 1e6, "-"),
-        (
-            "peak, MB",
-            run.peak / 1e6,
-            f"{320 + n * (point + 16) * (1 / count + 3 / chunks) / 1e6:.0f}",
-        ),
-        ("spilled, MB", run.spilled / 1e6, "-"),
-        ("killed", run.killed, "0"),
-    ]
-    print(f"  {'':12}{'measured':>10}  model")
-    for name, measured, model in lines:
-        print(f"  {name:12}{measured:10,.1f}  {model}")
-
-
-def scaling(args: argparse.Namespace) -> bool:
-    """One worker, two workers and one process, each with one thread."""
-    data = Data(blobs, args.rows or 10_000_000, 10)
-    params = {"eps": 1.0, "min_samples": 100, "m": args.m or PICKS, "backend": "cpu"}
-    expected, alone = fit_alone(data, params, 1)
-    print(f"{data.n:,} x 3, m={expected.m_:,}. One process: {alone:.1f} s")
-    seconds, verdicts = {}, []
-    for count in args.workers or (1, 2):
-        with workers(count, 4e9) as client:
+def race(data: Data, params: dict[str, Any], most: float, args: argparse.Namespace) -> bool:
+    """Fresh workers against one process on one thread, in turns."""
+    print(f"{data.n:,} rows of {data.make.__name__}, {params}")
+    times, verdicts = [], []
+    for _ in range(args.repeats):
+        expected, alone = fit_alone(data, params, 1)
+        with workers(args.workers or 2, args.memory or 4e9) as client:
             run = fit(client, data, params)
-            seconds[count] = run.seconds
-            print(
-                f"{count} worker(s): {run.seconds:.1f} s, {run.seconds / alone:.1f} x one process"
-            )
-            show_costs(run, data, count)
             verdicts.append(judge(run, expected))
-    if {1, 2} <= seconds.keys():
-        speedup = seconds[1] / seconds[2]
-        what = f"two workers {speedup:.2f} times as fast as one, of at least {LEAST_SPEEDUP}"
-        verdicts.append(target(what, speedup >= LEAST_SPEEDUP))
+            times.append((alone, run.seconds))
+            del run, expected
+    alone, spread = map(statistics.median, zip(*times, strict=True))
+    ratios = ", ".join(f"{b / a:.2f}" for a, b in times)
+    what = f"{spread:.1f} s is {spread / alone:.2f} x {alone:.1f} s ({ratios}), of at most {most}"
+    return target(what, spread <= most * alone) and all(verdicts)
+
+
+def exact(args: argparse.Namespace) -> bool:
+    """Thin halos, thick ones, and data with no gaps."""
+    cases = [(blobs, 0.1, 10), (blobs, 1.0, 100), (cube, 0.005, 5)]
+    verdicts = [
+        race(Data(make, args.rows or 10_000_000, 10), {"eps": eps, "min_samples": least}, 2.5, args)
+        for make, eps, least in cases
+    ]
     return all(verdicts)
+
+
+def sampled(args: argparse.Namespace) -> bool:
+    params = {"eps": 1.0, "min_samples": 100, "m": args.m or PICKS}
+    return race(Data(blobs, args.rows or 10_000_000, 10), params, 4, args)
+
+
+def check(data: Data, params: dict[str, Any], count: int, limit: float) -> bool:
+    """One run, which also makes the rows."""
+    size = data.n * data.make(0, 1).nbytes
+    expected, alone = fit_alone(data, params, None)
+    print(f"{data.n:,} rows, {size / limit:.2f} x a worker's {limit / 1e6:,.0f} MB, {params}")
+    print(f"  one process on every thread: {alone:.1f} s")
+    with workers(count, limit) as client:
+        return judge(fit(client, data, params, ready=False), expected)
 
 
 def memory(args: argparse.Namespace) -> bool:
-    """Data that no worker could hold."""
-    data, limit = Data(wide_blobs, args.rows or 19_000_000, 48), 6e8
-    params = {"eps": 3.0, "min_samples": 100, "m": args.m or 60, "backend": "cpu"}
-    size = data.n * data.make(0, 1).nbytes
-    print(f"{data.n:,} x 8, {size / 1e6:,.0f} MB")
-    verdicts = [
-        target(f"{size / limit:.2f} times a worker's limit, of at least 2", size >= 2 * limit)
-    ]
-    expected, _ = fit_alone(data, params, None)
-    for count in args.workers or (4,):
-        with workers(count, limit) as client:
-            run = fit(client, data, params)
-            print(f"{count} workers of {limit / 1e6:.0f} MB: {run.seconds:.1f} s")
-            show_costs(run, data, count)
-            verdicts.append(judge(run, expected))
+    """Data of twice what one worker may hold."""
+    limit = args.memory or 8e8
+    data = Data(blobs, args.rows or int(2.04 * limit / 24), 64)
+    params = {"eps": 0.05, "min_samples": 10} | ({"m": args.m} if args.m else {})
+    return check(data, params, args.workers or 2, limit)
+
+
+def shapes(args: argparse.Namespace) -> bool:
+    """Data whose parts are hard to keep small, on small workers."""
+    n = args.rows or 8_000_000
+    cases = {
+        "skewed": (Data(skewed, n, 16), 0.05),
+        "copies of one row": (Data(copies, n, 16), 0.1),
+        "a huge eps": (Data(blobs, n, 16), 8.0),
+        "128 columns": (Data(lambda a, b: blobs(a, b, 128, 2000, 0.5), n // 25, 16), 7.5),
+    }
+    verdicts = []
+    for name, (data, eps) in cases.items():
+        print(name, end=": ")
+        params = {"eps": eps, "min_samples": 10}
+        verdicts.append(check(data, params, args.workers or 2, args.memory or 8e8))
     return all(verdicts)
 
 
 def rounds(args: argparse.Namespace) -> bool:
     """K-center on data of many shapes."""
-    params, verdicts = {"eps": 1.0, "m": args.m or PICKS, "backend": "cpu"}, []
-    with workers((args.workers or (2,))[0], 4e9) as client:
+    params, verdicts = {"eps": 1.0, "m": args.m or PICKS}, []
+    with workers(args.workers or 2, args.memory or 4e9) as client:
         for name, make in SHAPES.items():
+            print(name)
             data = Data(make, args.rows or 1_000_000, 4)
-            run = fit(client, data, params)
-            print(
-                f"{name}: {run.rounds} rounds, {run.moved['offers'] / 1e6:.1f} MB of offers moved"
-            )
-            verdicts.append(judge(run, fit_alone(data, params, None)[0]))
+            verdicts.append(judge(fit(client, data, params), fit_alone(data, params, None)[0]))
     return all(verdicts)
 
 
 def main() -> int:
-    parts = {part.__name__: part for part in (scaling, memory, rounds)}
+    parts = {part.__name__: part for part in (exact, sampled, memory, shapes, rounds)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--rows", type=int)
-    parser.add_argument("--workers", type=int, nargs="+", help="the cluster sizes to try")
+    parser.add_argument("--workers", type=int)
+    parser.add_argument("--memory", type=float, help="bytes for each worker")
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--m", type=lambda m: m if m == "cover" else int(m))
     args = parser.parse_args()
     warnings.filterwarnings("ignore", "The sample of")

@@ -56,6 +56,15 @@ class CompiledIndex:
     def k_center(self, m: int, bound: float, start: int = 0) -> Picks:
         return kcenter.k_center(self._whole, m, float(bound), start, self._pool)
 
+    def follow(
+        self, race: kcenter.Race | None, picks: np.ndarray, gap: float, floor: float
+    ) -> kcenter.Race:
+        """Beyond the protocol: `race` (None to start one) after more `picks`, made elsewhere."""
+        race = race or kcenter.Race(self._whole, floor, self._pool)
+        if len(picks):
+            race.lower(self._build(picks, None), gap)
+        return race
+
     def cores(
         self, rows: np.ndarray | None, bound: float, need: int, weights: np.ndarray | None
     ) -> Cores:

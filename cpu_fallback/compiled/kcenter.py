@@ -90,16 +90,39 @@ class _Round(Struct):
     chunk: int
 
 
+class Race:
+    """The reach of each row of a tree, as picks come in. One at or below `floor` may be stale."""
+
+    def __init__(self, tree: Tree, floor: float, pool: Pool) -> None:
+        self.tree, self._floor, self._pool = tree, floor, pool
+        self.ranking = _unreached(tree, pool)
+        fitting = max(1, _CACHED_BYTES // (tree.leaves.nbytes // tree.n_leaves))
+        self._height = min(fitting, max(1, tree.n_leaves // (4 * pool.threads))).bit_length() - 1
+        self._density = 1.0
+
+    def lower(self, picks: Tree, gap: float) -> None:
+        """Measure against `picks`, which need not be rows of the tree and lie about `gap` apart."""
+        tree, height = self.tree, self._height
+        arguments = (picks.tuned(gap), picks.n_leaves, tree, self.ranking, self._floor, height)
+        self._pool.launch(_update, -(-tree.n_leaves >> height), *arguments)
+
+    def leaders(self, size: int) -> tuple[np.ndarray, np.ndarray, Rank]:
+        """The ascending positions and the reach of up to `size` of the best rows above the floor.
+
+        Then a rank above every other row's, and not above the best.
+        """
+        positions, reach, edge, self._density = _candidates(
+            self.tree, self.ranking, self._floor, size, self._density, self._pool
+        )
+        return positions, reach, edge
+
+
 def k_center(tree: Tree, m: int, bound: float, start: int, pool: Pool) -> Picks:
     """The picks, as the backend protocol specifies them, of a tree over every row."""
-    n, floor = len(tree.points), max(bound, 0.0)
-    ranking = _unreached(tree, pool)
-    fitting = max(1, _CACHED_BYTES // (tree.leaves.nbytes // tree.n_leaves))
-    height = min(fitting, max(1, tree.n_leaves // (4 * pool.threads))).bit_length() - 1
-
+    n, race = len(tree.points), Race(tree, max(bound, 0.0), pool)
     positions = np.array([np.argmax(tree.rows == start)])
     candidates, outcome, edge = gather(tree, positions, pool), np.full(1, np.inf), (np.inf, start)
-    rows, gaps, taken, density = [], [], 0, 1.0
+    rows, gaps, taken = [], [], 0
     while True:
         fresh = np.flatnonzero(outcome > 0)
         rows.append(candidates.rows[fresh])
@@ -113,13 +136,11 @@ def k_center(tree: Tree, m: int, bound: float, start: int, pool: Pool) -> Picks:
             if sure.sum() >= m:
                 break
         pool.tick(taken, m)
-        pool.put(ranking.reach, positions[fresh], -1.0)
-        picks = gather(candidates, fresh, pool).tuned(float(gaps[-1].min()))
-        arguments = (picks, picks.n_leaves, tree, ranking, floor, height)
-        pool.launch(_update, -(-tree.n_leaves >> height), *arguments)
+        pool.put(race.ranking.reach, positions[fresh], -1.0)
+        race.lower(gather(candidates, fresh, pool), float(gaps[-1].min()))
 
         size = max(_FEWEST, min(int(taken * _GROWTH), 2 * (m - taken), n // 8))
-        positions, reach, edge, density = _candidates(tree, ranking, floor, size, density, pool)
+        positions, reach, edge = race.leaders(size)
         if len(positions) == 0:
             break
         candidates = gather(tree, positions, pool)
@@ -127,7 +148,7 @@ def k_center(tree: Tree, m: int, bound: float, start: int, pool: Pool) -> Picks:
 
     ordered = _by_rank(np.concatenate(rows).astype(np.int64), np.concatenate(gaps), m)
     if taken < m and bound < 0:  # only copies of picks are left, and they go in row order
-        copies = np.sort(tree.rows[ranking.reach == 0])[: m - taken]
+        copies = np.sort(tree.rows[race.ranking.reach == 0])[: m - taken]
         return Picks(np.append(ordered.rows, copies), np.pad(ordered.reach, (0, m - taken)))
     return ordered
 
@@ -158,7 +179,7 @@ def _candidates(
 ) -> tuple[np.ndarray, np.ndarray, Rank, float]:
     """About `size` of the best rows above `floor`, if a leaf that has any has `density` of them.
 
-    Returns their ascending positions, their reach, a rank above every other row's, and the density.
+    Returns what `Race.leaders` does, and the density that was found.
     """
 
     def best(count: int, reach: np.ndarray, positions: Any) -> tuple[np.ndarray, Rank]:

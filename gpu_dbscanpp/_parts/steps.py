@@ -147,69 +147,55 @@ def settle(
 
     A halo row that passes on the neighbours that it has here is a core for certain, and is linked.
     """
-    size, bound, whole = len(part.numbers), rules.bound, joined([part, *halo.values()])
+    size, whole = len(part.numbers), joined([part, *halo.values()])
     places = slice(size) if len(rim.numbers) == size else np.searchsorted(part.numbers, rim.numbers)
-    exposed = np.arange(len(whole.numbers)) >= size
-    exposed[places] = _flags(rim.points, windows)
+    exposed = np.zeros(len(whole.numbers), bool)
+    exposed[size:], exposed[places] = True, _flags(rim.points, windows)
 
-    def work(index: Index) -> tuple[np.ndarray, ...]:
+    def work(index: Index) -> Settled:
         if totals is None:
-            cores = index.cores(
-                np.arange(size) if rules.signed else None, bound, rules.need, whole.values
-            )
+            asked = np.arange(size) if rules.signed else None
+            cores = index.cores(asked, rules.bound, rules.need, whole.values)
         else:
             cores = Cores(np.flatnonzero(totals >= rules.need))
-        rows, labels = index.to_host(cores.rows), np.zeros(index.n, np.int32)
-        if len(rows) == 0 or rows[0] >= size:
-            return labels, labels > 0, exposed, labels > 0, rows[:0], np.array(index.name)
-        clusters = index.link(cores, bound)
-        numbers = index.to_host(clusters.numbers)
-        # Own rows come first, and so do their clusters. The others are left to their owners.
-        tops = np.maximum.accumulate(numbers[: np.searchsorted(rows, size)])
-        firsts = rows[np.searchsorted(tops, np.arange(tops[-1] + 1))]
-        labels[rows] = numbers
-        core = np.zeros(index.n, bool)
-        core[rows] = numbers < len(firsts)
-        labels += 1
-        labels *= core
-        asking = exposed & ~core
-        inner = np.flatnonzero(~exposed & ~core)
-        labels[inner], torn = _assign(index, rules, clusters, inner, bool(windows))
-        asking[torn] = True
-        return (
-            labels,
-            core,
-            asking,
-            core & _reached(index, asking, bound),
-            firsts,
-            np.array(index.name),
-        )
+        clusters, labels, firsts = _link_own(index, cores, rules.bound, size)
+        core, leaders = labels > 0, np.append(-1, part.numbers[firsts])
+        ends = np.cumsum([size, *(len(piece.numbers) for piece in halo.values())])
+        views = {
+            other: (piece.numbers, leaders[labels[ends[at] : ends[at + 1]]])
+            for at, (other, piece) in enumerate(halo.items())
+        }
+        told, asking, near = rim._replace(values=leaders[labels[places]]), exposed & ~core, core
+        if clusters:
+            inner = np.flatnonzero(~exposed & ~core)
+            labels[inner], torn = _assign(index, rules, clusters, inner, bool(windows))
+            asking[torn] = True
+            near = core & (_reached(index, asking, rules.bound) | exposed & (totals is not None))
+        bare, near = Piece(whole.numbers, whole.points), np.flatnonzero(near)
+        pending = bare.take(np.flatnonzero(asking[:size]))
+        known = bare.take(near)._replace(values=leaders[labels[near]])
+        own = part.numbers, core[:size], labels[:size]
+        return Settled(*own, leaders, told, views, pending, known, index.name)
 
-    labels, core, asking, near, firsts, backend = rules.run(whole.points, work)
-    if totals is not None:
-        near |= exposed & core
-    leaders = np.append(-1, part.numbers[firsts])
+    return rules.run(whole.points, work)
 
-    def led(rows: Any) -> np.ndarray:
-        return leaders.take(labels[rows] * core[rows])
 
-    ends = np.cumsum([size, *(len(piece.numbers) for piece in halo.values())])
-    views = {
-        other: (piece.numbers, led(slice(*ends[at : at + 2])))
-        for at, (other, piece) in enumerate(halo.items())
-    }
-    bare, near = Piece(whole.numbers, whole.points), np.flatnonzero(near)
-    return Settled(
-        part.numbers,
-        core[:size],
-        labels[:size],
-        leaders,
-        rim._replace(values=led(places)),
-        views,
-        bare.take(np.flatnonzero(asking[:size])),
-        bare.take(near)._replace(values=led(near)),
-        str(backend),
-    )
+def _link_own(
+    index: Index, cores: Cores, bound: float, size: int
+) -> tuple[Clusters | None, np.ndarray, np.ndarray]:
+    """The clusters, if the first `size` rows have any; by row, 1 + its cluster; each one's first.
+
+    A row that is no core has 0. So has one whose cluster has none of those rows: it is its owner's.
+    """
+    rows, labels = index.to_host(cores.rows), np.zeros(index.n, np.int32)
+    if (own := np.searchsorted(rows, size)) == 0:
+        return None, labels, rows[:0]
+    clusters = index.link(cores, bound)
+    numbers = index.to_host(clusters.numbers).astype(np.int32)
+    tops = np.maximum.accumulate(numbers[:own])
+    numbers[own:][numbers[own:] > tops[-1]] = -1
+    labels[rows] = np.add(numbers, 1, out=numbers)
+    return clusters, labels, rows[np.searchsorted(tops, np.arange(tops[-1] + 1, dtype=np.int32))]
 
 
 def _assign(

@@ -4,12 +4,14 @@ import numpy as np
 from distributed import Future
 
 from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Picks, Tick
+from gpu_dbscanpp._inputs.metrics import Tabled
 from gpu_dbscanpp._parts.steps import NO_CAP, components
 from gpu_dbscanpp.distributed import _kcenter, _stages
 from gpu_dbscanpp.distributed._chunks import Chunks, Weights, collect, gathered
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from gpu_dbscanpp.distributed._job import Job, first_backend
-from gpu_dbscanpp.distributed._room import Room
+from gpu_dbscanpp.distributed._memo import Memo
+from gpu_dbscanpp.distributed._room import Room, has_room_for_trees
 from gpu_dbscanpp.distributed._stages import Rows
 
 
@@ -27,6 +29,9 @@ class ChunkedIndex:
         self._room, self._tick = room, tick
         self.n, self.quick = chunks.n, False
         self.name = "numpy"
+        compiled = job.engine.backend in ("auto", "cpu") and not isinstance(job.metric, Tabled)
+        keeps = compiled and has_room_for_trees(dispatcher, chunks.no_points, chunks.n)
+        self._memos = dispatcher.map(Memo, [(chunk.points, keeps) for chunk in chunks.held])
         self._fetched: list[Rows] = []
         """Points that the client has, ascending. Later stages ask for parts of them."""
 
@@ -36,7 +41,15 @@ class ChunkedIndex:
         assert start == 0, "the rounds replay their picks from the lowest row"
         first = self._fetch(np.array([start]))
         picks = _kcenter.k_center(
-            self._dispatcher, self._job, self._chunks, first, most, floor, room, self._tick
+            self._dispatcher,
+            self._job,
+            self._chunks,
+            self._memos,
+            first,
+            most,
+            floor,
+            room,
+            self._tick,
         )
         if len(picks.numbers) > room:
             raise self._room.error("The cover of X", "Set such an m, raise eps")
@@ -58,11 +71,10 @@ class ChunkedIndex:
         held = self._chunks.held
         # A negative weight in one chunk can take back any surplus in another.
         cap = NO_CAP if weights and weights.signed else need
+        parts = weights.parts if weights else [None] * len(held)
         calls = [
-            (self._job, chunk.points, chunk.start, part, queries, bound, cap)
-            for chunk, part in zip(
-                held, weights.parts if weights else [None] * len(held), strict=True
-            )
+            (self._job, memo, chunk.points, chunk.start, part, queries, bound, cap)
+            for chunk, memo, part in zip(held, self._memos, parts, strict=True)
         ]
         totals, names = self._dispatcher.fold(_stages.count_neighbours, calls, _stages.add_counts)
         self.name = first_backend({self.name, *names})

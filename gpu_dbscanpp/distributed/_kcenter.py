@@ -5,15 +5,16 @@ chunk offers its best rows and names its rival, the best row that it keeps back.
 the greedy rule among the offers for as long as its pick outranks every rival. A rival can only
 fall, so the picks are those of the one-at-a-time rule.
 
-A chunk keeps a ceiling on each row's reach: its value when it was last measured. Only rows whose
-ceiling is high enough to matter are measured again, so a row is measured about ln(m) times in
-all, and not once a round.
+Where there is room, a worker keeps a compiled tree of the chunk with each row's reach, and a round
+touches only the leaves that its picks can change. Otherwise it keeps just a ceiling on each reach:
+its value when it was last measured. Only rows whose ceiling is high enough to matter are measured
+again, so a row is measured about ln(m) times in all, and not once a round.
 """
 
 import math
 from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from gpu_dbscanpp._inputs.metrics import Tabled
 from gpu_dbscanpp.distributed._chunks import Chunks
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from gpu_dbscanpp.distributed._job import Job, aligned
+from gpu_dbscanpp.distributed._memo import Memo
 from gpu_dbscanpp.distributed._stages import Rows
 
 _FEWEST_CANDIDATES = 4096
@@ -38,6 +40,13 @@ Rank = tuple[float, int]
 """(reach, -row): the greater is picked first."""
 
 
+class Asked(NamedTuple):
+    quota: int
+    floor: float
+    gap: float
+    """About the reach of the latest picks."""
+
+
 class Offer(NamedTuple):
     rows: np.ndarray
     points: np.ndarray
@@ -49,6 +58,7 @@ def k_center(
     dispatcher: Dispatcher,
     job: Job,
     chunks: Chunks,
+    memos: list[Any],
     first: Rows,
     m: int,
     floor: float,
@@ -60,25 +70,24 @@ def k_center(
     `room` is how many points one worker may be sent.
     """
     n, held = chunks.n, chunks.held
-    picks, done, more = [first], 1, True
+    picks, done = [first], 1
     candidates = max(_FEWEST_CANDIDATES, n // 1024)
     numbers = points = None
-    ceilings: list = [None] * len(held)
-    while more and done < m:
+    gap = math.inf
+    while gap > floor and done < m:
         # The picks go by way of the client, so that to redo a lost chunk needs no other chunk.
         numbers = dispatcher.share(picks[-1].numbers, numbers)
         points = dispatcher.share(picks[-1].points, points)
         candidates = min(candidates, max(_FEWEST_CANDIDATES, n // 16, done), room // 2 + 1)
         calls = []
-        for chunk, ceiling in zip(held, ceilings, strict=True):
+        for chunk, memo in zip(held, memos, strict=True):
             quota = math.ceil(candidates * max(chunk.size / n, 1 / len(held)))
-            calls.append((job, chunk.points, chunk.start, ceiling, numbers, points, quota, floor))
-        ranked = dispatcher.map(rank_rows, calls)
-        ceilings = dispatcher.map(_ceilings_of, zip(ranked), priority=1)
-        offers = dispatcher.map(_offer_of, zip(ranked), priority=1)
+            asked = Asked(quota, floor, gap)
+            calls.append((job, memo, chunk.points, chunk.start, Rows(numbers, points), asked))
+        offers = dispatcher.map(rank_rows, calls)
         choice = dispatcher.submit(pick_rows, job.alone(), numbers, points, offers, m, floor)
-        del calls, ranked, offers
-        fresh, more = dispatcher.gather(choice)
+        del calls, offers
+        fresh, gap = dispatcher.gather(choice)
         if len(fresh.numbers) < _GROWTH * done:
             candidates *= 2
         picks.append(fresh)
@@ -88,17 +97,41 @@ def k_center(
 
 
 def rank_rows(
+    job: Job, memo: Memo, points: np.ndarray, start: int, picks: Rows, asked: Asked
+) -> Offer:
+    """Up to a quota of a chunk's best rows, among those above the floor."""
+    points, done = aligned(points), len(picks.numbers)
+
+    def by_tree(index: Any) -> Offer | None:
+        if index.name != "cpu":
+            return None
+        seen, race = memo.take("race", done)
+        race = index.follow(race, picks.points[seen:], asked.gap, asked.floor)
+        positions, reach, (edge, last) = race.leaders(asked.quota)
+        memo.put("race", done, race)
+        rows = race.tree.rows[positions].astype(np.int64)
+        return Offer(
+            start + rows, points[rows], reach, (edge, 1 if last < 0 else -(start + last + 1))
+        )
+
+    if memo.keeps_index and (offer := memo.run(job, points, by_tree)):
+        return offer
+    reach, offer = _by_ceilings(job, points, start, memo.take("ceilings", done)[1], *picks, asked)
+    memo.put("ceilings", done, reach)
+    return offer
+
+
+def _by_ceilings(
     job: Job,
     points: np.ndarray,
     start: int,
     ceilings: np.ndarray | None,
     pick_numbers: np.ndarray,
     pick_points: np.ndarray,
-    quota: int,
-    floor: float,
+    asked: Asked,
 ) -> tuple[np.ndarray, Offer]:
-    """A chunk's new ceilings, and its `quota` best rows among those above `floor`."""
-    points = aligned(points)
+    """A chunk's new ceilings, and its offer."""
+    quota, floor, _ = asked
 
     def work(picks: Index) -> tuple[np.ndarray, np.ndarray]:
         def measure(queries: np.ndarray) -> np.ndarray:
@@ -163,8 +196,8 @@ def pick_rows(
     offers: list[Offer],
     m: int,
     floor: float,
-) -> tuple[Rows, bool]:
-    """The next picks, and whether a row above `floor` may be left.
+) -> tuple[Rows, float]:
+    """The next picks, and the best rival's reach: `floor` if no row above that is left.
 
     K-center on any rows that include the picks so far makes those picks again, in the same order.
     So a backend's own K-center, on them and the offers, goes on to the next ones.
@@ -198,12 +231,4 @@ def pick_rows(
             "The metric gave two different distances for one pair of rows, so K-center cannot go "
             "on. Use a metric that is symmetric and repeatable, or init='uniform'."
         )
-    return Rows(field.numbers[order[done:]], field.points[order[done:]]), more
-
-
-def _ceilings_of(ranked: tuple[np.ndarray, Offer]) -> np.ndarray:
-    return ranked[0]
-
-
-def _offer_of(ranked: tuple[np.ndarray, Offer]) -> Offer:
-    return ranked[1]
+    return Rows(field.numbers[order[done:]], field.points[order[done:]]), edge

@@ -10,9 +10,10 @@ from distributed.system import MEMORY_LIMIT
 from gpu_dbscanpp.cuda import _index as cuda_index
 from gpu_dbscanpp.cuda import _memory, _runtime
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
+from gpu_dbscanpp.distributed._memo import TREE_BYTES
 
 _SHARE = 1 / 4
-"""Of a worker's limit, for the sample or for meetings. Dask fills 60% with chunks, and kills the worker at 95%."""
+"""Of a worker's limit. Dask fills 60% with results, and kills the worker at 95%."""
 _BOOKKEEPING = 48
 """Bytes beside each copy of a point: its row number, its reach or cluster, its share of a tree."""
 _MEETING_BYTES = 56
@@ -83,7 +84,7 @@ def for_meeting(dispatcher: Dispatcher, no_points: np.ndarray, backend: str) -> 
 
 def has_room_for_trees(dispatcher: Dispatcher, no_points: np.ndarray, n: int) -> bool:
     """Whether `n` rows and their trees take under half of the workers' memory."""
-    row_bytes = 2 * no_points.shape[1] * no_points.itemsize + _BOOKKEEPING
+    row_bytes = 2 * no_points.shape[1] * no_points.itemsize + TREE_BYTES
     return 2 * n * row_bytes <= sum(share.memory for share in shares(dispatcher))
 
 

@@ -1,7 +1,7 @@
 """What a worker does in the stages after the sample.
 
-Each function is a pure task: it reads only its arguments and changes none, so Dask may run it
-again anywhere. A chunk is given as its `points` and the number of its first row, `start`.
+Each function is a pure task: it reads only its arguments and changes none but a `Memo`, so Dask may
+run it again anywhere. A chunk is its `points` and the number of its first row, `start`.
 """
 
 import math
@@ -15,6 +15,7 @@ from gpu_dbscanpp._inputs.metrics import Tabled
 from gpu_dbscanpp._parts.steps import lowest_clusters, nearest
 from gpu_dbscanpp.distributed._chunks import span
 from gpu_dbscanpp.distributed._job import Job, aligned
+from gpu_dbscanpp.distributed._memo import Memo
 
 _SELF_TILE = 16
 
@@ -32,6 +33,7 @@ class Rows(NamedTuple):
 
 def count_neighbours(
     job: Job,
+    memo: Memo,
     points: np.ndarray,
     start: int,
     weights: np.ndarray | None,
@@ -46,7 +48,7 @@ def count_neighbours(
             index.name
         }
 
-    totals, names = job.run(points, work)
+    totals, names = memo.run(job, points, work)
     if isinstance(job.metric, Tabled):
         # A row is its own neighbour even where the metric's formula says otherwise.
         own = np.arange(len(queries.numbers))[span(queries.numbers, start, len(points))]

@@ -45,3 +45,15 @@ def client(cluster):
 def small_rounds(monkeypatch):
     """So few K-center candidates that a small input takes several rounds."""
     monkeypatch.setattr("gpu_dbscanpp.distributed._kcenter._FEWEST_CANDIDATES", 48)
+
+
+@pytest.fixture
+def room(monkeypatch):
+    """Sets how many rows a meeting of parts may hold, and which of Dask's shuffles runs."""
+    from gpu_dbscanpp.distributed import _room, _shuffle
+
+    def limit(rows, p2p=False):
+        monkeypatch.setattr(_room, "for_meeting", lambda *_: _room.Room(rows, 10**9))
+        monkeypatch.setattr(_shuffle, "_FEW", 0 if p2p else 32)
+
+    return limit

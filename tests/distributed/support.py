@@ -27,8 +27,10 @@ def unknown(array):
 
 
 def assert_matches_one_machine(model, X, sample_weight=None):
-    params = model.get_params() | {"backend": "numpy", "edges": "auto", "verbose": False}
-    expected = gpu_dbscanpp.DBSCANPP(**params).fit(X, sample_weight=sample_weight)
+    expected = getattr(gpu_dbscanpp, type(model).__name__)(**model.get_params())
+    plain = {"backend": "numpy", "edges": "auto", "verbose": False}
+    vars(expected).update({name: plain[name] for name in plain.keys() & vars(expected)})
+    expected.fit(X, sample_weight=sample_weight)
     for name in ("sample_indices_", "core_sample_indices_", "components_", "labels_"):
         ours = np.asarray(getattr(model, name))
         assert_array_equal(ours, getattr(expected, name), name, strict=True)

@@ -140,9 +140,12 @@ def test_a_sample_that_outgrows_a_worker_is_told_the_m_that_fits(client, monkeyp
         DBSCANPP(0.01, m=m + 1).fit(X)
 
 
-def test_a_worker_without_a_limit_has_its_machine(client, monkeypatch):
+def test_workers_without_a_limit_share_their_machine(client, monkeypatch):
     unlimited = {name: w | {"memory_limit": 0} for name, w in Dispatcher().workers().items()}
     monkeypatch.setattr(Dispatcher, "workers", lambda self: unlimited)
+    for measure in (_room.for_sample, _room.for_meeting):
+        assert measure(Dispatcher(), np.empty((0, 2)), "cpu").memory == _room.MEMORY_LIMIT // 2
+    next(iter(unlimited.values()))["host"] = "elsewhere"
     assert _room.for_sample(Dispatcher(), np.empty((0, 2)), "auto").memory == _room.MEMORY_LIMIT
 
 

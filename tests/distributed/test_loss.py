@@ -5,9 +5,11 @@ from collections import Counter
 
 import psutil
 import pytest
+from distributed import wait
 from numpy.testing import assert_array_equal
 
-from gpu_dbscanpp.distributed import DBSCANPP, _kcenter, _stages
+from gpu_dbscanpp._parts import steps
+from gpu_dbscanpp.distributed import DBSCAN, DBSCANPP, _exact, _kcenter, _stages
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from tests.distributed.conftest import PATIENCE
 from tests.distributed.support import assert_matches_one_machine, blobs, cut
@@ -41,10 +43,48 @@ def test_killing_a_worker_in_a_fit_changes_nothing(client, monkeypatch, small_ro
 
     monkeypatch.setattr(Dispatcher, "map", submit_and_kill)
     X, weights = blobs(3000), blobs(3000, 1, seed=1)[:, 0] % 2
-    model = DBSCANPP(0.3, m=120, linkage="ball")
+    model = DBSCANPP(0.3, m=120, linkage="ball", backend="cpu")
     model.fit(cut(X, 700, 1500, 2400), sample_weight=weights)
     assert len(killed) == 1 and killed[0] not in client.run(os.getpid).values()
     assert_matches_one_machine(model, X, weights)
+
+
+@pytest.mark.parametrize(
+    ("phase", "p2p", "rows"),
+    [
+        (_exact._part, True, 1500),
+        (steps.settle, False, 1500),
+        (steps.in_doubt, True, 1000),
+        (steps.link, True, 1500),
+        (steps.claim, False, 1000),
+        (_exact._chunk, True, 1500),
+        (steps.renumber, True, 1500),
+    ],
+    ids=["shuffle", "cores", "cores in pairs", "link", "assign", "shuffle back", "number"],
+)
+def test_killing_a_worker_in_an_exact_fit_changes_nothing(
+    client, monkeypatch, room, phase, p2p, rows
+):
+    killed = []
+
+    def killing(submit):
+        def submit_and_kill(self, task, calls, *more, **options):
+            futures = submit(self, task, calls, *more, **options)
+            if phase in (task, *more) and futures and not killed:
+                wait(futures, PATIENCE, "FIRST_COMPLETED")
+                killed.append(kill_a_holder(client, futures))
+            return futures
+
+        return submit_and_kill
+
+    for name in ("map", "compute"):
+        monkeypatch.setattr(Dispatcher, name, killing(getattr(Dispatcher, name)))
+    room(rows, p2p)
+    X, weights = blobs(2000, 2 if rows > 1000 else 6), blobs(2000, 1, seed=1)[:, 0] % 2
+    model = DBSCAN(0.2 if rows > 1000 else 1.4, min_samples=8, backend="numpy")
+    model.fit(cut(X, 700, 1500), sample_weight=weights)
+    assert len(killed) == 1 and killed[0] not in client.run(os.getpid).values()
+    assert assert_matches_one_machine(model, X, weights).n_clusters_ > 3
 
 
 def test_labels_outlive_the_worker_that_held_them(client):

@@ -1,5 +1,6 @@
 """The pieces that a fit on a cluster is too slow, or too lucky, to try in every way."""
 
+import pickle
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,6 +13,7 @@ from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp.distributed import _chunks, _dispatch, _job, _kcenter, _room
 from gpu_dbscanpp.distributed._index import ChunkedIndex
 from gpu_dbscanpp.distributed._job import Job
+from gpu_dbscanpp.distributed._memo import Memo
 from gpu_dbscanpp.distributed._stages import Rows
 from tests import oracle, problems
 from tests.distributed.support import blobs, cut
@@ -44,19 +46,33 @@ class AtOnce(_dispatch.Dispatcher):
         return futures
 
 
-def chunked_k_center(X, edges, m, floor, room=10**9):
+def chunked_k_center(X, edges, m, floor, room=10**9, backend="numpy", kind=Memo):
     starts, blocks = [0, *edges], np.split(X, edges)
     held = [_chunks.Chunk(at, len(b), b, b) for at, b in zip(starts, blocks, strict=True) if len(b)]
     chunks = _chunks.Chunks(held, tuple(map(len, blocks)), X[:0], X[:0])
-    job, tasks = Job(Engine("numpy"), Metric(), len(X), 1), AtOnce()
+    job, tasks = Job(Engine(backend), Metric(), len(X), 1), AtOnce()
+    memos = [kind(chunk.points, True) for chunk in held]
     first = Rows(np.array([0]), X[:1])
-    picks = _kcenter.k_center(tasks, job, chunks, first, m, floor, room, silent)
+    picks = _kcenter.k_center(tasks, job, chunks, memos, first, m, floor, room, silent)
     assert_array_equal(picks.points, X[picks.numbers])
     return picks.numbers, tasks.rounds
 
 
+class Forgetful(Memo):
+    """Is spilled, and so loses its index, after every third round."""
+
+    turns = 0
+
+    def put(self, *arguments):
+        super().put(*arguments)
+        self.turns += 1
+        if self.turns % 3 == 0:
+            vars(self).update(vars(pickle.loads(pickle.dumps(self))))
+
+
+@pytest.mark.parametrize("backend", ["numpy", "cpu"])
 @pytest.mark.parametrize("seed", range(72))
-def test_rounds_make_the_greedy_picks(seed, monkeypatch):
+def test_rounds_make_the_greedy_picks(seed, backend, monkeypatch):
     be_a_worker(monkeypatch, 1)
     monkeypatch.setattr(_kcenter, "_FEWEST_CANDIDATES", (1, 7, 40)[seed % 3])
     monkeypatch.setattr(_kcenter, "_LEVELS", (4096, 9)[seed % 2])
@@ -66,12 +82,28 @@ def test_rounds_make_the_greedy_picks(seed, monkeypatch):
     edges = np.sort(rng.integers(len(X) + 1, size=rng.integers(5))).tolist()
     radius = params["eps"] / 2 if seed % 7 < 3 else 0
     m = min(len(X), 90)
-    picks, _ = chunked_k_center(X, edges, m, Metric().bound(radius), (10**9, 30)[seed % 11 == 0])
+    room, kind = (10**9, 30)[seed % 11 == 0], (Memo, Forgetful)[seed % 5 == 1]
+    picks, _ = chunked_k_center(X, edges, m, Metric().bound(radius), room, backend, kind)
     assert_array_equal(picks, oracle.k_center(X, m, radius))
 
 
+def test_a_chunk_is_indexed_once_and_a_task_that_is_run_again_makes_the_same_offer(monkeypatch):
+    be_a_worker(monkeypatch, 1)
+    X, run, opened = blobs(2000), Job.run, []
+    monkeypatch.setattr(Job, "run", lambda *call: opened.append(len(call[1])) or run(*call))
+    job, memo = Job(Engine("cpu"), Metric(), len(X), 1), Memo(X, True)
+    for done in (1, 5, 40, 5):
+        picks, asked = Rows(np.arange(done), X[:done]), _kcenter.Asked(20, 0.0, np.inf)
+        offer = _kcenter.rank_rows(job, memo, X, 0, picks, asked)
+        reach = oracle.squared(X, X[:done]).min(axis=1)
+        assert_array_equal(offer.reach, reach[offer.rows])
+        assert reach.argmax() in offer.rows
+    assert opened == [2000]
+
+
+@pytest.mark.parametrize("backend", ["numpy", "cpu"])
 @pytest.mark.parametrize("kind", ["sorted", "lattice", "repeats"])
-def test_rounds_are_few(kind, monkeypatch):
+def test_rounds_are_few(kind, backend, monkeypatch):
     """Of "repeats", a fixed number of candidates would be copies of a point or two."""
     be_a_worker(monkeypatch, 1)
     monkeypatch.setattr(_kcenter, "_FEWEST_CANDIDATES", 32)
@@ -80,7 +112,7 @@ def test_rounds_are_few(kind, monkeypatch):
         "lattice": np.indices((125, 128)).reshape(2, -1).T.astype(float),
         "repeats": np.tile(blobs(500), (32, 1)),
     }[kind]
-    picks, rounds = chunked_k_center(X, [4000, 11_000], 500, 0.0)
+    picks, rounds = chunked_k_center(X, [4000, 11_000], 500, 0.0, backend=backend)
     assert len(picks) == 500 and rounds <= 60
 
 
