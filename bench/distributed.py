@@ -113,9 +113,9 @@ class Run(NamedTuple):
 
     def costs(self) -> str:
         return (
-            f"{self.seconds:.1f} s, {self.tasks['settle']} parts, {self.tasks['pick_rows']} rounds, "
-            f"{self.tasks.total():,} tasks, {self.moved / 1e6:,.0f} MB moved, {self.spilled / 1e6:,.0f} MB "
-            f"spilled, {self.peak / 1e6:,.0f} MB peak"
+            f"{self.seconds:.1f} s, {self.tasks['settle']} parts, {self.tasks['pick_rows']} rounds"
+            f", {self.tasks.total():,} tasks; MB: {self.moved / 1e6:,.0f} moved, "
+            f"{self.spilled / 1e6:,.0f} spilled, {self.peak / 1e6:,.0f} peak"
         )
 
 
@@ -168,7 +168,7 @@ def _finished(dask_scheduler: Any) -> Counter[str]:
 
 
 def fit(client: Client, data: Data, params: dict[str, Any], ready: bool = True) -> Run:
-    """Exact, unless `params` has an m. If `ready`, the workers hold the rows before the clock starts."""
+    """Exact, unless `params` has an m. If `ready`, the rows are made before the clock starts."""
     client.run(warm_up, data.make(0, 5000))
     X = data.lazy()
     if ready:

@@ -31,7 +31,7 @@ _ROUTED = 1 << 18
 class InTurn:
     """Runs each task as it is submitted."""
 
-    def map(self, task: Callable[..., Any], calls: Iterable[tuple]) -> list[Any]:
+    def map(self, task: Callable[..., Any], calls: Iterable[tuple], priority: int = 0) -> list[Any]:
         return [task(*call) for call in calls]
 
     def gather(self, results: Any) -> Any:

@@ -25,11 +25,14 @@ from gpu_dbscanpp._parts.steps import Census, Rules
 
 Handle: TypeAlias = Any
 """The result of a task, wherever it is. As an argument, alone or in a list, it stands for that."""
+_LONG = (steps.tally, steps.settle, steps.link, steps.claim)
 
 
 class Tasks(Protocol):
-    def map(self, task: Callable[..., Any], calls: Iterable[tuple]) -> list[Handle]:
-        """`task(*call)` for each call."""
+    def map(
+        self, task: Callable[..., Any], calls: Iterable[tuple], priority: int = 0
+    ) -> list[Handle]:
+        """`task(*call)` for each call. Of tasks that are ready, the higher `priority` goes first."""
 
     def gather(self, handles: Any) -> Any:
         """The results themselves."""
@@ -194,7 +197,9 @@ class Meetings:
         return {p: {q: made[p, q] for q in group} for p, group in groups.items()}
 
     def _each(self, task: Callable[..., Any], calls: dict[Any, Any]) -> dict[Any, Handle]:
-        return dict(zip(calls, self._tasks.map(task, calls.values()), strict=True))
+        # A short task follows the one that it reads at once, while that result is still in memory.
+        results = self._tasks.map(task, calls.values(), int(task not in _LONG))
+        return dict(zip(calls, results, strict=True))
 
     def _outlooks(self, part: int, others: Iterable[int] | None = None) -> list[Window]:
         windows = self._windows[part]

@@ -6,13 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import dask
 import dask.array as da
 import numpy as np
 from distributed import Future
 from scipy import sparse
 
-from gpu_dbscanpp._algorithm.protocol import Tick
+from gpu_dbscanpp._algorithm.protocol import Tick, silent
 from gpu_dbscanpp._algorithm.weights import Density, Scale, as_weights, density
 from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._inputs.metrics import Metric
@@ -83,8 +82,8 @@ def is_collection(X: Any) -> bool:
 
 
 def gathered(column: da.Array) -> np.ndarray:
-    """`column` on the client. Its own `compute` would first join the chunks on one worker."""
-    return np.concatenate(dask.compute(*column.to_delayed()))
+    """`column` on the client, chunk by chunk: all at once, each worker would load all that it has."""
+    return np.concatenate([block.compute() for block in column.to_delayed().flat])
 
 
 def load(dispatcher: Dispatcher, X: Any, metric: Metric, tick: Tick, query: bool = False) -> Chunks:
@@ -101,8 +100,7 @@ def load(dispatcher: Dispatcher, X: Any, metric: Metric, tick: Tick, query: bool
         )
     names = _names(X)
     blocks = dispatcher.compute(_check_rows, _blocks(X), metric, names)
-    dispatcher.finish(blocks, tick)
-    outlines = _outlines(dispatcher, blocks)
+    outlines = _outlines(dispatcher, blocks, tick)
     sizes = tuple(outline.size for outline in outlines)
     empties = [outline.empty for outline in outlines if outline.size]
     if not empties:
@@ -210,9 +208,11 @@ def _blocks(collection: Any) -> list[Any]:
     return blocks
 
 
-def _outlines(dispatcher: Dispatcher, blocks: list[Future]) -> list[_Outline]:
+def _outlines(dispatcher: Dispatcher, blocks: list[Future], tick: Tick = silent) -> list[_Outline]:
     """What the client must know of each block. Raises the first refusal, with its row in X."""
-    outlines = dispatcher.gather(dispatcher.map(_outline, zip(blocks)))
+    found = dispatcher.map(_outline, zip(blocks), priority=1)
+    dispatcher.finish(found, tick)
+    outlines = dispatcher.gather(found)
     start = 0
     for size, reason, _ in outlines:
         if reason is not None:

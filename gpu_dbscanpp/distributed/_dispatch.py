@@ -99,10 +99,7 @@ class Dispatcher:
         # A group of its own: Dask ignores where the data is for a large group with few inputs.
         name = f"{task.__name__.strip('_')}-{uuid.uuid4().hex}"
         keys = [(name, number) for number in range(len(columns[0]))]
-        # In the order of submission: else a short task can wait behind a long one, and hold up
-        # another worker that needs its result.
-        options = {"key": keys, "pure": False, "priority": priority, "fifo_timeout": "0 ms"}
-        return self._watch(self.client.map(task, *columns, **options))
+        return self._watch(self.client.map(task, *columns, key=keys, pure=False, priority=priority))
 
     def submit(self, task: Callable[..., Any], *arguments: Any) -> Future:
         return self.map(task, [arguments])[0]

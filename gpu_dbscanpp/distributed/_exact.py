@@ -97,15 +97,17 @@ def _results(
     There is one book, unless the clusters are so many that no task could hold them all.
     """
     starts = [chunk.start for chunk in chunks.held]
-    books = dispatcher.map(_book, zip(back, starts, strict=True))
-    cores = dispatcher.map(_cores, zip(back, starts, strict=True))
+    books = dispatcher.map(_book, zip(back, starts, strict=True), priority=1)
+    cores = dispatcher.map(_cores, zip(back, starts, strict=True), priority=1)
     pairs = zip(chunks.held, cores, strict=True)
-    components = dispatcher.map(_components, [(c.rows, rows, c.start, dtype) for c, rows in pairs])
-    sizes = dispatcher.gather(dispatcher.map(len, zip(books + cores)))
+    components = dispatcher.map(
+        _components, [(c.rows, rows, c.start, dtype) for c, rows in pairs], priority=1
+    )
+    numbers = dispatcher.map(steps.field, [(part, "leaders") for part in back], priority=1)
+    sizes = dispatcher.gather(dispatcher.map(len, zip(books + cores), priority=2))
 
     before = np.cumsum([0, *sizes[: len(starts)]])
     firsts = np.unique(before[:-1] // room.rows, return_index=True)[1].tolist()
-    numbers = dispatcher.map(steps.field, [(part, "leaders") for part in back])
     for first, last in pairwise([*firsts, len(starts)]):
         book = dispatcher.submit(np.concatenate, books[first:last])
         numbers = dispatcher.map(steps.renumber, [(part, book, before[first]) for part in numbers])

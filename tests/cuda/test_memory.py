@@ -45,12 +45,23 @@ def test_batches_shrink_to_what_there_is(gpu, width, eps, limit):
     assert gpu.used == 0
 
 
-def test_data_that_cannot_fit_is_refused_with_both_figures(gpu):
-    gpu.capacity = 1_500_000
+@pytest.mark.parametrize(
+    ("params", "free"),
+    [
+        ({"m": 100}, 1.5),
+        ({"linkage": "ball"}, 1.5),
+        ({"link_eps": 1}, 1.5),
+        ({"assign_all": True}, 1.5),
+        ({}, 0.02),
+    ],
+)
+def test_data_that_cannot_fit_or_go_in_parts_is_refused_with_both_figures(gpu, params, free):
+    gpu.capacity = int(free * 1e6)
+    left = r"1\.5 MB" if free > 1 else "20,000 bytes"
     with pytest.raises(
-        MemoryError, match=r"50,000 rows .* need about 5\.\d MB, and 1\.5 MB are free"
+        MemoryError, match=rf"50,000 rows .* need about 5\.\d MB, and {left} are free"
     ):
-        DBSCAN(backend="cuda").fit(blobs(50_000, 3))
+        DBSCANPP(**params, backend="cuda").fit(blobs(50_000, 3))
     assert gpu.used == 0
 
 

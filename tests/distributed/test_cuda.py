@@ -3,7 +3,7 @@
 import pytest
 from numpy.testing import assert_array_equal
 
-from gpu_dbscanpp.distributed import DBSCANPP
+from gpu_dbscanpp.distributed import DBSCAN, DBSCANPP
 from tests.cuda import harness
 from tests.distributed.support import assert_matches_one_machine, blobs, cut
 
@@ -32,7 +32,8 @@ def to_device(block):
     return get_worker().gpu.cupy.asarray(block)
 
 
-def test_device_chunks_on_cuda_workers_equal_one_machine(client, small_rounds):
+def test_device_chunks_on_cuda_workers_equal_one_machine(client, small_rounds, monkeypatch):
+    monkeypatch.setattr("gpu_dbscanpp.distributed._exact._SMALLEST_PART", 100)
     X, weights = blobs(900), blobs(900, 1, seed=1)[:, 0] % 3 - 0.25
     chunks = cut(X, 300, 300, 520)
     model = DBSCANPP(0.4, m=70, linkage="ball", backend="cuda")
@@ -40,10 +41,12 @@ def test_device_chunks_on_cuda_workers_equal_one_machine(client, small_rounds):
     try:
         model.fit(chunks.map_blocks(to_device, meta=X[:0]), sample_weight=weights)
         assert_array_equal(model.predict(chunks), model.labels_)
+        exact = DBSCAN(0.3, backend="cuda").fit(chunks, sample_weight=weights)
         assert sum(client.run(launches).values()) > 0
     finally:
         client.run(unplug)
-    assert model.backend_ == "cuda"
+    assert model.backend_ == exact.backend_ == "cuda"
+    assert assert_matches_one_machine(exact, X, weights).n_clusters_ > 1
     expected = assert_matches_one_machine(model, X, weights)
     assert expected.n_clusters_ > 1
     assert_array_equal(model.predict(chunks), expected.labels_)  # with the GPUs gone

@@ -1,0 +1,78 @@
+"""Host data that goes through the GPU in parts."""
+
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.base import clone
+
+from gpu_dbscanpp import DBSCAN, DBSCANPP
+from tests import oracle, problems
+
+
+def blobs(n, width, dtype=np.float32):
+    return problems.points(np.random.default_rng(0), "blobs", n, width, dtype)
+
+
+def in_a_quarter(gpu, model, X, **more):
+    """Fits whole, then in a quarter of that memory. Returns the ratio of their distances."""
+    whole = clone(model).set_params(backend="cuda").fit(X, **more)
+    distances, gpu.capacity, gpu.distances = gpu.distances, gpu.peak // 4, 0
+    X.flags.writeable = False
+    with warnings.catch_warnings(action="error"):
+        model.fit(X, **more)
+    assert model.backend_ == "cuda" and gpu.used == 0
+    for name in ("labels_", "core_sample_indices_", "components_", "sample_indices_"):
+        assert_array_equal(getattr(model, name), getattr(whole, name), name, strict=True)
+    assert model.n_clusters_ == whole.n_clusters_ > 1
+    return gpu.distances / distances
+
+
+@pytest.mark.parametrize("kind", ["blobs", "uniform"])
+def test_a_quarter_of_the_memory_costs_at_most_twice_the_distances(gpu, kind):
+    X = blobs(20_000, 3) if kind == "blobs" else np.random.default_rng(0).random((20_000, 3)) * 9
+    model = DBSCAN(0.35, min_samples=6, backend="cuda")
+    ratio = in_a_quarter(gpu, model, X)
+    print(f"\n{kind}: {ratio:.2f} times the distances")
+    assert ratio <= 2 and gpu.refusals == 0
+    assert_array_equal(model.labels_, clone(model).set_params(backend="numpy").fit_predict(X))
+
+
+@pytest.mark.parametrize(
+    ("model", "width"),
+    [
+        (DBSCANPP(0.25, backend="cuda"), 2),
+        (DBSCAN(0.0005, metric="cosine", backend="cuda"), 3),
+        (DBSCAN(3.2, backend="cuda"), 12),
+    ],
+    ids=["nearest core", "cosine", "wide"],
+)
+def test_signed_weights_and_other_kinds_of_fit(gpu, model, width):
+    X = blobs(1200, width)
+    X[[3, 900]] = 0
+    in_a_quarter(gpu, model, X, sample_weight=np.arange(1200) % 5 - 0.5)
+
+
+def test_groups(gpu):
+    in_a_quarter(gpu, DBSCAN(0.4, backend="cuda"), blobs(1500, 2), groups=np.arange(1500) % 3)
+
+
+def test_auto_stays_on_the_gpu(gpu):
+    DBSCAN().fit(gpu.cupy.zeros((1, 1)))  # the self-check, whose memory is not the fit's
+    gpu.peak = 0
+    in_a_quarter(gpu, DBSCAN(0.08), blobs(10_500, 2))
+
+
+def test_parts_shrink_when_free_memory_promised_too_much(gpu):
+    X, gpu.largest_allocation = blobs(2000, 2), 4000
+    labels = DBSCAN(0.2, backend="cuda").fit_predict(X)
+    assert_array_equal(labels, oracle.cluster(X, 0.2, 5, lowest=True).labels)
+    assert gpu.refusals > 1 and gpu.used == 0
+
+
+def test_auto_takes_the_cpu_if_no_part_fits(gpu):
+    DBSCAN().fit(gpu.cupy.zeros((1, 1)))
+    gpu.capacity = 3000
+    with pytest.warns(RuntimeWarning, match="Using the CPU instead"):
+        assert DBSCAN(0.08).fit(blobs(10_500, 2)).backend_ != "cuda"
