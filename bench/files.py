@@ -28,7 +28,8 @@ CSV_TARGET, SUGGEST_TARGET = 15.0, 2.0
 """Seconds for 5 million rows, and for 1 million."""
 LAZ_TARGET = 1.5
 """Times what laspy takes to read and write the points, plus the fit."""
-_MAIN = "import sys; {}from gpu_dbscanpp._cli import main; sys.exit(main())"
+_MAIN = "import sys; {}from gpu_dbscanpp._cli import console; sys.exit(console())"
+"""What the installed script runs."""
 _NO_PYARROW = "sys.modules['pyarrow'] = None; "
 
 

@@ -1,6 +1,6 @@
 """`python -m gpu_dbscanpp`."""
 
-from gpu_dbscanpp._cli import main
+from gpu_dbscanpp._cli import console
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(console())

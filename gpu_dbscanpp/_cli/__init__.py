@@ -1,5 +1,6 @@
 """The `gpu-dbscanpp` command. Each subcommand is a module that is imported only when it runs."""
 
+import gc
 import os
 import signal
 import sys
@@ -12,6 +13,19 @@ from typing import Any, NoReturn
 
 from gpu_dbscanpp._cli.parser import build_parser
 from gpu_dbscanpp._cli.report import as_flags, say
+
+
+def console() -> int:
+    """`main`, for a process that does nothing else.
+
+    The imports make several hundred thousand lasting objects. Left as it is, the collector would
+    search them over and over as they are made, and once more as the process ends.
+    """
+    gc.set_threshold(200_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

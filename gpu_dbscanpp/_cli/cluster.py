@@ -1,4 +1,7 @@
-"""`gpu-dbscanpp cluster`."""
+"""`gpu-dbscanpp cluster`.
+
+SciPy and scikit-learn take seconds to import, so that waits until the file is being unpacked.
+"""
 
 import time
 from argparse import Namespace
@@ -11,8 +14,8 @@ from gpu_dbscanpp._cli.inputs import read_input
 from gpu_dbscanpp._cli.options import estimator_arguments, format_radius, parse_radius
 from gpu_dbscanpp._cli.outputs import Labelling, drafts
 from gpu_dbscanpp._cli.report import flag, in_flags, say, summary
-from gpu_dbscanpp._estimators import DBSCAN, DBSCANPP
-from gpu_dbscanpp._tools.suggest import suggest_eps
+from gpu_dbscanpp._files.las import unpacking_ahead
+from gpu_dbscanpp._files.unpack import Ahead
 
 _NOT_EXACT = (
     *("m", "init", "random_state", "linkage", "link_eps", "assign_all", "grow", "edges"),
@@ -24,15 +27,22 @@ _DOMINANT = 0.8
 def run(args: Namespace) -> int:
     if args.scheduler is not None:
         return import_module("gpu_dbscanpp._cli.scheduler").run(args)
-    started = time.perf_counter()
+    with unpacking_ahead(args.file) as ahead:
+        return _cluster(args, ahead)
+
+
+def _cluster(args: Namespace, ahead: Ahead | None) -> int:
     model, out = _estimator(args), Labelling(args)
+    started = time.perf_counter()
     with (
         drafts([*out.names, args.save_model], [args.file]) as (*files, saved),
-        read_input(args, args.metric, again=out.copies) as (source, table, rows),
+        read_input(args, args.metric, again=out.copies, ahead=ahead) as (source, table, rows),
     ):
         out.prepare(source, table, args.metric)
         with in_flags():
             if args.eps is None:
+                from gpu_dbscanpp._tools.suggest import suggest_eps
+
                 # What is printed is what is used, so that passing it gives the same labels.
                 radius = suggest_eps(rows, args.min_samples, metric=args.metric)
                 eps = format_radius(radius, args.metric)
@@ -61,6 +71,8 @@ def run(args: Namespace) -> int:
 
 
 def _estimator(args: Namespace) -> Any:
+    from gpu_dbscanpp._estimators import DBSCAN, DBSCANPP
+
     params = estimator_arguments(args)
     if not args.exact and args.group_by is None:
         return DBSCANPP(**params)

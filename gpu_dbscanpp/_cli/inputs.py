@@ -13,6 +13,7 @@ from gpu_dbscanpp._cli.report import say
 from gpu_dbscanpp._files.points import open_points
 from gpu_dbscanpp._files.source import Source
 from gpu_dbscanpp._files.table import Table
+from gpu_dbscanpp._files.unpack import Ahead
 
 _MANY = 5
 """Enough copies of a row to be a cluster by default."""
@@ -20,10 +21,14 @@ _MANY = 5
 
 @contextmanager
 def read_input(
-    args: Namespace, metric: str, fitted: Any = None, again: bool = False
+    args: Namespace,
+    metric: str,
+    fitted: Any = None,
+    again: bool = False,
+    ahead: Ahead | None = None,
 ) -> Iterator[tuple[Source, Table, np.ndarray]]:
     """The file, its table, and its points as the estimator takes them."""
-    request = replace(read_request(args, metric, fitted), again=again)
+    request = replace(read_request(args, metric, fitted), again=again, ahead=ahead)
     with open_points(args.file, request) as (source, table):
         for note in table.notes:
             say(note)

@@ -12,7 +12,6 @@ import numpy as np
 
 from gpu_dbscanpp._cli.report import in_flags
 from gpu_dbscanpp._files.table import Request
-from gpu_dbscanpp._inputs import metrics
 from gpu_dbscanpp._inputs import params as rules
 
 EARTH_RADIUS = 6_371_008.8
@@ -59,6 +58,8 @@ def format_radius(radius: float, metric: str) -> str:
 
 def estimator_arguments(args: Namespace) -> dict[str, Any]:
     """The arguments of `DBSCANPP` that the flags set, checked. No --eps gives no "eps"."""
+    from gpu_dbscanpp._inputs import metrics  # slow to import
+
     flags = vars(args)
     params = {name: flags[name] for name in _PASSED_ON if flags.get(name) is not None}
     metric = params.get("metric", "euclidean")

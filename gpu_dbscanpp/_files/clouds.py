@@ -17,7 +17,7 @@ from gpu_dbscanpp._files.cells import EXACT_INTEGERS
 from gpu_dbscanpp._files.fields import LABEL, Extent, Fields
 from gpu_dbscanpp._files.labels import Feed
 from gpu_dbscanpp._files.las import Las
-from gpu_dbscanpp._files.source import Source
+from gpu_dbscanpp._files.source import BLOCK_ROWS, Source
 from gpu_dbscanpp._files.table import Table
 from gpu_dbscanpp._files.text import Text
 
@@ -97,11 +97,17 @@ class _Las:
     def write(self, file: BinaryIO, labels: Feed) -> None:
         laspy, form = self._laspy, self._header.point_format
         options = {"closefd": False, "encoding_errors": "ignore"}  # which keeps the bytes of a text
+        room = np.empty(0, form.dtype())
         with laspy.LasWriter(file, self._header, self._compress, **options) as writer:
             for pieces in self._chunks():
                 last = labels.take(len(pieces[0])).astype("<i4")
-                rows = np.concatenate([*pieces, _bytes(last)], axis=1)
-                writer.write_points(laspy.PackedPointRecord(rows.view(form.dtype())[:, 0], form))
+                if len(room) < len(last):
+                    room = np.empty(len(last), form.dtype())
+                rows = room[: len(last)]
+                _join([*pieces, _bytes(last)], _bytes(rows))
+                points = laspy.PackedPointRecord(rows, form)
+                _count_in(writer.header, points)
+                writer.point_writer.write_points(points)
             if self._header.evlrs:
                 writer.write_evlrs(self._header.evlrs)
 
@@ -205,6 +211,29 @@ def _scale(extent: Extent) -> float:
 
 def _describe(name: str, code: str) -> bytes:
     return struct.pack("<2xBx188s", _EXTRA_TYPES.index(code) + 1, name.encode())
+
+
+def _count_in(header: Any, points: Any) -> None:
+    """As laspy's `header.grow(points)`, in a third of the time: it is shown only the extremes."""
+    ranged = {"X", "Y", "Z", "gps_time"}.intersection(points.array.dtype.names)
+    extremes, returns = [], np.zeros(16, np.uint64)
+    for start in range(0, len(points), BLOCK_ROWS):
+        some = points[start : start + BLOCK_ROWS]
+        for values in (some.array[name].copy() for name in ranged):
+            extremes += [start + values.argmin(), start + values.argmax()]
+        returns += np.bincount(np.asarray(some.return_number), minlength=16).astype(np.uint64)
+    counts = header.point_count + len(points), header.number_of_points_by_return + returns[1:]
+    header.grow(points[np.array(extremes)])
+    header.point_count, header.number_of_points_by_return = counts
+
+
+def _join(pieces: list[np.ndarray], rows: np.ndarray) -> None:
+    """Fill `rows` with bytes side by side. NumPy is faster if a piece's row is a single item."""
+    start = 0
+    for piece in pieces:
+        if width := piece.shape[1]:
+            rows[:, start : start + width].view(f"V{width}")[:] = piece.view(f"V{width}")
+            start += width
 
 
 def _bytes(array: np.ndarray) -> np.ndarray:

@@ -1,22 +1,27 @@
 """Read a LAS or LAZ point cloud: x, y and z in the file's own unit, unless told otherwise."""
 
 import re
+import shutil
 import struct
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from gpu_dbscanpp._extras import import_extra
-from gpu_dbscanpp._files import laz
+from gpu_dbscanpp._files import laz, unpack
 from gpu_dbscanpp._files.memory import usable_bytes
 from gpu_dbscanpp._files.records import Damage
 from gpu_dbscanpp._files.source import BLOCK_ROWS, Block, Skip, Source, as_texts
 from gpu_dbscanpp._files.table import Column, Request
 
 _CHUNK_BYTES = 1 << 25
+_ROUND = 100_000
+"""Points in two of LAZ's usual chunks. lazrs shares only whole chunks among its threads."""
 _POINTWISE = b"\1\0"
 _MODEL_TYPE, _GEOGRAPHIC = 1024, 2
 """A GeoTIFF key, and its value for latitude and longitude."""
@@ -28,7 +33,7 @@ class Las(Source):
     def __init__(self, path: Path, request: Request) -> None:
         self._laspy = laspy = import_extra("laspy", "io", "Reading LAS")
         self._path, size = path, path.stat().st_size
-        self._backend = None
+        self.job: unpack.Job | None = None
         with path.open("rb") as file:
             with self._reading():
                 laz.check_header(file, size)
@@ -39,16 +44,19 @@ class Las(Source):
             self.rows, length = header.point_count, header.point_count * header.point_format.size
             if self.rows == 0:
                 raise ValueError("The file has no points. Export it again.")
+            most = _CHUNK_BYTES // header.point_format.size
+            self._step = (most - most % _ROUND or most) * header.point_format.size
             if header.are_points_compressed:
-                self._backend = self._choose_backend(file, size)
+                self.job = self._plan(file, size, length)
             elif (end := header.offset_to_point_data + length) > size:
                 raise Damage("LAS", f"it has {size:,} of {end:,} bytes")
         names = [column.name for column in self.columns]
         self.skips = [Skip("withheld", names.index("withheld"), lambda flags: flags != 0)]
         self.in_degrees = self._is_geographic()
         # Decompressing twice would take longer than the fit.
-        self._keeps = request.again and self._backend is not None and 4 * length < usable_bytes()
+        self._keeps = request.again and header.are_points_compressed and 4 * length < usable_bytes()
         self._kept: list[Any] | None = None
+        self._ahead = request.ahead
 
     def _columns(self) -> list[Column]:
         """X, Y and Z are the stored integers; x, y and z have the scale and the offset applied."""
@@ -61,7 +69,7 @@ class Las(Source):
             columns.append(Column(name, "number", None, dtype, field.num_elements))
         return columns
 
-    def _choose_backend(self, file: Any, size: int) -> Any:
+    def _plan(self, file: BinaryIO, size: int, length: int) -> unpack.Job:
         import_extra("lazrs", "io", "Reading LAZ")
         with self._reading():
             description = self.header.vlrs[self.header.vlrs.index("LasZipVlr")].record_data
@@ -74,7 +82,10 @@ class Las(Source):
             most = laz.largest_chunk(file, size, self.header, description)
         # The parallel reader makes room for a whole chunk before it has seen one.
         modest = most is not None and most * self.header.point_format.size <= _CHUNK_BYTES
-        return self._laspy.LazBackend.LazrsParallel if modest else self._laspy.LazBackend.Lazrs
+        offset, modified = self.header.offset_to_point_data, self._path.stat().st_mtime_ns
+        return unpack.Job(
+            str(self._path), description.hex(), offset, length, self._step, int(modest), modified
+        )
 
     def _is_geographic(self) -> bool:
         for record in [*self.header.vlrs, *(self.header.evlrs or ())]:
@@ -101,21 +112,37 @@ class Las(Source):
         if self._kept is not None:
             yield from self._kept
             return
-        kept, done = [], 0
+        header, form, kept = self.header, self.header.point_format, []
         with self._reading():
-            reader = self._laspy.open(self._path, laz_backend=self._backend, read_evlrs=False)
-        with reader:
-            while done < self.rows:
-                with self._reading():
-                    chunk = reader.read_points(_CHUNK_BYTES // self.header.point_format.size)
-                if len(chunk) == 0:
-                    raise Damage("LAS", f"it has {done:,} of {self.rows:,} points")
-                if self._backend is not None:
+            for data in self._unpacked(self.job) if self.job else self._stored():
+                chunk = self._laspy.ScaleAwarePointRecord(
+                    np.frombuffer(data, form.dtype()), form, header.scales, header.offsets
+                )
+                if self.job:
                     self._check_bounds(chunk)
-                done += len(chunk)
                 kept += [chunk] * self._keeps
                 yield chunk
         self._kept = kept or None
+
+    def _stored(self) -> Iterator[np.ndarray]:
+        length = self.rows * self.header.point_format.size
+        with self._path.open("rb") as file:
+            file.seek(self.header.offset_to_point_data)
+            for start in range(0, length, self._step):
+                data = _room(min(self._step, length - start))
+                if file.readinto(data.data) < len(data):
+                    raise ValueError(f"it ends before its {self.rows:,} points do")
+                yield data
+
+    def _unpacked(self, job: unpack.Job) -> Iterator[Any]:
+        """What the second process leaves undone is done here, where an error can be told."""
+        given = 0
+        if self._ahead and self._ahead.job == job:
+            for data in self._ahead.pieces():
+                given += 1
+                yield data
+        if given * job.step < job.length:
+            yield from islice(job.pieces(_room), given, None)
 
     def _check_bounds(self, chunk: Any) -> None:
         """LAZ has no checksum, but one bad byte scatters the rest of its chunk."""
@@ -139,3 +166,28 @@ class Las(Source):
                 with np.errstate(all="ignore"):
                     values = {at: np.asarray(some[name]) for at, name in names.items()}
                 yield [values[at] for at in numbers], [as_texts(values[at]) for at in texts]
+
+
+def _room(size: int) -> np.ndarray:
+    """laspy's reader takes a bytearray, which is filled with zeros a small page at a time."""
+    return np.empty(size, np.uint8)
+
+
+@contextmanager
+def unpacking_ahead(name: str) -> Iterator[unpack.Ahead | None]:
+    """Start to decompress `name` if it is a large LAZ file. Reading it reports any fault."""
+    with ExitStack() as stack:
+        ahead = None
+        with suppress(ValueError, OSError, ImportError):
+            if name != "-" and Path(name).is_file() and _is_las(name):
+                job = Las(Path(name), Request()).job
+                # The temporary folder may be in memory, or share its disk with the output.
+                room = min(usable_bytes(), shutil.disk_usage(tempfile.gettempdir()).free)
+                if job and job.step < job.length < room / 4:
+                    ahead = stack.enter_context(unpack.start(job))
+        yield ahead
+
+
+def _is_las(name: str) -> bool:
+    with open(name, "rb") as file:
+        return file.read(4) == b"LASF"

@@ -75,6 +75,29 @@ def as_texts(values: np.ndarray) -> list[str]:
     ]
 
 
+class _Pile:
+    """Rows that arrive in blocks, put straight into one array.
+
+    Room is made for the `expected` number, but never for over 8 times as many as have come.
+    """
+
+    def __init__(self, width: int, dtype: np.dtype, expected: int) -> None:
+        self.rows = self._room = np.empty((0, width), dtype)
+        self._expected = expected
+
+    def add(self, columns: list[np.ndarray], keep: np.ndarray) -> None:
+        start = len(self.rows)
+        if (stop := start + len(keep)) > len(self._room):
+            size = min(8 * stop, self._expected) if stop <= self._expected else stop + stop // 4
+            self._room = np.empty((size, self.rows.shape[1]), self.rows.dtype)
+            self._room[:start] = self.rows
+        block = self._room[start:stop]
+        np.concatenate([column.reshape(len(keep), -1) for column in columns], axis=1, out=block)
+        if (count := np.count_nonzero(keep)) < len(keep):
+            block[:count] = block.compress(keep, axis=0)
+        self.rows = self._room[: start + count]
+
+
 def gather(source: Source, request: Request) -> Table:
     """The rows and columns of `source` that `request` asks for."""
     choice, columns = source.choose(request), source.columns
@@ -89,7 +112,8 @@ def gather(source: Source, request: Request) -> Table:
         source.rows, len(titles), dtype.itemsize, ids=bool(texts), mapped=points is not None
     )
 
-    parts, masks, ids, groups = [], [], [], []
+    pile = _Pile(len(titles), dtype, source.rows)
+    masks, ids, groups = [], [], []
     keys: dict[str, int] = {}
     skipped = dict.fromkeys([*(skip.reason for skip in skips), "with a missing value"], 0)
     start = 0
@@ -106,9 +130,7 @@ def gather(source: Source, request: Request) -> Table:
                     skipped["with a missing value"] += int(np.count_nonzero(drop))
                     keep &= ~drop
         if points is None:
-            shaped = [column.reshape(size, -1) for column in values[: len(used)]]
-            block = np.concatenate(shaped, axis=1, dtype=dtype)
-            parts.append(block if keep.all() else block[keep])
+            pile.add(values[: len(used)], keep)
         masks.append(keep)
         if choice.id is not None:
             ids += cells[0]
@@ -119,7 +141,7 @@ def gather(source: Source, request: Request) -> Table:
     if start == 0:
         raise ValueError("The file has no points. Export it again.")
     if points is None:
-        points = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        points = pile.rows
     notes = [*source.notes, *choice.notes]
     if len(points) < start:
         counts = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items() if count)

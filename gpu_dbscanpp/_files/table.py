@@ -5,6 +5,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from gpu_dbscanpp._files.unpack import Ahead
+
 HEAD_ROWS = 500
 """The rows from which a column's role is judged."""
 MAX_COLUMNS = 100_000
@@ -31,6 +33,8 @@ class Request:
     skip_classes: tuple[int, ...] = ()
     again: bool = False
     """The file will be read once more, to be copied to the output."""
+    ahead: Ahead | None = None
+    """Decompression of the file that is under way."""
 
 
 class Column(NamedTuple):

@@ -5,6 +5,7 @@ import gzip
 import io
 import os
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import laspy
@@ -16,7 +17,10 @@ from pyarrow import parquet
 
 from gpu_dbscanpp import plot
 from gpu_dbscanpp._cli import main, outputs
-from gpu_dbscanpp._files import las
+from gpu_dbscanpp._files import clouds, las, unpack
+from gpu_dbscanpp._files import source as sources
+from gpu_dbscanpp._files.records import Records
+from gpu_dbscanpp._files.table import Request
 from tests import oracle
 from tests.tools import samples
 from tests.tools.samples import FORMATS, XYZ
@@ -61,12 +65,64 @@ def test_las_keeps_every_field_and_record(run, monkeypatch, form, source, output
         for field in cloud.points.array.dtype.names:
             assert_array_equal(found.points.array[field], cloud.points.array[field])
         assert found.cluster.dtype == np.int32 and found.cluster.tolist() == labels.tolist()
-        for fact in ("scales", "offsets", "mins", "maxs", "version"):
+        for fact in ("scales", "offsets", "mins", "maxs", "version", "number_of_points_by_return"):
             assert_array_equal(getattr(found.header, fact), getattr(cloud.header, fact))
         assert found.vlrs.get("WktCoordinateSystemVlr")[0].string == 'PROJCS["local"]'
         old, new = (c.vlrs.get("ExtraBytesVlr")[0].record_data_bytes() for c in (cloud, found))
         assert new[:-192] == old
         assert [record.record_data for record in found.evlrs or ()] == [b"kept"] * (form == 6)
+
+
+@pytest.mark.parametrize("fault", [None, "dies", "cannot start", "prints", "another file"])
+def test_a_second_process_unpacks_what_it_can(run, monkeypatch, tmp_path, fault):
+    def pieces(job, allocate, original=unpack.Job.pieces):
+        here.append(job)
+        return original(job, allocate)
+
+    def start(job, original=unpack.start):
+        with original(job) as ahead:
+            assert ahead.process.wait() == 0
+            if fault == "dies":
+                ahead.file.truncate(1500)
+            if fault == "another file":
+                os.utime("in.laz", (1, 1))
+            yield ahead
+
+    here = []
+    monkeypatch.setattr(las, "_CHUNK_BYTES", 1000)
+    monkeypatch.setattr(unpack.Job, "pieces", pieces)
+    monkeypatch.setattr(unpack, "start", contextmanager(start))
+    if fault == "cannot start":
+        monkeypatch.setattr(sys, "executable", "no-such-python")
+    if fault == "prints":
+        Path("sitecustomize.py").write_text("print('hello')")
+        monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    (cloud := samples.cloud()).write("in.laz")
+    assert run(f"cluster in.laz {FLAGS} -o out.laz").status == 0
+    assert len(here) == (fault not in (None, "prints"))
+    found = read_las("out.laz")
+    assert_array_equal(found.cluster, LABELS)
+    for field in cloud.points.array.dtype.names:
+        assert_array_equal(found.points.array[field], cloud.points.array[field])
+
+
+def test_the_header_covers_every_block(run, monkeypatch):
+    monkeypatch.setattr(clouds, "BLOCK_ROWS", 7)
+    (cloud := samples.cloud()).write("in.las")
+    assert run(f"cluster in.las {FLAGS} -o out.las").status == 0
+    header = read_las("out.las").header
+    assert_array_equal([header.mins, header.maxs], [cloud.xyz.min(0), cloud.xyz.max(0)])
+    returns = np.bincount(cloud.return_number, minlength=16)[1:]
+    assert header.point_count == 60 and list(header.number_of_points_by_return) == list(returns)
+
+
+@pytest.mark.parametrize("expected", [0, 30, 60, 10**15])
+def test_rows_are_gathered_whatever_number_was_expected(monkeypatch, expected):
+    monkeypatch.setattr(sources, "require_room", lambda *_, **__: None)
+    table = Records([*"xyz"], list(XYZ.T))
+    table.rows, table.skips = expected, [sources.Skip("low", 0, lambda x: x < 1)]
+    table.blocks = lambda *_: ((list(part.T), []) for part in np.split(XYZ, 30))
+    assert_array_equal(sources.gather(table, Request()).points, XYZ[XYZ[:, 0] >= 1])
 
 
 def test_las_with_unnamed_bytes_and_a_cluster_of_another_type(run):
