@@ -1,6 +1,6 @@
 """Write the input table again, with a label added to each row."""
 
-import io
+import codecs
 import re
 from collections.abc import Iterator
 from typing import Any, BinaryIO
@@ -36,17 +36,26 @@ def _copy_text(file: BinaryIO, source: Text, heading: str, labels: Feed) -> None
     if width == 1:
         separator = ";" if source.decimal == "," else ","
 
+    def ends_in_quote(body: str) -> bool:
+        """A quote that is never closed would take in the label."""
+        return next(split([f"{body}{separator}0"], layout.separator and separator)).cells[-1] != "0"
+
     def extended(text: str, row: list[str], last: object, named: int = 0) -> str:
         """The row's own text where that will do. A header's cells stand for `named` columns."""
         body = text.rstrip("\r\n")
         ending, count = text[len(body) :] or "\n", named or len(row)
-        if count > width or (_MAY_BE_FORMULA.search(body) and any(map(_runs, row))):
+        if (
+            count > width
+            or (_MAY_BE_FORMULA.search(body) and any(map(_runs, row)))
+            or (body.count('"') % 2 and ends_in_quote(body))
+        ):
             body = separator.join(
                 _text_cell(cell, separator) for cell in (row if named else row[:width])
             )
         return f"{body}{separator * (1 + max(0, width - count))}{last}{ending}"
 
-    out = io.TextIOWrapper(file, source.lines.encoding, "surrogateescape", newline="")
+    # TextIOWrapper would leave out the byte-order mark of UTF-16 on a pipe.
+    out = codecs.getwriter(source.lines.encoding)(file, "surrogateescape")
     done = 0
     for line, row in split(source.head[: layout.skip], layout.separator):
         text, done = "".join(source.head[done:line]), line
@@ -59,7 +68,6 @@ def _copy_text(file: BinaryIO, source: Text, heading: str, labels: Feed) -> None
         out.write(
             "".join(t if row is None else extended(t, r.cells, label()) for t, r, row in batch)
         )
-    out.detach()
 
 
 def _runs(cell: str) -> bool:

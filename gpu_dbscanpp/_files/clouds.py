@@ -57,7 +57,7 @@ class _Ply:
     @staticmethod
     def _narrowest(name: str, extent: Extent, dtype: np.dtype) -> str:
         """Viewers take a colour only as bytes, and PLY has no integer of 64 bits."""
-        if dtype.kind != "f" and max(-extent.low, extent.high) > EXACT_INTEGERS:
+        if dtype.kind != "f" and max(-extent.low, extent.high) >= EXACT_INTEGERS:
             raise ValueError(f"Column {name} holds integers too large for PLY. Write .las or .laz.")
         return next((code for code in ("u1", "i4") if extent.fits(code)), "f8")
 
@@ -166,8 +166,10 @@ class _NewLas(_Las):
         self._targets, extras = [], []
         for at in range(3, len(keys)):
             field, (low, high, whole) = standard.pop(keys[at], None), extents[at]
+            rounds = fields.types[at].kind != "f" and max(-low, high) >= EXACT_INTEGERS
             if (
                 field
+                and not rounds
                 and field.min <= low
                 and high <= field.max
                 and (whole or field.name == "gps_time")
@@ -176,6 +178,11 @@ class _NewLas(_Las):
                 continue
             name, code = fields.names[at], fields.types[at].str[1:]
             if code not in _EXTRA_TYPES or fields.may_lack(at):
+                if rounds:
+                    raise ValueError(
+                        f"Column {name} has gaps among integers too large for LAS to hold with "
+                        "them. Fill the gaps, or write .parquet with --annotate."
+                    )
                 code = "f8"
             if taken.count(name) > 1:
                 taken.append(name := names.unique([name], taken)[0])

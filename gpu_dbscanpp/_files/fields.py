@@ -36,7 +36,10 @@ class Fields:
     def __init__(self, source: Source, table: Table) -> None:
         self._source, columns = source, source.columns
         numeric = [at for at, column in enumerate(columns) if column.dtype is not None]
-        place = source.coordinates(table.used)[0] or source.coordinates(numeric)[0]
+        named = source.coordinates(numeric)[0]
+        place = source.coordinates(table.used)[0]
+        if not place or place == named[:2]:  # points that were clustered in plan keep their height
+            place = named
         if len(place) == 2 and source.position:
             place = list(source.position)
         if not place and len(table.titles) in (2, 3):

@@ -29,6 +29,7 @@ _READ: dict[bytes, tuple[str, _Opener]] = {
 }
 _OGR = "Convert it with GDAL: ogr2ogr -f CSV -lco GEOMETRY=AS_XY points.csv FILE"
 _VTK = "VTK. Save it as PLY or CSV with ParaView, or run: meshio convert FILE points.ply"
+_MESH = "Save it as PLY with MeshLab, or run: meshio convert FILE points.ply"
 _UNREAD = {
     rb"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
     rb"\x89PNG|\xff\xd8\xff|II\*\0|MM\0\*": "an image. Use the segment command",
@@ -38,6 +39,18 @@ _UNREAD = {
     rb"ASTM-E57": "E57. Convert it with CloudCompare, or run: pdal translate FILE points.laz",
     rb"\0\0\x27\x0a": f"a shapefile. {_OGR}",
     rb"\x89HDF": "HDF5. Save the array of points with h5py and numpy.save",
+    rb"((#|(mtllib|usemtl|[ogs])\b).*\n\s*)*v([ \t]+[-+.\d]\S*){3}": f"Wavefront OBJ. {_MESH}",
+    rb"(#.*\n\s*)*C?N?OFF\s+(#.*\n\s*)*\d+ +\d+ +\d+\s": f"an OFF mesh. {_MESH}",
+    rb"solid\b.*\n\s*facet\s": f"an STL mesh. {_MESH}",
+    rb"(\d+\s*\n){2}(\S+ \S+ \S+\s*\n){4}\S+ \S+ \S+ 0": (
+        "PTX. Save it as LAS or PLY with CloudCompare"
+    ),
+    rb"(?i)ncols\s+\d+\s+nrows\s": (
+        "an Esri grid. Convert it with GDAL: gdal_translate -of XYZ FILE points.xyz"
+    ),
+    rb"%%MatrixMarket": (
+        "Matrix Market. Read it with scipy.io.mmread, and save a dense array with numpy.save"
+    ),
     rb"# vtk DataFile": _VTK,
     rb"(?s)(?=<).*<VTKFile": _VTK,
     rb"(?s)(?=<).*<gpx[\s>]": f"GPX. {_OGR} track_points (or waypoints)",

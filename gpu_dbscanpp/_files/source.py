@@ -15,6 +15,10 @@ Block = tuple[list[np.ndarray], list[list[str]]]
 """Some rows: the columns that were asked for as numbers, and those asked for as text."""
 BLOCK_ROWS = 1 << 15
 """Few enough to stay in the cache while each column is taken out."""
+_INEXACT = (
+    "holds a whole number that float64 cannot store exactly. Subtract the column's minimum or use "
+    "a coarser unit."
+)
 
 
 class Skip(NamedTuple):
@@ -69,6 +73,8 @@ class Source:
 
 
 def as_texts(values: np.ndarray) -> list[str]:
+    if values.dtype.kind == "M":  # `tolist` would turn nanoseconds into a bare count
+        values = values.astype(str)
     return [
         value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
         for value in values.tolist()
@@ -195,6 +201,9 @@ def _missing(
 ) -> np.ndarray | None:
     """The rows among `keep` that lack a number. Raises at one that cannot be used or skipped."""
     if values.dtype.kind == "f":
+        # Integers come as floats if some are missing, and then a large one is rounded already.
+        if np.dtype(columns[at].dtype).kind != "f" and (abs(values[keep]) >= EXACT_INTEGERS).any():
+            raise ValueError(f"Column {names.title(columns, at)} {_INEXACT}")
         if (finite := np.isfinite(values)).all():
             return None
         drop = ~finite.reshape(len(values), -1).all(axis=1) & keep
@@ -208,10 +217,7 @@ def _missing(
     else:
         wide = np.argwhere(np.abs(values.astype(np.float64)) >= EXACT_INTEGERS)
         bad = [at[0] for at in wide if keep[at[0]] and (value := int(values[*at])) != float(value)]
-        problem = (
-            "holds a whole number that float64 cannot store exactly. Subtract the column's minimum "
-            "or use a coarser unit."
-        )
+        problem = _INEXACT
     if bad:
         raise ValueError(f"Row {start + bad[0] + 1}, column {names.title(columns, at)} {problem}")
     return None

@@ -17,7 +17,7 @@ from pyarrow import parquet
 
 from gpu_dbscanpp import plot
 from gpu_dbscanpp._cli import main, outputs
-from gpu_dbscanpp._files import clouds, las, unpack
+from gpu_dbscanpp._files import atomic, clouds, las, unpack
 from gpu_dbscanpp._files import source as sources
 from gpu_dbscanpp._files.records import Records
 from gpu_dbscanpp._files.table import Request
@@ -186,6 +186,41 @@ def test_integers_that_ply_cannot_hold(run, refused):
     assert "too large for PLY" in refused("cluster in --eps 1 --columns x,y -o out.ply")
     assert run("cluster in --eps 1 --columns x,y -o out.las").status == 0
     assert read_las("out.las").time.tolist() == [2**60 + 1]
+
+
+def test_large_integers_are_never_rounded(run, refused):
+    columns = {"x": [0.5, 1], "y": [0.5, 1], "gps_time": [2**60 + 1, 5]}
+    Path("in").write_bytes(samples.table(columns))
+    assert run("cluster in --eps 1 --columns x,y -o out.las").status == 0
+    assert read_las("out.las").gps_time_2.tolist() == [2**60 + 1, 5]
+    Path("in").write_bytes(samples.table(columns | {"gps_time": [2**53 + 1, None]}))
+    assert "Fill the gaps" in refused("cluster in --eps 1 --columns x,y -o out.las")
+    assert "too large for PLY" in refused("cluster in --eps 1 --columns x,y -o out.ply")
+    assert "cannot store" in refused("cluster in --eps 1 --columns gps_time --skip-invalid")
+
+
+def test_a_table_clustered_in_plan_keeps_its_height(run):
+    Path("in.csv").write_text("z,x,y\n30.5,1.5,2.5\n60.5,4.5,5.5\n")
+    assert run("cluster in.csv --eps 1 --min-samples 1 --columns x,y -o out.ply").status == 0
+    assert read_ply("out.ply").tolist() == [(1.5, 2.5, 30.5, 0), (4.5, 5.5, 60.5, 1)]
+
+
+def test_annotate_closes_a_quote_that_would_take_in_the_label(run):
+    Path("in.csv").write_text('x,note\n1.5,5" nail\n2.5,a\n4.5,"cut')
+    found = run("cluster in.csv --eps 0.1 --min-samples 1 --annotate").out
+    assert found == 'x,note,label\n1.5,5" nail,0\n2.5,a,1\n4.5,cut,2\n'
+
+
+def test_annotate_keeps_the_byte_order_mark_on_a_pipe(run, monkeypatch):
+    Path("in.csv").write_text("x,y\n1.5,2\n", "utf-16")
+    monkeypatch.setattr(atomic._Watched, "seekable", lambda _: False)
+    assert run("cluster in.csv --eps 1 --annotate -o out.csv").status == 0
+    assert Path("out.csv").read_bytes() == "x,y,label\n1.5,2,-1\n".encode("utf-16")
+
+
+def test_a_time_in_nanoseconds_stays_a_time(run):
+    np.save("in.npy", np.array([(1.5, time := "2020-01-02T03:04:05.000000006")], "f8,M8[ns]"))
+    assert run("cluster in.npy --eps 1 --annotate").out == f"f0,f1,label\n1.5,{time},-1\n"
 
 
 @pytest.mark.parametrize("form", SAME_TABLE)
