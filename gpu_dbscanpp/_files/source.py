@@ -15,6 +15,10 @@ Block = tuple[list[np.ndarray], list[list[str]]]
 """Some rows: the columns that were asked for as numbers, and those asked for as text."""
 BLOCK_ROWS = 1 << 15
 """Few enough to stay in the cache while each column is taken out."""
+_INEXACT = (
+    "holds a whole number that float64 cannot store exactly. Subtract the column's minimum or use "
+    "a coarser unit."
+)
 
 
 class Skip(NamedTuple):
@@ -69,10 +73,35 @@ class Source:
 
 
 def as_texts(values: np.ndarray) -> list[str]:
+    if values.dtype.kind == "M":  # `tolist` would turn nanoseconds into a bare count
+        values = values.astype(str)
     return [
         value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
         for value in values.tolist()
     ]
+
+
+class _Pile:
+    """Rows that arrive in blocks, put straight into one array.
+
+    Room is made for the `expected` number, but never for over 8 times as many as have come.
+    """
+
+    def __init__(self, width: int, dtype: np.dtype, expected: int) -> None:
+        self.rows = self._room = np.empty((0, width), dtype)
+        self._expected = expected
+
+    def add(self, columns: list[np.ndarray], keep: np.ndarray) -> None:
+        start = len(self.rows)
+        if (stop := start + len(keep)) > len(self._room):
+            size = min(8 * stop, self._expected) if stop <= self._expected else stop + stop // 4
+            self._room = np.empty((size, self.rows.shape[1]), self.rows.dtype)
+            self._room[:start] = self.rows
+        block = self._room[start:stop]
+        np.concatenate([column.reshape(len(keep), -1) for column in columns], axis=1, out=block)
+        if (count := np.count_nonzero(keep)) < len(keep):
+            block[:count] = block.compress(keep, axis=0)
+        self.rows = self._room[: start + count]
 
 
 def gather(source: Source, request: Request) -> Table:
@@ -89,7 +118,8 @@ def gather(source: Source, request: Request) -> Table:
         source.rows, len(titles), dtype.itemsize, ids=bool(texts), mapped=points is not None
     )
 
-    parts, masks, ids, groups = [], [], [], []
+    pile = _Pile(len(titles), dtype, source.rows)
+    masks, ids, groups = [], [], []
     keys: dict[str, int] = {}
     skipped = dict.fromkeys([*(skip.reason for skip in skips), "with a missing value"], 0)
     start = 0
@@ -106,9 +136,7 @@ def gather(source: Source, request: Request) -> Table:
                     skipped["with a missing value"] += int(np.count_nonzero(drop))
                     keep &= ~drop
         if points is None:
-            shaped = [column.reshape(size, -1) for column in values[: len(used)]]
-            block = np.concatenate(shaped, axis=1, dtype=dtype)
-            parts.append(block if keep.all() else block[keep])
+            pile.add(values[: len(used)], keep)
         masks.append(keep)
         if choice.id is not None:
             ids += cells[0]
@@ -119,7 +147,7 @@ def gather(source: Source, request: Request) -> Table:
     if start == 0:
         raise ValueError("The file has no points. Export it again.")
     if points is None:
-        points = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        points = pile.rows
     notes = [*source.notes, *choice.notes]
     if len(points) < start:
         counts = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items() if count)
@@ -173,6 +201,9 @@ def _missing(
 ) -> np.ndarray | None:
     """The rows among `keep` that lack a number. Raises at one that cannot be used or skipped."""
     if values.dtype.kind == "f":
+        # Integers come as floats if some are missing, and then a large one is rounded already.
+        if np.dtype(columns[at].dtype).kind != "f" and (abs(values[keep]) >= EXACT_INTEGERS).any():
+            raise ValueError(f"Column {names.title(columns, at)} {_INEXACT}")
         if (finite := np.isfinite(values)).all():
             return None
         drop = ~finite.reshape(len(values), -1).all(axis=1) & keep
@@ -186,10 +217,7 @@ def _missing(
     else:
         wide = np.argwhere(np.abs(values.astype(np.float64)) >= EXACT_INTEGERS)
         bad = [at[0] for at in wide if keep[at[0]] and (value := int(values[*at])) != float(value)]
-        problem = (
-            "holds a whole number that float64 cannot store exactly. Subtract the column's minimum "
-            "or use a coarser unit."
-        )
+        problem = _INEXACT
     if bad:
         raise ValueError(f"Row {start + bad[0] + 1}, column {names.title(columns, at)} {problem}")
     return None
