@@ -59,7 +59,6 @@ class _Cache(NullCache):
         self._function = function
 
     def load_overload(self, kinds: Any, context: Any) -> Any:
-        context.refresh()
         entry = self._entry(kinds, context.codegen())
         if (code := entry.read()) is not None:
             with suppress(Exception):  # whatever is wrong with it, compiling puts it right

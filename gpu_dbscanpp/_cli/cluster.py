@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 
 from gpu_dbscanpp._cli.inputs import read_input
-from gpu_dbscanpp._cli.options import estimator_arguments, format_radius, parse_radius
+from gpu_dbscanpp._cli.options import (
+    estimator_arguments,
+    exact_arguments,
+    format_radius,
+    parse_radius,
+)
 from gpu_dbscanpp._cli.outputs import Labelling, drafts
-from gpu_dbscanpp._cli.report import flag, in_flags, say, summary
+from gpu_dbscanpp._cli.report import Sizes, in_flags, say, summary
 from gpu_dbscanpp._files.las import unpacking_ahead
 from gpu_dbscanpp._files.unpack import Ahead
 
-_NOT_EXACT = (
-    *("m", "init", "random_state", "linkage", "link_eps", "assign_all", "grow", "edges"),
-    *("max_mbytes_per_batch", "verbose", "save_model"),
-)
 _DOMINANT = 0.8
 
 
@@ -54,11 +55,11 @@ def _cluster(args: Namespace, ahead: Ahead | None) -> int:
                 model.feature_names_in_ = np.array(table.names, dtype=object)
             model.save(saved)
         out.write(files, model.labels_)
-    sizes, seconds = np.bincount(model.labels_ + 1), time.perf_counter() - started
+    sizes, seconds = Sizes.of(model.labels_), time.perf_counter() - started
     say(summary(sizes, seconds, table.kept, m=model.m_, backend=model.backend_))
     if model.n_clusters_ == 0:
         say("Every row is noise. Raise --eps or lower --min-samples; suggest-eps gives a start.")
-    elif args.eps is None and (share := sizes[1:].max() / len(rows)) > _DOMINANT:
+    elif args.eps is None and (share := sizes.largest / len(rows)) > _DOMINANT:
         advice = f"try --eps {format_radius(model.eps / 2, args.metric)}, or more --min-samples"
         if len(table.titles) == 3 and table.plan:
             advice += ". In a scan the ground joins everything: " + (
@@ -73,16 +74,12 @@ def _cluster(args: Namespace, ahead: Ahead | None) -> int:
 def _estimator(args: Namespace) -> Any:
     from gpu_dbscanpp._estimators import DBSCAN, DBSCANPP
 
-    params = estimator_arguments(args)
     if not args.exact and args.group_by is None:
-        return DBSCANPP(**params)
-    asker = "--exact" if args.exact else "--group-by, which implies --exact,"
-    for name in _NOT_EXACT:
-        if vars(args)[name] is not None and vars(args)[name] is not False:
-            raise ValueError(f"{asker} runs plain DBSCAN, which takes no {flag(name)}. Drop one.")
+        return DBSCANPP(**estimator_arguments(args))
+    params = exact_arguments(args)
     if args.group_by is not None and args.eps is None:
         raise ValueError(
             "--group-by needs --eps, since a suggestion would mix the groups. suggest-eps on the "
             "rows of one group gives a start."
         )
-    return DBSCAN(**{name: params[name] for name in params if name not in _NOT_EXACT})
+    return DBSCAN(**params)

@@ -10,10 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from gpu_dbscanpp._cli.report import in_flags
+from gpu_dbscanpp._cli.report import flag, in_flags
 from gpu_dbscanpp._files.table import Request
 from gpu_dbscanpp._inputs import params as rules
 
+_NOT_EXACT = (
+    *("m", "init", "random_state", "linkage", "link_eps", "assign_all", "grow", "edges"),
+    *("max_mbytes_per_batch", "verbose", "save_model"),
+)
 EARTH_RADIUS = 6_371_008.8
 """The mean radius, in metres."""
 _METRES = {"m": 1.0, "km": 1000.0, "mi": 1609.344}
@@ -56,6 +60,16 @@ def format_radius(radius: float, metric: str) -> str:
     return f"{float(rounded):g}{unit}"
 
 
+def exact_arguments(args: Namespace) -> dict[str, Any]:
+    """`estimator_arguments`, for `DBSCAN`."""
+    params = estimator_arguments(args)
+    asker = "--exact" if args.exact else "--group-by, which implies --exact,"
+    for name in _NOT_EXACT:
+        if vars(args)[name] is not None and vars(args)[name] is not False:
+            raise ValueError(f"{asker} runs plain DBSCAN, which takes no {flag(name)}. Drop one.")
+    return {name: params[name] for name in params if name not in _NOT_EXACT}
+
+
 def estimator_arguments(args: Namespace) -> dict[str, Any]:
     """The arguments of `DBSCANPP` that the flags set, checked. No --eps gives no "eps"."""
     from gpu_dbscanpp._inputs import metrics  # slow to import
@@ -65,9 +79,9 @@ def estimator_arguments(args: Namespace) -> dict[str, Any]:
     metric = params.get("metric", "euclidean")
     with in_flags():
         metrics.resolve(metric)
-    for name, flag in (("eps", "--eps"), ("link_eps", "--link-eps")):
+    for name in ("eps", "link_eps"):
         if flags.get(name) is not None:
-            params[name] = parse_radius(flags[name], metric, flag)
+            params[name] = parse_radius(flags[name], metric, flag(name))
     if "verbose" in flags:
         params.setdefault("verbose", sys.stderr.isatty())
     with in_flags():

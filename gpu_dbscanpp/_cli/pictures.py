@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from gpu_dbscanpp._cli.report import in_flags, summary
+from gpu_dbscanpp._cli.report import Sizes, in_flags, summary
 from gpu_dbscanpp._tools.segment import fit_pixels
 
 _FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".tif": "TIFF", ".tiff": "TIFF"}
@@ -26,7 +26,7 @@ def segment(colours: np.ndarray, params: dict[str, Any]) -> tuple[np.ndarray, st
     with in_flags():
         model = fit_pixels(colours, params)
     labels, seconds = model.labels_, time.perf_counter() - started
-    line = summary(np.bincount(labels + 1), seconds, m=model.m_, backend=model.backend_)
+    line = summary(Sizes.of(labels), seconds, m=model.m_, backend=model.backend_)
     return labels.reshape(colours.shape[:2]), line
 
 

@@ -3,12 +3,10 @@
 import time
 from argparse import Namespace
 
-import numpy as np
-
 from gpu_dbscanpp._cli.inputs import read_input
 from gpu_dbscanpp._cli.options import estimator_arguments
 from gpu_dbscanpp._cli.outputs import Labelling, drafts
-from gpu_dbscanpp._cli.report import in_flags, say, summary
+from gpu_dbscanpp._cli.report import Sizes, in_flags, say, summary
 from gpu_dbscanpp._estimators import load
 
 
@@ -29,5 +27,5 @@ def run(args: Namespace) -> int:
             with in_flags():
                 labels = model.predict(rows)
             out.write(files, labels)
-    say(summary(np.bincount(labels + 1), time.perf_counter() - started, table.kept))
+    say(summary(Sizes.of(labels), time.perf_counter() - started, table.kept))
     return 0

@@ -5,7 +5,7 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpu_dbscanpp._files.atomic import writing
 
@@ -50,19 +50,34 @@ def in_flags(unless: str | None = None) -> Iterator[None]:
         raise kind(as_flags(str(error))) from error
 
 
-def summary(sizes: Any, seconds: float, kept: Any = None, **more: object) -> str:
-    """One line about a clustering, from the size of the noise and of each cluster.
+class Sizes(NamedTuple):
+    rows: int
+    noise: int
+    clusters: int
+    """Those that have rows."""
+    largest: int
+
+    @classmethod
+    def of(cls, labels: Any) -> "Sizes":
+        import numpy as np
+
+        sizes = np.bincount(labels + 1)
+        return cls(len(labels), sizes[0], np.count_nonzero(sizes[1:]), sizes[1:].max(initial=0))
+
+
+def summary(sizes: Sizes, seconds: float, kept: Any = None, **more: object) -> str:
+    """One line about a clustering.
 
     Shares are of the rows that were `kept`. `more` holds such facts as m and the backend.
     """
-    rows = int(sizes.sum())
+    rows = sizes.rows
     facts = {
         "rows": rows,
         **({} if kept is None else {"skipped": len(kept) - rows}),
         **({"m": more.pop("m")} if "m" in more else {}),
-        "clusters": int((sizes[1:] > 0).sum()),
-        "largest": f"{sizes[1:].max(initial=0) / rows:.1%}",
-        "noise": f"{sizes[0] / rows:.1%}",
+        "clusters": sizes.clusters,
+        "largest": f"{sizes.largest / rows:.1%}",
+        "noise": f"{sizes.noise / rows:.1%}",
         **more,
         "time": f"{seconds:.2f} s",
     }

@@ -5,14 +5,20 @@ import os
 import time
 from argparse import Namespace
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_dbscanpp._cli.options import estimator_arguments, estimator_rows, read_request
+from gpu_dbscanpp._cli.options import (
+    estimator_arguments,
+    estimator_rows,
+    exact_arguments,
+    read_request,
+)
 from gpu_dbscanpp._cli.outputs import drafts
-from gpu_dbscanpp._cli.report import flag, in_flags, say, summary
+from gpu_dbscanpp._cli.report import Sizes, flag, in_flags, say, summary
 from gpu_dbscanpp._extras import import_extra
 from gpu_dbscanpp._files.atomic import replacing, writing
 from gpu_dbscanpp._files.labels import write_labels
@@ -23,19 +29,21 @@ from gpu_dbscanpp._files.source import name_points
 from gpu_dbscanpp._files.table import Request
 
 _SUFFIXES = (".parquet", ".parq", ".pq")
+_RANGE = 1 << 20
+"""Clusters whose sizes one task adds up."""
 
 
 def run(args: Namespace) -> int:
     started = time.perf_counter()
-    params = estimator_arguments(args)
     _check_flags(args)
+    params = exact_arguments(args) if args.exact else estimator_arguments(args)
     import_extra("pyarrow.parquet", "io", "Reading Parquet")
-    from gpu_dbscanpp.distributed import DBSCANPP
+    from gpu_dbscanpp.distributed import DBSCAN, DBSCANPP
 
     source = Path(args.file).resolve()
     files = _parquet_files(source, args.file)
     request, titles, names, id_name = _choose(files, read_request(args, args.metric))
-    model = DBSCANPP(**params)
+    model: Any = (DBSCAN if args.exact else DBSCANPP)(**params)
     with (
         drafts([args.save_model], [*map(str, files), args.output]) as (saved,),
         replacing(args.output, folder=True) as folder,
@@ -46,7 +54,7 @@ def run(args: Namespace) -> int:
         with in_flags(unless=str(source)):
             model.fit(_as_array(files, request, titles, args.metric))
         targets = [folder / file.relative_to(source) for file in files]
-        sizes = _write_all(model.labels_, files, targets, request, id_name)
+        sizes = _write_all(model, files, targets, request, id_name)
         for leftover in folder.rglob(".*.partial"):  # of a worker that was killed as it wrote
             leftover.unlink()
         if saved:
@@ -60,7 +68,7 @@ def run(args: Namespace) -> int:
 
 
 def _check_flags(args: Namespace) -> None:
-    for name in ("exact", "group_by", "annotate", "summary", "skip_invalid", "skip_class"):
+    for name in ("group_by", "annotate", "summary", "skip_invalid", "skip_class"):
         if vars(args)[name] not in (None, False):
             raise ValueError(f"{flag(name)} works on one machine only. Drop it or --scheduler.")
     if args.eps is None:
@@ -193,18 +201,31 @@ def _read(file: Path, request: Request, titles: list[str], metric: str) -> np.nd
 
 
 def _write_all(
-    labels: Any, files: list[Path], targets: list[Path], request: Request, id_name: str | None
-) -> np.ndarray:
-    """Have the workers write each chunk of `labels`. Returns the sizes of noise and clusters."""
+    model: Any, files: list[Path], targets: list[Path], request: Request, id_name: str | None
+) -> Sizes:
+    """Have the workers write each chunk of the labels, and add up the clusters a range at a time."""
     from dask import compute, delayed
 
     for target in targets:
         target.parent.mkdir(parents=True, exist_ok=True)
-    write = delayed(_write)
-    chunks = zip(labels.to_delayed(), files, targets, strict=True)
-    counted = compute(*(write(*chunk, request, id_name) for chunk in chunks))
-    found, counts = np.concatenate(counted, axis=1)
-    return np.bincount(found + 1, counts).astype(np.int64)
+    chunks = zip(model.labels_.to_delayed(), files, targets, strict=True)
+    counted = [delayed(_write)(*chunk, request, id_name) for chunk in chunks]
+    noise, *largest = compute(
+        *(
+            delayed(_largest)([delayed(_within)(counts, *span) for counts in counted])
+            for span in pairwise([-1, *range(0, model.n_clusters_ + _RANGE, _RANGE)])
+        )
+    )
+    return Sizes(len(model.labels_), noise, model.n_clusters_, max(largest, default=0))
+
+
+def _within(counts: np.ndarray, first: int, last: int) -> np.ndarray:
+    return counts[:, (counts[0] >= first) & (counts[0] < last)] - [[first], [0]]
+
+
+def _largest(counts: list[np.ndarray]) -> int:
+    labels, sizes = np.concatenate(counts, axis=1)
+    return int(np.bincount(labels, sizes).max(initial=0))
 
 
 def _write(

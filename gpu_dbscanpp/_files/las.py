@@ -135,7 +135,7 @@ class Las(Source):
                 yield data
 
     def _unpacked(self, job: unpack.Job) -> Iterator[Any]:
-        """What the second process leaves undone is done here, where an error can be told."""
+        """If the early process stops short, another starts over, and tells of any fault."""
         given = 0
         if self._ahead and self._ahead.job == job:
             for data in self._ahead.pieces():

@@ -1,7 +1,7 @@
-"""Decompress the points of a LAZ file, here or in a second process.
+"""Decompress the points of a LAZ file in a second process.
 
-lazrs holds the GIL, so only another process can work while this one imports its libraries. That
-process runs this file as a script, which is why it imports nothing from the package.
+Some damage crashes lazrs outright. It also holds the GIL, so only another process can work while
+this one imports its libraries. The second runs this file, which needs only lazrs.
 """
 
 import mmap
@@ -11,7 +11,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import IO, Any, NamedTuple
 
 
@@ -30,15 +30,17 @@ class Job(NamedTuple):
 
     def pieces(self, allocate: Callable[[int], Any]) -> Iterator[Any]:
         """The points, `step` bytes at a time, in buffers from `allocate`."""
-        import lazrs
-
-        kind = lazrs.ParLasZipDecompressor if self.parallel else lazrs.LasZipDecompressor
-        with open(self.path, "rb") as file:
-            file.seek(self.offset)
-            decompressor = kind(file, bytes.fromhex(self.description))
+        with tempfile.TemporaryFile() as said, _running(self, subprocess.PIPE, said) as process:
+            output: Any = process.stdout
             for start in range(0, self.length, self.step):
                 data = allocate(min(self.step, self.length - start))
-                decompressor.decompress_many(data)
+                if output.readinto(data) < len(data):
+                    crashed = process.wait() != 1
+                    said.seek(0)
+                    lines = said.read().decode(errors="replace").splitlines()
+                    raise ValueError(
+                        "its decompression crashed" if crashed or not lines else lines[-1]
+                    )
                 yield data
 
 
@@ -67,23 +69,41 @@ class Ahead(NamedTuple):
 
 @contextmanager
 def start(job: Job) -> Iterator[Ahead]:
-    command = [sys.executable, "-P", __file__, *map(str, job)]
-    with ExitStack() as stack:
-        file = stack.enter_context(tempfile.TemporaryFile())
-        quiet = subprocess.DEVNULL
-        process = subprocess.Popen(command, stdin=quiet, stdout=file, stderr=quiet)
-        stack.callback(process.wait)
-        stack.callback(process.kill)
+    with tempfile.TemporaryFile() as file, _running(job, file, subprocess.DEVNULL) as process:
         yield Ahead(job, process, file)
 
 
-def _serve(path: str, description: str, *numbers: str) -> None:
+@contextmanager
+def _running(job: Job, output: Any, errors: Any) -> Iterator["subprocess.Popen[bytes]"]:
+    """With no site hooks, which could print among the points; it is told where lazrs is."""
+    import lazrs
+
+    home = os.path.dirname(os.path.dirname(lazrs.__file__))
+    command = [sys.executable, "-P", "-S", __file__, home, *map(str, job)]
+    with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=errors) as child:
+        try:
+            yield child
+        finally:
+            child.kill()
+
+
+def _serve(home: str, path: str, description: str, *numbers: str) -> None:
+    sys.path.append(home)
+    import lazrs
+
     job = Job(path, description, *map(int, numbers))
-    room = memoryview(bytearray(job.step))
-    sys.stdout.flush()
-    with open(sys.stdout.fileno(), "wb") as output:
-        output.seek(0)  # over anything that Python printed as it started
-        output.writelines(job.pieces(lambda size: room[:size]))
+    kind = lazrs.ParLasZipDecompressor if job.parallel else lazrs.LasZipDecompressor
+    room = memoryview(bytearray(min(job.step, job.length)))
+    try:
+        with open(path, "rb") as file:
+            file.seek(job.offset)
+            decompressor = kind(file, bytes.fromhex(description))
+            for start in range(0, job.length, job.step):
+                decompressor.decompress_many(data := room[: job.length - start])
+                sys.stdout.buffer.write(data)
+                sys.stdout.buffer.flush()
+    except BaseException as error:  # a panic of lazrs is no Exception
+        sys.exit(" ".join(str(error).split()))
 
 
 if __name__ == "__main__":

@@ -44,6 +44,7 @@ def _pack(method: str, number: int, send: Callable[..., Any], *arguments: Any) -
     import pandas as pd
     import pyarrow as pa
 
+    pa.default_memory_pool().release_unused()
     targets, places, cells = [], [], []
     for target, parcel in send(*arguments):
         arrays: list[pickle.PickleBuffer] = []
@@ -73,4 +74,5 @@ def _unpack(receive: Callable[[list], Any], frame: Any) -> Any:
     for rows in np.split(order, np.flatnonzero(places[order] == 0))[1:]:
         head, *arrays = (cells[row] for row in rows.tolist())
         parcels.append(pickle.loads(head, buffers=arrays))
+    pa.default_memory_pool().release_unused()  # Dask would count it as memory that cannot spill
     return receive(parcels)

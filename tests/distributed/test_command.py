@@ -60,6 +60,17 @@ def test_a_file_of_labels_for_each_file(frame, command, tmp_path):
     assert_array_equal(gpu_dbscanpp.load("model").predict(frame[["lon", "lat"]]), expected.labels_)
 
 
+def test_exact(frame, command, tmp_path, room, monkeypatch):
+    monkeypatch.setattr("gpu_dbscanpp._cli.scheduler._RANGE", 3)
+    room(200)
+    said = command("in --eps 0.3 --exact -o out --id trip")
+    expected = gpu_dbscanpp.DBSCAN(0.3).fit_predict(frame[["lon", "lat"]])
+    assert_array_equal(written(tmp_path)["label"], expected)
+    noise, *sizes = np.bincount(expected + 1) / 400
+    assert len(sizes) > 6
+    assert f"m: 400  clusters: {len(sizes)}  largest: {max(sizes):.1%}  noise: {noise:.1%}" in said
+
+
 def test_degrees_and_a_distance(frame, command, tmp_path):
     command("in --eps 50km --metric haversine -o out")
     model = gpu_dbscanpp.DBSCANPP(50 / 6371.0088, m="cover", metric="haversine")
@@ -77,13 +88,14 @@ def test_degrees_and_a_distance(frame, command, tmp_path):
         *(
             (f"in --eps 1 -o out {flag}", f"{flag.split()[0]} works on one machine only")
             for flag in (
-                "--exact",
                 "--group-by trip",
                 "--annotate",
                 "--summary s",
                 "--skip-invalid",
             )
         ),
+        ("in --eps 1 -o out --exact --m 9", "--exact runs plain DBSCAN, which takes no --m"),
+        ("in --eps 1 -o out --exact --metric manhattan", "takes only 'euclidean'"),
         ("in --eps 1 -o in/labels", "inside the input"),
         ("in --eps 1 -o out --save-model out/model", "inside the folder of labels"),
         ("in --eps 1 -o out --m auto", "may take every row"),

@@ -80,6 +80,8 @@ def test_a_second_process_unpacks_what_it_can(run, monkeypatch, tmp_path, fault)
         return original(job, allocate)
 
     def start(job, original=unpack.start):
+        if fault == "cannot start":
+            raise OSError("no temporary folder")
         with original(job) as ahead:
             assert ahead.process.wait() == 0
             if fault == "dies":
@@ -92,8 +94,6 @@ def test_a_second_process_unpacks_what_it_can(run, monkeypatch, tmp_path, fault)
     monkeypatch.setattr(las, "_CHUNK_BYTES", 1000)
     monkeypatch.setattr(unpack.Job, "pieces", pieces)
     monkeypatch.setattr(unpack, "start", contextmanager(start))
-    if fault == "cannot start":
-        monkeypatch.setattr(sys, "executable", "no-such-python")
     if fault == "prints":
         Path("sitecustomize.py").write_text("print('hello')")
         monkeypatch.setenv("PYTHONPATH", str(tmp_path))
@@ -104,6 +104,18 @@ def test_a_second_process_unpacks_what_it_can(run, monkeypatch, tmp_path, fault)
     assert_array_equal(found.cluster, LABELS)
     for field in cloud.points.array.dtype.names:
         assert_array_equal(found.points.array[field], cloud.points.array[field])
+
+
+def test_damage_that_crashes_the_decompressor_is_an_error(refused):
+    cloud, rng = laspy.create(point_format=1), np.random.default_rng(0)
+    cloud.X, cloud.Y, cloud.Z = rng.integers(10**6, size=(3, 20_000))
+    cloud.gps_time = rng.random(20_000)
+    cloud.write("in.laz")
+    content = bytearray(Path("in.laz").read_bytes())
+    start = laspy.open("in.laz").header.offset_to_point_data + 8 + cloud.point_format.size
+    content[start:-100] = b"\xff" * (len(content) - start - 100)
+    Path("in.laz").write_bytes(content)
+    assert "damaged or cut short" in refused("cluster in.laz --eps 1 -o out.laz")
 
 
 def test_the_header_covers_every_block(run, monkeypatch):
