@@ -62,7 +62,7 @@ class Sizes(NamedTuple):
         import numpy as np
 
         sizes = np.bincount(labels + 1)
-        return cls(len(labels), sizes[0], np.count_nonzero(sizes[1:]), sizes[1:].max(initial=0))
+        return cls(len(labels), sizes[0], (sizes[1:] > 0).sum(), sizes[1:].max(initial=0))
 
 
 def summary(sizes: Sizes, seconds: float, kept: Any = None, **more: object) -> str:

@@ -203,7 +203,7 @@ def _read(file: Path, request: Request, titles: list[str], metric: str) -> np.nd
 def _write_all(
     model: Any, files: list[Path], targets: list[Path], request: Request, id_name: str | None
 ) -> Sizes:
-    """Have the workers write each chunk of the labels, and add up the clusters a range at a time."""
+    """Have the workers write each chunk of labels, and add up the clusters a range at a time."""
     from dask import compute, delayed
 
     for target in targets:

@@ -35,12 +35,10 @@ class Job(NamedTuple):
             for start in range(0, self.length, self.step):
                 data = allocate(min(self.step, self.length - start))
                 if output.readinto(data) < len(data):
-                    crashed = process.wait() != 1
+                    told = process.wait() == 1
                     said.seek(0)
                     lines = said.read().decode(errors="replace").splitlines()
-                    raise ValueError(
-                        "its decompression crashed" if crashed or not lines else lines[-1]
-                    )
+                    raise ValueError(lines[-1] if told and lines else "its decompression crashed")
                 yield data
 
 

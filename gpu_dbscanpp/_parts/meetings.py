@@ -32,7 +32,7 @@ class Tasks(Protocol):
     def map(
         self, task: Callable[..., Any], calls: Iterable[tuple], priority: int = 0
     ) -> list[Handle]:
-        """`task(*call)` for each call. Of tasks that are ready, the higher `priority` goes first."""
+        """`task(*call)` for each call. Of those that are ready, a higher `priority` is first."""
 
     def gather(self, handles: Any) -> Any:
         """The results themselves."""

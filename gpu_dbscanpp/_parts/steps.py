@@ -171,9 +171,9 @@ def settle(
             labels[inner], torn = _assign(index, rules, clusters, inner, bool(windows))
             asking[torn] = True
             near = core & (_reached(index, asking, rules.bound) | exposed & (totals is not None))
-        bare, near = Piece(whole.numbers, whole.points), np.flatnonzero(near)
+        bare, rows = Piece(whole.numbers, whole.points), np.flatnonzero(near)
         pending = bare.take(np.flatnonzero(asking[:size]))
-        known = bare.take(near)._replace(values=leaders[labels[near]])
+        known = bare.take(rows)._replace(values=leaders[labels[rows]])
         own = part.numbers, core[:size], labels[:size]
         return Settled(*own, leaders, told, views, pending, known, index.name)
 

@@ -82,7 +82,7 @@ def is_collection(X: Any) -> bool:
 
 
 def gathered(column: da.Array) -> np.ndarray:
-    """`column` on the client, chunk by chunk: all at once, each worker would load all that it has."""
+    """`column` on the client, chunk by chunk: else each worker would load all of its at once."""
     return np.concatenate([block.compute() for block in column.to_delayed().flat])
 
 

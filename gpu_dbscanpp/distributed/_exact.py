@@ -61,7 +61,7 @@ def cluster(
 
     count = len(layout.cuts)
     step, shared = math.ceil(n / count), dispatcher.submit(_same, layout.cuts)
-    calls = [
+    calls: list[tuple] = [
         (shared, chunk.start, chunk.points, weights and weights.parts[at], first, first + step)
         for at, chunk in enumerate(held)
         for first in range(0, chunk.size, step)

@@ -14,6 +14,8 @@ from gpu_dbscanpp.distributed._memo import TREE_BYTES
 
 _SHARE = 1 / 4
 """Of a worker's limit. Dask fills 60% with results, and kills the worker at 95%."""
+_LIBRARIES = 450e6
+"""Bytes that Dask, Numba, pandas and Arrow take in a worker that has shuffled, before any data."""
 _BOOKKEEPING = 48
 """Bytes beside each copy of a point: its row number, its reach or cluster, its share of a tree."""
 _MEETING_BYTES = 56
@@ -65,21 +67,20 @@ def shares(dispatcher: Dispatcher) -> list[Share]:
 
 
 def for_sample(dispatcher: Dispatcher, no_points: np.ndarray, backend: str) -> Room:
-    def row_bytes(point: int, threads: int) -> int:
+    def rows(point: int, memory: int, threads: int) -> float:
         # The sample and its next version, and in each running task a copy and an index.
-        return (2 + 2 * threads) * (point + _BOOKKEEPING)
+        return memory * _SHARE / ((2 + 2 * threads) * (point + _BOOKKEEPING))
 
     # Under "auto", a task that outgrows its GPU moves to the CPU.
-    return _least(dispatcher, no_points, row_bytes, backend if backend == "cuda" else None)
+    return _least(dispatcher, no_points, rows, backend if backend == "cuda" else None)
 
 
 def for_meeting(dispatcher: Dispatcher, no_points: np.ndarray, backend: str) -> Room:
-    def row_bytes(point: int, threads: int) -> int:
-        return threads * (4 * point + _MEETING_BYTES)
+    def rows(point: int, memory: int, threads: int) -> float:
+        spare = max((memory - _LIBRARIES) / 2, memory / 16)
+        return min(memory * _SHARE, spare) / (threads * (4 * point + _MEETING_BYTES))
 
-    return _least(
-        dispatcher, no_points, row_bytes, backend if backend in ("cuda", "auto") else None
-    )
+    return _least(dispatcher, no_points, rows, backend if backend in ("cuda", "auto") else None)
 
 
 def has_room_for_trees(dispatcher: Dispatcher, no_points: np.ndarray, n: int) -> bool:
@@ -91,13 +92,13 @@ def has_room_for_trees(dispatcher: Dispatcher, no_points: np.ndarray, n: int) ->
 def _least(
     dispatcher: Dispatcher,
     no_points: np.ndarray,
-    row_bytes: Callable[[int, int], int],
+    rows: Callable[[int, int, int], float],
     on_gpu: str | None,
 ) -> Room:
-    """The room of the smallest worker and, for the backend `on_gpu`, of a GPU."""
+    """The least `rows(bytes of a point, *share)` of a worker; and with `on_gpu` of a GPU."""
     width, itemsize = no_points.shape[1], no_points.itemsize
     rooms = [
-        Room(max(1, int(memory * _SHARE) // row_bytes(width * itemsize, threads)), memory)
+        Room(max(1, int(rows(width * itemsize, memory, threads))), memory)
         for memory, threads in shares(dispatcher)
     ]
     if on_gpu:

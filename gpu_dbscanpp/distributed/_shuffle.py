@@ -45,11 +45,13 @@ def _pack(method: str, number: int, send: Callable[..., Any], *arguments: Any) -
     import pyarrow as pa
 
     pa.default_memory_pool().release_unused()
-    targets, places, cells = [], [], []
+    targets: list[int] = []
+    places: list[int] = []
+    cells: list[np.ndarray] = []
     for target, parcel in send(*arguments):
         arrays: list[pickle.PickleBuffer] = []
         head = pickle.dumps(parcel, 5, buffer_callback=arrays.append)
-        cells += [np.frombuffer(cell, np.uint8) for cell in (head, *(a.raw() for a in arrays))]
+        cells += [np.frombuffer(head, np.uint8), *(np.asarray(array.raw()) for array in arrays)]
         targets += [target] * (1 + len(arrays))
         places += range(1 + len(arrays))
     cargo: Any = np.fromiter(cells, object, len(cells))

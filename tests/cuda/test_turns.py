@@ -59,7 +59,7 @@ def test_groups(gpu):
 
 
 def test_auto_stays_on_the_gpu(gpu):
-    DBSCAN().fit(gpu.cupy.zeros((1, 1)))  # the self-check, whose memory is not the fit's
+    DBSCAN().fit(gpu.cupy.asarray(blobs(1, 1)))  # the self-check, whose memory is not the fit's
     gpu.peak = 0
     in_a_quarter(gpu, DBSCAN(0.08), blobs(10_500, 2))
 
@@ -72,7 +72,7 @@ def test_parts_shrink_when_free_memory_promised_too_much(gpu):
 
 
 def test_auto_takes_the_cpu_if_no_part_fits(gpu):
-    DBSCAN().fit(gpu.cupy.zeros((1, 1)))
+    DBSCAN().fit(gpu.cupy.asarray(blobs(1, 1)))
     gpu.capacity = 3000
     with pytest.warns(RuntimeWarning, match="Using the CPU instead"):
         assert DBSCAN(0.08).fit(blobs(10_500, 2)).backend_ != "cuda"
