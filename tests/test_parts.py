@@ -95,13 +95,13 @@ def hard(kind, n):
 @pytest.mark.parametrize(
     ("kind", "most"),
     [
-        ("skewed", 7),
-        ("copies", 7),
-        ("two values", 3),
-        ("sorted with a period", 3),
+        ("skewed", 2),
+        ("copies", 9),
+        ("two values", 1.6),
+        ("sorted with a period", 1.6),
         ("huge eps", 5),
-        ("large eps", 9),
-        ("wide", 60),
+        ("large eps", 5),
+        ("wide", 40),
     ],
 )
 def test_no_index_outgrows_the_room_and_few_rows_are_indexed_again(kind, most):
@@ -109,13 +109,23 @@ def test_no_index_outgrows_the_room_and_few_rows_are_indexed_again(kind, most):
     X, eps = hard(kind, n)
     found, sizes = fit(X, eps, 5, room, backend="cpu")
     assert_array_equal(found.labels, DBSCAN(eps, backend="cpu").fit_predict(X))
-    print(kind, max(sizes) / room, sum(sizes) / n)
     assert max(sizes) <= room and sum(sizes) <= most * n
+
+
+def test_wide_rows_are_cut_where_they_spread():
+    X = np.random.default_rng(0).normal(size=(1500, 70)) / 50
+    X[:, 61] *= 1000
+    assert sum(check(X, 0.26, 4, 400)) < 1.5 * len(X)
 
 
 def test_copies_are_divided_evenly_whatever_the_chunks():
     X = np.zeros((50_000, 3))
-    made, sizes = layout.lay_out(len(X), len(X), 1.0, X.__getitem__, multiple=7).cuts, Counter()
+    made, sizes = (
+        layout.lay_out(
+            len(X), len(X), 1.0, lambda rows, columns: X[rows][:, columns], multiple=7
+        ).cuts,
+        Counter(),
+    )
     for start in range(0, len(X), 9000):
         order, spans = made.route(X[start:][:9000], start)
         sizes.update({part: len(order[span]) for part, span in spans.items()})

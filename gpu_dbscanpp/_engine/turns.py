@@ -14,6 +14,8 @@ from gpu_dbscanpp._parts import steps
 from gpu_dbscanpp._parts.cuts import Cuts
 from gpu_dbscanpp._parts.layout import lay_out, most_parts
 from gpu_dbscanpp._parts.meetings import Meetings
+from gpu_dbscanpp._parts.pieces import Piece
+from gpu_dbscanpp._parts.searches import Rules, Run
 from gpu_dbscanpp.cuda import _memory
 from gpu_dbscanpp.cuda._index import needed_bytes
 from gpu_dbscanpp.cuda._memory import DeviceMemoryError
@@ -60,14 +62,14 @@ def _room(points: np.ndarray) -> int:
 
 
 def cluster(
-    run: Callable[..., Any],
+    run: Run,
     points: np.ndarray,
     plan: Plan,
     density: Density,
     threads: Threads,
     progress: Progress,
 ) -> Clustering | None:
-    """The result of an exact `plan`; None if no parts are small enough. For `run` see `Rules`."""
+    """The result of an exact `plan`; None if no parts are small enough."""
     n = len(points)
     room = min(n, _room(points))
     while room >= _LEAST_ROOM and most_parts(n, room) <= _MOST_PARTS:
@@ -79,7 +81,7 @@ def cluster(
 
 
 def in_parts(
-    run: Callable[..., Any],
+    run: Run,
     points: np.ndarray,
     plan: Plan,
     density: Density,
@@ -89,11 +91,9 @@ def in_parts(
 ) -> Clustering:
     """`cluster`, with about `room` rows in an index at most."""
     n, (need, weights) = len(points), density
-    layout = lay_out(n, room, plan.bound, points.__getitem__)
+    layout = lay_out(n, room, plan.bound, lambda rows, columns: points[rows][:, columns])
     assert layout, "so few parts cannot make too many pairs"
-    rules = steps.Rules(
-        run, plan.bound, need, weights is not None and weights.min() < 0, plan.lowest
-    )
+    rules = Rules(run, plan.bound, need, weights is not None and weights.min() < 0, plan.lowest)
     parts = _divide(layout.cuts, points, weights, threads)
     labelled = Meetings(InTurn(), rules, layout).run(parts, progress).labelled
 
@@ -108,7 +108,7 @@ def in_parts(
 
 def _divide(
     cuts: Cuts, points: np.ndarray, weights: np.ndarray | None, threads: Threads
-) -> dict[int, steps.Piece]:
+) -> dict[int, Piece]:
     routed: dict[int, dict[int, np.ndarray]] = {part: {} for part in range(len(cuts))}
 
     def route(some: slice) -> None:
@@ -122,5 +122,5 @@ def _divide(
         if found:
             rows = np.concatenate([found.pop(start) for start in sorted(found)])
             values = None if weights is None else threads.take(weights, rows)
-            parts[part] = steps.Piece(rows, threads.take(points, rows), values)
+            parts[part] = Piece(rows, threads.take(points, rows), values)
     return parts

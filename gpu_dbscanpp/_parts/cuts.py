@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-MOST_PAIRS = 1_000_000
+MOST_PAIRS = 250_000
 """Of neighbouring parts. Beyond it, the pairs cost more to arrange than a fit is worth."""
 _JUDGED = 2048
 """Rows on which the column of a cut is chosen."""

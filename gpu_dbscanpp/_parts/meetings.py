@@ -4,13 +4,15 @@ A part needs a *piece* of each neighbour, the rows in that one's window on it. U
 its halo, fit beside it. One index then does nearly all its work, and the later steps see only the
 few rows that it left in doubt.
 
-On wide data or at a huge eps a piece is a whole part. A part that is so *crowded* meets as many
-pieces at once as there is room for, in rounds. It stops counting once all its rows are cores, and
-two parts that are one cluster already never meet.
+On wide data or at a huge eps a piece is a whole part. A part that is so *crowded* sends the rows
+that it cannot decide to each neighbour instead, and links with as many at once as there is room
+for, in rounds. Two parts that are one cluster already never meet.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from itertools import compress
+from operator import getitem
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -18,14 +20,15 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from gpu_dbscanpp._algorithm.progress import Progress
-from gpu_dbscanpp._parts import steps
+from gpu_dbscanpp._parts import questions, steps
 from gpu_dbscanpp._parts.cuts import Window
 from gpu_dbscanpp._parts.layout import Layout
-from gpu_dbscanpp._parts.steps import Census, Rules
+from gpu_dbscanpp._parts.pieces import Census, census, facing
+from gpu_dbscanpp._parts.searches import Rules
 
 Handle: TypeAlias = Any
 """The result of a task, wherever it is. As an argument, alone or in a list, it stands for that."""
-_LONG = (steps.tally, steps.settle, steps.link, steps.claim)
+_LONG = (steps.settle, steps.link, questions.own_weights, questions.own_claims, questions.answer)
 
 
 class Tasks(Protocol):
@@ -74,54 +77,47 @@ class Meetings:
     def run(self, parts: dict[int, Handle], progress: Progress) -> Outcome:
         """Cluster a `Piece` for each part. `parts` is emptied as soon as they can be freed."""
         with progress.stage("cores"):
-            settled = self._settle(parts)
+            settled, crowded = self._settle(parts)
             parts.clear()
             seams = _Seams(
                 *(
-                    self._each(steps.field, {p: (settled[p], name) for p in settled})
+                    self._each(getattr, {p: (settled[p], name) for p in settled})
                     for name in _Seams._fields
                 )
             )
             counted = self._census(seams.rim, True), self._census(seams.pending)
-            near = self._each(steps.census, {p: (seams.near[p], {}) for p in settled})
+            near = self._each(census, {p: (seams.near[p], {}) for p in settled})
             cores, asking, near, backends = self._tasks.gather([*counted, near, seams.backend])
         with progress.stage("link"):
             roots = self._tasks.share(self._link(seams, cores, near))
         with progress.stage("assign"):
-            best = self._claim(seams, cores, near, asking, roots)
+            best = self._claim(seams, cores, asking, crowded, roots)
             calls = [(settled[p], best.get(p), roots) for p in settled]
             return Outcome(self._tasks.map(steps.conclude, calls), set(backends.values()))
 
-    def _settle(self, parts: dict[int, Handle]) -> dict[int, Handle]:
+    def _settle(self, parts: dict[int, Handle]) -> tuple[dict[int, Handle], list[int]]:
+        """The `Settled` of each part that has rows, and which of those are crowded."""
         rules, gather = self._rules, self._tasks.gather
-        rims = self._each(steps.facing, {p: (parts[p], self._outlooks(p), 0.5) for p in parts})
-        wholes = self._each(steps.census, {p: (parts[p], {}) for p in parts})
+        rims = self._each(facing, {p: (parts[p], self._outlooks(p), 0.5) for p in parts})
+        wholes = self._each(census, {p: (parts[p], {}) for p in parts})
         own, rows = gather([wholes, self._census(rims)])
         others = {p: _facing(p, rows, rows) for p in parts if own[p].size}
-        queues = {p: self._groups(p, others[p], own[p].size) for p in others}
+        crowded = [p for p in others if len(self._groups(p, others[p], own[p].size)) > 1]
 
-        def pieces(groups: dict[int, list[int]]) -> dict[int, dict[int, Handle]]:
-            return self._pairs(steps.facing, groups, lambda p, q: (rims[q], self._outlooks(q, [p])))
-
-        def settle(halos: dict[int, Any], totals: dict[int, Handle]) -> dict[int, Handle]:
+        def settle(halos: dict[int, Any], short: dict[int, Handle]) -> dict[int, Handle]:
             calls = {
-                p: (rules, parts[p], rims[p], self._outlooks(p, others[p]), halo, totals.get(p))
+                p: (rules, parts[p], rims[p], self._outlooks(p, others[p]), halo, short.get(p))
                 for p, halo in halos.items()
             }
             return self._each(steps.settle, calls)
 
-        def tally(halos: dict[int, Any], totals: dict[int, Handle]) -> dict[int, Handle]:
-            calls = {p: (rules, parts[p], totals.get(p), [*halos[p].values()]) for p in halos}
-            return self._each(steps.tally, calls)
-
-        settled = settle(pieces({p: [*others[p]] for p in queues if len(queues[p]) < 2}), {})
-        crowded: dict[int, Any] = {p: {} for p in queues if p not in settled}
-        totals = counting = tally(crowded, {})
-        while counting:
-            doubts = gather(self._each(steps.in_doubt, {p: (rules, totals[p]) for p in counting}))
-            groups = {p: queues[p].pop(0) for p in counting if doubts[p] and queues[p]}
-            totals = totals | (counting := tally(pieces(groups), totals))
-        return settled | settle(crowded, totals)
+        short = self._each(questions.own_weights, {p: (parts[p], rules) for p in crowded})
+        settled = settle(
+            self._pieces(rims, {p: [*others[p]] for p in others if p not in short}), {}
+        )
+        asking = gather(self._census(short))
+        self._ask(short, asking, rims, rows, questions.add_weights, questions.weigh, rules)
+        return settled | settle({p: {} for p in crowded}, short), crowded
 
     def _link(self, seams: _Seams, cores: dict[int, Census], near: dict[int, Census]) -> np.ndarray:
         """The `roots` of `steps.follow`."""
@@ -154,31 +150,60 @@ class Meetings:
         self,
         seams: _Seams,
         cores: dict[int, Census],
-        near: dict[int, Census],
         asking: dict[int, Census],
+        crowded: list[int],
         roots: Handle,
     ) -> dict[int, Handle]:
-        """The `Claims` of each part's pending rows. Its own cores are the first piece."""
-        queues = {
-            p: self._groups(p, _facing(p, asking, cores) | {p: near[p].size}, asking[p].size)
-            for p in asking
-            if asking[p].size
+        """The answered question of each part that has pending rows."""
+        far = {p: asking[p] for p in crowded}
+        halos = {
+            p: [] if p in far else [*_facing(p, asking, cores)] for p in asking if asking[p].size
         }
-        best: dict[int, Handle] = {}
-
-        def call(p: int, halo: dict[int, Handle]) -> tuple:
-            pieces = [halo.get(q, seams.near[p]) for q in groups[p]]
-            return self._rules, seams.pending[p], best.get(p), pieces, roots
-
-        while groups := {p: queue.pop(0) for p, queue in queues.items() if queue}:
-            # To wait for the last round keeps the pieces of all rounds from being made at once.
-            self._tasks.gather(self._tasks.map(bool, [(best[p],) for p in groups if p in best]))
-            visitors = {p: [q for q in groups[p] if q != p] for p in groups}
-            best |= self._each(
-                steps.claim,
-                {p: call(p, halo) for p, halo in self._news(seams, visitors, twins=False).items()},
-            )
+        best = self._each(
+            questions.own_claims,
+            {
+                p: (seams.pending[p], [seams.near[p], *halo.values()], self._rules, roots)
+                for p, halo in self._news(seams, halos, twins=False).items()
+            },
+        )
+        self._ask(
+            best, far, seams.rim, cores, questions.keep_best, questions.claim, self._rules, roots
+        )
         return best
+
+    def _ask(
+        self,
+        asked: dict[int, Handle],
+        asking: dict[int, Census],
+        rims: dict[int, Handle],
+        offered: dict[int, Census],
+        merge: Callable[..., Any],
+        search: Callable[..., Any],
+        *more: Any,
+    ) -> None:
+        """Put each question of `asking` to the rims that it faces, and `merge` their answers in.
+
+        The questions travel, not the rims: where few rows are in doubt, a rim is indexed once.
+        """
+        queues = {q: self._groups(q, _facing(q, offered, asking), offered[q].size) for q in rims}
+        while groups := {q: queue.pop(0) for q, queue in queues.items() if queue}:
+            calls = {
+                q: (search, rims[q], some, *more) for q, some in self._pieces(asked, groups).items()
+            }
+            answers, heard = self._each(questions.answer, calls), defaultdict(list)
+            del calls
+            pairs = {(q, p): (answers[q], p) for q in groups for p in groups[q]}
+            for (_, p), answer in self._each(getitem, pairs).items():
+                heard[p].append(answer)
+            asked |= self._each(merge, {p: (asked[p], heard[p], self._rules) for p in heard})
+            # To wait keeps the pieces of all rounds from being made at once.
+            self._tasks.gather(self._each(len, {p: (asked[p],) for p in heard}))
+
+    def _pieces(
+        self, sources: dict[int, Handle], groups: dict[int, list[int]]
+    ) -> dict[int, dict[int, Handle]]:
+        """For each part, those rows of the source of each of its group that face it."""
+        return self._pairs(facing, groups, lambda p, q: (sources[q], self._outlooks(q, [p])))
 
     def _news(
         self, seams: _Seams, groups: dict[int, list[int]], twins: bool
@@ -206,7 +231,7 @@ class Meetings:
         return [windows[other] for other in (windows if others is None else others)]
 
     def _census(self, pieces: dict[int, Handle], cores: bool = False) -> dict[int, Handle]:
-        return self._each(steps.census, {p: (pieces[p], self._windows[p], cores) for p in pieces})
+        return self._each(census, {p: (pieces[p], self._windows[p], cores) for p in pieces})
 
     def _groups(self, part: int, sizes: dict[int, int], held: int) -> list[list[int]]:
         """Those with pieces of these `sizes`, the next parts first, as they fit beside `held`."""

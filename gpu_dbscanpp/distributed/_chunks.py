@@ -137,16 +137,17 @@ def given_type(dispatcher: Dispatcher, X: Any, chunks: Chunks) -> np.dtype:
 def collect(
     dispatcher: Dispatcher,
     chunks: Chunks,
-    sources: list[Future],
-    empty: np.ndarray,
     rows: np.ndarray,
+    columns: Any = slice(None),
+    original: bool = False,
 ) -> np.ndarray:
-    """The ascending `rows` on the client, from `sources`: an array like `empty` for each chunk."""
+    """The points of the ascending `rows` on the client, or the `original` rows themselves."""
     calls = [
-        (source, dispatcher.share(some - chunk.start))
-        for chunk, source in zip(chunks.held, sources, strict=True)
+        (chunk.rows if original else chunk.points, dispatcher.share(some - chunk.start), columns)
+        for chunk in chunks.held
         if len(some := rows[span(rows, chunk.start, chunk.size)])
     ]
+    empty = (chunks.no_rows if original else chunks.no_points)[:, columns]
     return np.concatenate([empty, *dispatcher.gather(dispatcher.map(_take_rows, calls))])
 
 
@@ -273,8 +274,8 @@ def _is_held_by(rows: np.ndarray, dtype: np.dtype) -> bool:
         return np.array_equal(rows.astype(dtype), rows)
 
 
-def _take_rows(block: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return block[rows]
+def _take_rows(block: np.ndarray, rows: np.ndarray, columns: Any) -> np.ndarray:
+    return np.ascontiguousarray(block[rows][:, columns])
 
 
 def _cut(blocks: list[np.ndarray], start: int, size: int) -> np.ndarray:

@@ -19,7 +19,9 @@ from gpu_dbscanpp._parts import steps
 from gpu_dbscanpp._parts.cuts import MOST_PAIRS, Cuts
 from gpu_dbscanpp._parts.layout import lay_out
 from gpu_dbscanpp._parts.meetings import Meetings
-from gpu_dbscanpp._parts.steps import Labelled, Piece
+from gpu_dbscanpp._parts.pieces import Piece, joined
+from gpu_dbscanpp._parts.searches import Rules
+from gpu_dbscanpp._parts.steps import Labelled
 from gpu_dbscanpp.distributed._chunks import Chunks, collect
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from gpu_dbscanpp.distributed._job import Job, first_backend
@@ -51,7 +53,7 @@ def cluster(
     n, held, weights = chunks.n, chunks.held, density.weights
     workers = dispatcher.workers().values()
     threads = min(sum(worker["nthreads"] for worker in workers), math.ceil(n / _SMALLEST_PART))
-    take = partial(collect, dispatcher, chunks, [chunk.points for chunk in held], chunks.no_points)
+    take = partial(collect, dispatcher, chunks)
     if (layout := lay_out(n, room.rows, plan.bound, take, threads)) is None:
         raise ValueError(
             f"X makes so many parts on workers with {room.memory / 1e6:,.0f} MB that over "
@@ -78,7 +80,7 @@ def cluster(
 
     job = replace(job, chunk_rows=step, tasks_per_worker=math.ceil(count / len(workers)))
     signed = bool(weights and weights.signed)
-    rules = steps.Rules(job.run, plan.bound, density.need, signed, plan.lowest)
+    rules = Rules(job.run, plan.bound, density.need, signed, plan.lowest)
     outcome = Meetings(dispatcher, rules, layout, check_joins).run(parts, Progress())
 
     edges = dispatcher.share(np.array([*(chunk.start for chunk in held), n]))
@@ -103,7 +105,7 @@ def _results(
     components = dispatcher.map(
         _components, [(c.rows, rows, c.start, dtype) for c, rows in pairs], priority=1
     )
-    numbers = dispatcher.map(steps.field, [(part, "leaders") for part in back], priority=1)
+    numbers = dispatcher.map(getattr, [(part, "leaders") for part in back], priority=1)
     sizes = dispatcher.gather(dispatcher.map(len, zip(books + cores), priority=2))
 
     before = np.cumsum([0, *sizes[: len(starts)]])
@@ -141,7 +143,7 @@ def _to_parts(
 
 
 def _part(pieces: list[Piece]) -> Piece:
-    return steps.joined(pieces or [Piece(np.empty(0, np.int64), np.empty((0, 0)))])
+    return joined(pieces or [Piece(np.empty(0, np.int64), np.empty((0, 0)))])
 
 
 def _to_chunks(labelled: Labelled, edges: np.ndarray) -> Iterator[tuple[int, Labelled]]:

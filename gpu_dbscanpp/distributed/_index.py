@@ -1,11 +1,10 @@
 """The backend protocol over chunks, so that the one pipeline runs on a cluster."""
 
 import numpy as np
-from distributed import Future
 
 from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Picks, Tick
 from gpu_dbscanpp._inputs.metrics import Tabled
-from gpu_dbscanpp._parts.steps import NO_CAP, components
+from gpu_dbscanpp._parts.searches import NO_CAP, components
 from gpu_dbscanpp.distributed import _kcenter, _stages
 from gpu_dbscanpp.distributed._chunks import Chunks, Weights, collect, gathered
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
@@ -130,7 +129,7 @@ class ChunkedIndex:
         held = self._chunks.held
         if held[0].rows is held[0].points:
             return self._fetch(rows).points
-        return self._collect(rows, [chunk.rows for chunk in held], self._chunks.no_rows)
+        return collect(self._dispatcher, self._chunks, rows, original=True)
 
     def _fetch(self, rows: np.ndarray) -> Rows:
         """The ascending `rows` with their points, on the client."""
@@ -138,14 +137,10 @@ class ChunkedIndex:
             places = np.searchsorted(numbers, rows).clip(None, len(numbers) - 1)
             if np.array_equal(numbers[places], rows):
                 return Rows(rows, points[places])
-        sources = [chunk.points for chunk in self._chunks.held]
-        fetched = Rows(rows, self._collect(rows, sources, self._chunks.no_points))
+        fetched = Rows(rows, collect(self._dispatcher, self._chunks, rows))
         if len(rows):
             self._fetched.append(fetched)
         return fetched
-
-    def _collect(self, rows: np.ndarray, sources: list[Future], empty: np.ndarray) -> np.ndarray:
-        return collect(self._dispatcher, self._chunks, sources, empty, rows)
 
     def _share(self, rows: Rows) -> Rows:
         return Rows(*map(self._dispatcher.share, rows))

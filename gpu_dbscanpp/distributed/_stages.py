@@ -12,7 +12,7 @@ import numpy as np
 from cpu_fallback.vectorised.forest import Forest
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index
 from gpu_dbscanpp._inputs.metrics import Tabled
-from gpu_dbscanpp._parts.steps import lowest_clusters, nearest
+from gpu_dbscanpp._parts.searches import lowest_clusters, nearest
 from gpu_dbscanpp.distributed._chunks import span
 from gpu_dbscanpp.distributed._job import Job, aligned
 from gpu_dbscanpp.distributed._memo import Memo

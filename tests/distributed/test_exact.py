@@ -103,7 +103,7 @@ def test_no_task_and_no_client_receives_more_than_a_small_part(kind, room, monke
 
 
 def test_parts_that_would_all_meet_stop_the_fit_before_a_row_moves(room, monkeypatch):
-    monkeypatch.setattr(cuts, "MOST_PAIRS", 100)
+    monkeypatch.setattr(cuts, "MOST_PAIRS", 300)
     monkeypatch.setattr(_shuffle, "_pack", None)
     room(50)
     model = DBSCAN(20)

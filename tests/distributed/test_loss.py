@@ -8,7 +8,7 @@ import pytest
 from distributed import wait
 from numpy.testing import assert_array_equal
 
-from gpu_dbscanpp._parts import steps
+from gpu_dbscanpp._parts import questions, steps
 from gpu_dbscanpp.distributed import DBSCAN, DBSCANPP, _exact, _kcenter, _stages
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from tests.distributed.conftest import PATIENCE
@@ -54,9 +54,9 @@ def test_killing_a_worker_in_a_fit_changes_nothing(client, monkeypatch, small_ro
     [
         (_exact._part, True, 1500),
         (steps.settle, False, 1500),
-        (steps.in_doubt, True, 1000),
+        (questions.add_weights, True, 1000),
         (steps.link, True, 1500),
-        (steps.claim, False, 1000),
+        (questions.keep_best, False, 1000),
         (_exact._chunk, True, 1500),
         (steps.renumber, True, 1500),
     ],
