@@ -42,9 +42,9 @@ class Chunks:
         return sum(self.sizes)
 
     def column(
-        self, parts: Sequence[Future], empty: np.ndarray, sizes: Sequence[int] | None = None
+        self, parts: Sequence[Any], empty: np.ndarray, sizes: Sequence[int] | None = None
     ) -> da.Array:
-        """One result like `empty` for each held chunk, as an array with a chunk for each of X's.
+        """An array with a chunk like `empty` for each of X's, from a future or a task for each held.
 
         `sizes` are their lengths, if not those of the chunks.
         """

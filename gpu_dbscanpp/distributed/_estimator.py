@@ -67,7 +67,8 @@ class DBSCAN(_OnDask, _estimators.DBSCAN):
     Attributes
     ----------
     labels_, core_sample_indices_, components_, sample_indices_ : Dask arrays
-        With one chunk for each of `X`. The workers hold them for as long as the client lives.
+        With one chunk for each of `X`. They last as long as the client. `components_` is read from
+        the chunks of `X`, which the workers keep for it.
     """
 
     core_sample_indices_, components_ = Held(), Held()

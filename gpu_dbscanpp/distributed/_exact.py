@@ -101,10 +101,6 @@ def _results(
     starts = [chunk.start for chunk in chunks.held]
     books = dispatcher.map(_book, zip(back, starts, strict=True), priority=1)
     cores = dispatcher.map(_cores, zip(back, starts, strict=True), priority=1)
-    pairs = zip(chunks.held, cores, strict=True)
-    components = dispatcher.map(
-        _components, [(c.rows, rows, c.start, dtype) for c, rows in pairs], priority=1
-    )
     numbers = dispatcher.map(getattr, [(part, "leaders") for part in back], priority=1)
     sizes = dispatcher.gather(dispatcher.map(len, zip(books + cores), priority=2))
 
@@ -114,7 +110,10 @@ def _results(
         book = dispatcher.submit(np.concatenate, books[first:last])
         numbers = dispatcher.map(steps.renumber, [(part, book, before[first]) for part in numbers])
     labels = dispatcher.map(_labels, zip(back, numbers, strict=True))
-    dispatcher.finish(labels + components, silent)
+    dispatcher.finish(labels, silent)
+    # Tasks, not results: few callers read what would be a second copy of most of X.
+    pairs = zip(chunks.held, cores, strict=True)
+    components = [(_components, chunk.rows, rows, chunk.start, dtype) for chunk, rows in pairs]
     counts = sizes[len(starts) :]
     return (
         chunks.column(labels, np.empty(0, np.int64)),

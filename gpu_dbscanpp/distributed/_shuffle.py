@@ -33,10 +33,12 @@ def shuffle(
     packed = [delayed(_pack)(method, number, send, *call) for number, call in enumerate(calls)]
     # Dask would turn a column that is declared to hold objects into text.
     frame = frames.from_delayed(packed, _pack("p2p", 0, list), verify_meta=False)
-    moved = frame.set_index("target", divisions=list(range(targets + 1)), shuffle_method=method)
+    # For fewer outputs than inputs, tasks would first join the inputs, which moves the data twice.
+    outputs = max(targets, len(calls)) if method == "tasks" else targets
+    moved = frame.set_index("target", divisions=list(range(outputs + 1)), shuffle_method=method)
     blocks = moved.to_delayed()
-    assert len(blocks) == targets, "a frame keeps the divisions that it was given"
-    return dispatcher.compute(_unpack, blocks, receive)
+    assert len(blocks) == outputs, "a frame keeps the divisions that it was given"
+    return dispatcher.compute(_unpack, blocks[:targets], receive)
 
 
 def _pack(method: str, number: int, send: Callable[..., Any], *arguments: Any) -> Any:
