@@ -26,6 +26,8 @@ T = TypeVar("T")
 _MOST_PARTS = 256
 """With more, the GPU is so full that arranging its work takes the host longer than doing it."""
 _LEAST_ROOM = 64
+_WAITING = 3
+"""Times the room: rows that the host copies together, so that a part is uploaded once for all."""
 _ROUTED = 1 << 18
 """Rows that one thread sorts into parts at a time, within its cache."""
 
@@ -95,7 +97,8 @@ def in_parts(
     assert layout, "so few parts cannot make too many pairs"
     rules = Rules(run, plan.bound, need, weights is not None and weights.min() < 0, plan.lowest)
     parts = _divide(layout.cuts, points, weights, threads)
-    labelled = Meetings(InTurn(), rules, layout).run(parts, progress).labelled
+    meetings = Meetings(InTurn(), rules, layout, waiting=_WAITING * layout.room)
+    labelled = meetings.run(parts, progress).labelled
 
     book = np.unique(np.concatenate([[-1], *(part.leaders for part in labelled)]))[1:]
     labels, core = np.empty(n, np.int64), np.empty(n, bool)

@@ -69,9 +69,14 @@ class Meetings:
         rules: Rules,
         layout: Layout,
         check_joins: Callable[[int], None] = lambda joins: None,
+        waiting: int = 0,
     ) -> None:
-        """`check_joins` raises if so many joins of two leaders are too many to hold."""
+        """`check_joins` raises if so many joins of two leaders are too many to hold.
+
+        Beside its room, a count may have so many rows `waiting`, which it takes in batches.
+        """
         self._tasks, self._rules, self._check_joins = tasks, rules, check_joins
+        self._waiting = waiting
         _, self._windows, self._room = layout
 
     def run(self, parts: dict[int, Handle], progress: Progress) -> Outcome:
@@ -185,7 +190,10 @@ class Meetings:
 
         The questions travel, not the rims: where few rows are in doubt, a rim is indexed once.
         """
-        queues = {q: self._groups(q, _facing(q, offered, asking), offered[q].size) for q in rims}
+        spare = self._waiting if search is questions.weigh else 0
+        queues = {
+            q: self._groups(q, _facing(q, offered, asking), offered[q].size - spare) for q in rims
+        }
         while groups := {q: queue.pop(0) for q, queue in queues.items() if queue}:
             calls = {
                 q: (search, rims[q], some, *more) for q, some in self._pieces(asked, groups).items()

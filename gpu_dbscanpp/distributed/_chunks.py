@@ -44,7 +44,7 @@ class Chunks:
     def column(
         self, parts: Sequence[Any], empty: np.ndarray, sizes: Sequence[int] | None = None
     ) -> da.Array:
-        """An array with a chunk like `empty` for each of X's, from a future or a task for each held.
+        """An array like `empty`, chunked as X is, from a future or a task for each held chunk.
 
         `sizes` are their lengths, if not those of the chunks.
         """
