@@ -66,7 +66,7 @@ def run(data: Data, resources: Resources, edges: str, work: Callable[[Index], T]
         f"{_memory.in_words(needed)}, and {_memory.in_words(_memory.free_bytes())} are free "
         f"({cause}). "
         f"Free some, {advice}use backend='cpu', or spread the rows with gpu_dbscanpp.distributed. "
-        "Only an exact fit of host data can go through in parts, each of 1/100 of that or more."
+        "An exact fit of host data needs only 1/100 of that, since it can go through in parts."
     )
 
 
