@@ -77,6 +77,16 @@ def test_format_1_still_opens(backend):
         model.predict(new[["north", "east"]])
 
 
+def test_a_grown_model_of_release_0_2_opens():
+    model = load(FORMAT_1.with_name("format-1-grow.model"))
+    assert (model.grow, model.init, model.m, model.random_state) == (True, "uniform", 8, 0)
+    assert model.labels_.tolist() == [0] * 13 + [1] * 13 + [-1] * 4
+    assert model.core_sample_indices_.tolist() == list(range(26))
+    assert model.sample_indices_.tolist() == [19, 2, 0, 12, 8, 7, 1, 15]
+    new = pd.DataFrame({"x": [0.1, 1.0, 0.5], "y": [1.0, 0.1, 0.5]})
+    assert model.predict(new).tolist() == [0, 1, -1]
+
+
 def test_a_model_from_a_gpu_opens_without_one(tmp_path):
     class DeviceArray:
         __cuda_array_interface__ = None
