@@ -47,11 +47,11 @@ class Fit(NamedTuple):
         data = searched = Data.given(X, metric, engine.threads(), sample_weight)
         plan = model._plan(data.metric)
         if keys is not None:
-            searched, ruler = groups.part(data, keys, plan.bound, engine.threads())
+            searched, ruler = groups.part(data, keys, plan.radius_sq, engine.threads())
             plan = replace(plan, metric=ruler)
-        need = density(data.weights, data.n, plan.min_samples)
+        min_weight = density(data.weights, data.n, plan.min_samples)
         progress = Progress(isinstance(model, DBSCANPP) and model.verbose)
-        return cls(metric, plan, data, need, engine, progress, searched)
+        return cls(metric, plan, data, min_weight, engine, progress, searched)
 
     def run(self, work: Callable[[Index], T]) -> T:
         return self.engine.run(self.searched, work, self.progress)
@@ -290,7 +290,7 @@ class DBSCANPP(_Estimator):
         data = Data.given(X, self._metric, self._engine().threads(), fitted=self.components_)
         _match_columns(self, X, data, reset=False)
         cores = self.core_sample_indices_, self.components_
-        return data, *self._engine().nearest_cores(*cores, data, data.metric.bound(radius))
+        return data, *self._engine().nearest_cores(*cores, data, data.metric.threshold(radius))
 
 
 class DBSCAN(_Estimator):

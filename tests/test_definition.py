@@ -120,7 +120,7 @@ def test_stages_may_come_in_any_order_and_change_no_argument(backend, n, width):
     bounds = np.quantile(reach, [0.5, 0.8])
 
     def work(index):
-        cores = [index.cores(None, bound, 5, None) for bound in bounds]
+        cores = [index.cores(None, radius_sq, 5, None) for radius_sq in bounds]
         first = index.link(cores[0], bounds[0])
         second = index.link(cores[1], bounds[1], first)
         again = index.link(cores[0], bounds[0], first)

@@ -94,7 +94,7 @@ def test_more_groups_than_float32_can_count(monkeypatch):
     monkeypatch.setattr(groups, "_numbers", lambda keys, n: keys)
     data = Data(np.zeros((2, 1), np.float32), Metric())
     parted, ruler = groups.part(data, np.array([2**24, 2**24 + 1]), 1.0, Threads(1))
-    assert oracle.squared(parted.rows, parted.rows)[0, 1] > ruler.bound(1)
+    assert oracle.squared(parted.rows, parted.rows)[0, 1] > ruler.threshold(1)
 
 
 @pytest.mark.parametrize(

@@ -28,9 +28,11 @@ def fit(X, eps, min_samples, room, weights=None, lowest=True, backend="numpy"):
         return Engine(backend).run(Data(points, Metric()), work)
 
     plan = Plan(Metric(), eps, min_samples, lowest=lowest)
-    need = density(None if weights is None else np.asarray(weights, float), len(X), min_samples)
+    min_weight = density(
+        None if weights is None else np.asarray(weights, float), len(X), min_samples
+    )
     X.flags.writeable = False
-    return turns.in_parts(run, X, plan, need, room, Threads(1), Progress()), sizes
+    return turns.in_parts(run, X, plan, min_weight, room, Threads(1), Progress()), sizes
 
 
 def check(X, eps, min_samples, room, weights=None, lowest=True, backend="numpy"):

@@ -88,10 +88,10 @@ def test_the_listed_pairs_are_the_rules(seed):
     X = rng.integers(round(9000 ** (1 / width)), size=(1600, width)) * scale
     X[:3] += 1e15 * scale
     d2 = oracle.squared(X, X)
-    bound = np.median(np.sort(d2, axis=1)[:, 3])
-    arguments = (X, 2, bound**0.5, lambda i, j: d2[i, j] <= bound)
+    radius_sq = np.median(np.sort(d2, axis=1)[:, 3])
+    arguments = (X, 2, radius_sq**0.5, lambda i, j: d2[i, j] <= radius_sq)
     i, j = map(np.concatenate, zip(*listed.tree_pairs(*arguments, 10**5, Threads(1)), strict=True))
-    assert_array_equal(np.sort(i * 1600 + j), np.flatnonzero(np.triu(d2 <= bound, 1)))
+    assert_array_equal(np.sort(i * 1600 + j), np.flatnonzero(np.triu(d2 <= radius_sq, 1)))
     assert listed.tree_pairs(*arguments, 100, Threads(1)) is None
 
 

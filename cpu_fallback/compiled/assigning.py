@@ -40,18 +40,18 @@ def nearest_leaves(
     tour: Any,
     Q: Any,
     T: Any,
-    bound: float,
+    radius_sq: float,
     labels: Any,
     out: Any,
     measured: Any,
 ) -> None:
-    """Set `out`, by row, to each query's nearest member within `bound`; leave it if there is none.
+    """Set `out`, by row, to each query's nearest member within `radius_sq`, if it has one.
 
     `labels`, unless empty, translates that member's row. `measured`, unless empty, gets the d².
     """
     stack, sums = scratch(np.int64, STACK), scratch(T.leaves, TILE)
     wanted, founds = scratch(np.int64, LANES), scratch(np.int64, _GROUP_LANES)
-    bests, tops = scratch(np.float64, _GROUP_LANES), scratch(limits(Q, 0, bound), _GROUP_LANES)
+    bests, tops = scratch(np.float64, _GROUP_LANES), scratch(limits(Q, 0, radius_sq), _GROUP_LANES)
     for item in claims(job):
         a, step = visit(tour, item)
         asked, slot = Q.members[Q.base + a], (a & GROUP - 1) * LANES
@@ -60,8 +60,8 @@ def nearest_leaves(
         found, best, ceilings = pointer(founds, slot), pointer(bests, slot), pointer(tops, slot)
         if step == 0:
             store(found, 0, NONE)
-            store(best, 0, bound)
-            store(ceilings, 0, limits(Q, a, bound))
+            store(best, 0, radius_sq)
+            store(ceilings, 0, limits(Q, a, radius_sq))
         top = begin(stack, tour, step, Q, a, asked, T)
         while True:
             top, node, lanes = advance(job, stack, top, Q, a, asked, T, ceilings)
@@ -103,17 +103,17 @@ def lowest_leaves(
     tour: Any,
     Q: Any,
     T: Any,
-    bound: float,
+    radius_sq: float,
     labels: Any,
     floors: Any,
 ) -> None:
-    """Give each query the lowest of `labels` (by row) among the members within `bound`, if any.
+    """Give each query the lowest of `labels` (by row) among the members within `radius_sq`, if any.
 
     No member of a node has a label below that node's entry in `floors`.
     """
     stack, sums = scratch(np.int64, STACK), scratch(T.leaves, TILE)
     wanted, founds = scratch(np.int64, LANES), scratch(np.int64, _GROUP_LANES)
-    ceilings = scratch(limits(Q, 0, bound), LANES)
+    ceilings = scratch(limits(Q, 0, radius_sq), LANES)
     for item in claims(job):
         a, step = visit(tour, item)
         asked, found = Q.members[Q.base + a], pointer(founds, (a & GROUP - 1) * LANES)
@@ -121,7 +121,7 @@ def lowest_leaves(
             continue
         if step == 0:
             store(found, 0, NONE)
-        store(ceilings, 0, limits(Q, a, bound))
+        store(ceilings, 0, limits(Q, a, radius_sq))
         top = begin(stack, tour, step, Q, a, asked, T)
         while True:
             top, node, lanes = advance(job, stack, top, Q, a, asked, T, ceilings)
@@ -137,7 +137,7 @@ def lowest_leaves(
             while lanes:
                 q = first_lane(lanes)
                 lanes &= lanes - 1
-                hits = within(Q, a, q, T, b, members, bound, sums)
+                hits = within(Q, a, q, T, b, members, radius_sq, sums)
                 while hits:
                     found[q] = minimum(found[q], labels[T.rows[b * LANES + first_lane(hits)]])
                     hits &= hits - 1

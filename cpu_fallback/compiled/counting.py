@@ -41,22 +41,22 @@ class Scales(Struct):
     """By position of the targets, if `weighted`."""
     masses: np.ndarray
     """Their sum by node."""
-    need: int
+    min_weight: int
     enough: int
     """Where a query stops."""
     weighted: bool
 
 
 def count(
-    Q: Tree, T: Tree, bound: float, scales: Scales, totals: np.ndarray, pool: Pool
+    Q: Tree, T: Tree, radius_sq: float, scales: Scales, totals: np.ndarray, pool: Pool
 ) -> np.ndarray:
-    """The masks of the queries whose neighbours weigh at least `scales.need`.
+    """The masks of the queries whose neighbours weigh at least `scales.min_weight`.
 
     `totals`, unless empty, gets each sum by row, capped at `scales.enough`.
     """
     tour, passed = Tour.of(Q, T, pool.threads), np.zeros(Q.n_leaves, np.int64)
     found = np.zeros(len(Q.rows), np.int64) if tour.span else _NOTHING
-    arguments = (Q, T, bound, scales, found, passed, totals)
+    arguments = (Q, T, radius_sq, scales, found, passed, totals)
     if not (tour.same and tour.span):
         tour.launch(pool, count_leaves, *arguments, _NOTHING, _NOTHING, tick=pool.tick)
         return passed
@@ -75,7 +75,7 @@ def count(
 
         tour.at_level(level).launch(pool, count_leaves, *arguments, kinds, given, tick=tick)
         found += given
-    return Q.masks & _masks(found >= scales.need)
+    return Q.masks & _masks(found >= scales.min_weight)
 
 
 def _masks(flags: np.ndarray) -> np.ndarray:
@@ -99,7 +99,7 @@ def count_leaves(
     tour: Any,
     Q: Any,
     T: Any,
-    bound: float,
+    radius_sq: float,
     scales: Any,
     so_far: Any,
     passed: Any,
@@ -118,7 +118,7 @@ def count_leaves(
         scratch(np.int64, LANES),
         scratch(np.int64, LANES),
     )
-    ceilings = scratch(limits(Q, 0, bound), LANES)
+    ceilings = scratch(limits(Q, 0, radius_sq), LANES)
     store(theirs, 0, 0)
     for item in claims(job):
         a, step = visit(tour, item)
@@ -130,7 +130,7 @@ def count_leaves(
         active = asked & at_most(load(found, 0), scales.enough - 1)
         is_open = len(kinds) and kinds[T.base + a] == _OPEN
         giving = T.members[T.base + a] if is_open and a < a ^ step << tour.block else 0
-        store(ceilings, 0, limits(Q, a, bound))
+        store(ceilings, 0, limits(Q, a, radius_sq))
         top = begin(stack, tour, step, Q, a, asked, T)
         while True:
             top, node, lanes = advance(job, stack, top, Q, a, active | giving, T, ceilings)
@@ -139,7 +139,7 @@ def count_leaves(
             mutual = is_open and kinds[node] == _OPEN
             if is_open and kinds[node] != _OPEN | _CLOSED:
                 lanes &= giving if mutual else active
-            whole = lanes & enclosing(Q, a, T, node, bound)
+            whole = lanes & enclosing(Q, a, T, node, radius_sq)
             lanes ^= whole
             while whole:
                 found[first_lane(whole)] += scales.masses[node]
@@ -153,7 +153,7 @@ def count_leaves(
                 while lanes:
                     q = first_lane(lanes)
                     lanes &= lanes - 1
-                    hits = within(Q, a, q, T, b, members, bound, sums)
+                    hits = within(Q, a, q, T, b, members, radius_sq, sums)
                     found[q] += _weight(scales, b, hits)
                     if mutual:
                         owed |= hits
@@ -164,7 +164,7 @@ def count_leaves(
                     fetch_add(pointer(given, b * LANES + t), theirs[t])
                     theirs[t] = 0
             active &= at_most(load(found, 0), scales.enough - 1)
-        passed[a] = asked & ~at_most(load(found, 0), scales.need - 1)
+        passed[a] = asked & ~at_most(load(found, 0), scales.min_weight - 1)
         while asked and len(totals):
             q = first_lane(asked)
             asked &= asked - 1

@@ -53,8 +53,8 @@ class CompiledIndex:
         self.n = len(points)
         self.quick = points.shape[1] <= EXACT_COLUMNS
 
-    def k_center(self, m: int, bound: float, start: int = 0) -> Picks:
-        return kcenter.k_center(self._whole, m, float(bound), start, self._pool)
+    def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
+        return kcenter.k_center(self._whole, m, float(radius_sq), start, self._pool)
 
     def follow(
         self, race: kcenter.Race | None, picks: np.ndarray, gap: float, floor: float
@@ -66,12 +66,12 @@ class CompiledIndex:
         return race
 
     def cores(
-        self, rows: np.ndarray | None, bound: float, need: int, weights: np.ndarray | None
+        self, rows: np.ndarray | None, radius_sq: float, min_weight: int, weights: np.ndarray | None
     ) -> Cores:
         if rows is not None and len(rows) == 0:
             return Cores(_NO_INTS.copy())
         queries = self._whole if rows is None else self._compact(rows, None)
-        passed = self._count(queries, bound, need, weights, _NO_INTS)
+        passed = self._count(queries, radius_sq, min_weight, weights, _NO_INTS)
         # Scattered writes are the cost here, so write the rarer value.
         mostly = rows is None and 2 * int(np.bitwise_count(passed).sum()) > self.n
         flags = np.full(self.n, mostly)
@@ -83,18 +83,23 @@ class CompiledIndex:
         return Cores(self._pool.nonzero(flags), members)
 
     def count(
-        self, queries: np.ndarray, bound: float, need: int, weights: np.ndarray | None
+        self, queries: np.ndarray, radius_sq: float, min_weight: int, weights: np.ndarray | None
     ) -> np.ndarray:
         totals = np.empty(len(queries), np.int64)
         if len(queries):
-            self._count(self._build(queries, None), bound, need, weights, totals)
+            self._count(self._build(queries, None), radius_sq, min_weight, weights, totals)
         return totals
 
     def _count(
-        self, queries: Tree, bound: float, need: int, weights: np.ndarray | None, totals: np.ndarray
+        self,
+        queries: Tree,
+        radius_sq: float,
+        min_weight: int,
+        weights: np.ndarray | None,
+        totals: np.ndarray,
     ) -> np.ndarray:
-        """The masks of the queries whose neighbours weigh at least `need`."""
-        whole, enough = self._whole, int(need)
+        """The masks of the queries whose neighbours weigh at least `min_weight`."""
+        whole, enough = self._whole, int(min_weight)
         if weights is None:
             placed, by_leaf = _NO_INTS, np.bitwise_count(whole.masks)
         else:
@@ -104,20 +109,22 @@ class CompiledIndex:
             if weights.min() < 0:
                 enough = assigning.NONE
         masses = whole.fold(by_leaf, np.add, 0)
-        scales = counting.Scales(placed, masses, int(need), enough, weights is not None)
-        return counting.count(queries.tuned(bound), whole, float(bound), scales, totals, self._pool)
+        scales = counting.Scales(placed, masses, int(min_weight), enough, weights is not None)
+        return counting.count(
+            queries.tuned(radius_sq), whole, float(radius_sq), scales, totals, self._pool
+        )
 
-    def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
+    def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         cores = self._prepare(cores)
         earlier = start.prepared.linker if start and start.prepared else None
-        linker = Linker(cores.prepared.targets, float(bound), self._pool, earlier)
+        linker = Linker(cores.prepared.targets, float(radius_sq), self._pool, earlier)
         linker.link()
         return self._numbered(cores, linker)
 
-    def bridge(self, clusters: Clusters, bound: float) -> Clusters:
+    def bridge(self, clusters: Clusters, radius_sq: float) -> Clusters:
         cores = self._prepare(clusters.cores)
         tree = cores.prepared.masked
-        linker = Linker(tree, float(bound), self._pool)
+        linker = Linker(tree, float(radius_sq), self._pool)
         linker.join_alike(cores.rows, clusters.numbers)
         linker.link_through(self._whole.masks & ~tree.masks)
         return self._numbered(cores, linker)
@@ -127,7 +134,7 @@ class CompiledIndex:
         return Clusters(cores, self._pool.take(by_row, cores.rows), size, _Labelled(by_row, linker))
 
     def assign(
-        self, clusters: Clusters, bound: float, lowest: bool, rows: np.ndarray | None = None
+        self, clusters: Clusters, radius_sq: float, lowest: bool, rows: np.ndarray | None = None
     ) -> np.ndarray:
         cores = clusters.cores.rows
         if clusters.prepared is None:
@@ -145,10 +152,10 @@ class CompiledIndex:
             if lowest:
                 # A border row has few neighbours, so floors pay only when dense rows are asked for.
                 floors = self._floors(targets, labels, tight=not (rows is None or complete))
-                queries = queries.tuned(bound)
-                self._search(assigning.lowest_leaves, queries, targets, bound, labels, floors)
+                queries = queries.tuned(radius_sq)
+                self._search(assigning.lowest_leaves, queries, targets, radius_sq, labels, floors)
             else:
-                self._nearest(queries, targets, bound, labels, labels, _NO_FLOATS)
+                self._nearest(queries, targets, radius_sq, labels, labels, _NO_FLOATS)
         return labels if rows is None else labels[rows]
 
     def _floors(self, targets: Tree, labels: np.ndarray, tight: bool) -> np.ndarray:
@@ -158,17 +165,19 @@ class CompiledIndex:
         placed = self._pool.take(labels, targets.rows).view(np.uint64).reshape(-1, LANES)
         return targets.fold(placed.min(axis=1).clip(0, self.n), np.minimum, self.n)
 
-    def nearest(self, queries: np.ndarray, bound: float) -> tuple[np.ndarray, np.ndarray]:
+    def nearest(self, queries: np.ndarray, radius_sq: float) -> tuple[np.ndarray, np.ndarray]:
         found, measured = np.full(len(queries), -1), np.full(len(queries), np.inf)
         if len(queries):
-            self._nearest(self._build(queries, None), self._whole, bound, _NO_INTS, found, measured)
+            self._nearest(
+                self._build(queries, None), self._whole, radius_sq, _NO_INTS, found, measured
+            )
         return found, measured
 
-    def _nearest(self, queries: Tree, targets: Tree, bound: float, *arrays: np.ndarray) -> None:
+    def _nearest(self, queries: Tree, targets: Tree, radius_sq: float, *arrays: np.ndarray) -> None:
         masks = targets.masks.copy()
         self._pool.launch(assigning.drop_repeats, len(masks), targets, masks, least=1024)
-        queries = queries.tuned(bound, int(np.bitwise_count(masks).sum()))
-        self._search(assigning.nearest_leaves, queries, targets.only(masks), bound, *arrays)
+        queries = queries.tuned(radius_sq, int(np.bitwise_count(masks).sum()))
+        self._search(assigning.nearest_leaves, queries, targets.only(masks), radius_sq, *arrays)
 
     def take(self, rows: np.ndarray) -> np.ndarray:
         return self._pool.take(self._points, rows)
@@ -209,10 +218,14 @@ class CompiledIndex:
         targets = members.targets or self._compact(cores.rows, members.masked)
         return Cores(cores.rows, members._replace(targets=targets))
 
-    def _search(self, search: Any, queries: Tree, targets: Tree, bound: float, *args: Any) -> None:
+    def _search(
+        self, search: Any, queries: Tree, targets: Tree, radius_sq: float, *args: Any
+    ) -> None:
         """Take every leaf of `queries` through `targets` with the kernel `search`."""
         tour = Tour.of(queries, targets, self._pool.threads)
-        tour.launch(self._pool, search, queries, targets, float(bound), *args, tick=self._pool.tick)
+        tour.launch(
+            self._pool, search, queries, targets, float(radius_sq), *args, tick=self._pool.tick
+        )
 
 
 @kernel

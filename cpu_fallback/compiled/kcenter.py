@@ -117,9 +117,9 @@ class Race:
         return positions, reach, edge
 
 
-def k_center(tree: Tree, m: int, bound: float, start: int, pool: Pool) -> Picks:
+def k_center(tree: Tree, m: int, radius_sq: float, start: int, pool: Pool) -> Picks:
     """The picks, as the backend protocol specifies them, of a tree over every row."""
-    n, race = len(tree.points), Race(tree, max(bound, 0.0), pool)
+    n, race = len(tree.points), Race(tree, max(radius_sq, 0.0), pool)
     positions = np.array([np.argmax(tree.rows == start)])
     candidates, outcome, edge = gather(tree, positions, pool), np.full(1, np.inf), (np.inf, start)
     rows, gaps, taken = [], [], 0
@@ -147,9 +147,9 @@ def k_center(tree: Tree, m: int, bound: float, start: int, pool: Pool) -> Picks:
         outcome = _pick(candidates, reach, edge, pool)
 
     ordered = _by_rank(np.concatenate(rows).astype(np.int64), np.concatenate(gaps), m)
-    if taken < m and bound < 0:  # only copies of picks are left, and they go in row order
+    if taken < m and radius_sq < 0:  # only copies of picks are left, and they go in row order
         copies = np.sort(tree.rows[race.ranking.reach == 0])[: m - taken]
-        return Picks(np.append(ordered.rows, copies), np.pad(ordered.reach, (0, m - taken)))
+        return Picks(np.append(ordered.rows, copies), np.pad(ordered.min_dist_sq, (0, m - taken)))
     return ordered
 
 

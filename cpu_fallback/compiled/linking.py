@@ -57,9 +57,11 @@ class Sets(Struct):
 class Linker:
     """The sets of one tree's members."""
 
-    def __init__(self, tree: Tree, bound: float, pool: Pool, start: "Linker | None" = None) -> None:
+    def __init__(
+        self, tree: Tree, radius_sq: float, pool: Pool, start: "Linker | None" = None
+    ) -> None:
         """`start` has linked some of these members, at a bound no larger."""
-        self._tree, self._bound, self._pool = tree.tuned(bound), bound, pool
+        self._tree, self._radius_sq, self._pool = tree.tuned(radius_sq), radius_sq, pool
         self._tour = Tour.of(self._tree, tree, pool.threads)
         self._depth = tree.base.bit_length() - 1
         local = max(4, tree.n_leaves // (6 * pool.threads)).bit_length() - 1
@@ -73,7 +75,7 @@ class Linker:
             np.copyto(self._sets.sole, start._sets.sole, where=~added)
             self._first_level = _OWN_LEAF
         else:
-            self._each_leaf(_link_inside, bound, least=1)
+            self._each_leaf(_link_inside, radius_sq, least=1)
             self._first_level = 0
 
     def join_alike(self, rows: np.ndarray, numbers: np.ndarray) -> None:
@@ -119,7 +121,9 @@ class Linker:
         self._pool.launch(_review_subtrees, 1, tree, sets, local, self._depth - local, least=2)
 
     def _walk(self, tour: Tour, queries: np.ndarray, level: int) -> None:
-        tour.launch(self._pool, _link_levels, self._tree, self._sets, queries, self._bound, level)
+        tour.launch(
+            self._pool, _link_levels, self._tree, self._sets, queries, self._radius_sq, level
+        )
 
 
 @inline
@@ -175,23 +179,23 @@ def _leaf_roots(T: Any, sets: Any, leaf: int, lanes: int) -> Any:
 
 
 @kernel
-def _link_inside(job: Any, T: Any, sets: Any, bound: float) -> None:
+def _link_inside(job: Any, T: Any, sets: Any, radius_sq: float) -> None:
     """Start the sets as the components inside each leaf, found by flooding bit masks."""
     sums, wanted = scratch(T.leaves, TILE), scratch(np.int64, LANES)
-    ceilings = scratch(limits(T, 0, bound), LANES)
+    ceilings = scratch(limits(T, 0, radius_sq), LANES)
     for a in claims(job):
         start = a * LANES
         for lane in range(LANES):
             sets.parents[start + lane] = start + lane
         members = left = T.members[T.base + a]
         store(wanted, 0, members)
-        store(ceilings, 0, limits(T, a, bound))
+        store(ceilings, 0, limits(T, a, radius_sq))
         screen_few(T, a, members, T, a, wanted, ceilings, sums)  # all pass: each reaches itself
         while left:
             group = front = left & -left
             left ^= group
             while front and left:
-                hits = within(T, a, first_lane(front), T, a, left, bound, sums)
+                hits = within(T, a, first_lane(front), T, a, left, radius_sq, sums)
                 front = front & (front - 1) | hits
                 group |= hits
                 left ^= hits
@@ -237,7 +241,7 @@ def _review_subtrees(job: Any, T: Any, sets: Any, bottom: int, height: int) -> N
 
 @kernel
 def _link_levels(
-    job: Any, tour: Any, T: Any, sets: Any, queries: Any, bound: float, mode: int
+    job: Any, tour: Any, T: Any, sets: Any, queries: Any, radius_sq: float, mode: int
 ) -> None:
     """Join the `queries` of leaves in a left child to the members of its sibling.
 
@@ -246,7 +250,7 @@ def _link_levels(
     parents, sole = sets.parents, sets.sole
     stack, sums = scratch(np.int64, STACK), scratch(T.leaves, TILE)
     wanted, ours = scratch(np.int64, LANES), scratch(parents, LANES)
-    ceilings = scratch(limits(T, 0, bound), LANES)
+    ceilings = scratch(limits(T, 0, radius_sq), LANES)
     for item in claims(job):
         a, step = visit(tour, item)
         level = step if mode == _BY_STEP else mode
@@ -266,7 +270,7 @@ def _link_levels(
             top, stack[0] = 1, node << LANES | ALL
         else:
             top = begin(stack, tour, step, T, a, asking, T)
-        store(ceilings, 0, limits(T, a, bound))
+        store(ceilings, 0, limits(T, a, radius_sq))
         stale = True
         while True:
             top, node, lanes = advance(job, stack, top, T, a, asking, T, ceilings)
@@ -295,7 +299,7 @@ def _link_levels(
             while lanes:
                 q = first_lane(lanes)
                 lanes &= lanes - 1
-                hits = within(T, a, q, T, b, wanted[q], bound, sums)
+                hits = within(T, a, q, T, b, wanted[q], radius_sq, sums)
                 if hits == 0:
                     continue
                 stale = True

@@ -80,25 +80,25 @@ def lay_norms(T: Any, b: int) -> None:
         store(_norms(T, b, column + 1), 0, total * ((1 - T.shrink) / 2))
 
 
-def _exact_limit(Q: Any, position: int, bound: float) -> Any:
-    return bound
+def _exact_limit(Q: Any, position: int, radius_sq: float) -> Any:
+    return radius_sq
 
 
 @_or_sketched(_exact_limit)
-def limit(Q: Any, position: int, bound: float) -> Any:
+def limit(Q: Any, position: int, radius_sq: float) -> Any:
     """The limit of one query for a bound that is not negative."""
-    reach = (np.sqrt(bound) * Q.scale + Q.slack[position]) * (1 + Q.error)
+    reach = (np.sqrt(radius_sq) * Q.scale + Q.slack[position]) * (1 + Q.error)
     return reach * reach
 
 
-def _exact_limits(Q: Any, a: int, bound: float) -> Any:
-    return splat(bound)
+def _exact_limits(Q: Any, a: int, radius_sq: float) -> Any:
+    return splat(radius_sq)
 
 
 @_or_sketched(_exact_limits)
-def limits(Q: Any, a: int, bound: float) -> Any:
+def limits(Q: Any, a: int, radius_sq: float) -> Any:
     """`limit` for each lane of a leaf."""
-    reach = (load(Q.slack, a * LANES) + np.sqrt(bound) * Q.scale) * (1 + Q.error)
+    reach = (load(Q.slack, a * LANES) + np.sqrt(radius_sq) * Q.scale) * (1 + Q.error)
     return reach * reach
 
 
@@ -121,20 +121,20 @@ def touching(Q: Any, a: int, T: Any, node: int, ceiling: Any) -> int:
     return at_most(total, ceiling)
 
 
-def _exact_enclosing(Q: Any, a: int, T: Any, node: int, bound: float) -> int:
-    if T.diagonals[node] > 1.5 * bound:  # too few lanes would qualify to pay for the test
+def _exact_enclosing(Q: Any, a: int, T: Any, node: int, radius_sq: float) -> int:
+    if T.diagonals[node] > 1.5 * radius_sq:  # too few lanes would qualify to pay for the test
         return 0
     box, total = pointer(T.boxes, 2 * node * T.box_width), splat(0.0)
     for column in range(T.box_width):
         x = widen(load(Q.leaves, (a * Q.width + column) * LANES))
         below, above = x - box[2 * column], x - box[2 * column + 1]
         total = total + maximum(below * below, above * above)
-    return at_most(total, bound)
+    return at_most(total, radius_sq)
 
 
 @_or_sketched(_exact_enclosing)
-def enclosing(Q: Any, a: int, T: Any, node: int, bound: float) -> int:
-    """Lanes that are certain to have all of `node` within `bound`."""
+def enclosing(Q: Any, a: int, T: Any, node: int, radius_sq: float) -> int:
+    """Lanes that are certain to have all of `node` within `radius_sq`."""
     return 0
 
 
@@ -249,23 +249,23 @@ def distance(Q: Any, a: int, q: int, T: Any, b: int, t: int) -> float:
 
 
 def _exact_within(
-    Q: Any, a: int, q: int, T: Any, b: int, wanted: int, bound: float, sums: Any
+    Q: Any, a: int, q: int, T: Any, b: int, wanted: int, radius_sq: float, sums: Any
 ) -> int:
-    return at_most(estimates(Q, a, q, T, b, sums), bound) & wanted
+    return at_most(estimates(Q, a, q, T, b, sums), radius_sq) & wanted
 
 
 @_or_sketched(_exact_within)
-def within(Q: Any, a: int, q: int, T: Any, b: int, wanted: int, bound: float, sums: Any) -> int:
-    """Those of `wanted` that are within `bound` of one query that passed `screen`."""
+def within(Q: Any, a: int, q: int, T: Any, b: int, wanted: int, radius_sq: float, sums: Any) -> int:
+    """Those of `wanted` that are within `radius_sq` of one query that passed `screen`."""
     total = load(sums, q * LANES)
-    hits = at_most(total, limit(Q, a * LANES + q, bound)) & wanted
-    reach = np.sqrt(bound) * Q.scale * (1 - Q.error) - Q.slack[a * LANES + q] * (1 + Q.error)
+    hits = at_most(total, limit(Q, a * LANES + q, radius_sq)) & wanted
+    reach = np.sqrt(radius_sq) * Q.scale * (1 - Q.error) - Q.slack[a * LANES + q] * (1 + Q.error)
     total = total + (load(_norms(T, b, T.width), 0) + _norms(Q, a, T.width)[q]) * Q.doubt
     doubtful = hits & ~at_most(total, minimum(reach * reach, SURE_LIMIT) if reach > 0 else -1.0)
     while doubtful:
         t = first_lane(doubtful)
         doubtful &= doubtful - 1
-        if distance(Q, a, q, T, b, t) > bound:
+        if distance(Q, a, q, T, b, t) > radius_sq:
             hits ^= 1 << t
     return hits
 

@@ -57,18 +57,18 @@ class Sketcher:
             self._mix = -np.triu(triangle) @ self._mirrors.T
             self._leading = np.eye(columns, count) + self._mirrors @ self._mix[:, :count]
 
-    def depth(self, bound: float, targets: int | None) -> int:
+    def depth(self, radius_sq: float, targets: int | None) -> int:
         """The columns that a product covers before its first test; 0 if it would be too blunt.
 
         `targets` is the number of rows, if only the nearest of them is wanted.
         """
         if targets is not None:
-            bound = min(bound, self._axes.spacing(targets))
-        if self._axes.blurs(self.product_error, bound):
+            radius_sq = min(radius_sq, self._axes.spacing(targets))
+        if self._axes.blurs(self.product_error, radius_sq):
             return 0
         if self.width <= 2 * STAGE:  # a test would cost as much as the columns that it can spare
             return self.width
-        return self._axes.depth(bound, STAGE, _SURVIVOR_COST)
+        return self._axes.depth(radius_sq, STAGE, _SURVIVOR_COST)
 
     def keys(self, rows: np.ndarray, count: int) -> np.ndarray:
         """The first `count` columns of the sketch, near enough to build a tree on."""

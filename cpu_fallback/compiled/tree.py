@@ -77,9 +77,9 @@ class Tree(Struct):
         """`members`, by leaf."""
         return self.members[self.base : self.base + self.n_leaves]
 
-    def tuned(self, bound: float, targets: int | None = None) -> "Tree":
-        """The same tree, set to search within `bound`, or for the nearest of so many `targets`."""
-        depth = self.sketcher.depth(bound, targets) if self.sketcher else 0
+    def tuned(self, radius_sq: float, targets: int | None = None) -> "Tree":
+        """This tree, set to search within `radius_sq`, or for the nearest of `targets`."""
+        depth = self.sketcher.depth(radius_sq, targets) if self.sketcher else 0
         return self.replace(depth=depth, doubt=5 * self.shrink) if depth else self
 
     def only(self, masks: np.ndarray) -> "Tree":

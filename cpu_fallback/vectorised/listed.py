@@ -98,7 +98,7 @@ def tree_pairs(
 
 class _Listed(NamedTuple):
     batches: list[Links]
-    bound: float
+    radius_sq: float
 
 
 class ListedIndex:
@@ -111,19 +111,19 @@ class ListedIndex:
         return getattr(self._index, name)
 
     def cores(
-        self, rows: np.ndarray | None, bound: float, need: int, weights: np.ndarray | None
+        self, rows: np.ndarray | None, radius_sq: float, min_weight: int, weights: np.ndarray | None
     ) -> Cores:
-        if rows is not None or (batches := self._lister(bound)) is None:
-            return self._index.cores(rows, bound, need, weights)
+        if rows is not None or (batches := self._lister(radius_sq)) is None:
+            return self._index.cores(rows, radius_sq, min_weight, weights)
         totals = np.ones(self.n, np.int64) if weights is None else weights.copy()
         for i, j in batches:
             for ours, theirs in ((i, j), (j, i)):
                 np.add.at(totals, ours, 1 if weights is None else weights[theirs])
-        return Cores(np.flatnonzero(totals >= need), _Listed(batches, bound))
+        return Cores(np.flatnonzero(totals >= min_weight), _Listed(batches, radius_sq))
 
-    def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
-        if (batches := _known(cores, bound)) is None:
-            return self._index.link(_bare(cores), bound, start)
+    def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
+        if (batches := _known(cores, radius_sq)) is None:
+            return self._index.link(_bare(cores), radius_sq, start)
         is_core, forest = np.zeros(self.n, bool), Forest(self.n)
         is_core[cores.rows] = True
         for i, j in batches:
@@ -131,15 +131,15 @@ class ListedIndex:
             forest.union(i[both], j[both])
         return Clusters.of(cores, forest.numbers(cores.rows))
 
-    def bridge(self, clusters: Clusters, bound: float) -> Clusters:
-        return self._index.bridge(clusters._replace(cores=_bare(clusters.cores)), bound)
+    def bridge(self, clusters: Clusters, radius_sq: float) -> Clusters:
+        return self._index.bridge(clusters._replace(cores=_bare(clusters.cores)), radius_sq)
 
     def assign(
-        self, clusters: Clusters, bound: float, lowest: bool, rows: np.ndarray | None = None
+        self, clusters: Clusters, radius_sq: float, lowest: bool, rows: np.ndarray | None = None
     ) -> np.ndarray:
         bare = clusters._replace(cores=_bare(clusters.cores))
-        if (batches := _known(clusters.cores, bound)) is None:
-            return self._index.assign(bare, bound, lowest, rows)
+        if (batches := _known(clusters.cores, radius_sq)) is None:
+            return self._index.assign(bare, radius_sq, lowest, rows)
         labels = np.full(self.n, -1)
         labels[clusters.cores.rows] = clusters.numbers
         is_core, highest, least = labels >= 0, labels.copy(), np.where(labels < 0, NONE, labels)
@@ -152,13 +152,13 @@ class ListedIndex:
         labels = np.minimum(least, highest)
         # Which core is nearest matters only to a row that two clusters reach.
         if not lowest and len(torn := np.flatnonzero(least < highest)):
-            labels[torn] = self._index.assign(bare, bound, False, torn)
+            labels[torn] = self._index.assign(bare, radius_sq, False, torn)
         return labels if rows is None else labels[rows]
 
 
-def _known(cores: Cores, bound: float) -> list[Links] | None:
+def _known(cores: Cores, radius_sq: float) -> list[Links] | None:
     listed = cores.prepared
-    return listed.batches if isinstance(listed, _Listed) and listed.bound == bound else None
+    return listed.batches if isinstance(listed, _Listed) and listed.radius_sq == radius_sq else None
 
 
 def _bare(cores: Cores) -> Cores:
@@ -173,20 +173,20 @@ def open_listed(points: Any, batch_bytes: int, threads: Threads, tick: Tick) -> 
         return index
     n, most = index.n, room(index.n, batch_bytes, index.quick)
 
-    def by_tree(bound: float) -> list[Links] | None:
+    def by_tree(radius_sq: float) -> list[Links] | None:
         def near(i: np.ndarray, j: np.ndarray) -> np.ndarray:
-            return paired_distances(points, i, points, j) <= bound
+            return paired_distances(points, i, points, j) <= radius_sq
 
-        return tree_pairs(points, 2, math.sqrt(bound), near, most, threads)
+        return tree_pairs(points, 2, math.sqrt(radius_sq), near, most, threads)
 
-    def tiles(bound: float) -> Iterator[tuple[Links, float]]:
+    def tiles(radius_sq: float) -> Iterator[tuple[Links, float]]:
         geometry = ProductGeometry(points, batch_bytes)
         every = geometry.select(np.arange(n))
         # With a forest, even one that joins nothing, a tile meets no earlier one.
-        for block in geometry.near(every, every, np.full(n, bound), tick, Forest(n)):
+        for block in geometry.near(every, every, np.full(n, radius_sq), tick, Forest(n)):
             i, j = block.pairs(block.near)
             if len(i):
                 yield (i[i < j], j[i < j]), (i.max() + 1) / n
 
-    lister = by_tree if index.quick else lambda bound: collect(tiles(bound), most)
+    lister = by_tree if index.quick else lambda radius_sq: collect(tiles(radius_sq), most)
     return cast(Index, ListedIndex(index, lister))

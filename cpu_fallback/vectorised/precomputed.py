@@ -34,9 +34,9 @@ class PrecomputedIndex:
         widest = np.diff(matrix.indptr).max() if sparse.issparse(matrix) else matrix.shape[1]
         self._step = max(1, (batch_bytes or BATCH_BYTES) // (48 * max(1, int(widest))))
 
-    def _entries(self, rows: np.ndarray, bound: float) -> Iterator[Pairs]:
-        """The entries of `rows` that are within `bound`, in batches that hold whole rows."""
-        limit = np.float64(bound)  # whether it is rounded to float32 is for the metric to say
+    def _entries(self, rows: np.ndarray, radius_sq: float) -> Iterator[Pairs]:
+        """The entries of `rows` that are within `radius_sq`, in batches that hold whole rows."""
+        limit = np.float64(radius_sq)  # whether it is rounded to float32 is for the metric to say
         for start in range(0, len(rows), self._step):
             some = rows[start : start + self._step]
             part = self._matrix[some]
@@ -51,18 +51,18 @@ class PrecomputedIndex:
             keep = slice(None) if self._groups is None else self._groups[i] == self._groups[j]
             yield i[keep], j[keep], d[keep]
 
-    def _reach(self, rows: np.ndarray, bound: float) -> Iterator[Pairs]:
+    def _reach(self, rows: np.ndarray, radius_sq: float) -> Iterator[Pairs]:
         """As `_entries`, with each row at distance 0 from itself whatever the diagonal says."""
         yield rows, rows, np.zeros(len(rows))
-        for i, j, d in self._entries(rows, bound):
+        for i, j, d in self._entries(rows, radius_sq):
             keep = i != j
             yield i[keep], j[keep], d[keep].astype(np.float64)
 
-    def k_center(self, m: int, bound: float, start: int = 0) -> Picks:
+    def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
         reach = np.full(self.n, np.inf)
         picks: list[int] = []
         gaps = []
-        while len(picks) < m and (not picks or reach.max() > bound):
+        while len(picks) < m and (not picks or reach.max() > radius_sq):
             self._tick(len(picks), m)
             picks.append(int(reach.argmax()) if picks else start)
             gaps.append(reach[picks[-1]])
@@ -72,25 +72,25 @@ class PrecomputedIndex:
         return Picks(np.array(picks, dtype=np.int64), np.array(gaps))
 
     def cores(
-        self, rows: np.ndarray | None, bound: float, need: int, weights: np.ndarray | None
+        self, rows: np.ndarray | None, radius_sq: float, min_weight: int, weights: np.ndarray | None
     ) -> Cores:
         rows = np.arange(self.n) if rows is None else np.sort(rows)
         totals = np.zeros(self.n, np.int64)
-        for i, j, _ in self._reach(rows, bound):
+        for i, j, _ in self._reach(rows, radius_sq):
             np.add.at(totals, i, 1 if weights is None else weights[j])
-        return Cores(rows[totals[rows] >= need])
+        return Cores(rows[totals[rows] >= min_weight])
 
-    def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
+    def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         """A core belongs with the lowest core from which a path leads to it."""
         find = self._origins if sparse.issparse(self._matrix) else self._flood
-        return Clusters.of(cores, np.unique(find(cores.rows, bound), return_inverse=True)[1])
+        return Clusters.of(cores, np.unique(find(cores.rows, radius_sq), return_inverse=True)[1])
 
-    def _origins(self, cores: np.ndarray, bound: float) -> np.ndarray:
+    def _origins(self, cores: np.ndarray, radius_sq: float) -> np.ndarray:
         """As shortest paths: steps are free, and to start from a core costs its row's number."""
         is_core = np.zeros(self.n, bool)
         is_core[cores] = True
         sizes, ends = np.zeros(self.n + 1, np.int64), []
-        for i, j, _ in self._entries(cores, bound):
+        for i, j, _ in self._entries(cores, radius_sq):
             keep = is_core[j]
             np.add.at(sizes, i[keep], 1)
             ends.append(j[keep].astype(self._matrix.indices.dtype))
@@ -101,8 +101,12 @@ class PrecomputedIndex:
         graph = sparse.csr_matrix((costs, indices, np.r_[0, sizes.cumsum()]), (self.n + 1,) * 2)
         return dijkstra(graph, indices=self.n)[cores]
 
-    def _flood(self, cores: np.ndarray, bound: float) -> np.ndarray:
-        origins, left, limit = np.empty(self.n, np.int64), np.zeros(self.n, bool), np.float64(bound)
+    def _flood(self, cores: np.ndarray, radius_sq: float) -> np.ndarray:
+        origins, left, limit = (
+            np.empty(self.n, np.int64),
+            np.zeros(self.n, bool),
+            np.float64(radius_sq),
+        )
         left[cores] = True
         for done, seed in enumerate(cores.tolist()):
             self._tick(done, len(cores))
@@ -117,43 +121,45 @@ class PrecomputedIndex:
                 front += reached.tolist()
         return origins[cores]
 
-    def bridge(self, clusters: Clusters, bound: float) -> Clusters:
+    def bridge(self, clusters: Clusters, radius_sq: float) -> Clusters:
         cores, forest = clusters.cores.rows, Forest(self.n)
         forest.join_alike(cores, clusters.numbers)
-        for i, j, _ in self._reach(cores, bound):
+        for i, j, _ in self._reach(cores, radius_sq):
             forest.union(i, j)
         return Clusters.of(clusters.cores, forest.numbers(cores))
 
     def assign(
-        self, clusters: Clusters, bound: float, lowest: bool, rows: np.ndarray | None = None
+        self, clusters: Clusters, radius_sq: float, lowest: bool, rows: np.ndarray | None = None
     ) -> np.ndarray:
         cores = clusters.cores.rows
         labels = np.full(self.n + 1, -1)  # the last entry answers for "no core"
         labels[cores] = clusters.numbers
-        pairs = self._reach(cores, bound)
+        pairs = self._reach(cores, radius_sq)
         offers = ((j, i, labels[i].astype(float) if lowest else d) for i, j, d in pairs)
         labels[:-1] = labels[least(offers, np.full(self.n, np.inf))[0]]
         labels[cores] = clusters.numbers
         return labels[:-1] if rows is None else labels[rows]
 
-    def nearest_columns(self, columns: np.ndarray, bound: float) -> tuple[np.ndarray, np.ndarray]:
+    def nearest_columns(
+        self, columns: np.ndarray, radius_sq: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """For each row, the position in `columns` of its least entry there, and that entry."""
         position = np.full(self._matrix.shape[1], -1)
         position[columns] = np.arange(len(columns))
 
         def pairs() -> Iterator[Pairs]:
-            for i, j, d in self._entries(np.arange(self.n), bound):
+            for i, j, d in self._entries(np.arange(self.n), radius_sq):
                 keep = position[j] >= 0
                 yield i[keep], position[j[keep]], d[keep].astype(np.float64)
 
         return least(pairs(), np.full(self.n, np.inf))
 
     def count(
-        self, queries: Any, bound: float, need: int, weights: np.ndarray | None
+        self, queries: Any, radius_sq: float, min_weight: int, weights: np.ndarray | None
     ) -> np.ndarray:
         raise TypeError("A matrix of distances has no points to count around.")
 
-    def nearest(self, queries: Any, bound: float) -> tuple[np.ndarray, np.ndarray]:
+    def nearest(self, queries: Any, radius_sq: float) -> tuple[np.ndarray, np.ndarray]:
         raise TypeError("A matrix of distances has no points to search; use nearest_columns.")
 
     def take(self, rows: np.ndarray) -> Any:

@@ -27,17 +27,19 @@ class Prefix:
         self._axes = axes.Axes(points[axes.probe_rows(len(points))], _AXES)
         self._own = np.empty((0, 0), np.float32), np.empty(0)
 
-    def screen(self, queries: np.ndarray, bound: float, targets: int | None) -> Screen | None:
-        """A screen for bounds of about `bound`, or for the nearest of so many `targets`.
+    def screen(self, queries: np.ndarray, radius_sq: float, targets: int | None) -> Screen | None:
+        """A screen for bounds of about `radius_sq`, or for the nearest of so many `targets`.
 
         None if it would not pay.
         """
         found, (columns, most) = self._axes, self._axes.basis.shape
         if targets is not None:
-            bound = min(bound, found.spacing(targets))
-        depth = min(most, found.depth(bound, 8, 2 * RULE_COST * columns))  # in float32's entries
+            radius_sq = min(radius_sq, found.spacing(targets))
+        depth = min(
+            most, found.depth(radius_sq, 8, 2 * RULE_COST * columns)
+        )  # in float32's entries
         shrink = axes.product_error(depth, _UNIT)
-        if found.blurs(shrink, bound) or found.survivors(bound, depth) > _MOST_SURVIVORS:
+        if found.blurs(shrink, radius_sq) or found.survivors(radius_sq, depth) > _MOST_SURVIVORS:
             return None
         if self._own[0].shape[1] != depth + 2:
             self._own = self._sketch(self._points, depth, shrink)

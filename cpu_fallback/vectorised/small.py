@@ -16,8 +16,8 @@ _STRIP = 96
 """Rows of the table made at a time, so that their float32 products stay in cache."""
 
 
-def _table(points: np.ndarray, bound: float) -> np.ndarray | None:
-    """Which pairs are within `bound`, eight to a byte; None if float32 leaves too many in doubt.
+def _table(points: np.ndarray, radius_sq: float) -> np.ndarray | None:
+    """Which pairs are within `radius_sq`, eight to a byte; None if float32 leaves many in doubt.
 
     Scaled into the unit ball, the float32 product is within twice `product_error` of the rule's d².
     """
@@ -31,7 +31,7 @@ def _table(points: np.ndarray, bound: float) -> np.ndarray | None:
     np.multiply(centred, size**-0.5, out=right[:, :-2])
     np.multiply(right[:, :-2], -2, out=left[:, :-2])
     left[:, -2] = right[:, -1] = norms / size
-    slack, middle = 2 * axes.product_error(width, 2.0**-24), min(bound / size, 8.0)
+    slack, middle = 2 * axes.product_error(width, 2.0**-24), min(radius_sq / size, 8.0)
 
     table, doubts = np.empty((n, -(-n // 8)), np.uint8), 0
     estimates, (maybe, sure) = np.empty((_STRIP, n), np.float32), np.empty((2, _STRIP, n), bool)
@@ -47,7 +47,7 @@ def _table(points: np.ndarray, bound: float) -> np.ndarray | None:
             doubts += len(i)
             if doubts * width > 400 * n:
                 return None
-            near[i, j] = paired_distances(points, i + start, points, j) <= bound
+            near[i, j] = paired_distances(points, i + start, points, j) <= radius_sq
         table[start : start + rows] = np.packbits(near, axis=1, bitorder="little")
     return table
 
@@ -55,12 +55,12 @@ def _table(points: np.ndarray, bound: float) -> np.ndarray | None:
 class _Pairs(NamedTuple):
     near: np.ndarray
     """As `_table` gives it."""
-    bound: float
+    radius_sq: float
 
 
-def _known_pairs(cores: Cores, bound: float) -> np.ndarray | None:
+def _known_pairs(cores: Cores, radius_sq: float) -> np.ndarray | None:
     pairs = cores.prepared
-    return pairs.near if isinstance(pairs, _Pairs) and pairs.bound == bound else None
+    return pairs.near if isinstance(pairs, _Pairs) and pairs.radius_sq == radius_sq else None
 
 
 class SmallIndex(NumpyIndex):
@@ -70,21 +70,23 @@ class SmallIndex(NumpyIndex):
         super().__init__(ProductGeometry(points, batch_bytes), tick)
 
     def cores(
-        self, rows: np.ndarray | None, bound: float, need: int, weights: np.ndarray | None
+        self, rows: np.ndarray | None, radius_sq: float, min_weight: int, weights: np.ndarray | None
     ) -> Cores:
-        table = _table(self._geometry.points, bound) if rows is None and weights is None else None
+        table = (
+            _table(self._geometry.points, radius_sq) if rows is None and weights is None else None
+        )
         if table is None:
-            return super().cores(rows, bound, need, weights)
+            return super().cores(rows, radius_sq, min_weight, weights)
         counts = np.bitwise_count(table).sum(axis=1, dtype=np.int64)
-        return Cores(np.flatnonzero(counts >= need), _Pairs(table, bound))
+        return Cores(np.flatnonzero(counts >= min_weight), _Pairs(table, radius_sq))
 
     def _prepare(self, cores: Cores) -> Cores:
         return Cores(cores.rows, self._select(cores.rows))  # which costs nothing for tiles
 
-    def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
+    def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         """Flood, with Python's integers as sets of rows."""
-        if (near := _known_pairs(cores, bound)) is None:
-            return super().link(cores, bound, start)
+        if (near := _known_pairs(cores, radius_sq)) is None:
+            return super().link(cores, radius_sq, start)
         table, size, as_set = near.tobytes(), near.shape[1], int.from_bytes
         left = as_set(self._bits(cores.rows).tobytes(), "little")
         clusters, count = [0] * self.n, 0
@@ -105,11 +107,11 @@ class SmallIndex(NumpyIndex):
         return np.packbits(self._flags(rows), bitorder="little")
 
     def assign(
-        self, clusters: Clusters, bound: float, lowest: bool, rows: np.ndarray | None = None
+        self, clusters: Clusters, radius_sq: float, lowest: bool, rows: np.ndarray | None = None
     ) -> np.ndarray:
-        cores, table = clusters.cores.rows, _known_pairs(clusters.cores, bound)
+        cores, table = clusters.cores.rows, _known_pairs(clusters.cores, radius_sq)
         if table is None or rows is not None:
-            return super().assign(clusters, bound, lowest, rows)
+            return super().assign(clusters, radius_sq, lowest, rows)
         labels = np.full(self.n + 1, -1)  # the last entry answers for "no core"
         labels[cores] = clusters.numbers
         others, points = self._without(np.arange(self.n), cores), self._geometry.points

@@ -24,16 +24,16 @@ class NumpyIndex:
         self.n: int = geometry.points.shape[0]
         self.quick = geometry.quick
 
-    def k_center(self, m: int, bound: float, start: int = 0) -> Picks:
+    def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
         everything = self._everything
         reach = np.full(self.n, np.inf)  # to the nearest pick; -1 once picked
         picks: dict[int, float] = {}
-        while len(picks) < m and (not picks or reach.max() > bound):
+        while len(picks) < m and (not picks or reach.max() > radius_sq):
             self._tick(len(picks), m)
             if reach.max() == 0:  # only copies of picks are left
                 picks |= dict.fromkeys(np.flatnonzero(reach == 0)[: m - len(picks)].tolist(), 0.0)
                 break
-            fresh = self._pick_round(reach, m - len(picks), bound) if picks else {start: np.inf}
+            fresh = self._pick_round(reach, m - len(picks), radius_sq) if picks else {start: np.inf}
             picks |= fresh
             reach[list(fresh)] = -1
             chosen = self._geometry.select(np.array(sorted(fresh)))
@@ -41,7 +41,7 @@ class NumpyIndex:
                 np.minimum.at(reach, i, d)
         return Picks(np.array(list(picks), np.int64), np.array(list(picks.values())))
 
-    def _pick_round(self, reach: np.ndarray, most: int, bound: float) -> dict[int, float]:
+    def _pick_round(self, reach: np.ndarray, most: int, radius_sq: float) -> dict[int, float]:
         """Run the greedy rule among the farthest rows while no other row could be the next pick."""
         keep = min(self.n, _CANDIDATES)
         edge = np.partition(reach, -keep)[-keep]
@@ -52,7 +52,7 @@ class NumpyIndex:
         picks: dict[int, float] = {}
         while len(picks) < most:
             best = int(left.argmax())
-            if left[best] <= max(bound, 0) or (left[best], -rows[best]) < (edge, -level[-1]):
+            if left[best] <= max(radius_sq, 0) or (left[best], -rows[best]) < (edge, -level[-1]):
                 break
             row = int(rows[best])
             picks[row] = float(left[best])
@@ -63,29 +63,29 @@ class NumpyIndex:
         return picks
 
     def cores(
-        self, rows: np.ndarray | None, bound: float, need: int, weights: np.ndarray | None
+        self, rows: np.ndarray | None, radius_sq: float, min_weight: int, weights: np.ndarray | None
     ) -> Cores:
         rows = np.arange(self.n) if rows is None else np.sort(rows)
         if len(rows) == 0:
             return Cores(rows)
-        totals = self._weigh(self._select(rows), self.n, bound, need, weights)
-        return Cores(rows[totals[rows] >= need])
+        totals = self._weigh(self._select(rows), self.n, radius_sq, min_weight, weights)
+        return Cores(rows[totals[rows] >= min_weight])
 
     def count(
-        self, queries: Any, bound: float, need: int, weights: np.ndarray | None
+        self, queries: Any, radius_sq: float, min_weight: int, weights: np.ndarray | None
     ) -> np.ndarray:
         size = queries.shape[0]
         if size == 0:
             return np.zeros(0, np.int64)
         selection = self._geometry.select(np.arange(size), queries)
-        return self._weigh(selection, size, bound, need, weights)
+        return self._weigh(selection, size, radius_sq, min_weight, weights)
 
     def _weigh(
-        self, queries: Any, size: int, bound: float, need: int, weights: np.ndarray | None
+        self, queries: Any, size: int, radius_sq: float, min_weight: int, weights: np.ndarray | None
     ) -> np.ndarray:
         stops = weights is None or weights.min() >= 0
         totals = np.zeros(size, np.int64)
-        bounds = np.full(size, bound, dtype=np.float64)
+        bounds = np.full(size, radius_sq, dtype=np.float64)
         everything = self._everything
         for rows, targets, near in self._geometry.near(
             queries, everything, bounds, self._tick, None
@@ -96,25 +96,27 @@ class NumpyIndex:
                 found = (near * weights[targets]).sum(axis=1)
             np.add.at(totals, rows, found)
             if stops:
-                bounds[rows[totals[rows] >= need]] = -1
-        return np.minimum(totals, need) if stops else totals
+                bounds[rows[totals[rows] >= min_weight]] = -1
+        return np.minimum(totals, min_weight) if stops else totals
 
-    def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
+    def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         cores = self._prepare(cores)
-        return self._join(cores.prepared, cores, bound, start)
+        return self._join(cores.prepared, cores, radius_sq, start)
 
-    def bridge(self, clusters: Clusters, bound: float) -> Clusters:
+    def bridge(self, clusters: Clusters, radius_sq: float) -> Clusters:
         others = self._without(np.arange(self.n), clusters.cores.rows)
         if len(others) == 0:
             return clusters
-        return self._join(self._select(others), self._prepare(clusters.cores), bound, clusters)
+        return self._join(self._select(others), self._prepare(clusters.cores), radius_sq, clusters)
 
-    def _join(self, queries: Any, cores: Cores, bound: float, known: Clusters | None) -> Clusters:
+    def _join(
+        self, queries: Any, cores: Cores, radius_sq: float, known: Clusters | None
+    ) -> Clusters:
         """The cores' components, once each of `queries` is joined to the cores near it."""
         forest = Forest(self.n)
         if known is not None:
             forest.join_alike(known.cores.rows, known.numbers)
-        bounds = np.full(self.n, bound, dtype=np.float64)
+        bounds = np.full(self.n, radius_sq, dtype=np.float64)
         for block in self._geometry.near(queries, cores.prepared, bounds, self._tick, forest):
             near = block.near
             if near.shape[1] > 32:
@@ -129,7 +131,7 @@ class NumpyIndex:
         return Clusters.of(cores, forest.numbers(cores.rows))
 
     def assign(
-        self, clusters: Clusters, bound: float, lowest: bool, rows: np.ndarray | None = None
+        self, clusters: Clusters, radius_sq: float, lowest: bool, rows: np.ndarray | None = None
     ) -> np.ndarray:
         cores, labels = clusters.cores.rows, np.full(self.n, -1)
         labels[cores] = clusters.numbers
@@ -138,28 +140,28 @@ class NumpyIndex:
             queries = self._geometry.select(others)
             if lowest:
                 found = np.full(self.n, NONE)
-                bounds = np.full(self.n, bound, dtype=np.float64)
+                bounds = np.full(self.n, radius_sq, dtype=np.float64)
                 targets = self._prepare(clusters.cores).prepared
                 for block in self._geometry.near(queries, targets, bounds, self._tick, None):
                     offered = np.where(block.near, labels[block.targets], NONE)
                     np.minimum.at(found, block.queries, offered.min(axis=1))
                 labels[others] = np.where(found[others] == NONE, -1, found[others])
             else:
-                found = self._nearest(queries, self.n, clusters.cores, bound)[0][others]
+                found = self._nearest(queries, self.n, clusters.cores, radius_sq)[0][others]
                 labels[others] = np.where(found < 0, -1, labels[found])
         return labels if rows is None else labels[rows]
 
-    def nearest(self, queries: Any, bound: float) -> tuple[np.ndarray, np.ndarray]:
+    def nearest(self, queries: Any, radius_sq: float) -> tuple[np.ndarray, np.ndarray]:
         size = queries.shape[0]
         if size == 0:
             return np.zeros(0, np.int64), np.zeros(0)
         selection = self._geometry.select(np.arange(size), queries)
-        return self._nearest(selection, size, Cores(np.arange(self.n)), bound)
+        return self._nearest(selection, size, Cores(np.arange(self.n)), radius_sq)
 
     def _nearest(
-        self, queries: Any, size: int, targets: Cores, bound: float
+        self, queries: Any, size: int, targets: Cores, radius_sq: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        bounds = np.full(size, bound, dtype=np.float64)
+        bounds = np.full(size, radius_sq, dtype=np.float64)
         distinct = self._distinct(targets.rows)
         if len(distinct) < len(targets.rows):
             targets = Cores(distinct)

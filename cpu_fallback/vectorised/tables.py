@@ -123,27 +123,30 @@ class MetricGeometry:
             down, across = tile.within(np.minimum(best, np.finfo(float).max)[:, None])
             yield tile.ours[down], tile.theirs[across], tile.table[down, across]
 
-    def pairs(self, bound: float, most: int, tick: Tick) -> list[Links] | None:
+    def pairs(self, radius_sq: float, most: int, tick: Tick) -> list[Links] | None:
         """As a `Lister` gives them."""
         points, groups, (n, width) = self.points, self._groups, self.points.shape
 
         def near(i: np.ndarray, j: np.ndarray) -> np.ndarray:
-            within = self._metric.paired(points, i, points, j) <= bound
+            within = self._metric.paired(points, i, points, j) <= radius_sq
             return within if groups is None else within & (groups[i] == groups[j])
 
         def tiles() -> Iterator[tuple[Links, float]]:
             leaves, met = self.select(np.arange(n)), 0
             for tile in self._tiles(
-                leaves, leaves, np.full(n, bound), tick, None, True, self._span
+                leaves, leaves, np.full(n, radius_sq), tick, None, True, self._span
             ):
-                down, across = tile.within(bound)
+                down, across = tile.within(radius_sq)
                 i, j, met = tile.ours[down], tile.theirs[across], met + int(tile.shared.sum())
                 keep = (i < j) | ~tile.shared[across]
                 yield (i[keep], j[keep]), met / n
 
         if not self._outline.is_points or width > _TREE_COLUMNS:
             return collect(tiles(), most)
-        keys, reach = self._with_groups(points, slice(None)), self._outline.reach(np.array(bound))
+        keys, reach = (
+            self._with_groups(points, slice(None)),
+            self._outline.reach(np.array(radius_sq)),
+        )
         return tree_pairs(
             keys, _POWERS[self._outline.norm], float(reach), near, most, self._threads
         )
@@ -273,7 +276,7 @@ def open_table(
     geometry = MetricGeometry(points, metric, outline, groups, batch_bytes, resources.threads)
     most = room(points.shape[0], batch_bytes, geometry.prunes)
     index = NumpyIndex(geometry, tick)
-    return cast(Index, ListedIndex(index, lambda bound: geometry.pairs(bound, most, tick)))
+    return cast(Index, ListedIndex(index, lambda radius_sq: geometry.pairs(radius_sq, most, tick)))
 
 
 def _cut(keys: np.ndarray, size: int) -> np.ndarray:

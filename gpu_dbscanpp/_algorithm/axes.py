@@ -105,12 +105,14 @@ class Axes:
         with np.errstate(over="ignore"):
             return float(nearest[len(nearest) // 2] / self.scale / self.scale)
 
-    def blurs(self, error: float, bound: float) -> bool:
-        """Whether a `product_error` this large would leave too many pairs near `bound` in doubt."""
-        return error > 0.1 or 80 * error * self._extent > bound * self.scale * self.scale
+    def blurs(self, error: float, radius_sq: float) -> bool:
+        """Whether a `product_error` this large leaves too many pairs near `radius_sq` in doubt."""
+        return error > 0.1 or 80 * error * self._extent > radius_sq * self.scale * self.scale
 
-    def depth(self, bound: float, multiple: int, survivor_cost: float, step: float = 0.0) -> int:
-        """How many axes make a search within `bound` cheapest.
+    def depth(
+        self, radius_sq: float, multiple: int, survivor_cost: float, step: float = 0.0
+    ) -> int:
+        """How many axes make a search within `radius_sq` cheapest.
 
         A pair costs one for each axis, and `survivor_cost` more if those leave it in doubt. `step`
         is the unit that coordinates are rounded to, if they are. The result is a `multiple`, and
@@ -120,14 +122,14 @@ class Axes:
         for depth in range(multiple, most + multiple, multiple):
             if depth >= least or most <= multiple:
                 break
-            cost = depth + survivor_cost * self.survivors(bound, depth, step)
+            cost = depth + survivor_cost * self.survivors(radius_sq, depth, step)
             if cost < least:
                 best, least = depth, cost
         return best
 
-    def survivors(self, bound: float, depth: int, step: float = 0.0) -> float:
-        """About the share of all pairs that the first `depth` axes cannot put beyond `bound`."""
-        radius = min(math.sqrt(bound) * self.scale, 4 * CLAMP * len(self.basis))
+    def survivors(self, radius_sq: float, depth: int, step: float = 0.0) -> float:
+        """About the share of pairs that the first `depth` axes cannot put beyond `radius_sq`."""
+        radius = min(math.sqrt(radius_sq) * self.scale, 4 * CLAMP * len(self.basis))
         reach = radius + 2 * step * math.sqrt(depth / 12)
         distances, shares = self._profile(depth)
         return float(shares[distances.searchsorted(reach * reach, "right")])

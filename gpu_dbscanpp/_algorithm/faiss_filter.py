@@ -35,13 +35,13 @@ class Filter(NamedTuple):
     per_norm: float
 
     @classmethod
-    def at(cls, bound: float, width: int) -> "Filter":
-        if math.isinf(bound):
+    def at(cls, radius_sq: float, width: int) -> "Filter":
+        if math.isinf(radius_sq):
             return cls(1.0, math.inf, math.inf, 0.0)
         error, dust = relative_error(width), width * math.ulp(0.0)  # the rule's own underflow
-        scale = math.ldexp(1.0, -math.frexp(math.sqrt(bound + dust))[1])
-        inner = (bound - dust) * scale * scale * (1 - 2 * error) - error
-        return cls(scale, inner, (bound + dust) * scale * scale * (1 + 2 * error), 8 * error)
+        scale = math.ldexp(1.0, -math.frexp(math.sqrt(radius_sq + dust))[1])
+        inner = (radius_sq - dust) * scale * scale * (1 - 2 * error) - error
+        return cls(scale, inner, (radius_sq + dust) * scale * scale * (1 + 2 * error), 8 * error)
 
     def shadows(self, points: np.ndarray, centre: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):

@@ -19,35 +19,35 @@ class Grown(NamedTuple):
     """By row: whether a core is within the bound, if that came out on the way."""
 
 
-def grow(index: Index, seeds: Cores, bound: float, density: Density) -> Grown:
+def grow(index: Index, seeds: Cores, radius_sq: float, density: Density) -> Grown:
     """Every core of those DBSCAN clusters that hold one of `seeds`."""
     if len(seeds.rows) == 0:
         return Grown(seeds)
-    spread = None if index.quick else _spread(index, seeds, bound, density)
-    return spread or Grown(_keep_seeded(index, seeds, bound, density))
+    spread = None if index.quick else _spread(index, seeds, radius_sq, density)
+    return spread or Grown(_keep_seeded(index, seeds, radius_sq, density))
 
 
-def _spread(index: Index, seeds: Cores, bound: float, density: Density) -> Grown | None:
+def _spread(index: Index, seeds: Cores, radius_sq: float, density: Density) -> Grown | None:
     """Test only the rows that a core reaches, a ring at a time. None if the rings are too many."""
-    reached = index.assign(_as_one(seeds), bound, True) >= 0
+    reached = index.assign(_as_one(seeds), radius_sq, True) >= 0
     untested = np.flatnonzero(~reached)
     reached[seeds.rows] = False
     ring, found = np.flatnonzero(reached), [seeds.rows]
     reached[seeds.rows] = True
     for _ in range(_MOST_ROUNDS):
-        fresh = index.cores(ring, bound, *density)
+        fresh = index.cores(ring, radius_sq, *density)
         found.append(fresh.rows)
         if len(fresh.rows) == 0 or len(untested) == 0:
             return Grown(Cores(np.sort(np.concatenate(found))), reached)
-        near = index.assign(_as_one(fresh), bound, True, untested) >= 0
+        near = index.assign(_as_one(fresh), radius_sq, True, untested) >= 0
         ring, untested = untested[near], untested[~near]
         reached[ring] = True
     return None
 
 
-def _keep_seeded(index: Index, seeds: Cores, bound: float, density: Density) -> Cores:
-    clusters = index.link(index.cores(None, bound, *density), bound)
-    seeded = index.assign(clusters, bound, True, seeds.rows)
+def _keep_seeded(index: Index, seeds: Cores, radius_sq: float, density: Density) -> Cores:
+    clusters = index.link(index.cores(None, radius_sq, *density), radius_sq)
+    seeded = index.assign(clusters, radius_sq, True, seeds.rows)
     return Cores(clusters.cores.rows[np.isin(clusters.numbers, seeded)])
 
 

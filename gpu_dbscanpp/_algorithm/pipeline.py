@@ -16,7 +16,7 @@ from gpu_dbscanpp._algorithm.weights import Density
 class Ruler(Protocol):
     """What the pipeline needs of a metric."""
 
-    def bound(self, radius: float) -> float:
+    def threshold(self, radius: float) -> float:
         """The index's bound for `radius`."""
 
 
@@ -38,12 +38,12 @@ class Plan:
     random_state: Any = None
 
     @property
-    def bound(self) -> float:
-        return self.metric.bound(self.eps)
+    def radius_sq(self) -> float:
+        return self.metric.threshold(self.eps)
 
     @property
-    def cover_bound(self) -> float:
-        return self.metric.bound(self.eps / 2)
+    def cover_radius_sq(self) -> float:
+        return self.metric.threshold(self.eps / 2)
 
     def is_exact(self, n: int) -> bool:
         """Whether this is DBSCAN itself on `n` rows, with either rule for border rows."""
@@ -66,7 +66,7 @@ def run(index: Index, plan: Plan, density: Density, progress: Progress) -> Clust
     with progress.stage("sample"):
         sample = draw_sample(index, plan)
     with progress.stage("cores"):
-        seeds = index.cores(sample, plan.bound, *density)
+        seeds = index.cores(sample, plan.radius_sq, *density)
         cores, reached = _grown(index, plan, density, sample, seeds)
     with progress.stage("link"):
         clusters = link_cores(index, plan, cores)
@@ -82,7 +82,7 @@ def draw_sample(index: Index, plan: Plan) -> Array | None:
         # their rims. No cheap test tells the harmless cases apart: see docs/performance.md.
         return None
     if isinstance(plan.m, str):
-        picks = index.k_center(index.n, plan.cover_bound).rows
+        picks = index.k_center(index.n, plan.cover_radius_sq).rows
         return None if len(picks) == index.n else picks
     m = row_count(plan.m, index.n)
     if m == index.n:
@@ -109,7 +109,7 @@ def grow_cores(
 
 def _grown(index: Index, plan: Plan, density: Density, sample: Array | None, cores: Cores) -> Grown:
     if plan.grow and sample is not None:
-        return grow(index, cores, plan.bound, density)
+        return grow(index, cores, plan.radius_sq, density)
     return Grown(cores)
 
 
@@ -118,16 +118,16 @@ def link_cores(index: Index, plan: Plan, cores: Cores, start: Clusters | None = 
     if len(cores.rows) == 0:
         return Clusters(cores, cores.rows, 0)
     if plan.linkage == "ball":
-        return index.bridge(index.link(cores, plan.bound), plan.bound)
-    return index.link(cores, plan.metric.bound(plan.link_eps or plan.eps), start)
+        return index.bridge(index.link(cores, plan.radius_sq), plan.radius_sq)
+    return index.link(cores, plan.metric.threshold(plan.link_eps or plan.eps), start)
 
 
 def assign_rows(index: Index, plan: Plan, clusters: Clusters, reached: Array = None) -> Array:
     """The label of each row. `reached`, if known, flags the rows with a core within eps."""
     if reached is None or plan.assign_all:
-        return index.assign(clusters, math.inf if plan.assign_all else plan.bound, plan.lowest)
+        return index.assign(clusters, math.inf if plan.assign_all else plan.radius_sq, plan.lowest)
     rows, labels = np.flatnonzero(reached), reached.astype(np.int64) - 1
-    labels[rows] = index.assign(clusters, plan.bound, plan.lowest, rows)
+    labels[rows] = index.assign(clusters, plan.radius_sq, plan.lowest, rows)
     return labels
 
 

@@ -3,8 +3,9 @@
 Conventions that every method shares:
 
 * Points are a C-contiguous (n, D) float32 or float64 array of finite values, never written to.
-* Distances are d² by `rule`. A `bound` is the largest d² that is still within the radius, so a
-  pair is near when `d² <= bound`. It may be 0 or infinite.
+* Distances are d² by `rule`. `radius_sq` is the largest d² that is still within the radius, so a
+  pair is near when `d² <= radius_sq`. It may be 0 or infinite. An index for a metric that is not
+  Euclidean measures, and compares with, plain distances instead.
 * Row lists and cluster numbers are int64. Results are arrays of the backend's own kind (`Array`);
   arguments may be those or NumPy arrays.
 * Weights are int64 (see `weights`), so that a sum does not depend on its order.
@@ -43,7 +44,7 @@ class Picks(NamedTuple):
     """What K-center took, in order."""
 
     rows: Array
-    reach: Array
+    min_dist_sq: Array
     """The float64 d² from each to the nearest before it; infinite for the first."""
 
 
@@ -81,52 +82,56 @@ class Index(Protocol):
     quick: bool
     """Whether finding every core costs little more than a few searches among some of them."""
 
-    def k_center(self, m: int, bound: float, start: int = 0) -> Picks:
+    def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
         """Greedy K-center picks in order, from row `start`, ties to the lowest row, no row twice.
 
-        Stops at `m` picks (1 <= m <= n), or sooner once every row is within `bound` of a pick.
-        A negative `bound` never stops it.
+        Stops at `m` picks (1 <= m <= n), or sooner once every row is within `radius_sq` of a pick.
+        A negative `radius_sq` never stops it.
         """
 
-    def cores(self, rows: Array | None, bound: float, need: int, weights: Array | None) -> Cores:
-        """Those of `rows` whose neighbours weigh at least `need`.
+    def cores(
+        self, rows: Array | None, radius_sq: float, min_weight: int, weights: Array | None
+    ) -> Cores:
+        """Those of `rows` whose neighbours weigh at least `min_weight`.
 
         `rows` are distinct and in any order; None is every row. No `weights` is 1 for each row.
         """
 
-    def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
+    def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         """The connected components of `cores` (at least one), numbered by lowest core row.
 
         `start` may save work: it is the result for some of these cores and a bound no larger.
         """
 
-    def bridge(self, clusters: Clusters, bound: float) -> Clusters:
+    def bridge(self, clusters: Clusters, radius_sq: float) -> Clusters:
         """`clusters` (from `link` at this bound), joined wherever a row is near cores of two.
 
         Numbered as by `link`.
         """
 
     def assign(
-        self, clusters: Clusters, bound: float, lowest: bool, rows: Array | None = None
+        self, clusters: Clusters, radius_sq: float, lowest: bool, rows: Array | None = None
     ) -> Array:
         """A label for each of `rows` (distinct, ascending; None is every row).
 
-        A core keeps its own cluster. Another row takes that of its nearest core within `bound`
+        A core keeps its own cluster. Another row takes that of its nearest core within `radius_sq`
         (ties to the lowest row) or, with `lowest`, the lowest number among the cores within
-        `bound`; -1 if there is none. There may be no core.
+        `radius_sq`; -1 if there is none. There may be no core.
         """
 
-    def count(self, queries: Array, bound: float, need: int, weights: Array | None) -> Array:
-        """The weight of the rows within `bound` of each point of `queries`, capped at `need`.
+    def count(
+        self, queries: Array, radius_sq: float, min_weight: int, weights: Array | None
+    ) -> Array:
+        """The weight within `radius_sq` of each point of `queries`, capped at `min_weight`.
 
         With a negative weight the sum is complete and is not capped. `queries` are points of
         either float type.
         """
 
-    def nearest(self, queries: Array, bound: float) -> tuple[Array, Array]:
+    def nearest(self, queries: Array, radius_sq: float) -> tuple[Array, Array]:
         """The nearest row to each point of `queries` (ties to the lowest) and its float64 d².
 
-        (-1, inf) where no row is within `bound`.
+        (-1, inf) where no row is within `radius_sq`.
         """
 
     def take(self, rows: Array) -> Array:

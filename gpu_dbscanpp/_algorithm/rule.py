@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 
 
-def squared_bound(radius: float) -> float:
+def squared_radius(radius: float) -> float:
     """The largest d² whose square root is at most `radius`."""
     radius = float(radius)
     if math.isinf(radius):
         return math.inf
-    bound = radius * radius
-    while math.sqrt(bound) > radius:
-        bound = math.nextafter(bound, 0.0)
-    while math.sqrt(above := math.nextafter(bound, math.inf)) <= radius:
-        bound = above
-    return bound
+    radius_sq = radius * radius
+    while math.sqrt(radius_sq) > radius:
+        radius_sq = math.nextafter(radius_sq, 0.0)
+    while math.sqrt(above := math.nextafter(radius_sq, math.inf)) <= radius:
+        radius_sq = above
+    return radius_sq
 
 
 def squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:

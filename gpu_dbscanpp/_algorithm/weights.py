@@ -17,9 +17,9 @@ _COARSEST_SHIFT = 20
 
 
 class Density(NamedTuple):
-    """A row is core when the `weights` of its neighbours (None: 1 each) add up to `need`."""
+    """A row is core when the `weights` of its neighbours (None: 1 each) add up to `min_weight`."""
 
-    need: int
+    min_weight: int
     weights: Any = None
 
 
@@ -28,7 +28,7 @@ def density(weights: np.ndarray | None, n: int, min_samples: int) -> Density:
     if weights is None:
         return Density(min(min_samples, n + 1))
     scale = Scale.fitting(float(weights.min()), float(weights.max()), n, min_samples)
-    return Density(scale.need, scale.apply(weights))
+    return Density(scale.min_weight, scale.apply(weights))
 
 
 def as_weights(sample_weight: Any, n: int) -> np.ndarray:
@@ -55,7 +55,7 @@ class Scale(NamedTuple):
 
     ceiling: float
     shift: int
-    need: int
+    min_weight: int
 
     @classmethod
     def fitting(cls, low: float, high: float, n: int, min_samples: int) -> "Scale":

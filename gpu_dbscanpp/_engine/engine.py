@@ -22,7 +22,7 @@ from gpu_dbscanpp._engine.faiss_edges import FaissEdges
 from gpu_dbscanpp._engine.parity import find_difference
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import cupy, device_number, is_device, to_host
-from gpu_dbscanpp._inputs.metrics import Metric, Precomputed, Tabled
+from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp.cuda import _faiss as cuda_faiss
 from gpu_dbscanpp.cuda import _index as cuda_index
 from gpu_dbscanpp.cuda import _runtime
@@ -128,15 +128,15 @@ class Engine:
             return host.run(data, self.backend, resources, n_queries, with_host_edges)
 
     def nearest_cores(
-        self, rows: Array, components: Any, queries: Data, bound: float
+        self, rows: Array, components: Any, queries: Data, radius_sq: float
     ) -> tuple[Array, Array]:
         """`Index.nearest` among a model's cores: these fitted `rows`, which held `components`."""
         metric = queries.metric
         if len(rows) == 0:
             return np.full(queries.n, -1), np.full(queries.n, np.inf)
-        if isinstance(metric, Precomputed):
+        if metric.precomputed:
             matrix = PrecomputedIndex(queries.rows, None, Progress().tick)
-            return matrix.nearest_columns(to_host(rows), bound)
+            return matrix.nearest_columns(to_host(rows), radius_sq)
         cores, threads = Data(components, metric), self.threads()
         if sparse.issparse(components) != sparse.issparse(queries.rows):
             cores, queries = (
@@ -147,7 +147,7 @@ class Engine:
         def work(index: Index) -> tuple[Array, Array]:
             on_gpu = index.name == "cuda"
             return index.nearest(
-                points_of(queries, threads) if on_gpu else queries.points(threads), bound
+                points_of(queries, threads) if on_gpu else queries.points(threads), radius_sq
             )
 
         return self.for_queries().run(cores, work, n_queries=queries.n)
@@ -168,7 +168,7 @@ class Engine:
         for name, value in [("backend", "cuda"), ("edges", "faiss")]:
             if getattr(self, name) != value:
                 continue
-            if isinstance(data.metric, Precomputed | Tabled):
+            if not data.metric.euclidean:
                 raise ValueError(
                     f"{name}={value!r} takes only the metrics 'euclidean', 'cosine' and "
                     "'haversine', and 'sqeuclidean' and 'hamming' (of 0 and 1) on one machine. Use "
@@ -186,7 +186,7 @@ class Engine:
         if self.backend == "cuda":
             _runtime.require_device()
             return True
-        if self.backend != "auto" or isinstance(data.metric, Precomputed | Tabled):
+        if self.backend != "auto" or not data.metric.euclidean:
             return False
         rows = data.rows
         if sparse.issparse(rows) or (host.is_small(rows.shape, n_queries) and not is_device(rows)):

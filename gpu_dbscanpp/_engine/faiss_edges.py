@@ -25,25 +25,25 @@ class FaissEdges:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._index, name)
 
-    def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
+    def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         points = self._index.to_host(self._index.take(cores.rows))
-        return Clusters.of(cores, components(points, bound, self._resources))
+        return Clusters.of(cores, components(points, radius_sq, self._resources))
 
 
-def components(points: np.ndarray, bound: float, resources: Resources) -> np.ndarray:
+def components(points: np.ndarray, radius_sq: float, resources: Resources) -> np.ndarray:
     """The component of each point, numbered by lowest row."""
     faiss, rows = library(), np.arange(len(points))
     forest = Forest(len(points))
     threads = faiss.omp_get_max_threads()
     faiss.omp_set_num_threads(resources.threads)
     try:
-        _sweep(points, bound, forest, resources)
+        _sweep(points, radius_sq, forest, resources)
     finally:
         faiss.omp_set_num_threads(threads)
     return forest.numbers(rows)
 
 
-def _sweep(points: np.ndarray, bound: float, forest: Forest, resources: Resources) -> None:
+def _sweep(points: np.ndarray, radius_sq: float, forest: Forest, resources: Resources) -> None:
     """Search batch against batch, so that even a result of every pair fits the budget.
 
     Batches follow the widest column: each is then compact, which keeps norms and so errors small,
@@ -54,7 +54,7 @@ def _sweep(points: np.ndarray, bound: float, forest: Forest, resources: Resource
     order = np.argsort(points[:, axis], kind="stable")
     budget = resources.batch_bytes or BATCH_BYTES
     side = max(2, min(_LONGEST_SIDE, math.isqrt(budget // _PAIR_BYTES), budget // (32 * width)))
-    screen, flat = Filter.at(bound, width), faiss.IndexFlatL2(width)
+    screen, flat = Filter.at(radius_sq, width), faiss.IndexFlatL2(width)
     for start in range(0, n, side):
         resources.tick(start, n)
         ours = order[start : start + side]
@@ -66,7 +66,7 @@ def _sweep(points: np.ndarray, bound: float, forest: Forest, resources: Resource
         for first in range(start, n, side):
             theirs = order[first : first + side]
             gap = float(points[theirs[0], axis]) - float(points[ours[-1], axis])
-            if gap > 0 and gap * gap > bound:
+            if gap > 0 and gap * gap > radius_sq:
                 break
             if np.ptp(forest.find(np.concatenate([ours, theirs]))) == 0:
                 continue
@@ -77,16 +77,16 @@ def _sweep(points: np.ndarray, bound: float, forest: Forest, resources: Resource
             sure = estimates <= (screen.inner - slack)[down]
             forest.union(ours[down[sure]], theirs[across[sure]])
             doubtful = ~sure & (estimates <= (screen.outer + slack)[down])
-            _confirm(points, ours[down[doubtful]], theirs[across[doubtful]], bound, forest)
+            _confirm(points, ours[down[doubtful]], theirs[across[doubtful]], radius_sq, forest)
 
 
 def _confirm(
-    points: np.ndarray, a: np.ndarray, b: np.ndarray, bound: float, forest: Forest
+    points: np.ndarray, a: np.ndarray, b: np.ndarray, radius_sq: float, forest: Forest
 ) -> None:
     """Join the pairs that the rule finds near, a few at a time: each join spares later ones."""
     for start in range(0, len(a), _DOUBTS_AT_ONCE):
         i, j = a[start : start + _DOUBTS_AT_ONCE], b[start : start + _DOUBTS_AT_ONCE]
         apart = forest.find(i) != forest.find(j)
         i, j = i[apart], j[apart]
-        near = paired_distances(points, i, points, j) <= bound
+        near = paired_distances(points, i, points, j) <= radius_sq
         forest.union(i[near], j[near])

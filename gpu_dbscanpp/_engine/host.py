@@ -21,7 +21,7 @@ from cpu_fallback.vectorised.tables import open_table
 from gpu_dbscanpp._algorithm.protocol import Index, Resources
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.metrics import Precomputed, Tabled
+from gpu_dbscanpp._inputs.metrics import Tabled
 
 T = TypeVar("T")
 
@@ -50,7 +50,7 @@ def run(
     """`work` on an index of `data`, in which `n_queries` other points will be looked up."""
     points = data.points(threads := Threads(resources.threads))
     batch_bytes, tick = resources.batch_bytes or BATCH_BYTES, resources.tick
-    if isinstance(data.metric, Precomputed):
+    if data.metric.precomputed:
         return work(PrecomputedIndex(points, batch_bytes, tick, data.groups))
     if isinstance(data.metric, Tabled):
         return work(open_table(points, data.metric, data.groups, resources, n_queries))
@@ -102,11 +102,11 @@ def warm_cache() -> None:
     rng = np.random.default_rng(0)
     for dtype, shape in product([np.float32, np.float64], [(20_000, 3), (2000, 40)]):
         points = rng.normal(size=shape).astype(dtype)
-        index, bound = _compiled(points, Resources()), 0.02 if shape[1] == 3 else 40.0
-        clusters = index.link(index.cores(None, bound, 5, None), bound)
-        index.assign(clusters, bound, True)
-        index.assign(clusters, bound, False)
-        index.cores(index.k_center(100, -1.0).rows, bound, 5, None)
+        index, radius_sq = _compiled(points, Resources()), 0.02 if shape[1] == 3 else 40.0
+        clusters = index.link(index.cores(None, radius_sq, 5, None), radius_sq)
+        index.assign(clusters, radius_sq, True)
+        index.assign(clusters, radius_sq, False)
+        index.cores(index.k_center(100, -1.0).rows, radius_sq, 5, None)
 
 
 def _tell_of_compile() -> None:

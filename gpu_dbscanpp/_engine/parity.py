@@ -17,11 +17,13 @@ def find_difference(run: Callable[[np.ndarray, Callable[[Index], Any]], Any]) ->
     # wide rows have a flat spectrum, so that on a GPU every product of the tensor cores counts.
     narrow = rng.integers(6, size=(200, 3)) + 7 * rng.integers(3, size=(200, 1))
     wide = rng.integers(3, size=(200, 72))
-    for values, dtype, bound in [(narrow, np.float32, 2.0), (wide, np.float64, 70.0)]:
+    for values, dtype, radius_sq in [(narrow, np.float32, 2.0), (wide, np.float64, 70.0)]:
         points, width = (values + 1e6).astype(dtype), values.shape[1]
 
-        def work(index: Index, points: np.ndarray = points, bound: float = bound) -> dict:
-            return {name: index.to_host(value) for name, value in _results(index, points, bound)}
+        def work(index: Index, points: np.ndarray = points, radius_sq: float = radius_sq) -> dict:
+            return {
+                name: index.to_host(value) for name, value in _results(index, points, radius_sq)
+            }
 
         expected, found = work(open_points(points, None, Resources().tick)), run(points, work)
         for name, value in expected.items():
@@ -30,13 +32,13 @@ def find_difference(run: Callable[[np.ndarray, Callable[[Index], Any]], Any]) ->
     return None
 
 
-def _results(index: Index, points: np.ndarray, bound: float) -> Iterator[tuple[str, Any]]:
+def _results(index: Index, points: np.ndarray, radius_sq: float) -> Iterator[tuple[str, Any]]:
     yield "K-center", index.k_center(12, -1.0).rows
-    cores = index.cores(None, bound, 4, None)
+    cores = index.cores(None, radius_sq, 4, None)
     yield "the list of cores", cores.rows
-    clusters = index.link(cores, bound)
+    clusters = index.link(cores, radius_sq)
     yield "core linkage", clusters.numbers
-    yield "ball linkage", index.bridge(clusters, bound).numbers
+    yield "ball linkage", index.bridge(clusters, radius_sq).numbers
     yield "nearest-core assignment", index.assign(clusters, math.inf, False)
-    yield "lowest-cluster assignment", index.assign(clusters, bound, True)
+    yield "lowest-cluster assignment", index.assign(clusters, radius_sq, True)
     yield "the distance to new rows", index.nearest(points[:40] + 0.25, math.inf)[1]

@@ -92,10 +92,12 @@ def in_parts(
     progress: Progress,
 ) -> Clustering:
     """`cluster`, with about `room` rows in an index at most."""
-    n, (need, weights) = len(points), density
-    layout = lay_out(n, room, plan.bound, lambda rows, columns: points[rows][:, columns])
+    n, (min_weight, weights) = len(points), density
+    layout = lay_out(n, room, plan.radius_sq, lambda rows, columns: points[rows][:, columns])
     assert layout, "so few parts cannot make too many pairs"
-    rules = Rules(run, plan.bound, need, weights is not None and weights.min() < 0, plan.lowest)
+    rules = Rules(
+        run, plan.radius_sq, min_weight, weights is not None and weights.min() < 0, plan.lowest
+    )
     parts = _divide(layout.cuts, points, weights, threads)
     meetings = Meetings(InTurn(), rules, layout, waiting=_WAITING * layout.room)
     labelled = meetings.run(parts, progress).labelled

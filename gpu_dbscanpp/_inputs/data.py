@@ -10,7 +10,7 @@ from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._algorithm.weights import as_weights
 from gpu_dbscanpp._inputs import device
-from gpu_dbscanpp._inputs.metrics import Cosine, Haversine, Metric
+from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp._inputs.rows import as_device_points
 
 
@@ -40,8 +40,8 @@ class Data:
     ) -> "Data":
         """Check whatever the caller passed: rows to fit, or queries among `fitted` rows."""
         on_device = device.is_device(X)
-        # Haversine goes through the host, since a GPU's sine and cosine round differently.
-        if (on_device or device.is_device_frame(X)) and type(metric) in (Metric, Cosine):
+        stays = metric.euclidean and (metric.normalises or not metric.embeds)
+        if (on_device or device.is_device_frame(X)) and stays:
             rows = device.or_else(lambda: as_device_points(X), lambda: metric.check(X, threads))
         else:
             rows = metric.check(X, threads)
@@ -54,7 +54,7 @@ class Data:
     @classmethod
     def of_points(cls, points: np.ndarray, metric: Metric) -> "Data":
         """Points that `metric` has embedded already."""
-        return cls(points, Metric() if isinstance(metric, Cosine | Haversine) else metric)
+        return cls(points, Metric() if metric.embeds else metric)
 
     @property
     def n(self) -> int:

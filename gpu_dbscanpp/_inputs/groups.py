@@ -19,7 +19,7 @@ from gpu_dbscanpp._algorithm.pipeline import Ruler
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import to_host
-from gpu_dbscanpp._inputs.metrics import Metric, Precomputed, Tabled
+from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp._inputs.rows import largest_value
 
 _STEP = 32
@@ -32,18 +32,18 @@ class _Capped(NamedTuple):
     metric: Metric
     most: float
 
-    def bound(self, radius: float) -> float:
-        return min(self.metric.bound(radius), self.most)
+    def threshold(self, radius: float) -> float:
+        return min(self.metric.threshold(radius), self.most)
 
 
-def part(data: Data, keys: Any, bound: float, threads: Threads) -> tuple[Data, Ruler]:
-    """What to search in place of `data`, at `bound`, and the metric that then gives the bounds."""
+def part(data: Data, keys: Any, radius_sq: float, threads: Threads) -> tuple[Data, Ruler]:
+    """What to search in place of `data`, at `radius_sq`, and the metric of that search."""
     numbers = _numbers(keys, data.n)
-    if isinstance(data.metric, Precomputed | Tabled):
+    if not data.metric.euclidean:
         return replace(data, groups=numbers), data.metric
     points = data.points(threads)
     n, width = points.shape
-    radius = math.sqrt(bound)
+    radius = math.sqrt(radius_sq)
     if radius > 1e6:  # perhaps meant as no limit; no two rows are farther apart than this
         radius = min(radius, (float(points.max()) - float(points.min())) * math.sqrt(width))
     step = 2.0 ** math.frexp(max(_STEP * radius, 1e-15))[1]

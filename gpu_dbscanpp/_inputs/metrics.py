@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gpu_dbscanpp._algorithm.rule import sparse_norms, squared_bound, squared_distances
+from gpu_dbscanpp._algorithm.rule import sparse_norms, squared_distances, squared_radius
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs import callables, formulas
 from gpu_dbscanpp._inputs.device import to_host
@@ -28,7 +28,21 @@ _BATCH_VALUES = 1 << 17
 
 
 class Metric:
-    """Euclidean distance, and the base of the others."""
+    """Euclidean distance, and the base of the others.
+
+    A metric states what it can do in these class attributes. Callers read them, not its type.
+    """
+
+    euclidean = True
+    """Whether rows are near exactly when their points from `embed` are near in Euclidean distance.
+    Only then can the compiled CPU backend, CUDA and exact DBSCAN on Dask run it."""
+    embeds = False
+    """Whether `embed` computes new coordinates. If not, the rows are the points."""
+    normalises = False
+    """Whether `embed` scales each row to unit length, which CUDA repeats bit for bit. Any other
+    embedding is done on the host, since a GPU's sine and cosine round differently."""
+    precomputed = False
+    """Whether the rows are a matrix of distances."""
 
     def check(self, X: Any, threads: Threads | None = None) -> Any:
         """The caller's rows as a validated array, in the caller's coordinates."""
@@ -51,9 +65,9 @@ class Metric:
         """
         return rows
 
-    def bound(self, radius: float) -> float:
+    def threshold(self, radius: float) -> float:
         """The index's bound for `radius`."""
-        return squared_bound(radius)
+        return squared_radius(radius)
 
     def distance(self, measured: Any) -> Any:
         """What the index measured, in the unit of eps."""
@@ -66,6 +80,8 @@ class Metric:
 
 class Cosine(Metric):
     """1 - cos(angle). A zero vector has no direction, so it is near only itself."""
+
+    embeds = normalises = True
 
     def embed(
         self, rows: Any, first_row: int = 0, *, query: bool = False, threads: Threads | None = None
@@ -89,10 +105,10 @@ class Cosine(Metric):
         (threads or Threads(1)).run(normalise, n, max(1, _BATCH_VALUES // width))
         return points
 
-    def bound(self, radius: float) -> float:
+    def threshold(self, radius: float) -> float:
         if radius >= 2:
             return math.inf if math.isinf(radius) else _WHOLE_SPHERE
-        return squared_bound(math.sqrt(2 * float(radius)))
+        return squared_radius(math.sqrt(2 * float(radius)))
 
     def distance(self, measured: Any) -> Any:
         out = (measured / 2).clip(None, 2)
@@ -123,6 +139,8 @@ def _embed_sparse(rows: Any, first_row: int, query: bool) -> Any:
 
 class Haversine(Metric):
     """The angle, in radians, between (latitude, longitude) rows given in radians."""
+
+    embeds = True
 
     def check(self, X: Any, threads: Threads | None = None) -> Any:
         rows = as_points(X, threads)
@@ -157,8 +175,8 @@ class Haversine(Metric):
         (threads or Threads(1)).run(place, len(rows), _BATCH_VALUES)
         return points
 
-    def bound(self, radius: float) -> float:
-        return _WHOLE_SPHERE if radius >= math.pi else squared_bound(2 * math.sin(radius / 2))
+    def threshold(self, radius: float) -> float:
+        return _WHOLE_SPHERE if radius >= math.pi else squared_radius(2 * math.sin(radius / 2))
 
     def distance(self, measured: Any) -> Any:
         out = 2 * np.arcsin((np.sqrt(measured) / 2).clip(None, 1))
@@ -167,7 +185,7 @@ class Haversine(Metric):
 
 
 class _Unsquared(Metric):
-    def bound(self, radius: float) -> float:
+    def threshold(self, radius: float) -> float:
         return float(radius)
 
     def distance(self, measured: Any) -> Any:
@@ -176,6 +194,8 @@ class _Unsquared(Metric):
 
 class Precomputed(_Unsquared):
     """X is the matrix of distances."""
+
+    euclidean, precomputed = False, True
 
     def check(self, X: Any, threads: Threads | None = None) -> Any:
         matrix = as_points(X, threads, allow_inf=True)
@@ -205,13 +225,13 @@ class Precomputed(_Unsquared):
 class _Rounded(Precomputed):
     """A float32 matrix. A radius is rounded as its entries were, so that eps itself is inside."""
 
-    def bound(self, radius: float) -> float:
+    def threshold(self, radius: float) -> float:
         with np.errstate(over="ignore"):
             rounded = float(np.float32(radius))
         return rounded if 0 < rounded < math.inf else float(radius)
 
     def score(self, measured: Any, eps: float) -> Any:
-        return measured / self.bound(eps)
+        return measured / self.threshold(eps)
 
 
 class _Squared(_Unsquared):
@@ -224,7 +244,7 @@ class _Bits(Metric):
     def __init__(self, width: int) -> None:
         self._width = width
 
-    def bound(self, radius: float) -> float:
+    def threshold(self, radius: float) -> float:
         if radius >= 1:
             return math.inf if math.isinf(radius) else self._width + 0.5
         # Halfway to the next count, so that no filter is ever in doubt.
@@ -243,6 +263,7 @@ def _holds_bits(rows: Any) -> bool:
 class Tabled(_Unsquared):
     """Any other scikit-learn metric, or a callable."""
 
+    euclidean = False
     algorithm = "brute"
     """scikit-learn's, which says where a callable is taken to obey the triangle inequality."""
     own_type = False

@@ -53,11 +53,11 @@ class Cuts:
 
     @classmethod
     def of(
-        cls, sample: np.ndarray, numbers: np.ndarray, count: int, bound: float
+        cls, sample: np.ndarray, numbers: np.ndarray, count: int, radius_sq: float
     ) -> tuple["Cuts", list[np.ndarray]]:
         """Cuts for `count` parts, from at least as many rows; and each part's share of those."""
         # The rule rounds a difference and its square, which can also underflow to 0.
-        reach = math.sqrt(bound) * (1 + 1e-12) + 1e-150
+        reach = math.sqrt(radius_sq) * (1 + 1e-12) + 1e-150
         cuts = cls(np.zeros(count, int), np.zeros(count, sample.dtype), np.zeros(count, int), reach)
 
         members = {(0, count): np.arange(len(sample))}

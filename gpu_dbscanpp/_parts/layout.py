@@ -38,7 +38,7 @@ def most_parts(n: int, room: int, multiple: int = 1, fill: float = _PAIRED) -> i
 def lay_out(
     n: int,
     room: int,
-    bound: float,
+    radius_sq: float,
     take: Callable[[np.ndarray, Any], np.ndarray],
     multiple: int = 1,
 ) -> Layout | None:
@@ -53,7 +53,7 @@ def lay_out(
     columns = np.sort(np.lexsort((low - high, lower - upper))[:_COLUMNS])
     sample = take(numbers := _spread(n, _SAMPLED * most), columns)
     for count in sorted({most, *(most_parts(n, room, multiple, fill) for fill in _FILLS)}):
-        cuts, members = Cuts.of(sample, numbers, count, bound)
+        cuts, members = Cuts.of(sample, numbers, count, radius_sq)
         # A larger meeting would only link more pairs among its visitors, which their owners do.
         held = min(room, math.ceil(n / count / _PAIRED))
         if count == most or not (windows := cuts.windows()):

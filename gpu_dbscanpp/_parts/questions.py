@@ -35,7 +35,7 @@ def weigh(targets: Piece, points: np.ndarray, rules: Rules) -> np.ndarray:
     """The weight of `targets` near each point, as far as it matters."""
     if len(points) == 0:
         return np.empty(0, np.int64)
-    rule = rules.bound, NO_CAP if rules.signed else rules.need, targets.values
+    rule = rules.radius_sq, NO_CAP if rules.signed else rules.min_weight, targets.values
     return rules.run(targets.points, lambda index: index.to_host(index.count(points, *rule)))
 
 
@@ -53,7 +53,9 @@ def add_weights(short: Piece, answers: list[Answer], rules: Rules) -> Piece:
     for numbers, found in answers:
         totals[np.searchsorted(short.numbers, numbers)] += found
     # A negative weight can take back any surplus.
-    return short._replace(values=totals).take(np.flatnonzero((totals < rules.need) | rules.signed))
+    return short._replace(values=totals).take(
+        np.flatnonzero((totals < rules.min_weight) | rules.signed)
+    )
 
 
 def claim(targets: Piece, points: np.ndarray, rules: Rules, roots: np.ndarray) -> np.ndarray:
@@ -67,10 +69,10 @@ def claim(targets: Piece, points: np.ndarray, rules: Rules, roots: np.ndarray) -
     leaders = follow(leaders, roots)
     if rules.lowest:
         leaders, ranks = np.unique(leaders, return_inverse=True)
-        found = searches.lowest_clusters(rules.run, spots, ranks, points, rules.bound)
+        found = searches.lowest_clusters(rules.run, spots, ranks, points, rules.radius_sq)
         reach, numbers = np.zeros(len(points)), leaders
     else:
-        found, reach = searches.nearest(rules.run, spots, points, rules.bound)
+        found, reach = searches.nearest(rules.run, spots, points, rules.radius_sq)
     won = found >= 0
     for name, values in zip(
         _CLAIM.names or (), (reach[won], numbers[found[won]], leaders[found[won]]), strict=True

@@ -56,11 +56,11 @@ def settle(
     def work(index: Index) -> Settled:
         if short is None:
             asked = np.arange(size) if rules.signed else None
-            cores = index.cores(asked, rules.bound, rules.need, whole.values)
+            cores = index.cores(asked, rules.radius_sq, rules.min_weight, whole.values)
         else:
-            failed = np.searchsorted(part.numbers, short.numbers[short.values < rules.need])
+            failed = np.searchsorted(part.numbers, short.numbers[short.values < rules.min_weight])
             cores = Cores(np.delete(np.arange(size), failed))
-        clusters, labels, firsts = _link_own(index, cores, rules.bound, size)
+        clusters, labels, firsts = _link_own(index, cores, rules.radius_sq, size)
         core, leaders = labels > 0, np.append(-1, part.numbers[firsts])
         ends = np.cumsum([size, *(len(piece.numbers) for piece in halo.values())])
         views = {
@@ -72,7 +72,7 @@ def settle(
             inner = np.flatnonzero(~exposed & ~core)
             labels[inner], torn = _assign(index, rules, clusters, inner, bool(windows))
             asking[torn] = True
-            near = core & (_reached(index, asking, rules.bound) | exposed & (short is not None))
+            near = core & (_reached(index, asking, rules.radius_sq) | exposed & (short is not None))
         bare, rows = Piece(whole.numbers, whole.points), np.flatnonzero(near)
         pending = bare.take(np.flatnonzero(asking[:size]))
         known = bare.take(rows)._replace(values=leaders[labels[rows]])
@@ -83,7 +83,7 @@ def settle(
 
 
 def _link_own(
-    index: Index, cores: Cores, bound: float, size: int
+    index: Index, cores: Cores, radius_sq: float, size: int
 ) -> tuple[Clusters | None, np.ndarray, np.ndarray]:
     """The clusters, if the first `size` rows have any; by row, 1 + its cluster; each one's first.
 
@@ -92,7 +92,7 @@ def _link_own(
     rows, labels = index.to_host(cores.rows), np.zeros(index.n, np.int32)
     if (own := np.searchsorted(rows, size)) == 0:
         return None, labels, rows[:0]
-    clusters = index.link(cores, bound)
+    clusters = index.link(cores, radius_sq)
     numbers = index.to_host(clusters.numbers).astype(np.int32)
     tops = np.maximum.accumulate(numbers[:own])
     numbers[own:][numbers[own:] > tops[-1]] = -1
@@ -106,20 +106,20 @@ def _assign(
     """1 + the label of each row; and those in reach of two clusters whose order is `unsure`."""
     if len(rows) == 0:
         return rows, rows
-    labels = index.to_host(index.assign(clusters, rules.bound, rules.lowest, rows))
+    labels = index.to_host(index.assign(clusters, rules.radius_sq, rules.lowest, rows))
     border, last = rows[labels >= 0], clusters.size - 1
     if not (unsure and rules.lowest and last and len(border)):
         return labels + 1, rows[:0]
     backwards = Clusters(clusters.cores, last - clusters.numbers, clusters.size)
-    highest = last - index.to_host(index.assign(backwards, rules.bound, True, border))
+    highest = last - index.to_host(index.assign(backwards, rules.radius_sq, True, border))
     return labels + 1, border[labels[labels >= 0] != highest]
 
 
-def _reached(index: Index, flags: np.ndarray, bound: float) -> np.ndarray:
-    """Whether each row is within `bound` of a flagged one."""
+def _reached(index: Index, flags: np.ndarray, radius_sq: float) -> np.ndarray:
+    """Whether each row is within `radius_sq` of a flagged one."""
     if len(rows := np.flatnonzero(flags)) == 0:
         return flags
-    return index.to_host(index.assign(Clusters.of(Cores(rows), rows * 0), bound, True) >= 0)
+    return index.to_host(index.assign(Clusters.of(Cores(rows), rows * 0), radius_sq, True) >= 0)
 
 
 def news(rim: Piece, window: Window, views: Views, owner: int, twins: bool) -> Piece:
@@ -157,7 +157,7 @@ def link(rules: Rules, near: Piece, windows: list[Window], pieces: list[Piece]) 
     if not any(len(piece.numbers) for piece in pieces):
         return np.empty((0, 2), np.int64)
     _, points, leaders = joined([facing(near, windows), *pieces])
-    numbers = components(rules.run, points, rules.bound)
+    numbers = components(rules.run, points, rules.radius_sq)
     least = np.full(numbers.max() + 1, NO_CAP)
     np.minimum.at(least, numbers, leaders)
     some = _distinct(leaders, numbers)

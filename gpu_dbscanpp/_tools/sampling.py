@@ -42,8 +42,8 @@ def k_center(
 
     def work(index: Index) -> Picks:
         most = index.n if m is None else row_count(m, index.n)
-        bound = -1.0 if radius is None else data.metric.bound(radius)
-        return index.k_center(most, bound, int(start))
+        radius_sq = -1.0 if radius is None else data.metric.threshold(radius)
+        return index.k_center(most, radius_sq, int(start))
 
     rows, reach = engine.run(data, work)
     if not return_distances:

@@ -49,7 +49,7 @@ def k_distances(X: Any, min_samples: int, metric: Any) -> np.ndarray:
             "Lower min_samples, or pass more rows."
         )
     probes = np.sort(np.random.default_rng(0).choice(n, min(n, _PROBES), replace=False))
-    if isinstance(rule, metrics.Precomputed | metrics.Tabled):
+    if not rule.euclidean:
         measured = _tabled(points, probes, k, rule)
     else:
         measured = _euclidean(points, probes, k)

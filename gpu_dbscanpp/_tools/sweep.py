@@ -70,7 +70,7 @@ def _clusterings(
     for step, (plan, sample) in enumerate(zip(plans, samples, strict=True)):
         with progress.stage(f"eps {plan.eps:g}"):
             if not monotone:
-                cores = index.cores(sample, plan.bound, *density)
+                cores = index.cores(sample, plan.radius_sq, *density)
             elif sample is None:
                 cores = Cores(np.flatnonzero(onset <= step))
             else:
@@ -98,8 +98,8 @@ def _samples(index: Index, plans: list[Plan]) -> list[np.ndarray | None]:
     if first.m != "cover":
         return [draw(first)] * len(plans)
     # The cover for a larger eps is a prefix of the picks, whose distances to earlier ones fall.
-    picks, reach = map(index.to_host, index.k_center(index.n, first.cover_bound))
-    sizes = (1 + np.count_nonzero(reach[1:] > plan.cover_bound) for plan in plans)
+    picks, reach = map(index.to_host, index.k_center(index.n, first.cover_radius_sq))
+    sizes = (1 + np.count_nonzero(reach[1:] > plan.cover_radius_sq) for plan in plans)
     return [None if size == index.n else picks[:size] for size in sizes]
 
 
@@ -118,7 +118,7 @@ def _onsets(
             continue
         # The two ends first: most rows are core at every eps or at none.
         middle = 0 if low == 0 else high - 1 if high == len(plans) else (low + high) // 2
-        cores = index.to_host(index.cores(rows, plans[middle].bound, *density).rows)
+        cores = index.to_host(index.cores(rows, plans[middle].radius_sq, *density).rows)
         onset[cores] = middle
         others = np.flatnonzero(onset != middle) if rows is None else rows[onset[rows] != middle]
         todo += [(low, middle, cores), (middle + 1, high, others)]

@@ -96,8 +96,8 @@ class Layout(Protocol):
     def spacing(self, targets: int) -> float:
         """About the d² from a row to the nearest of this many, if `chunks` depends on it."""
 
-    def chunks(self, bound: float, targets: int) -> int:
-        """The length of code that suits a search within `bound` among this many targets."""
+    def chunks(self, radius_sq: float, targets: int) -> int:
+        """The length of code that suits a search within `radius_sq` among this many targets."""
 
     def encoded(self, whole: Cloud, chunks: int) -> Cloud:
         """`whole`, with codes at least that long."""
@@ -123,7 +123,7 @@ class Narrow:
     def spacing(self, targets: int) -> float:
         return 0.0
 
-    def chunks(self, bound: float, targets: int) -> int:
+    def chunks(self, radius_sq: float, targets: int) -> int:
         return 0
 
     def encoded(self, whole: Cloud, chunks: int) -> Cloud:

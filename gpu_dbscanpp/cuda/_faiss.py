@@ -118,10 +118,10 @@ def _stored(cloud: Cloud) -> Array:
     return cloud.points.wide if cloud.points.narrow is None else cloud.points.narrow
 
 
-def join(cloud: Cloud, slots: Array, bound: float, parents: Array, limits: Resources) -> None:
+def join(cloud: Cloud, slots: Array, radius_sq: float, parents: Array, limits: Resources) -> None:
     """Join the near pairs among some slots of a cloud, in a union-find."""
     cp, width, n = cupy(), cloud.points.width, len(slots)
-    screen, resources = faiss_filter.Filter.at(bound, width), _open_resources()
+    screen, resources = faiss_filter.Filter.at(radius_sq, width), _open_resources()
     inner, outer, per_norm = map(np.float32, (screen.inner, screen.outer, screen.per_norm))
 
     def shadows(part: Array, centre: Array) -> Array:
@@ -148,7 +148,7 @@ def join(cloud: Cloud, slots: Array, bound: float, parents: Array, limits: Resou
                 cloud.points,
                 cloud.rows,
                 table,
-                bound,
+                radius_sq,
                 inner,
                 outer,
                 parents,

@@ -11,7 +11,6 @@ from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs import device
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import cupy, is_out_of_memory, to_host, upload
-from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp.cuda import _faiss, _memory
 from gpu_dbscanpp.cuda._cloud import Cloud, Narrow
 from gpu_dbscanpp.cuda._kcenter import KCenter
@@ -58,7 +57,7 @@ def run(data: Data, resources: Resources, edges: str, work: Callable[[Index], T]
         cause = str(error)
     # Out here the traceback is gone, and with it the arrays of the attempt.
     needed = needed_bytes(n, width, points.dtype.itemsize)
-    if not isinstance(points, np.ndarray) and type(data.metric) is Metric:
+    if not isinstance(points, np.ndarray) and not data.metric.embeds:
         needed -= points.nbytes  # they are used where they are
     advice = "use float32, " if points.dtype == np.float64 else ""
     raise _memory.DeviceMemoryError(
@@ -86,75 +85,85 @@ class CudaIndex:
         self._search = Search(self._layout)
         self._whole, self._slots = self._layout.lay(self._points)
 
-    def k_center(self, m: int, bound: float, start: int = 0) -> Picks:
-        # The last picks are as far apart as m rows are, or as `bound` if that is farther.
-        whole = self._ready(max(bound, self._layout.spacing(m)), m)
-        run = KCenter(self._search, whole, self._slots, m, float(bound), self._resources.tick)
+    def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
+        # The last picks are as far apart as m rows are, or as `radius_sq` if that is farther.
+        whole = self._ready(max(radius_sq, self._layout.spacing(m)), m)
+        run = KCenter(self._search, whole, self._slots, m, float(radius_sq), self._resources.tick)
         return run.picks(start)
 
-    def cores(self, rows: Array | None, bound: float, need: int, weights: Array | None) -> Cores:
-        whole = self._ready(bound, self.n)
+    def cores(
+        self, rows: Array | None, radius_sq: float, min_weight: int, weights: Array | None
+    ) -> Cores:
+        whole = self._ready(radius_sq, self.n)
         asked = self._subset(rows)
-        dense = asked.reaching(self._weigh(whole, asked, bound, need, weights), int(need))
+        dense = asked.reaching(
+            self._weigh(whole, asked, radius_sq, min_weight, weights), int(min_weight)
+        )
         return Cores(dense.ascending(whole.rows).astype(np.int64), dense)
 
-    def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
+    def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         members, parents = self._members(cores), cupy().arange(self.n, dtype=np.int32)
         if self._edges == "faiss":
-            _faiss.join(self._whole, members.ascending(), float(bound), parents, self._resources)
+            _faiss.join(
+                self._whole, members.ascending(), float(radius_sq), parents, self._resources
+            )
             return self._numbered(cores, members, parents)
-        tree = self._tree(members, bound)
+        tree = self._tree(members, radius_sq)
         shifts = [0, *(shift for shift in _JOIN_SHIFTS if self.n > 1 << shift), 31]
         for seen, shift in pairwise(shifts):
-            self._join(tree.cloud, tree, bound, shift, seen, parents)
+            self._join(tree.cloud, tree, radius_sq, shift, seen, parents)
         return self._numbered(cores, members, parents)
 
-    def bridge(self, clusters: Clusters, bound: float) -> Clusters:
+    def bridge(self, clusters: Clusters, radius_sq: float) -> Clusters:
         cores, members = clusters.cores, self._members(clusters.cores)
         parents = cupy().arange(self.n, dtype=np.int32)
         join_alike(self._slots_of(cores.rows), clusters.numbers, parents)
         if (others := self._subset(None).without(members)).size:
-            tree = self._tree(members, bound)
-            self._join(self._search.asking(self._whole, others), tree, bound, 0, 0, parents)
+            tree = self._tree(members, radius_sq)
+            self._join(self._search.asking(self._whole, others), tree, radius_sq, 0, 0, parents)
         return self._numbered(cores, members, parents)
 
     def assign(
-        self, clusters: Clusters, bound: float, lowest: bool, rows: Array | None = None
+        self, clusters: Clusters, radius_sq: float, lowest: bool, rows: Array | None = None
     ) -> Array:
         labels, members, winners = clusters.prepared, self._members(clusters.cores), None
         if labels is None:
             labels = cupy().full(self.n, NONE, np.int32)
             labels[self._slots_of(clusters.cores.rows)] = upload(clusters.numbers, np.int32)
         if members.size and (others := self._subset(rows).without(members)).size:
-            reach = bound if lowest else min(bound, self._layout.spacing(members.size))
+            reach = radius_sq if lowest else min(radius_sq, self._layout.spacing(members.size))
             whole = self._ready(reach, members.size)
             targets, queries = self._search.view(whole, members), self._search.asking(whole, others)
             if lowest:
                 labels = labels.copy()
                 tree = self._search.tree(targets, labels)
-                self._walk("find_lowest", whole, queries, tree, float(bound), labels)
+                self._walk("find_lowest", whole, queries, tree, float(radius_sq), labels)
             else:
-                winners = self._nearest(whole, queries, self._search.tree(targets), bound)[0]
+                winners = self._nearest(whole, queries, self._search.tree(targets), radius_sq)[0]
         return read_labels(rows, self._slots, labels, winners)
 
-    def count(self, queries: Array, bound: float, need: int, weights: Array | None) -> Array:
+    def count(
+        self, queries: Array, radius_sq: float, min_weight: int, weights: Array | None
+    ) -> Array:
         cp, out = cupy(), cupy().empty(queries.shape[0], np.int64)
-        self._ready(bound, self.n)
+        self._ready(radius_sq, self.n)
 
         def look_up(cloud: Cloud, slots: Array, part: slice) -> None:
-            totals = self._weigh(cloud, Subset.all(cloud), bound, need, weights)[slots]
-            out[part] = cp.minimum(totals, int(need)) if _stops(weights) else totals
+            totals = self._weigh(cloud, Subset.all(cloud), radius_sq, min_weight, weights)[slots]
+            out[part] = cp.minimum(totals, int(min_weight)) if _stops(weights) else totals
 
         self._in_batches(queries, look_up)
         return out
 
-    def nearest(self, queries: Array, bound: float) -> tuple[Array, Array]:
+    def nearest(self, queries: Array, radius_sq: float) -> tuple[Array, Array]:
         cp, size = cupy(), queries.shape[0]
         found, measured = cp.empty(size, np.int64), cp.empty(size, np.float64)
-        tree = self._search.tree(self._ready(min(bound, self._layout.spacing(self.n)), self.n))
+        tree = self._search.tree(self._ready(min(radius_sq, self._layout.spacing(self.n)), self.n))
 
         def look_up(cloud: Cloud, slots: Array, part: slice) -> None:
-            winners, reach = (values[slots] for values in self._nearest(cloud, cloud, tree, bound))
+            winners, reach = (
+                values[slots] for values in self._nearest(cloud, cloud, tree, radius_sq)
+            )
             missing = winners == NONE
             rows = self._whole.rows[cp.where(missing, 0, winners)]
             found[part] = cp.where(missing, -1, rows).astype(np.int64)
@@ -169,9 +178,9 @@ class CudaIndex:
     def to_host(self, array: Array) -> np.ndarray:
         return to_host(array)
 
-    def _ready(self, bound: float, targets: int) -> Cloud:
+    def _ready(self, radius_sq: float, targets: int) -> Cloud:
         """The whole cloud, fit for such a search. Codes only grow, and change no result."""
-        chunks = self._layout.chunks(float(bound), targets)
+        chunks = self._layout.chunks(float(radius_sq), targets)
         if chunks > max(1, self._whole.sketch.chunks):  # leave room for packed copies of them
             chunks = max(1, min(chunks, _memory.likely_free_bytes() // (4 * 32 * self.n)))
         self._whole = self._layout.encoded(self._whole, chunks)
@@ -186,14 +195,14 @@ class CudaIndex:
     def _slots_of(self, rows: Array) -> Array:
         return self._slots[upload(rows, np.int64)]
 
-    def _tree(self, members: Subset, bound: float) -> Tree:
-        return self._search.tree(self._search.view(self._ready(bound, members.size), members))
+    def _tree(self, members: Subset, radius_sq: float) -> Tree:
+        return self._search.tree(self._search.view(self._ready(radius_sq, members.size), members))
 
     def _walk(self, kernel: str, whole: Cloud, queries: Cloud, tree: Tree, *args: Any) -> None:
         self._search.walk(kernel, whole, queries, tree, args, self._resources.tick)
 
     def _weigh(
-        self, whole: Cloud, asked: Subset, bound: float, need: int, weights: Array | None
+        self, whole: Cloud, asked: Subset, radius_sq: float, min_weight: int, weights: Array | None
     ) -> Array:
         """By slot of `whole`, the weight near each of `asked`, until it is enough."""
         cp, stops, sums = cupy(), _stops(weights), None
@@ -207,20 +216,20 @@ class CudaIndex:
             whole,
             self._search.asking(whole, asked),
             self._search.tree(self._whole),
-            (float(bound), int(need), stops, sums, totals),
+            (float(radius_sq), int(min_weight), stops, sums, totals),
             self._resources.tick,
-            (lambda left: left.reaching(totals, int(need), False)) if stops else None,
+            (lambda left: left.reaching(totals, int(min_weight), False)) if stops else None,
         )
         return totals
 
     def _join(
-        self, queries: Cloud, tree: Tree, bound: float, shift: int, seen: int, parents: Array
+        self, queries: Cloud, tree: Tree, radius_sq: float, shift: int, seen: int, parents: Array
     ) -> None:
         sole_sets = None
         if seen or not shift:  # else nothing is joined yet
             sole_sets = cupy().empty(len(tree.least), np.int32)
             self._search.fold("find_sole_sets", tree, parents, sole_sets)
-        arguments = (float(bound), shift, seen, sole_sets, parents)
+        arguments = (float(radius_sq), shift, seen, sole_sets, parents)
         self._walk("join_near", self._whole, queries, tree, *arguments)
 
     def _numbered(self, cores: Cores, members: Subset, parents: Array) -> Clusters:
@@ -229,10 +238,10 @@ class CudaIndex:
         return Clusters(Cores(cores.rows, members), numbers, size, labels)
 
     def _nearest(
-        self, whole: Cloud, queries: Cloud, tree: Tree, bound: float
+        self, whole: Cloud, queries: Cloud, tree: Tree, radius_sq: float
     ) -> tuple[Array, Array]:
         cp, size = cupy(), whole.size
-        winners, reach = cp.full(size, NONE, np.int32), cp.full(size, float(bound), np.float64)
+        winners, reach = cp.full(size, NONE, np.int32), cp.full(size, float(radius_sq), np.float64)
         self._walk("find_nearest", whole, queries, tree, reach, winners)
         return winners, reach
 

@@ -42,12 +42,12 @@ class KCenter:
     """One run, as the backend protocol specifies it. `slots` has the slot of each row."""
 
     def __init__(
-        self, search: Search, whole: Cloud, slots: Array, m: int, bound: float, tick: Tick
+        self, search: Search, whole: Cloud, slots: Array, m: int, radius_sq: float, tick: Tick
     ) -> None:
         cp, n = cupy(), whole.size
         self._search, self._module, self._tick = search, search.layout.module, tick
-        self._whole, self._slots, self._m, self._bound = whole, slots, m, bound
-        self._least = math.nextafter(max(bound, 0.0), math.inf)
+        self._whole, self._slots, self._m, self._radius_sq = whole, slots, m, radius_sq
+        self._least = math.nextafter(max(radius_sq, 0.0), math.inf)
         """The least reach of a row that is worth picking."""
         self._reach, self._stamps = cp.full(n, np.inf, np.float64), cp.zeros(n, np.int32)
         self._taken = Taken(cp.empty(n, np.int32), cp.empty(n, np.float64), 1)
@@ -74,7 +74,7 @@ class KCenter:
         size = self._taken.size
         rows = sort(whole.rows[self._taken.slots[:size]])
         rows = rows[cupy().argsort(reach[slots[rows]], kind="stable")[:m]].astype(np.int64)
-        if self._bound < 0 and size < m:
+        if self._radius_sq < 0 and size < m:
             copies = cupy().flatnonzero((reach == 0)[slots])  # of picks: nothing else is left
             rows = cupy().concatenate([rows, copies[: m - size]])
         return Picks(rows, 0.0 - reach[slots[rows]])

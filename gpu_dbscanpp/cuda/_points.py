@@ -9,7 +9,6 @@ from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import cupy, is_device, upload
-from gpu_dbscanpp._inputs.metrics import Cosine, Metric
 from gpu_dbscanpp.cuda._runtime import POINTS, Points
 
 
@@ -26,9 +25,9 @@ class _Lazy(NamedTuple):
 
 def points_of(data: Data, threads: Threads) -> Array:
     """What `data.points` gives, to the bit. Any slice of it is on the host or the device."""
-    if type(data.metric) is Metric:
+    if not data.metric.embeds:
         return data.rows
-    if not isinstance(data.metric, Cosine):
+    if not data.metric.normalises:
         return data.points(threads)
     stride = max(data.rows.shape[1], 2)
 

@@ -67,14 +67,14 @@ class Wide:
         scale = self._frame.scale
         return self._axes.spacing(targets) / scale / scale if self._width > _CHUNK else 0.0
 
-    def chunks(self, bound: float, targets: int) -> int:
+    def chunks(self, radius_sq: float, targets: int) -> int:
         if self._width <= _CHUNK:
             return 1
-        bound = bound * self._frame.scale * self._frame.scale
+        radius_sq = radius_sq * self._frame.scale * self._frame.scale
         # In pair-axes of the tensor cores, from counted work: a survivor takes about 120
         # instructions and one read of its row, and a row's axis takes 22 for each column.
         survivor = (60_000 + 800 * self._width) * targets / (targets + 22 * self._width)
-        return self._axes.depth(bound, _CHUNK, survivor, self._step) // _CHUNK
+        return self._axes.depth(radius_sq, _CHUNK, survivor, self._step) // _CHUNK
 
     def encoded(self, whole: Cloud, chunks: int) -> Cloud:
         if chunks <= whole.sketch.chunks:

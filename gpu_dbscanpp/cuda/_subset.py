@@ -28,10 +28,10 @@ class Subset(NamedTuple):
         POINTS.launch("mark_rows", len(rows), upload(rows, np.int64), len(rows), slots, masks)
         return cls(masks, len(rows))
 
-    def reaching(self, totals: Array, need: int, dense: bool = True) -> "Subset":
-        """Those whose total is at least `need` or, unless `dense`, below it."""
+    def reaching(self, totals: Array, min_weight: int, dense: bool = True) -> "Subset":
+        """Those whose total is at least `min_weight` or, unless `dense`, below it."""
         leaves = len(self.masks)
-        return self._derive("mark_totals", leaves * LEAF, leaves, totals, need, dense)
+        return self._derive("mark_totals", leaves * LEAF, leaves, totals, min_weight, dense)
 
     def without(self, other: "Subset") -> "Subset":
         return self._derive("subtract_masks", len(self.masks), other.masks, len(self.masks))

@@ -117,7 +117,7 @@ def load(dispatcher: Dispatcher, X: Any, metric: Metric, tick: Tick, query: bool
     rows = points = [block for block, size in zip(blocks, sizes, strict=True) if size]
     if any(empty.dtype != no_rows.dtype for empty in empties):
         rows = points = dispatcher.map(np.asarray, [(block, no_rows.dtype) for block in rows])
-    if type(metric).embed is not Metric.embed:
+    if metric.embeds:
         calls = [(metric, block, start, query) for block, start in zip(rows, starts, strict=True)]
         points = dispatcher.map(_embed_rows, calls)
     held = list(map(Chunk, starts, filter(None, sizes), rows, points))
@@ -174,7 +174,7 @@ def load_density(
     ends = np.array(dispatcher.gather(dispatcher.map(_extremes, zip(parts))))
     scale = Scale.fitting(float(ends.min()), float(ends.max()), n, min_samples)
     scaled = dispatcher.map(Scale.apply, [(scale, part) for part in parts])
-    return Density(scale.need, Weights(scaled, bool(ends.min() < 0)))
+    return Density(scale.min_weight, Weights(scaled, bool(ends.min() < 0)))
 
 
 def _align(dispatcher: Dispatcher, sample_weight: Any, chunks: Chunks) -> list[Future]:

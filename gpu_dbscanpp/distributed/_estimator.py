@@ -18,7 +18,7 @@ from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array, silent
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs import params
-from gpu_dbscanpp._inputs.metrics import Cosine, Haversine, Metric
+from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp.distributed import _exact, _room, _stages
 from gpu_dbscanpp.distributed._chunks import (
     Chunks,
@@ -85,7 +85,7 @@ class DBSCAN(_OnDask, _estimators.DBSCAN):
         """
         self._check_params()
         metric = self._resolve_metric()
-        if type(metric) not in (Metric, Cosine, Haversine):
+        if not metric.euclidean:
             raise ValueError(
                 "Exact DBSCAN on Dask takes only 'euclidean', 'cosine' and 'haversine' distances, "
                 f"and metric={self.metric!r} gives another. Use one of those, or DBSCANPP."
@@ -242,8 +242,8 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
             return super().predict(X)
         check_is_fitted(self)
         params.check(eps=self.eps)
-        bound = self._metric.bound(math.inf if self.assign_all else self.eps)
-        return self._each_chunk(X, _stages.label_points, np.int64, self._clusters, bound, False)
+        radius_sq = self._metric.threshold(math.inf if self.assign_all else self.eps)
+        return self._each_chunk(X, _stages.label_points, np.int64, self._clusters, radius_sq, False)
 
     def outlier_scores(self, X: Any) -> Array:
         """Each row's distance to its nearest core, over `eps`, in the form that `predict` gives."""

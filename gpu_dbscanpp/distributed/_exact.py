@@ -54,7 +54,7 @@ def cluster(
     workers = dispatcher.workers().values()
     threads = min(sum(worker["nthreads"] for worker in workers), math.ceil(n / _SMALLEST_PART))
     take = partial(collect, dispatcher, chunks)
-    if (layout := lay_out(n, room.rows, plan.bound, take, threads)) is None:
+    if (layout := lay_out(n, room.rows, plan.radius_sq, take, threads)) is None:
         raise ValueError(
             f"X makes so many parts on workers with {room.memory / 1e6:,.0f} MB that over "
             f"{MOST_PAIRS:,} pairs of them are within eps. Lower eps, reduce the columns, use "
@@ -80,7 +80,7 @@ def cluster(
 
     job = replace(job, chunk_rows=step, tasks_per_worker=math.ceil(count / len(workers)))
     signed = bool(weights and weights.signed)
-    rules = Rules(job.run, plan.bound, density.need, signed, plan.lowest)
+    rules = Rules(job.run, plan.radius_sq, density.min_weight, signed, plan.lowest)
     outcome = Meetings(dispatcher, rules, layout, check_joins).run(parts, Progress())
 
     edges = dispatcher.share(np.array([*(chunk.start for chunk in held), n]))

@@ -3,7 +3,6 @@
 import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Picks, Tick
-from gpu_dbscanpp._inputs.metrics import Tabled
 from gpu_dbscanpp._parts.searches import NO_CAP, components
 from gpu_dbscanpp.distributed import _kcenter, _stages
 from gpu_dbscanpp.distributed._chunks import Chunks, Weights, collect, gathered
@@ -17,7 +16,7 @@ from gpu_dbscanpp.distributed._stages import Rows
 class ChunkedIndex:
     """Implements the backend protocol, where each method is specified.
 
-    Picks have no `reach`, weights are `Weights`, and the labels of all rows are a Dask array.
+    Picks have no `min_dist_sq`, weights are `Weights`, and the labels of all rows are a Dask array.
     Every other array is NumPy's, is on the client and is no longer than the sample.
     """
 
@@ -28,15 +27,15 @@ class ChunkedIndex:
         self._room, self._tick = room, tick
         self.n, self.quick = chunks.n, False
         self.name = "numpy"
-        compiled = job.engine.backend in ("auto", "cpu") and not isinstance(job.metric, Tabled)
+        compiled = job.engine.backend in ("auto", "cpu") and job.metric.euclidean
         keeps = compiled and has_room_for_trees(dispatcher, chunks.no_points, chunks.n)
         self._memos = dispatcher.map(Memo, [(chunk.points, keeps) for chunk in chunks.held])
         self._fetched: list[Rows] = []
         """Points that the client has, ascending. Later stages ask for parts of them."""
 
-    def k_center(self, m: int, bound: float, start: int = 0) -> Picks:
+    def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
         room = self._room.rows
-        most, floor = min(m, room + 1), max(bound, 0.0)
+        most, floor = min(m, room + 1), max(radius_sq, 0.0)
         assert start == 0, "the rounds replay their picks from the lowest row"
         first = self._fetch(np.array([start]))
         picks = _kcenter.k_center(
@@ -53,52 +52,60 @@ class ChunkedIndex:
         if len(picks.numbers) > room:
             raise self._room.error("The cover of X", "Set such an m, raise eps")
         self._fetched.append(picks.ascending())
-        if bound >= 0:
+        if radius_sq >= 0:
             return Picks(picks.numbers, None)
         copies = np.setdiff1d(np.arange(m), picks.numbers)  # of picks: nothing else is left
         return Picks(np.concatenate([picks.numbers, copies[: m - len(picks.numbers)]]), None)
 
-    def cores(self, rows: Array | None, bound: float, need: int, weights: Weights | None) -> Cores:
+    def cores(
+        self, rows: Array | None, radius_sq: float, min_weight: int, weights: Weights | None
+    ) -> Cores:
         rows = np.arange(self.n) if rows is None else np.sort(rows)
-        totals = self._weigh(self._share(self._fetch(rows)), bound, need, weights)
-        return Cores(rows[totals >= need])
+        totals = self._weigh(self._share(self._fetch(rows)), radius_sq, min_weight, weights)
+        return Cores(rows[totals >= min_weight])
 
-    def count(self, queries: Array, bound: float, need: int, weights: Weights | None) -> np.ndarray:
-        return self._weigh(self._share(Rows(np.empty(0, np.int64), queries)), bound, need, weights)
+    def count(
+        self, queries: Array, radius_sq: float, min_weight: int, weights: Weights | None
+    ) -> np.ndarray:
+        return self._weigh(
+            self._share(Rows(np.empty(0, np.int64), queries)), radius_sq, min_weight, weights
+        )
 
-    def _weigh(self, queries: Rows, bound: float, need: int, weights: Weights | None) -> np.ndarray:
+    def _weigh(
+        self, queries: Rows, radius_sq: float, min_weight: int, weights: Weights | None
+    ) -> np.ndarray:
         held = self._chunks.held
         # A negative weight in one chunk can take back any surplus in another.
-        cap = NO_CAP if weights and weights.signed else need
+        cap = NO_CAP if weights and weights.signed else min_weight
         parts = weights.parts if weights else [None] * len(held)
         calls = [
-            (self._job, memo, chunk.points, chunk.start, part, queries, bound, cap)
+            (self._job, memo, chunk.points, chunk.start, part, queries, radius_sq, cap)
             for chunk, memo, part in zip(held, self._memos, parts, strict=True)
         ]
         totals, names = self._dispatcher.fold(_stages.count_neighbours, calls, _stages.add_counts)
         self.name = first_backend({self.name, *names})
         return np.minimum(totals, cap)
 
-    def link(self, cores: Cores, bound: float, start: Clusters | None = None) -> Clusters:
+    def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         cores = self._prepare(cores)
-        call = (self._job.alone().run, cores.prepared.points, bound)
+        call = (self._job.alone().run, cores.prepared.points, radius_sq)
         linked = self._dispatcher.submit(components, *call)
         return Clusters.of(cores, self._dispatcher.gather(linked))
 
-    def bridge(self, clusters: Clusters, bound: float) -> Clusters:
+    def bridge(self, clusters: Clusters, radius_sq: float) -> Clusters:
         if clusters.size == 1:
             return clusters
         cores = self._prepare(clusters.cores)
-        shared = (cores.prepared.points, self._dispatcher.share(clusters.numbers), bound)
+        shared = (cores.prepared.points, self._dispatcher.share(clusters.numbers), radius_sq)
         calls = [(self._job, chunk.points, *shared) for chunk in self._chunks.held]
         merged = self._dispatcher.fold(_stages.bridge_clusters, calls, _stages.merge_clusters)
         return Clusters.of(cores, merged[clusters.numbers])
 
     def assign(
-        self, clusters: Clusters, bound: float, lowest: bool, rows: Array | None = None
+        self, clusters: Clusters, radius_sq: float, lowest: bool, rows: Array | None = None
     ) -> Array:
         dispatcher, (cores, targets) = self._dispatcher, self._prepare(clusters.cores)
-        rule = (dispatcher.share(clusters.numbers), bound, lowest)
+        rule = (dispatcher.share(clusters.numbers), radius_sq, lowest)
         if rows is None:
             calls = [(self._job, c.points, c.start, targets, *rule) for c in self._chunks.held]
             parts = dispatcher.map(_stages.label_chunk, calls)
@@ -112,9 +119,9 @@ class ChunkedIndex:
         labels[ours] = clusters.numbers[theirs]
         return labels
 
-    def nearest(self, queries: Array, bound: float) -> tuple[np.ndarray, np.ndarray]:
+    def nearest(self, queries: Array, radius_sq: float) -> tuple[np.ndarray, np.ndarray]:
         shared = self._dispatcher.share(queries)
-        calls = [(self._job, c.points, c.start, shared, bound) for c in self._chunks.held]
+        calls = [(self._job, c.points, c.start, shared, radius_sq) for c in self._chunks.held]
         return self._dispatcher.fold(_stages.nearest_rows, calls, _stages.keep_nearest)
 
     def take(self, rows: Array) -> np.ndarray:

@@ -20,7 +20,6 @@ import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Index, Tick
 from gpu_dbscanpp._algorithm.rule import squared_distances
-from gpu_dbscanpp._inputs.metrics import Tabled
 from gpu_dbscanpp.distributed._chunks import Chunks
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from gpu_dbscanpp.distributed._job import Job, aligned
@@ -135,7 +134,7 @@ def _by_ceilings(
 
     def work(picks: Index) -> tuple[np.ndarray, np.ndarray]:
         def measure(queries: np.ndarray) -> np.ndarray:
-            if picks.n > _FEW_PICKS or picks.name == "cuda" or isinstance(job.metric, Tabled):
+            if picks.n > _FEW_PICKS or picks.name == "cuda" or not job.metric.euclidean:
                 return picks.to_host(picks.nearest(queries, math.inf)[1])
             return reduce(np.minimum, (squared_distances(queries, pick) for pick in pick_points))
 

@@ -38,15 +38,15 @@ def count_neighbours(
     start: int,
     weights: np.ndarray | None,
     queries: Rows,
-    bound: float,
-    need: int,
+    radius_sq: float,
+    min_weight: int,
 ) -> tuple[np.ndarray, set[str]]:
     """The weight that a chunk has near each query, and the backend that found it."""
 
     def work(index: Index) -> tuple[np.ndarray, set[str]]:
-        return index.to_host(index.count(aligned(queries.points), bound, need, weights)), {
-            index.name
-        }
+        return index.to_host(
+            index.count(aligned(queries.points), radius_sq, min_weight, weights)
+        ), {index.name}
 
     totals, names = memo.run(job, points, work)
     if isinstance(job.metric, Tabled):
@@ -55,7 +55,7 @@ def count_neighbours(
         for at in range(0, len(own), _SELF_TILE):
             tile = own[at : at + _SELF_TILE]
             table = job.metric.table(queries.points[tile], queries.points[tile])
-            missed = tile[~(table.diagonal() <= bound)]
+            missed = tile[~(table.diagonal() <= radius_sq)]
             totals[missed] += 1 if weights is None else weights[queries.numbers[missed] - start]
     return totals, names
 
@@ -66,7 +66,7 @@ def add_counts(parts: list[tuple[np.ndarray, set[str]]]) -> tuple[np.ndarray, se
 
 
 def bridge_clusters(
-    job: Job, points: np.ndarray, cores: np.ndarray, clusters: np.ndarray, bound: float
+    job: Job, points: np.ndarray, cores: np.ndarray, clusters: np.ndarray, radius_sq: float
 ) -> np.ndarray:
     """A new number for each cluster, shared by those that a row of the chunk joins.
 
@@ -75,7 +75,7 @@ def bridge_clusters(
     leading = Clusters.of(Cores(np.arange(len(clusters))), aligned(clusters))
     joined = job.run(
         np.concatenate([cores, points]),
-        lambda index: index.to_host(index.bridge(leading, bound).numbers),
+        lambda index: index.to_host(index.bridge(leading, radius_sq).numbers),
     )
     numbers = np.empty(clusters.max() + 1, np.int64)
     numbers[clusters] = joined
@@ -92,9 +92,9 @@ def merge_clusters(numberings: list[np.ndarray]) -> np.ndarray:
 
 
 def nearest_rows(
-    job: Job, points: np.ndarray, start: int, queries: np.ndarray, bound: float
+    job: Job, points: np.ndarray, start: int, queries: np.ndarray, radius_sq: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    found, measured = nearest(job.run, points, queries, bound)
+    found, measured = nearest(job.run, points, queries, radius_sq)
     return np.where(found < 0, -1, start + found), measured
 
 
@@ -110,13 +110,13 @@ def label_points(
     points: np.ndarray,
     cores: np.ndarray,
     clusters: np.ndarray,
-    bound: float,
+    radius_sq: float,
     lowest: bool,
 ) -> np.ndarray:
     """The cluster of each point's nearest core or, with `lowest`, the lowest in reach; else -1."""
     if not lowest or len(cores) == 0:
-        return np.append(clusters, -1)[nearest(job.run, cores, points, bound)[0]]
-    return lowest_clusters(job.run, cores, aligned(clusters), points, bound)
+        return np.append(clusters, -1)[nearest(job.run, cores, points, radius_sq)[0]]
+    return lowest_clusters(job.run, cores, aligned(clusters), points, radius_sq)
 
 
 def label_chunk(
@@ -125,11 +125,11 @@ def label_chunk(
     start: int,
     cores: Rows,
     clusters: np.ndarray,
-    bound: float,
+    radius_sq: float,
     lowest: bool,
 ) -> np.ndarray:
     """`label_points` for fitted rows, among which a core keeps its own cluster."""
-    labels = label_points(job, points, cores.points, clusters, bound, lowest)
+    labels = label_points(job, points, cores.points, clusters, radius_sq, lowest)
     own = span(cores.numbers, start, len(points))
     labels[cores.numbers[own] - start] = clusters[own]
     return labels

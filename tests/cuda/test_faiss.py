@@ -92,9 +92,9 @@ def test_the_blas_path_loses_nothing_far_from_the_origin(backend, name, monkeypa
     assert max(sizes) >= faiss.cvar.distance_compute_blas_threshold
 
 
-def link(X, bound, edges="faiss", megabytes=None):
+def link(X, radius_sq, edges="faiss", megabytes=None):
     def work(index):
-        return index.to_host(index.link(Cores(np.arange(len(X))), bound).numbers)
+        return index.to_host(index.link(Cores(np.arange(len(X))), radius_sq).numbers)
 
     return Engine("cuda", edges, megabytes).run(Data(X, Metric()), work)
 

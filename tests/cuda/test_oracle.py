@@ -150,17 +150,19 @@ def test_the_index_counts_and_finds_for_points_of_the_other_type(kind, width, dt
     points *= 1 + 2.0**-30 * rng.integers(2, size=(150, 1))  # digits that float32 lacks
     X, queries = points[:100].astype(dtypes[0]), points[50:].astype(dtypes[1])
     squared = oracle.squared(queries, X)
-    bound = float(np.sort(squared[70])[8])
-    near = squared <= bound
+    radius_sq = float(np.sort(squared[70])[8])
+    near = squared <= radius_sq
     index = CudaIndex(X, Resources(batch_bytes=10_000))
     weights = rng.integers(-3, 9, size=100) << 40
-    for given, need, expected in [
+    for given, min_weight, expected in [
         (None, 5, np.minimum(near.sum(axis=1), 5)),
         (abs(weights), 9 << 40, np.minimum(near @ abs(weights), 9 << 40)),
         (weights, 1, near @ weights),
     ]:
-        assert_array_equal(index.to_host(index.count(queries, bound, need, given)), expected)
-    found, measured = map(index.to_host, index.nearest(queries, bound))
+        assert_array_equal(
+            index.to_host(index.count(queries, radius_sq, min_weight, given)), expected
+        )
+    found, measured = map(index.to_host, index.nearest(queries, radius_sq))
     assert_array_equal(found, np.where(near.any(axis=1), squared.argmin(axis=1), -1))
     assert_array_equal(measured, np.where(near.any(axis=1), squared.min(axis=1), np.inf))
 

@@ -83,7 +83,7 @@ def test_rounds_make_the_greedy_picks(seed, backend, monkeypatch):
     radius = params["eps"] / 2 if seed % 7 < 3 else 0
     m = min(len(X), 90)
     room, kind = (10**9, 30)[seed % 11 == 0], (Memo, Forgetful)[seed % 5 == 1]
-    picks, _ = chunked_k_center(X, edges, m, Metric().bound(radius), room, backend, kind)
+    picks, _ = chunked_k_center(X, edges, m, Metric().threshold(radius), room, backend, kind)
     assert_array_equal(picks, oracle.k_center(X, m, radius))
 
 

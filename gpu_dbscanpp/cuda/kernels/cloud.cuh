@@ -70,20 +70,20 @@ __device__ inline long long code_index(const Sketch& sketch, int position) {
 
 // What a float32 estimate of d^2 proves: near up to `inner`, far above `outer`, nothing between.
 struct Band {
-    double bound;
+    double radius_sq;
     float inner, outer;
 
     template <class Exact>
     __device__ bool holds(float estimate, Exact exact) const {
-        return estimate <= outer && (estimate <= inner || exact() <= bound);
+        return estimate <= outer && (estimate <= inner || exact() <= radius_sq);
     }
 };
 
-// For a `bound` that is about `radius` squared in the frame.
-__device__ inline Band make_band(double bound, float radius, float relative, float slack) {
+// For a `radius_sq` that is about `radius` squared in the frame.
+__device__ inline Band make_band(double radius_sq, float radius, float relative, float slack) {
     const float high = (radius + slack) * (1 + relative);
     const float low = fminf(radius, 1e18f) * (1 - relative) - slack;
-    return {bound, low > 0 ? low * low : -1.0f, high * high};
+    return {radius_sq, low > 0 ? low * low : -1.0f, high * high};
 }
 
 // One lane's query.
@@ -112,12 +112,12 @@ struct Probe {
             slack += rounding * (WIDE ? queries.sketch.lengths[2LL * row] : sqrtf(norm));
     }
 
-    __device__ float radius(double bound) const {
-        return sqrtf(narrow(greater(bound, 0.0) * ours.frame.scale * ours.frame.scale));
+    __device__ float radius(double radius_sq) const {
+        return sqrtf(narrow(greater(radius_sq, 0.0) * ours.frame.scale * ours.frame.scale));
     }
 
-    __device__ Band band(double bound) const {
-        return make_band(bound, radius(bound), relative, slack);
+    __device__ Band band(double radius_sq) const {
+        return make_band(radius_sq, radius(radius_sq), relative, slack);
     }
 
     // Holds the band of whatever d^2 this is the estimate of, and has no bound.

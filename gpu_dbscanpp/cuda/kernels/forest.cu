@@ -69,8 +69,8 @@ struct Table {
     long long length;
 };
 
-// The range search that FAISS lacks on a GPU: joins each pair of the table that is within `bound`.
-extern "C" __global__ void join_table(Points points, const int* rows, Table table, double bound,
+// The range search that FAISS lacks on a GPU: joins each pair of the table that is within `radius_sq`.
+extern "C" __global__ void join_table(Points points, const int* rows, Table table, double radius_sq,
                                       float inner, float outer, int* parents) {
     const long long at = thread_number(), down = at / table.length;
     if (down >= table.height) return;
@@ -78,6 +78,6 @@ extern "C" __global__ void join_table(Points points, const int* rows, Table tabl
     if (estimate > outer + slack) return;
     const int a = table.ours[down], b = table.theirs[at % table.length];
     if (find(parents, a) == find(parents, b)) return;
-    if (estimate <= inner - slack || squared_distance(points, rows[a], points, rows[b]) <= bound)
+    if (estimate <= inner - slack || squared_distance(points, rows[a], points, rows[b]) <= radius_sq)
         unite(parents, a, b);
 }

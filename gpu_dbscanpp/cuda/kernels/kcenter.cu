@@ -86,13 +86,13 @@ struct Blockers : Stage {
     // Each target has a radius of its own, so here a lane takes a target.
     __device__ void meet(const Meeting& meeting) {
         const Rank rank = rank_of(standings, meeting.slot);
-        const double bound = rank.reach > 0 ? below(rank.reach) : 0;
-        const float radius = probe.radius(bound);
+        const double radius_sq = rank.reach > 0 ? below(rank.reach) : 0;
+        const float radius = probe.radius(radius_sq);
         for (unsigned lanes = ballot(meeting.maybe); lanes; lanes &= lanes - 1) {
             const int query = first_bit(lanes);
             const Rank other{from_lane(own.reach, query), from_lane(own.row, query)};
             const Band ball =
-                make_band(bound, radius, probe.relative, from_lane(probe.slack, query));
+                make_band(radius_sq, radius, probe.relative, from_lane(probe.slack, query));
             const bool blocks =
                 has(from_lane(meeting.maybe, query), lane()) && rank.above(other) &&
                 ball.holds(meeting.screen.estimate(meeting.leaf, query, lane()), [&] {

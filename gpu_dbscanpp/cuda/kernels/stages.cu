@@ -34,17 +34,17 @@ struct Count : Stage {
     }
 };
 
-// Adds the weight of each query's neighbours to its total. With `stops`, only until that is `need`.
+// Adds the weight of each query's neighbours to its total. With `stops`, only until that is `min_weight`.
 // The tree is over every slot, and `sums` are their running weights (null: 1 each).
 extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS) count_near(Cloud queries, Tree tree,
-                                                                         Route route, double bound,
-                                                                         long long need, bool stops,
+                                                                         Route route, double radius_sq,
+                                                                         long long min_weight, bool stops,
                                                                          const long long* sums,
                                                                          long long* totals) {
     search(queries, tree, route, [&](const Probe& probe) {
         long long* total = totals + probe.slot;
-        const long long missing = stops ? need - peek(total) : 0x7fffffffffffffff;
-        return Count{{}, probe.band(bound), sums, total, missing, 0};
+        const long long missing = stops ? min_weight - peek(total) : 0x7fffffffffffffff;
+        return Count{{}, probe.band(radius_sq), sums, total, missing, 0};
     });
 }
 
@@ -116,12 +116,12 @@ struct Join : Stage {
 // from one side only, and `shift` > 0: a query then meets the lower slots in its run of 2^shift,
 // less those in its run of 2^seen.
 extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS) join_near(
-    Cloud queries, Tree tree, Route route, double bound, long long shift, long long seen,
+    Cloud queries, Tree tree, Route route, double radius_sq, long long shift, long long seen,
     const int* sole_sets, int* parents) {
     search(queries, tree, route, [&](const Probe& probe) {
         const int first = shift ? probe.slot >> shift << shift : 0;
         const int last = shift ? (probe.slot >> seen << seen) - 1 : NONE;
-        return Join{{}, probe.band(bound), sole_sets, parents, first, last, probe.slot, 0};
+        return Join{{}, probe.band(radius_sq), sole_sets, parents, first, last, probe.slot, 0};
     });
 }
 
@@ -147,15 +147,15 @@ struct Nearest : Stage {
     int slot;
     bool settled;
 
-    __device__ bool live() const { return band.bound >= 0; }
+    __device__ bool live() const { return band.radius_sq >= 0; }
 
     __device__ void settle() {
         if (!settled) band = probe.band(probe.exact(slot)), settled = true;
     }
 
     __device__ bool beats(double squared, int row) const {
-        return squared < band.bound ||
-               (squared == band.bound && (slot == NONE || row < probe.theirs.rows[slot]));
+        return squared < band.radius_sq ||
+               (squared == band.radius_sq && (slot == NONE || row < probe.theirs.rows[slot]));
     }
 
     // The test on rows keeps a million copies of one point from being a million ties.
@@ -188,7 +188,7 @@ struct Nearest : Stage {
         if (slot == NONE) return;
         settle();
         // Doubles that are not negative are in the order of their bits.
-        const unsigned long long bits = __double_as_longlong(band.bound);
+        const unsigned long long bits = __double_as_longlong(band.radius_sq);
         if (atomicMin((unsigned long long*)reach, bits) < bits || !winner) return;
         for (int rival = NONE, seen; (seen = atomicCAS(winner, rival, slot)) != rival; rival = seen)
             if (seen == slot || beats(probe.exact(seen), probe.theirs.rows[seen])) return;
@@ -233,10 +233,10 @@ struct Lowest : Stage {
 // Lowers each query's entry of `clusters`, which are the tree's keys, to the least of the targets
 // near it. No query is a target.
 extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS) find_lowest(Cloud queries, Tree tree,
-                                                                          Route route, double bound,
+                                                                          Route route, double radius_sq,
                                                                           int* clusters) {
     search(queries, tree, route, [&](const Probe& probe) {
         int* result = clusters + probe.slot;
-        return Lowest{{}, probe.band(bound), clusters, result, peek(result)};
+        return Lowest{{}, probe.band(radius_sq), clusters, result, peek(result)};
     });
 }

@@ -8,14 +8,14 @@ extern "C" __global__ void mark_rows(const long long* rows, long long n, const i
     atomicOr(masks + slot / LEAF, 1u << slot % LEAF);
 }
 
-// The `members` whose total is at least `need` or, unless `dense`, below it.
+// The `members` whose total is at least `min_weight` or, unless `dense`, below it.
 extern "C" __global__ void mark_totals(const unsigned* members, long long leaves,
-                                       const long long* totals, long long need, bool dense,
+                                       const long long* totals, long long min_weight, bool dense,
                                        unsigned* masks, int* size) {
     const int leaf = warp_number();
     if (leaf >= leaves) return;
     const unsigned mask =
-        ballot(has(members[leaf], lane()) && (totals[thread_number()] >= need) == dense);
+        ballot(has(members[leaf], lane()) && (totals[thread_number()] >= min_weight) == dense);
     if (lane() == 0) masks[leaf] = mask;
     if (lane() == 0 && mask) atomicAdd(size, __popc(mask));
 }

@@ -32,7 +32,7 @@ struct Meeting {
     __device__ float estimate(int target) const { return screen.estimate(leaf, lane(), target); }
 
     __device__ bool near(int target, const Band& band) const {
-        return has(sure, target) || probe.exact(slot_of(target)) <= band.bound;
+        return has(sure, target) || probe.exact(slot_of(target)) <= band.radius_sq;
     }
 };
 
