@@ -3,7 +3,6 @@
 import inspect
 import math
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -18,6 +17,7 @@ from gpu_dbscanpp import _storage
 from gpu_dbscanpp._algorithm.pipeline import Plan
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array, Index
+from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._algorithm.weights import Density, density
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs import device, groups, metrics, params
@@ -109,7 +109,7 @@ class _Estimator(ClusterMixin, BaseEstimator):
         self.m_, self.n_clusters_, self.backend_ = len(sample), size, backend
         self._metric = fit.metric
         if advice:
-            warnings.warn(advice, UserWarning, stacklevel=3)
+            warn(advice)
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Array:
@@ -232,11 +232,7 @@ class DBSCANPP(_Estimator):
                 "such as 0.3, or use init='k-center'."
             )
         if self.linkage == "ball" and self.link_eps is not None:
-            warnings.warn(
-                "link_eps has no effect with linkage='ball'. Leave it out, or use linkage='core'.",
-                UserWarning,
-                stacklevel=4,
-            )
+            warn("link_eps has no effect with linkage='ball'. Leave it out, or use linkage='core'.")
         return Plan(
             metric,
             float(self.eps),
@@ -347,11 +343,10 @@ class DBSCAN(_Estimator):
     def _resolve_metric(self) -> metrics.Metric:
         if self.p is not None and "p" in (self.metric_params or {}):
             # scikit-learn's words and class, which programs filter by.
-            warnings.warn(
+            warn(
                 "Parameter p is found in metric_params. The corresponding parameter from __init__ "
                 "is ignored.",
                 SyntaxWarning,
-                stacklevel=4,
             )
         return metrics.resolve(self.metric, self.metric_params, self.p, self.algorithm)
 

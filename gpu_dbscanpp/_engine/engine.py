@@ -1,6 +1,5 @@
 """Choose a backend and run work on it."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
@@ -16,6 +15,7 @@ from gpu_dbscanpp._algorithm.faiss_filter import library as faiss_library
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array, Index, Resources
 from gpu_dbscanpp._algorithm.threads import Threads, blas_limit, usable_threads
+from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._engine import host, turns
 from gpu_dbscanpp._engine.faiss_edges import FaissEdges
@@ -120,7 +120,7 @@ class Engine:
             except DeviceMemoryError as error:
                 if self.backend == "cuda":
                     raise
-                warnings.warn(f"Using the CPU instead. {error}", RuntimeWarning, stacklevel=4)
+                warn(f"Using the CPU instead. {error}", RuntimeWarning)
         limit: AbstractContextManager[Any] = (
             nullcontext() if self.n_jobs is None else blas_limit(resources.threads)
         )
@@ -199,11 +199,10 @@ def _gpu_is_sound(cupy: Any, device: int) -> bool:
     if (cupy, device) not in _verdicts:
         fault = Engine("cuda", "native").find_fault()
         if fault is not None:
-            warnings.warn(
+            warn(
                 f"Using the CPU, because GPU {device} failed a self-check ({fault}). Run "
                 "`gpu-dbscanpp doctor` for a report, or set backend='cpu'.",
                 RuntimeWarning,
-                stacklevel=6,
             )
             if fault.startswith(DeviceMemoryError.__name__):
                 return False

@@ -1,7 +1,6 @@
 """Which index serves some data on the CPU."""
 
 import sys
-import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
@@ -20,6 +19,7 @@ from cpu_fallback.vectorised.precomputed import PrecomputedIndex
 from cpu_fallback.vectorised.tables import open_table
 from gpu_dbscanpp._algorithm.protocol import Index, Resources
 from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.metrics import Tabled
 
@@ -68,7 +68,7 @@ def run(
             )
             if backend != "auto":
                 raise CompileError(fault) from error
-            warnings.warn(f"Using NumPy, which is slower. {fault}", RuntimeWarning, stacklevel=5)
+            warn(f"Using NumPy, which is slower. {fault}", RuntimeWarning)
             _compile_faults.append(fault)
     start = perf_counter()
     result = work(open_listed(points, batch_bytes, threads, tick))

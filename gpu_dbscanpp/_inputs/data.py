@@ -1,6 +1,5 @@
 """The one door for the caller's data."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._algorithm.weights import as_weights
 from gpu_dbscanpp._inputs import device
 from gpu_dbscanpp._inputs.metrics import Metric
@@ -87,10 +87,9 @@ class Data:
         if self.on_device:
             if arrays := device.or_else(uploaded, list):
                 return arrays
-            warnings.warn(
+            warn(
                 "The GPU has no room for the results, so they are NumPy arrays. Free some of its "
                 "memory to get CuPy arrays.",
                 RuntimeWarning,
-                stacklevel=3,
             )
         return [device.to_host(value) for value in results]

@@ -5,7 +5,6 @@ rows to unit vectors and the radius to a chord. Every other metric is a table of
 """
 
 import math
-import warnings
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -15,6 +14,7 @@ from scipy import sparse
 
 from gpu_dbscanpp._algorithm.rule import sparse_norms, squared_distances, squared_radius
 from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._inputs import callables, formulas
 from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._inputs.formulas import dense
@@ -369,7 +369,7 @@ class Tabled(_Unsquared):
             )
 
     def announce(self, message: str) -> None:
-        warnings.warn(message, RuntimeWarning, stacklevel=1)
+        warn(message, RuntimeWarning)
 
 
 _UNDEFINED = {

@@ -2,12 +2,12 @@
 
 import math
 import os
-import warnings
 from typing import Any
 
 import numpy as np
 from PIL import Image, ImageOps
 
+from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._estimators import DBSCANPP
 from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._inputs.params import check
@@ -100,9 +100,7 @@ def _open(path: str | os.PathLike[str]) -> Image.Image:
             image = Image.open(file)
             # The further frames of a camera's JPEG are previews.
             if (pages := getattr(image, "n_frames", 1)) > 1 and image.format != "MPO":
-                warnings.warn(
-                    f"The picture has {pages} pages. Only the first is used.", stacklevel=4
-                )
+                warn(f"The picture has {pages} pages. Only the first is used.")
             # A camera stores a portrait on its side, with a note to turn it.
             return ImageOps.exif_transpose(image)
         except Image.DecompressionBombError as error:

@@ -8,7 +8,6 @@ import math
 import os
 import subprocess
 import sys
-import warnings
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -17,6 +16,7 @@ import numpy as np
 
 from gpu_dbscanpp._algorithm import faiss_filter
 from gpu_dbscanpp._algorithm.protocol import Array, Resources
+from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._inputs.device import cupy, device_number, to_host, upload
 from gpu_dbscanpp.cuda import _memory
 from gpu_dbscanpp.cuda._cloud import Cloud, cast_floats
@@ -60,11 +60,10 @@ def _survives_trial(device: int) -> bool:
         )
     except (OSError, subprocess.SubprocessError) as error:
         said = (getattr(error, "stderr", None) or str(error).encode()).decode(errors="replace")
-        warnings.warn(
+        warn(
             f"FAISS cannot use GPU {device}, so it is left off it. Install a FAISS built for this "
             f"GPU, or set edges='native'. It said: {said.strip()[-300:]}",
             RuntimeWarning,
-            stacklevel=2,
         )
         return False
     return True

@@ -1,7 +1,6 @@
 """Hand tasks to the current Dask client."""
 
 import uuid
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from typing import Any, Self
@@ -12,6 +11,7 @@ from dask import delayed
 from distributed import Client, Future, as_completed, get_client, get_worker, worker_client
 
 from gpu_dbscanpp._algorithm.protocol import Tick
+from gpu_dbscanpp._algorithm.warn import warn
 
 _FAN_IN = 8
 _PIECE_BYTES = 4 << 20
@@ -75,7 +75,7 @@ class Dispatcher:
                 return
         events = (event for _, event in self.client.get_events(_TOPIC))
         for message in sorted({message for call, message in events if call == self.call}):
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
+            warn(message, RuntimeWarning)
 
     def workers(self) -> dict[str, dict[str, Any]]:
         """What the scheduler knows of each worker. Waits until there is one."""

@@ -3,7 +3,6 @@
 import copy
 import math
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -16,6 +15,7 @@ from gpu_dbscanpp._algorithm import pipeline
 from gpu_dbscanpp._algorithm.diagnosis import sparse_sample_advice
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array, silent
+from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs import params
 from gpu_dbscanpp._inputs.metrics import Metric
@@ -229,7 +229,7 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
         self.m_, self.n_clusters_ = len(self.sample_indices_), result.clusters.size
         self.backend_, self._metric = index.name, metric
         if advice:
-            warnings.warn(advice, UserWarning, stacklevel=2)
+            warn(advice)
         return self
 
     def predict(self, X: Any) -> Array:
