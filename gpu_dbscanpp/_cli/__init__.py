@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 f"warning: {as_flags(str(message))}"
             )
             module = import_module(f"{__name__}.{args.command.replace('-', '_')}")
-            status = module.run() if args.command == "doctor" else module.run(args)
+            status = module.run(args)
             sys.stdout.flush()
             return status
     except KeyboardInterrupt:

@@ -1,6 +1,7 @@
 """`gpu-dbscanpp doctor`: what is installed and what works, in a form for a bug report."""
 
 import platform
+from argparse import Namespace
 from collections.abc import Iterator
 from importlib import metadata
 from importlib.util import find_spec
@@ -17,38 +18,49 @@ _ALWAYS = ("gpu-dbscanpp", "numpy", "scipy", "scikit-learn", "numba")
 _IF_PRESENT = ("cupy", "faiss", "dask", "nvidia-ml-py", "nvidia-cuda-nvrtc", "nvidia-cuda-runtime")
 
 
-def run() -> int:
-    """Print the report. The status is 1 if a backend that is present fails its check."""
+def run(args: Namespace) -> int:
+    """Print the report. The status is 1 if a backend that is present, or was asked for, fails."""
     _show("Python", f"{platform.python_version()} on {platform.platform()}")
     _show("CPU", f"{usable_threads()} threads, {_gigabytes(psutil.virtual_memory().total)}")
     for name, version in _versions():
         _show(name, version)
 
-    backends = ["numpy", "cpu"]
+    has_gpu = args.backend in (None, "cuda") and _show_devices()
+    if args.backend == "cuda" and not has_gpu:
+        return 1
+    if args.backend:
+        checks = [(args.backend, "native")]
+    else:
+        backends = ["cpu"] * bool(find_spec("numba")) + ["cuda"] * has_gpu
+        checks = [(backend, "native") for backend in backends]
+        if find_spec("faiss"):
+            checks += [(backend, "faiss") for backend in ["numpy", *backends]]
+
+    print("\nSmall problems, against the NumPy backend:")
+    failed = False
+    for backend, edges in checks or [("numpy", "native")]:
+        fault = Engine(backend, edges).find_fault()
+        failed |= fault is not None
+        verdict = "ok" if fault is None else f"FAILED: {fault}"
+        if (backend, edges, fault) == ("cuda", "faiss", None):
+            verdict += f" (FAISS on the {'GPU' if _faiss.works_on_device() else 'CPU'})"
+        _show(f"{backend}, {edges} edges", verdict)
+    if not failed and ("cpu", "native") in checks:
+        _show("compiled kernels", "filling the cache, which takes a minute or two the first time")
+        host.warm_cache()
+    return int(failed)
+
+
+def _show_devices() -> bool:
+    """List the GPUs, or say why there is none to use. Returns whether there is one."""
     try:
         _runtime.require_device()
-        backends.append("cuda")
         for name, facts in _devices():
             _show(name, facts)
     except (ImportError, OSError, RuntimeError) as error:
         _show("GPU", f"not usable. {error}")
-
-    print("\nSmall problems, against the NumPy backend:")
-    failed = False
-    for edges in ["native", "faiss"] if find_spec("faiss") else ["native"]:
-        for backend in backends:
-            if (backend, edges) == ("numpy", "native"):
-                continue
-            fault = Engine(backend, edges).find_fault()
-            failed |= fault is not None
-            verdict = "ok" if fault is None else f"FAILED: {fault}"
-            if (backend, edges, fault) == ("cuda", "faiss", None):
-                verdict += f" (FAISS on the {'GPU' if _faiss.works_on_device() else 'CPU'})"
-            _show(f"{backend}, {edges} edges", verdict)
-    if not failed:
-        _show("compiled kernels", "filling the cache, which takes a minute or two the first time")
-        host.warm_cache()
-    return int(failed)
+        return False
+    return True
 
 
 def _show(name: str, text: str) -> None:

@@ -125,7 +125,12 @@ def build_parser() -> argparse.ArgumentParser:
         "-o", "--output", metavar="OUT", default="demo.png", help="the picture (default: demo.png)"
     )
 
-    command("doctor", "", "check which backends work on this machine")
+    doctor = command("doctor", "[--backend NAME]", "check which backends work on this machine")
+    doctor.add_argument(
+        "--backend",
+        choices=("cuda", "cpu", "numpy"),
+        help="check only this backend, and exit with status 1 unless it works",
+    )
     return parser
 
 

@@ -1,6 +1,7 @@
 """Choosing a backend, and the doctor's report."""
 
 import re
+import subprocess
 import sys
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from gpu_dbscanpp import DBSCAN, DBSCANPP, k_center
-from gpu_dbscanpp._cli import doctor
+from gpu_dbscanpp._cli import main
 from gpu_dbscanpp._engine import host
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp.cuda import _runtime
@@ -128,7 +129,7 @@ def test_auto_tries_again_a_gpu_that_was_full(gpu):
 
 def test_doctor_reports_a_machine_without_a_gpu(capsys, monkeypatch, warmings):
     monkeypatch.setitem(sys.modules, "cupy", None)
-    assert doctor.run() == 0
+    assert main(["doctor"]) == 0
     report = capsys.readouterr().out
     assert re.search(rf"^numpy +{np.__version__}$", report, re.MULTILINE)
     assert re.search(r"^GPU +not usable. The CUDA backend needs CuPy", report, re.MULTILINE)
@@ -138,14 +139,46 @@ def test_doctor_reports_a_machine_without_a_gpu(capsys, monkeypatch, warmings):
 
 def test_doctor_reports_devices_and_faults(gpu, capsys):
     gpu.capacity = 24 * 10**9
-    assert doctor.run() == 0
+    assert main(["doctor"]) == 0
     report = capsys.readouterr().out
     assert "driver 13.1, runtime 13.0" in report
     assert re.search(r"^GPU 0 +Simulated GPU, sm_80, 24.0 GB, [\d.]+ GB free", report, re.MULTILINE)
     assert re.search(r"^cuda, native edges +ok$", report, re.MULTILINE)
     miscompute(gpu)
-    assert doctor.run() == 1
+    assert main(["doctor"]) == 1
     assert re.search(r"cuda, native edges +FAILED: core linkage", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("backend", ["cuda", "cpu", "numpy"])
+def test_doctor_checks_only_the_backend_that_is_asked_for(gpu, capsys, warmings, backend):
+    assert main(["doctor", "--backend", backend]) == 0
+    assert re.findall(r"(\w+), \w+ edges +(.*)", capsys.readouterr().out) == [(backend, "ok")]
+    assert bool(gpu.launches) == (backend == "cuda") and bool(warmings) == (backend == "cpu")
+
+
+def unplug(gpu):
+    gpu.devices = 0
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [(unplug, "not usable.*no device"), (miscompute, "FAILED: core"), (miscompile, "libnvrtc")],
+)
+def test_doctor_fails_if_cuda_is_asked_for_and_does_not_work(gpu, capsys, damage, message):
+    damage(gpu)
+    assert main(["doctor", "--backend", "cuda"]) == 1
+    assert re.search(message, capsys.readouterr().out)
+
+
+def test_doctor_without_numba_fails_only_if_the_compiled_backend_is_asked_for():
+    code = (
+        "import sys; sys.modules.update(numba=None, cupy=None, faiss=None)\n"
+        "from gpu_dbscanpp._cli import main\n"
+        "print(main(['doctor']), main(['doctor', '--backend', 'cpu']))"
+    )
+    report = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert re.findall(r"(\w+), native edges +(\w+)", report) == [("numpy", "ok"), ("cpu", "FAILED")]
+    assert report.endswith("\n0 1\n")
 
 
 def test_the_self_check_covers_the_product_of_codes(gpu):
@@ -165,7 +198,7 @@ def test_a_cupy_that_does_not_suit_is_named(gpu, large, capsys, version, archite
         DBSCAN(backend="cuda").fit(X)
     with pytest.warns(RuntimeWarning, match=advice):
         assert_array_equal(DBSCAN(1).fit_predict(X), LABELS)
-    assert doctor.run() == 1 and re.search(advice, capsys.readouterr().out)
+    assert main(["doctor"]) == 1 and re.search(advice, capsys.readouterr().out)
     assert not gpu.launches
 
 

@@ -328,7 +328,7 @@ def test_segment(run):
 
 
 def test_doctor_and_scheduler_are_dispatched(run, monkeypatch):
-    doctor = types.SimpleNamespace(run=lambda: 3)
+    doctor = types.SimpleNamespace(run=lambda args: 3)
     scheduler = types.SimpleNamespace(run=lambda args: len(args.scheduler))
     monkeypatch.setitem(sys.modules, "gpu_dbscanpp._cli.doctor", doctor)
     monkeypatch.setitem(sys.modules, "gpu_dbscanpp._cli.scheduler", scheduler)
