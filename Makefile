@@ -6,7 +6,7 @@ CUDA ?= $(shell nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,n
 GPU_VENV = .venv-cuda$(CUDA)
 BENCH_VENV = $(if $(findstring cuda,$(ARGS)),$(GPU_VENV),.venv)
 
-.PHONY: demo test test-gpu bench
+.PHONY: demo test test-gpu bench image test-image
 
 demo: .venv-demo/installed
 	.venv-demo/bin/gpu-dbscanpp demo
@@ -25,6 +25,12 @@ test-gpu: $(GPU_VENV)/installed
 bench: $(BENCH_VENV)/installed
 	$(BENCH_VENV)/bin/pip install -q -e ".[bench]"
 	$(BENCH_VENV)/bin/python -m bench $(ARGS)
+
+image:
+	docker/build.sh
+
+test-image:
+	docker/smoke.sh
 
 .venv-cuda%/installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)

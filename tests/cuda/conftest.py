@@ -9,11 +9,6 @@ from tests.cuda import harness
 
 def pytest_addoption(parser):
     parser.addoption("--gpu", action="store_true", help="run on a real GPU; fail if there is none")
-    parser.addoption("--thorough", action="store_true", help="give the harness every seed too")
-
-
-def pytest_configure(config):
-    config.addinivalue_line("markers", "thorough: run in the CUDA harness only with --thorough")
 
 
 def pytest_generate_tests(metafunc):
@@ -23,18 +18,6 @@ def pytest_generate_tests(metafunc):
         else:
             places = ["harness", "hardware"] if _runtime.has_device() else ["harness"]
         metafunc.parametrize("cupy", places, indirect=True)
-
-
-def pytest_collection_modifyitems(config, items):
-    if config.getoption("--thorough", False):
-        return
-    spare = {
-        item
-        for item in items
-        if item.get_closest_marker("thorough") and item.callspec.params.get("cupy") != "hardware"
-    }
-    config.hook.pytest_deselected(items=list(spare))
-    items[:] = [item for item in items if item not in spare]
 
 
 @pytest.fixture
