@@ -11,7 +11,7 @@ from gpu_dbscanpp._algorithm.pipeline import Plan
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._algorithm.weights import density
-from gpu_dbscanpp._engine import turns
+from gpu_dbscanpp._engine import out_of_core
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.metrics import Metric
@@ -32,7 +32,7 @@ def fit(X, eps, min_samples, room, weights=None, lowest=True, backend="numpy"):
         None if weights is None else np.asarray(weights, float), len(X), min_samples
     )
     X.flags.writeable = False
-    return turns.in_parts(run, X, plan, min_weight, room, Threads(1), Progress()), sizes
+    return out_of_core.in_parts(run, X, plan, min_weight, room, Threads(1), Progress()), sizes
 
 
 def check(X, eps, min_samples, room, weights=None, lowest=True, backend="numpy"):
@@ -48,7 +48,7 @@ def check(X, eps, min_samples, room, weights=None, lowest=True, backend="numpy")
 def test_equals_the_oracle(seed, monkeypatch):
     monkeypatch.setattr(layout, "_SAMPLED", (512, 1)[seed % 7 == 0])  # parts of any size, even none
     monkeypatch.setattr(cuts, "_BLOCK", 64)
-    monkeypatch.setattr(turns, "_ROUTED", 100)
+    monkeypatch.setattr(out_of_core, "_ROUTED", 100)
     X, params, weights = problems.problem(seed, largest=400)
     room = max(2, len(X) * (2, 3, 5, 8, 12)[seed % 5] // 10)
     backend = "cpu" if seed % 11 == 0 else "numpy"

@@ -17,7 +17,7 @@ from gpu_dbscanpp._algorithm.protocol import Array, Index, Resources
 from gpu_dbscanpp._algorithm.threads import Threads, blas_limit, usable_threads
 from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._algorithm.weights import Density
-from gpu_dbscanpp._engine import host, turns
+from gpu_dbscanpp._engine import host, out_of_core
 from gpu_dbscanpp._engine.faiss_edges import FaissEdges
 from gpu_dbscanpp._engine.parity import find_difference
 from gpu_dbscanpp._inputs.data import Data
@@ -83,7 +83,7 @@ class Engine:
 
         def in_parts() -> Result | None:
             points = data.points(threads := self.threads())
-            found = turns.cluster(turn, points, plan, density, threads, progress)
+            found = out_of_core.cluster(turn, points, plan, density, threads, progress)
             return found and Result.of(found, "cuda")
 
         divisible = isinstance(data.rows, np.ndarray) and plan.is_exact(data.n)
@@ -116,7 +116,9 @@ class Engine:
 
         if self._takes_gpu(data, n_queries):
             try:
-                return turns.either(whole, in_parts, data.rows) if in_parts else whole()
+                if in_parts is None:
+                    return whole()
+                return out_of_core.run_or_partition(whole, in_parts, data.rows)
             except DeviceMemoryError as error:
                 if self.backend == "cuda":
                     raise

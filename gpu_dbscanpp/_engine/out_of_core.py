@@ -44,7 +44,7 @@ class InTurn:
     share = gather
 
 
-def either(whole: Callable[[], T], parted: Callable[[], T | None], rows: np.ndarray) -> T:
+def run_or_partition(whole: Callable[[], T], parted: Callable[[], T | None], rows: np.ndarray) -> T:
     """`whole()` if the GPU holds these `rows`, else `parted()`, else the error of the first."""
     hopeless = len(rows) > 2 * _room(rows)  # the estimate is never twice the need
     if hopeless and (result := parted()) is not None:
