@@ -134,8 +134,8 @@ def test_a_callable_that_is_not_symmetric_is_announced():
         DBSCAN(metric=lambda a, b: np.maximum(a - b, 0).sum()).fit(GRID[:20] / 1)
 
 
-@pytest.mark.parametrize(("algorithm", "share"), [("auto", (0, 0.1)), ("brute", (0.49, 0.51))])
-def test_a_callable_is_spared_most_pairs_where_scikit_learn_would_use_a_tree(algorithm, share):
+@pytest.mark.parametrize(("algorithm", "share"), [("ball_tree", (0, 0.1)), ("auto", (0.49, 0.51))])
+def test_a_callable_is_spared_most_pairs_only_under_ball_tree(algorithm, share):
     X, calls = np.random.default_rng(0).random((400, 2)), []
 
     def metric(a, b, scale):

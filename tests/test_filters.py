@@ -55,7 +55,7 @@ def test_aimed_inputs_equal_the_oracle(path, kind):
         ("cpu", axes, "product_error", "ties on a line"),
         ("cpu", axes, "rounding_error", "ties on a line"),
         ("cpu", axes, "sum_error", "ties round the centre"),
-        ("cpu", axes.Axes, "turn_error", "ties 1e13 apart"),
+        ("cpu", axes.Axes, "rotation_error", "ties 1e13 apart"),
         ("cpu", axes.Axes, "underflow", "ties that underflow"),
         ("prefix", axes, "product_error", "ties on a line"),
         ("prefix", axes.Axes, "underflow", "ties that underflow"),

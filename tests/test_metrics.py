@@ -14,7 +14,7 @@ from sklearn.metrics.pairwise import nan_euclidean_distances
 from sklearn.neighbors import kneighbors_graph, radius_neighbors_graph
 
 from gpu_dbscanpp import DBSCAN, DBSCANPP, suggest_eps, sweep
-from gpu_dbscanpp._inputs.metrics import _TABLED
+from gpu_dbscanpp._inputs.metrics.formulas import FORMULAS
 from tests import oracle, problems
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of", "ignore:Data was converted")
@@ -126,7 +126,7 @@ def test_sparse_features_follow_the_distance_rule(seed):
     assert_array_equal(model.predict(X), model.labels_)
 
 
-@pytest.mark.parametrize("metric", _TABLED)
+@pytest.mark.parametrize("metric", FORMULAS)
 def test_every_other_metric_gives_scikit_learns_labels(metric):
     rng = np.random.default_rng(0)
     X = problems.points(rng, "blobs", 150, 12)
@@ -140,7 +140,7 @@ def test_every_other_metric_gives_scikit_learns_labels(metric):
     if metric == "nan_euclidean":
         X[::7, 2] = np.nan
     fitted = DBSCAN(metric=metric, **options).fit(X)
-    eps = between_distances(fitted._metric.table(X, X), 25)
+    eps = between_distances(fitted._metric.pairwise(X, X), 25)
     options |= {"eps": eps, "min_samples": 25, "metric": metric}
     if metric == "nan_euclidean":  # scikit-learn's DBSCAN lists it, but refuses NaN
         reference = cluster.DBSCAN(**options | {"metric": "precomputed"})

@@ -9,20 +9,21 @@ from scipy.spatial.distance import cdist
 from cpu_fallback.vectorised import index, listed, outline
 from gpu_dbscanpp import DBSCAN, DBSCANPP, suggest_eps
 from gpu_dbscanpp._algorithm.threads import Threads
-from gpu_dbscanpp._inputs import formulas, metrics
+from gpu_dbscanpp._inputs.metrics.formulas import FORMULAS
 from tests import oracle, problems
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of", "ignore:The metric .* gives NaN")
 
+BOOLEAN = ("dice", "jaccard", "rogerstanimoto", "russellrao", "sokalsneath", "yule")
 CASES = [
-    *[(name, {}) for name in metrics._TABLED if name not in ("minkowski", "l1", "cityblock")],
+    *[(name, {}) for name in FORMULAS if name not in ("minkowski", "l1", "cityblock")],
     *[("minkowski", {"p": p}) for p in (0.5, 1.5, 3, np.inf)],
     ("minkowski", {"p": 3, "w": 0.01}),
 ]
 
 
 def table_of(model, A, B):
-    table = model._metric.table(A.astype(float), B.astype(float))
+    table = model._metric.pairwise(A.astype(float), B.astype(float))
     if A is B:
         np.fill_diagonal(table, 0)
     return np.where(np.isnan(table), np.inf, table)
@@ -34,7 +35,7 @@ def test_pruning_loses_no_pair(name, options, width, rank):
     """Few neighbours are listed and many are not. Where the metric is exact, eps is a distance."""
     rng = np.random.default_rng(width + rank)
     X = problems.points(rng, "blobs", 420, width).round(1)
-    if name in formulas._BOOLEAN:
+    if name in BOOLEAN:
         X = np.hstack([X > 0, X > 2, X > -3])
     options = {k: np.full(width, v) if k == "w" else v for k, v in options.items()}
     model = DBSCAN(1e-9, min_samples=rank, metric=name, metric_params=options)
@@ -73,7 +74,12 @@ def test_samples_weights_and_new_rows_over_many_leaves(name, seed):
 def test_the_allowance_for_rounding_in_keys_is_needed(monkeypatch):
     """Far from every pivot but on a line with them, a float32 callable breaks the inequality."""
     X = np.concatenate([np.arange(10) * 1e5, 5e4 + np.arange(200) * 2.0**-10])[:, None]
-    model = DBSCAN(2.0**-10, min_samples=3, metric=lambda a, b: np.float32(abs(a[0] - b[0])))
+    model = DBSCAN(
+        2.0**-10,
+        min_samples=3,
+        algorithm="ball_tree",
+        metric=lambda a, b: np.float32(abs(a[0] - b[0])),
+    )
     monkeypatch.setattr(outline.Outline, "_holds", lambda *_: True)
     assert model.fit(X).n_clusters_ == 1
     monkeypatch.setattr(outline, "_ROUNDING", 0)
@@ -118,12 +124,12 @@ def test_slabs_list_each_pair_once():
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
-@pytest.mark.parametrize("name", formulas._BOOLEAN)
+@pytest.mark.parametrize("name", BOOLEAN)
 def test_products_give_scipys_boolean_distances_to_the_bit(name, form):
     X = np.random.default_rng(0).integers(-1, 2, size=(40, 11)) * np.arange(40)[:, None] / 3
     X[1] = 1
     expected = cdist(X != 0, X != 0, name)
-    assert_array_equal(formulas.table(name, {}, form(X), form(X)), expected)
+    assert_array_equal(FORMULAS[name].pairwise(form(X), form(X)), expected)
 
 
 def test_sparse_jaccard_never_makes_rows_dense():

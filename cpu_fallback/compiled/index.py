@@ -51,7 +51,7 @@ class CompiledIndex:
         self._points = points
         self._pool = Pool(threads, tick)
         self.n = len(points)
-        self.quick = points.shape[1] <= EXACT_COLUMNS
+        self.cheap_cores = points.shape[1] <= EXACT_COLUMNS
 
     def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
         return kcenter.k_center(self._whole, m, float(radius_sq), start, self._pool)

@@ -155,7 +155,7 @@ def k_center(tree: Tree, m: int, radius_sq: float, start: int, pool: Pool) -> Pi
 
 def _unreached(tree: Tree, pool: Pool) -> Ranking:
     reach = aligned(len(tree.rows), np.float64)
-    pool.sweep(lambda part: reach[part].fill(np.inf), len(reach))
+    pool.elementwise(lambda part: reach[part].fill(np.inf), len(reach))
     reach[len(tree.points) :] = -1
     return Ranking(reach, np.where(tree.members, np.inf, -1), np.arange(0, len(reach), LANES))
 

@@ -64,7 +64,7 @@ class Sketcher:
         """
         if targets is not None:
             radius_sq = min(radius_sq, self._axes.spacing(targets))
-        if self._axes.blurs(self.product_error, radius_sq):
+        if self._axes.too_imprecise(self.product_error, radius_sq):
             return 0
         if self.width <= 2 * STAGE:  # a test would cost as much as the columns that it can spare
             return self.width

@@ -39,7 +39,7 @@ class Geometry(Protocol):
     """
 
     points: Any
-    quick: bool
+    cheap_cores: bool
     """As for `Index`."""
 
     def select(self, rows: np.ndarray, points: Any = None) -> Any:

@@ -12,8 +12,8 @@ from cpu_fallback.vectorised.geometry import NONE
 from cpu_fallback.vectorised.index import open_points
 from cpu_fallback.vectorised.small import SmallIndex
 from cpu_fallback.vectorised.tiles import ProductGeometry
+from gpu_dbscanpp._algorithm.distance import paired_distances
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index, Tick
-from gpu_dbscanpp._algorithm.rule import paired_distances
 from gpu_dbscanpp._algorithm.threads import Threads
 
 Links: TypeAlias = tuple[np.ndarray, np.ndarray]
@@ -171,7 +171,7 @@ def open_listed(points: Any, batch_bytes: int, threads: Threads, tick: Tick) -> 
     index = open_points(points, batch_bytes, tick)
     if isinstance(index, SmallIndex):  # which keeps a table of them
         return index
-    n, most = index.n, room(index.n, batch_bytes, index.quick)
+    n, most = index.n, room(index.n, batch_bytes, index.cheap_cores)
 
     def by_tree(radius_sq: float) -> list[Links] | None:
         def near(i: np.ndarray, j: np.ndarray) -> np.ndarray:
@@ -188,5 +188,5 @@ def open_listed(points: Any, batch_bytes: int, threads: Threads, tick: Tick) -> 
             if len(i):
                 yield (i[i < j], j[i < j]), (i.max() + 1) / n
 
-    lister = by_tree if index.quick else lambda radius_sq: collect(tiles(radius_sq), most)
+    lister = by_tree if index.cheap_cores else lambda radius_sq: collect(tiles(radius_sq), most)
     return cast(Index, ListedIndex(index, lister))

@@ -5,42 +5,27 @@ to a pivot, one of the rows: by the triangle inequality, two rows are at least a
 of their keys. Where neither holds, every key is 0 and nothing is ruled out.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from gpu_dbscanpp._inputs.formulas import MANHATTAN
-from gpu_dbscanpp._inputs.metrics import TREE_COLUMNS, Tabled
+from gpu_dbscanpp._inputs.metrics import Pairwise
 
+TREE_COLUMNS = 15
+"""Up to here the coordinates prune a Minkowski metric better than pivots do."""
 _PIVOTS = 8
 _BLOCK_VALUES = 1 << 20
 _ROUNDING = 1e-6
 """The error allowed for in a distance to a pivot, as a share of it. A callable may use float32."""
 
 
-def _steinhaus(distance: np.ndarray) -> np.ndarray:
-    with np.errstate(divide="ignore", over="ignore"):
-        return 2 / (1 + 1 / distance)
-
-
-# A rising function of each that obeys the triangle inequality. Dice becomes Jaccard, Bray-Curtis
-# becomes Soergel, and correlation becomes a chord.
-_STRAIGHTENED: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "braycurtis": _steinhaus,
-    "correlation": lambda distance: np.sqrt(np.maximum(distance, 0)),
-    "dice": _steinhaus,
-    "sqeuclidean": np.sqrt,
-}
-
-
 class Outline:
     """The keys of some points, and the means to find those of others."""
 
-    def __init__(self, metric: Tabled, points: Any, worthwhile: bool) -> None:
+    def __init__(self, metric: Pairwise, points: Any, worthwhile: bool) -> None:
         self._metric = metric
-        self._straighten = _STRAIGHTENED.get(metric.name, np.asarray)
+        self._straighten = metric.to_triangular
         self._pivots: Any = None
         self.norm = "chebyshev"
         """SciPy's name of a distance between keys that is never above the metric's."""
@@ -48,11 +33,11 @@ class Outline:
         self.prunes = self.is_points = False
         if not worthwhile or sparse.issparse(points):
             return
-        power = _power(metric)
+        power = metric.power
         if power and metric.options.get("w") is None and points.shape[1] <= TREE_COLUMNS:
             self.norm = "cityblock" if power <= 1 else "euclidean" if power <= 2 else "chebyshev"
             self.keys, self.prunes, self.is_points = points, True, True
-        elif metric.is_triangular(points.shape[1]) and not 0 < power < 1:
+        elif metric.is_triangular():
             self._choose_pivots(points)
 
     def place(self, points: Any) -> np.ndarray:
@@ -76,7 +61,9 @@ class Outline:
         step = max(1, _BLOCK_VALUES // theirs.shape[1])
         parts = (theirs[start : start + step] for start in range(0, len(theirs), step))
         with np.errstate(invalid="ignore"):
-            return self._straighten(np.hstack([self._metric.table(ours, part) for part in parts]))
+            return self._straighten(
+                np.hstack([self._metric.pairwise(ours, part) for part in parts])
+            )
 
     def _choose_pivots(self, points: np.ndarray) -> None:
         """Each is the row farthest from those before it."""
@@ -99,10 +86,3 @@ class Outline:
         table = self._distances(rows, rows)
         detours = table[:, :, None] + table
         return bool((table[:, None, :] <= detours * (1 + _ROUNDING)).all())
-
-
-def _power(metric: Tabled) -> float:
-    """The p of a Minkowski metric, else 0."""
-    if metric.name == "minkowski":
-        return float(metric.options["p"])
-    return 1 if metric.name in MANHATTAN else np.inf if metric.name == "chebyshev" else 0

@@ -22,7 +22,7 @@ class PrecomputedIndex:
     """Implements the backend protocol for the rows of the matrix. Bounds are plain distances."""
 
     name = "numpy"
-    quick = True
+    cheap_cores = True
 
     def __init__(
         self, matrix: Any, batch_bytes: int | None, tick: Tick, groups: np.ndarray | None = None

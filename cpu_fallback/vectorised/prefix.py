@@ -39,7 +39,10 @@ class Prefix:
             most, found.depth(radius_sq, 8, 2 * RULE_COST * columns)
         )  # in float32's entries
         shrink = axes.product_error(depth, _UNIT)
-        if found.blurs(shrink, radius_sq) or found.survivors(radius_sq, depth) > _MOST_SURVIVORS:
+        if (
+            found.too_imprecise(shrink, radius_sq)
+            or found.survivors(radius_sq, depth) > _MOST_SURVIVORS
+        ):
             return None
         if self._own[0].shape[1] != depth + 2:
             self._own = self._sketch(self._points, depth, shrink)

@@ -8,8 +8,8 @@ from cpu_fallback.vectorised.geometry import least
 from cpu_fallback.vectorised.stages import NumpyIndex
 from cpu_fallback.vectorised.tiles import ProductGeometry
 from gpu_dbscanpp._algorithm import axes
+from gpu_dbscanpp._algorithm.distance import paired_distances
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Tick
-from gpu_dbscanpp._algorithm.rule import paired_distances
 
 MOST_ROWS = 1500
 _STRIP = 96

@@ -22,7 +22,7 @@ class NumpyIndex:
         self._geometry = geometry
         self._tick = tick
         self.n: int = geometry.points.shape[0]
-        self.quick = geometry.quick
+        self.cheap_cores = geometry.cheap_cores
 
     def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
         everything = self._everything

@@ -16,7 +16,7 @@ from cpu_fallback.vectorised.outline import Outline
 from cpu_fallback.vectorised.stages import NumpyIndex
 from gpu_dbscanpp._algorithm.protocol import Index, Resources, Tick
 from gpu_dbscanpp._algorithm.threads import Threads
-from gpu_dbscanpp._inputs.metrics import Tabled
+from gpu_dbscanpp._inputs.metrics import Pairwise
 
 _BRANCH = 32
 """Leaves of queries that look for their targets together."""
@@ -62,12 +62,12 @@ class MetricGeometry:
     far from the rows of other `groups`.
     """
 
-    quick = False
+    cheap_cores = False
 
     def __init__(
         self,
         points: Any,
-        metric: Tabled,
+        metric: Pairwise,
         outline: Outline,
         groups: np.ndarray | None,
         batch_bytes: int,
@@ -97,9 +97,9 @@ class MetricGeometry:
         return Leaves(self.points if points is None else points[:], rows, keys, slack, *box)
 
     def between(self, row: int, rows: np.ndarray) -> np.ndarray:
-        table = self._metric.table(self.points[rows], self.points[[row]])[:, 0]
+        table = self._metric.pairwise(self.points[rows], self.points[[row]])[:, 0]
         table[rows == row] = 0
-        self._metric.settle(table)
+        self._metric.replace_nan(table)
         return table
 
     def near(
@@ -252,23 +252,23 @@ class MetricGeometry:
         a, b = queries.points[i], self.points[j]
         share = max(-(-len(j) // self._threads.threads), _THREAD_WORK // (len(i) * a.shape[1]))
         if share >= len(j):
-            table = self._metric.table(a, b, skip)
+            table = self._metric.pairwise(a, b, skip)
         else:
             table = np.empty((len(i), len(j)))
 
             def fill(part: slice) -> None:
-                table[:, part] = self._metric.table(
+                table[:, part] = self._metric.pairwise(
                     a, b[part], None if skip is None else skip[:, part]
                 )
 
             self._threads.run(fill, len(j), share)
         table[line[shared], shared] = 0
-        self._metric.settle(table)
+        self._metric.replace_nan(table)
         return _Tile(i, j, table, shared)
 
 
 def open_table(
-    points: Any, metric: Tabled, groups: np.ndarray | None, resources: Resources, n_queries: int
+    points: Any, metric: Pairwise, groups: np.ndarray | None, resources: Resources, n_queries: int
 ) -> Index:
     """An index under `metric`, in which `n_queries` other points will be looked up."""
     batch_bytes, tick = resources.batch_bytes or BATCH_BYTES, resources.tick

@@ -12,8 +12,8 @@ from cpu_fallback.vectorised.forest import Forest
 from cpu_fallback.vectorised.geometry import Block, Pairs
 from cpu_fallback.vectorised.prefix import RULE_COST, Prefix
 from gpu_dbscanpp._algorithm import axes
+from gpu_dbscanpp._algorithm.distance import paired_distances, sparse_norms
 from gpu_dbscanpp._algorithm.protocol import Tick
-from gpu_dbscanpp._algorithm.rule import paired_distances, sparse_norms
 
 _PREFIX_PAIRS = 1 << 23
 """Fewer pairs do not repay finding the principal axes."""
@@ -26,7 +26,7 @@ class Rows(NamedTuple):
 
 
 class Tiled:
-    quick = False
+    cheap_cores = False
 
     def __init__(self, points: Any, batch_bytes: int, side: int) -> None:
         self.points = points

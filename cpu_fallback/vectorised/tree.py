@@ -6,8 +6,8 @@ import numpy as np
 
 from cpu_fallback.vectorised.forest import Forest
 from cpu_fallback.vectorised.geometry import Block, Pairs
+from gpu_dbscanpp._algorithm.distance import squared_distances
 from gpu_dbscanpp._algorithm.protocol import Tick
-from gpu_dbscanpp._algorithm.rule import squared_distances
 
 LEAF_ROWS = 16
 
@@ -81,7 +81,7 @@ class Tree:
 class TreeGeometry:
     """A `Geometry` whose boxes and leaves both follow the distance rule exactly."""
 
-    quick = True
+    cheap_cores = True
 
     def __init__(self, points: np.ndarray, batch_bytes: int) -> None:
         self.points = points

@@ -70,7 +70,7 @@ class Axes:
         self._turned = some.clip(-CLAMP, CLAMP, out=some) @ basis
         self._profiles: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
-    def turn_error(self, depth: int, unit: float) -> float:
+    def rotation_error(self, depth: int, unit: float) -> float:
         """How far the first `depth` coordinates of a row can be off, relative to its length.
 
         That is for a product of any order, in floats of the unit roundoff `unit`, to which the
@@ -86,7 +86,7 @@ class Axes:
         plus their distance, and `sum_error` has room for that share. So a far outlier blunts no
         filter but its own.
         """
-        relative = self.turn_error(depth, 2.0**-53) + rounding_error(unit)
+        relative = self.rotation_error(depth, 2.0**-53) + rounding_error(unit)
         return 2 * relative * lengths + self.underflow()
 
     def code_step(self) -> float:
@@ -105,7 +105,7 @@ class Axes:
         with np.errstate(over="ignore"):
             return float(nearest[len(nearest) // 2] / self.scale / self.scale)
 
-    def blurs(self, error: float, radius_sq: float) -> bool:
+    def too_imprecise(self, error: float, radius_sq: float) -> bool:
         """Whether a `product_error` this large leaves too many pairs near `radius_sq` in doubt."""
         return error > 0.1 or 80 * error * self._extent > radius_sq * self.scale * self.scale
 

@@ -23,7 +23,7 @@ def grow(index: Index, seeds: Cores, radius_sq: float, density: Density) -> Grow
     """Every core of those DBSCAN clusters that hold one of `seeds`."""
     if len(seeds.rows) == 0:
         return Grown(seeds)
-    spread = None if index.quick else _spread(index, seeds, radius_sq, density)
+    spread = None if index.cheap_cores else _spread(index, seeds, radius_sq, density)
     return spread or Grown(_keep_seeded(index, seeds, radius_sq, density))
 
 

@@ -79,7 +79,7 @@ class Index(Protocol):
     name: str
     """The value of `backend_`."""
     n: int
-    quick: bool
+    cheap_cores: bool
     """Whether finding every core costs little more than a few searches among some of them."""
 
     def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:

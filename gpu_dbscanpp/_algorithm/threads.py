@@ -82,7 +82,7 @@ class Threads:
             halt()  # the threads hold their own references to what they are working on
             raise
 
-    def sweep(self, task: Callable[[slice], object], total: int, width: int = 1) -> None:
+    def elementwise(self, task: Callable[[slice], object], total: int, width: int = 1) -> None:
         """`run`, for work of a few nanoseconds on each of `width` values an item."""
         self.run(task, total, self._stride(total, width))
 
@@ -93,12 +93,12 @@ class Threads:
     def full(self, size: int, value: int) -> np.ndarray:
         """np.full. Fresh pages cost more than the writing, and threads can share that too."""
         out = np.empty(size, np.int64)
-        self.sweep(lambda part: out[part].fill(value), size)
+        self.elementwise(lambda part: out[part].fill(value), size)
         return out
 
     def copy(self, array: np.ndarray) -> np.ndarray:
         out = np.empty_like(array)
-        self.sweep(lambda part: np.copyto(out[part], array[part]), len(array))
+        self.elementwise(lambda part: np.copyto(out[part], array[part]), len(array))
         return out
 
     def arange(self, size: int, dtype: type) -> np.ndarray:
@@ -111,7 +111,9 @@ class Threads:
         """array[rows]."""
         out = np.empty((len(rows), *array.shape[1:]), array.dtype)
         # "clip" only spares NumPy a buffer for errors that cannot occur.
-        self.sweep(lambda p: array.take(rows[p], 0, out[p], "clip"), len(rows), array[:1].size)
+        self.elementwise(
+            lambda p: array.take(rows[p], 0, out[p], "clip"), len(rows), array[:1].size
+        )
         return out
 
     def put(self, array: np.ndarray, rows: np.ndarray, values: np.ndarray | float) -> None:
@@ -121,7 +123,7 @@ class Threads:
         def task(part: slice) -> None:
             array[rows[part]] = spread[part]
 
-        self.sweep(task, len(rows))
+        self.elementwise(task, len(rows))
 
     def nonzero(self, flags: np.ndarray) -> np.ndarray:
         """np.flatnonzero(flags)."""

@@ -27,7 +27,7 @@ def density(weights: np.ndarray | None, n: int, min_samples: int) -> Density:
     """The core condition for `n` rows, whose `weights` are from `as_weights`."""
     if weights is None:
         return Density(min(min_samples, n + 1))
-    scale = Scale.fitting(float(weights.min()), float(weights.max()), n, min_samples)
+    scale = WeightScale.fitting(float(weights.min()), float(weights.max()), n, min_samples)
     return Density(scale.min_weight, scale.apply(weights))
 
 
@@ -50,7 +50,7 @@ def as_weights(sample_weight: Any, n: int) -> np.ndarray:
     return weights
 
 
-class Scale(NamedTuple):
+class WeightScale(NamedTuple):
     """Weights are clipped at `ceiling` and multiplied by 2**shift."""
 
     ceiling: float
@@ -58,7 +58,7 @@ class Scale(NamedTuple):
     min_weight: int
 
     @classmethod
-    def fitting(cls, low: float, high: float, n: int, min_samples: int) -> "Scale":
+    def fitting(cls, low: float, high: float, n: int, min_samples: int) -> "WeightScale":
         """The finest scale at which no sum of n weights in [low, high] overflows."""
         if low == high == 0:
             raise ValueError("Every sample_weight is zero. Give at least one a non-zero weight.")

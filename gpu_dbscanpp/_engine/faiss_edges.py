@@ -7,9 +7,9 @@ import numpy as np
 
 from cpu_fallback.vectorised.forest import Forest
 from cpu_fallback.vectorised.index import BATCH_BYTES
+from gpu_dbscanpp._algorithm.distance import paired_distances
 from gpu_dbscanpp._algorithm.faiss_filter import Filter, library
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index, Resources
-from gpu_dbscanpp._algorithm.rule import paired_distances
 
 _PAIR_BYTES = 64
 _LONGEST_SIDE = 2048

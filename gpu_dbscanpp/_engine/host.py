@@ -21,7 +21,7 @@ from gpu_dbscanpp._algorithm.protocol import Index, Resources
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.metrics import Tabled
+from gpu_dbscanpp._inputs.metrics import Pairwise
 
 T = TypeVar("T")
 
@@ -52,7 +52,7 @@ def run(
     batch_bytes, tick = resources.batch_bytes or BATCH_BYTES, resources.tick
     if data.metric.precomputed:
         return work(PrecomputedIndex(points, batch_bytes, tick, data.groups))
-    if isinstance(data.metric, Tabled):
+    if isinstance(data.metric, Pairwise):
         return work(open_table(points, data.metric, data.groups, resources, n_queries))
 
     choosing = backend == "auto" and not (is_small(points.shape, n_queries) or _compile_faults)

@@ -48,7 +48,7 @@ class Data:
         if sample_weight is not None:
             sample_weight = as_weights(device.to_host(sample_weight), rows.shape[0])
         return cls(
-            rows, metric.suited(X, rows, fitted), sample_weight, fitted is not None, on_device
+            rows, metric.specialise(X, rows, fitted), sample_weight, fitted is not None, on_device
         )
 
     @classmethod

@@ -63,7 +63,7 @@ def part(data: Data, keys: Any, radius_sq: float, threads: Threads) -> tuple[Dat
         def fill(some: slice) -> None:
             wider[some, :-1], wider[some, -1] = points[some], numbers[some] * step
 
-        threads.sweep(fill, n, width + 1)
+        threads.elementwise(fill, n, width + 1)
     return Data(wider, Metric()), _Capped(data.metric, step * step / 2)
 
 

@@ -3,13 +3,16 @@
 import math
 import sys
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs.device import as_cupy, is_device_frame, to_host, upload
+
+Matrix: TypeAlias = np.ndarray | sparse.csr_array
+"""Checked rows: C-contiguous, or in canonical CSR format."""
 
 _EXACT_INTEGERS = 2.0**53
 _RECENTRE = (
@@ -60,6 +63,11 @@ def as_given(X: Any) -> Any:
     if dtype == points.dtype:
         return points
     return np.require(X.to_numpy() if hasattr(X, "columns") else X, dtype, ["C", "A", "E"])
+
+
+def dense(rows: Matrix) -> np.ndarray:
+    """`rows` as a dense float64 array, which may share their memory."""
+    return (rows if isinstance(rows, np.ndarray) else rows.toarray()).astype(np.float64, copy=False)
 
 
 def own_class(X: Any) -> Any:
@@ -176,7 +184,7 @@ def _as_dense(X: Any, threads: Threads) -> np.ndarray:
             points[part] = array[part]
 
     try:
-        threads.sweep(convert, *array.shape)
+        threads.elementwise(convert, *array.shape)
         return points
     except (ValueError, OverflowError) as error:
         raise ValueError(

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from sklearn.neighbors import NearestNeighbors
 
-from gpu_dbscanpp._algorithm.rule import paired_distances, sparse_norms
+from gpu_dbscanpp._algorithm.distance import paired_distances, sparse_norms
 from gpu_dbscanpp._inputs import metrics, params
 from gpu_dbscanpp._inputs.data import Data
 
@@ -128,12 +128,12 @@ def _by_product(queries: Any, block: Any, k: int) -> _Found:
 def _tabled(points: Any, probes: np.ndarray, k: int, rule: metrics.Metric) -> np.ndarray:
     """The distance of each probe's k-th nearest row, from the metric's own table."""
     queries = (
-        points[probes] if isinstance(rule, metrics.Tabled) or sparse.issparse(points) else None
+        points[probes] if isinstance(rule, metrics.Pairwise) or sparse.issparse(points) else None
     )
 
     def search(block: slice) -> _Found:
-        if isinstance(rule, metrics.Tabled):
-            table = rule.table(queries, points[block])
+        if isinstance(rule, metrics.Pairwise):
+            table = rule.pairwise(queries, points[block])
         elif queries is None:
             table = points[probes, block].astype(np.float64)
         else:
@@ -142,8 +142,8 @@ def _tabled(points: Any, probes: np.ndarray, k: int, rule: metrics.Metric) -> np
             table[stored.row, stored.col] = stored.data
         inside = np.flatnonzero((probes >= block.start) & (probes < block.stop))
         table[inside, probes[inside] - block.start] = 0  # a row always counts itself
-        if isinstance(rule, metrics.Tabled):
-            rule.settle(table)
+        if isinstance(rule, metrics.Pairwise):
+            rule.replace_nan(table)
         return table, np.broadcast_to(np.arange(table.shape[1]), table.shape)
 
     return _k_nearest(points.shape[0], k, _BLOCK_VALUES // len(probes), search)[0].max(axis=1)

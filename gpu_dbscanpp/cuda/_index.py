@@ -80,8 +80,8 @@ class CudaIndex:
     def __init__(self, points: Array, resources: Resources, edges: str = "native") -> None:
         self._points, self._resources, self._edges = upload(points), resources, edges
         self.n: int = len(points)
-        self.quick = points.shape[1] <= max(NARROW)
-        self._layout = Narrow(self._points) if self.quick else Wide(self._points)
+        self.cheap_cores = points.shape[1] <= max(NARROW)
+        self._layout = Narrow(self._points) if self.cheap_cores else Wide(self._points)
         self._search = Search(self._layout)
         self._whole, self._slots = self._layout.lay(self._points)
 

@@ -84,7 +84,7 @@ class Wide:
             with_room_for_codes(whole.sketch, whole.leaves, chunks),
             errors=cp.empty(size, np.float32),
             worst=cp.zeros(1, np.int32),
-            turn=self._axes.turn_error(min(chunks * _CHUNK, self._width), UNIT),
+            turn=self._axes.rotation_error(min(chunks * _CHUNK, self._width), UNIT),
         )
         whole = replace(whole, sketch=sketch)
         outputs = (sketch.codes, sketch.halves, sketch.errors, sketch.worst)

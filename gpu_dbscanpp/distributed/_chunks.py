@@ -12,7 +12,7 @@ from distributed import Future
 from scipy import sparse
 
 from gpu_dbscanpp._algorithm.protocol import Tick, silent
-from gpu_dbscanpp._algorithm.weights import Density, Scale, as_weights, density
+from gpu_dbscanpp._algorithm.weights import Density, WeightScale, as_weights, density
 from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp._inputs.rows import own_type
@@ -172,8 +172,8 @@ def load_density(
         pieces = np.split(as_weights(sample_weight, n), np.cumsum(sizes)[:-1])
         parts = [dispatcher.share(piece) for piece in pieces]
     ends = np.array(dispatcher.gather(dispatcher.map(_extremes, zip(parts))))
-    scale = Scale.fitting(float(ends.min()), float(ends.max()), n, min_samples)
-    scaled = dispatcher.map(Scale.apply, [(scale, part) for part in parts])
+    scale = WeightScale.fitting(float(ends.min()), float(ends.max()), n, min_samples)
+    scaled = dispatcher.map(WeightScale.apply, [(scale, part) for part in parts])
     return Density(scale.min_weight, Weights(scaled, bool(ends.min() < 0)))
 
 

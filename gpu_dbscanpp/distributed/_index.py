@@ -25,7 +25,7 @@ class ChunkedIndex:
     ) -> None:
         self._dispatcher, self._job, self._chunks = dispatcher, job, chunks
         self._room, self._tick = room, tick
-        self.n, self.quick = chunks.n, False
+        self.n, self.cheap_cores = chunks.n, False
         self.name = "numpy"
         compiled = job.engine.backend in ("auto", "cpu") and job.metric.euclidean
         keeps = compiled and has_room_for_trees(dispatcher, chunks.no_points, chunks.n)

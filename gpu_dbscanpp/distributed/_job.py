@@ -43,7 +43,7 @@ class Job:
         asked = engine.n_jobs or -1
         engine = replace(engine, n_jobs=asked if asked > 0 else max(1, share + 1 + asked))
         metric = copy.copy(self.metric)
-        vars(metric)["announce"] = Herald(self.call)
+        vars(metric)["warn"] = Herald(self.call)
         return engine.run(Data.of_points(aligned(points), metric), work, n_queries=self.chunk_rows)
 
 

@@ -18,8 +18,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_dbscanpp._algorithm.distance import squared_distances
 from gpu_dbscanpp._algorithm.protocol import Index, Tick
-from gpu_dbscanpp._algorithm.rule import squared_distances
 from gpu_dbscanpp.distributed._chunks import Chunks
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from gpu_dbscanpp.distributed._job import Job, aligned

@@ -11,7 +11,7 @@ import numpy as np
 
 from cpu_fallback.vectorised.forest import Forest
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index
-from gpu_dbscanpp._inputs.metrics import Tabled
+from gpu_dbscanpp._inputs.metrics import Pairwise
 from gpu_dbscanpp._parts.searches import lowest_clusters, nearest
 from gpu_dbscanpp.distributed._chunks import span
 from gpu_dbscanpp.distributed._job import Job, aligned
@@ -49,12 +49,12 @@ def count_neighbours(
         ), {index.name}
 
     totals, names = memo.run(job, points, work)
-    if isinstance(job.metric, Tabled):
+    if isinstance(job.metric, Pairwise):
         # A row is its own neighbour even where the metric's formula says otherwise.
         own = np.arange(len(queries.numbers))[span(queries.numbers, start, len(points))]
         for at in range(0, len(own), _SELF_TILE):
             tile = own[at : at + _SELF_TILE]
-            table = job.metric.table(queries.points[tile], queries.points[tile])
+            table = job.metric.pairwise(queries.points[tile], queries.points[tile])
             missed = tile[~(table.diagonal() <= radius_sq)]
             totals[missed] += 1 if weights is None else weights[queries.numbers[missed] - start]
     return totals, names

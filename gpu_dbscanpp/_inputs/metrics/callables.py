@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-Function = Callable[[Any, Any], Any]
+from gpu_dbscanpp._inputs.rows import Matrix
+
+MetricFunction = Callable[..., Any]
 
 _ARITHMETIC = (np.add, np.subtract, np.multiply, np.matmul, np.square, np.power, np.absolute)
 
 
-def call(function: Function, a: Any, i: np.ndarray, b: Any, j: np.ndarray) -> np.ndarray:
+def call(
+    function: MetricFunction, a: Matrix, i: np.ndarray, b: Matrix, j: np.ndarray
+) -> np.ndarray:
     """The distances between `a[i]` and `b[j]`, where `a` and `b` are short."""
     ours, theirs = (
         [rows[[at]] for at in range(rows.shape[0])] if sparse.issparse(rows) else list(rows)
@@ -26,14 +30,14 @@ def call(function: Function, a: Any, i: np.ndarray, b: Any, j: np.ndarray) -> np
         return np.array([np.asarray(value).item() for value in found], np.float64)
 
 
-def probe(rows: Any) -> Any:
+def probe(rows: Matrix) -> Matrix:
     """A few of `rows`, with those that hold the least and the greatest value."""
     n, width = rows.shape
     spread = np.linspace(0, n - 1, 6).astype(np.int64)
     return rows[np.unique([*spread, rows.argmin() // width, rows.argmax() // width])]
 
 
-def is_symmetric(function: Function, rows: Any) -> bool:
+def is_symmetric(function: MetricFunction, rows: Matrix) -> bool:
     n = rows.shape[0]
     table, (i, j) = np.zeros((n, n)), np.nonzero(1 - np.eye(n))
     table[i, j] = call(function, rows, i, rows, j)
@@ -41,7 +45,7 @@ def is_symmetric(function: Function, rows: Any) -> bool:
     return np.allclose(table, table.T, 1e-4, rounding, equal_nan=True)
 
 
-def needs_floats(function: Function, rows: Any) -> bool:
+def needs_floats(function: MetricFunction, rows: Matrix) -> bool:
     """Whether `function` does arithmetic that these integer or boolean rows cannot hold.
 
     `abs(a - b).sum()` is right on bytes that were made floats, and silently wrong on the bytes.
@@ -49,12 +53,14 @@ def needs_floats(function: Function, rows: Any) -> bool:
     """
     try:
         with np.errstate(over="raise"):
-            return not is_symmetric(function, rows if sparse.issparse(rows) else rows.view(_Wary))
+            return not is_symmetric(
+                function, rows if sparse.issparse(rows) else rows.view(_CheckedArray)
+            )
     except Exception:  # also where it subtracts booleans, or was compiled for floats alone
         return True
 
 
-class _Wary(np.ndarray):
+class _CheckedArray(np.ndarray):
     """An array whose integer arithmetic raises where it would wrap, as that of scalars can."""
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: Any, *inputs: Any, **options: Any) -> Any:
@@ -64,10 +70,10 @@ class _Wary(np.ndarray):
         result = getattr(ufunc, method)(*inputs, **options)
         if checked and result.dtype.kind in "biu" and not np.allclose(result, exact):
             raise FloatingPointError
-        return result.view(_Wary) if isinstance(result, np.ndarray) else result
+        return result.view(_CheckedArray) if isinstance(result, np.ndarray) else result
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, tuple):
         return tuple(map(_plain, value))
-    return np.asarray(value) if isinstance(value, _Wary) else value
+    return np.asarray(value) if isinstance(value, _CheckedArray) else value
