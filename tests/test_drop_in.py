@@ -4,8 +4,6 @@ import io
 import os
 import subprocess
 import sys
-import warnings
-from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -173,19 +171,6 @@ def test_an_empty_cache_compiles_nothing_for_a_modest_fit(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "CUDA_VISIBLE_DEVICES": ""}
     output = subprocess.check_output([sys.executable, "-c", script], text=True, env=environment)
     assert output.split() == ["numpy", "numpy", "False"]
-
-
-def test_auto_compiles_once_its_jobs_together_repay_it(monkeypatch):
-    clock = iter(range(0, 1000, 4))  # each fit on NumPy takes four seconds
-    monkeypatch.setattr(host, "perf_counter", lambda: next(clock))
-    monkeypatch.setattr(host, "_spent", defaultdict(float))
-    monkeypatch.setattr(host, "_SMALL_WORK", 0)
-    monkeypatch.setattr(cache, "is_warm", lambda *_: False)
-    monkeypatch.setattr("gpu_dbscanpp.cuda._runtime.has_device", lambda: False)
-    assert host._repays(np.empty((2_000_000, 3)), 0) and host._repays(np.empty((50_000, 64)), 0)
-    with warnings.catch_warnings(action="error"):
-        assert [DBSCAN().fit(GRID).backend_ for _ in range(5)] == ["numpy"] * 4 + ["cpu"]
-    assert DBSCAN().fit(GRID.astype(np.float32)).backend_ == "numpy"  # other kernels
 
 
 @pytest.mark.parametrize("terminal", [True, False])

@@ -13,12 +13,15 @@ from gpu_dbscanpp._algorithm.protocol import Tick
 BATCH_BYTES = 64 << 20
 
 
+def bit_matrix_rows(width: int) -> int:
+    return MOST_ROWS if width <= 8 else 2 * MOST_ROWS
+
+
 def open_points(points: Any, batch_bytes: int | None, tick: Tick) -> NumpyIndex:
     """A Euclidean index over dense or CSR points."""
     (n, width), batch_bytes = points.shape, batch_bytes or BATCH_BYTES
     dense = not sparse.issparse(points)
-    most = MOST_ROWS if width <= 8 else 2 * MOST_ROWS  # wide rows have no tree to turn to
-    if dense and n <= most and n * n <= batch_bytes:
+    if dense and n <= bit_matrix_rows(width) and n * n <= batch_bytes:
         return SmallIndex(points, batch_bytes, tick)
     geometry = TreeGeometry if dense and width <= 8 and n > MOST_ROWS else ProductGeometry
     return NumpyIndex(geometry(points, batch_bytes), tick)

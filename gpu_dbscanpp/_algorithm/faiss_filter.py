@@ -1,7 +1,8 @@
-"""What FAISS's float32 distances prove under the rule, on the host or on a GPU."""
+"""Error bounds for FAISS's float32 distances, on the host or on a GPU."""
 
 import math
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,21 +12,21 @@ LIMIT = np.float32(2.0**50)
 """Coordinates are clipped here, so that no norm overflows. That moves no two points apart."""
 
 
-def library() -> Any:
+def library() -> ModuleType:
     """The FAISS module."""
     return import_extra("faiss", "faiss", "edges='faiss'")
 
 
 def relative_error(width: int) -> float:
-    """FAISS's d² is within this times (|q| + |t|)² of the rule's, rounding to float32 included."""
+    """FAISS's d² is within this times (|q| + |t|)² of the exact d², float32 rounding included."""
     return (2 * width + 16) * 2.0**-24
 
 
 class Filter(NamedTuple):
-    """What FAISS's float32 estimate of d² proves, for points that are centred and scaled.
+    """Thresholds for FAISS's estimate of d² between a query q and a target t, centred and scaled.
 
-    Since |t| <= |q| + d, its error is at most c·(8|q|² + 2d²). With slack = `per_norm`·|q|², a pair
-    is near up to `inner` - slack and far above `outer` + slack.
+    Since |t| <= |q| + d, its error is at most `relative_error`·(8|q|² + 2d²). With e =
+    `per_norm`·|q|², a pair is near up to `inner` - e, far above `outer` + e, and else undecided.
     """
 
     scale: float
@@ -38,12 +39,12 @@ class Filter(NamedTuple):
     def at(cls, radius_sq: float, width: int) -> "Filter":
         if math.isinf(radius_sq):
             return cls(1.0, math.inf, math.inf, 0.0)
-        error, dust = relative_error(width), width * math.ulp(0.0)  # the rule's own underflow
-        scale = math.ldexp(1.0, -math.frexp(math.sqrt(radius_sq + dust))[1])
-        inner = (radius_sq - dust) * scale * scale * (1 - 2 * error) - error
-        return cls(scale, inner, (radius_sq + dust) * scale * scale * (1 + 2 * error), 8 * error)
+        error, tiny = relative_error(width), width * math.ulp(0.0)  # float64's underflow
+        scale = math.ldexp(1.0, -math.frexp(math.sqrt(radius_sq + tiny))[1])
+        inner = (radius_sq - tiny) * scale * scale * (1 - 2 * error) - error
+        return cls(scale, inner, (radius_sq + tiny) * scale * scale * (1 + 2 * error), 8 * error)
 
-    def shadows(self, points: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    def to_float32(self, points: np.ndarray, centre: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
             moved = np.subtract(points, centre, dtype=np.float64) * self.scale
         return moved.clip(-LIMIT, LIMIT).astype(np.float32)

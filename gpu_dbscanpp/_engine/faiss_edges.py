@@ -1,6 +1,11 @@
-"""FAISS edges: its range search proposes pairs of cores, and the distance rule settles them."""
+"""`edges="faiss"` on the CPU: FAISS's range search finds candidate pairs of cores to link.
+
+Its float32 distances decide a pair only outside their error bound; the exact distance decides the
+rest, so the clusters are those of the backend's own search.
+"""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -12,12 +17,12 @@ from gpu_dbscanpp._algorithm.faiss_filter import Filter, library
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index, Resources
 
 _PAIR_BYTES = 64
-_LONGEST_SIDE = 2048
-_DOUBTS_AT_ONCE = 1 << 14
+_MAX_BATCH_ROWS = 2048
+_RECHECK_PAIRS = 1 << 14
 
 
 class FaissEdges:
-    """An index whose cores FAISS links on the host."""
+    """Wraps an index, and replaces its `link`."""
 
     def __init__(self, index: Index, resources: Resources) -> None:
         self._index, self._resources = index, resources
@@ -27,66 +32,66 @@ class FaissEdges:
 
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         points = self._index.to_host(self._index.take(cores.rows))
-        return Clusters.of(cores, components(points, radius_sq, self._resources))
+        # GNU OpenMP keeps a pool for each thread that calls it. A forked child inherits the pool
+        # without its threads and waits for them forever, so FAISS gets a short-lived thread.
+        with ThreadPoolExecutor(1, "gpu-dbscanpp") as thread:
+            return Clusters.of(cores, _components(points, radius_sq, self._resources, thread))
 
 
-def components(points: np.ndarray, radius_sq: float, resources: Resources) -> np.ndarray:
-    """The component of each point, numbered by lowest row."""
-    faiss, rows = library(), np.arange(len(points))
-    forest = Forest(len(points))
-    threads = faiss.omp_get_max_threads()
-    faiss.omp_set_num_threads(resources.threads)
-    try:
-        _sweep(points, radius_sq, forest, resources)
-    finally:
-        faiss.omp_set_num_threads(threads)
-    return forest.numbers(rows)
+def _components(
+    points: np.ndarray, radius_sq: float, resources: Resources, thread: ThreadPoolExecutor
+) -> np.ndarray:
+    """The connected component of each point, numbered by lowest row.
 
-
-def _sweep(points: np.ndarray, radius_sq: float, forest: Forest, resources: Resources) -> None:
-    """Search batch against batch, so that even a result of every pair fits the budget.
-
-    Batches follow the widest column: each is then compact, which keeps norms and so errors small,
-    and meets only those within the radius along that column.
+    Batch is searched against batch, so that the result fits the budget even if every pair is near.
+    Batches are sorted along the widest column: each is then compact, which keeps norms and so
+    errors small, and is compared only with those within the radius along that column.
     """
     faiss, (n, width) = library(), points.shape
     axis = int(np.ptp(points[:: max(1, n // 255)].astype(np.float64), axis=0).argmax())
-    order = np.argsort(points[:, axis], kind="stable")
+    order, sets = np.argsort(points[:, axis], kind="stable"), Forest(n)
     budget = resources.batch_bytes or BATCH_BYTES
-    side = max(2, min(_LONGEST_SIDE, math.isqrt(budget // _PAIR_BYTES), budget // (32 * width)))
-    screen, flat = Filter.at(radius_sq, width), faiss.IndexFlatL2(width)
+    side = max(2, min(_MAX_BATCH_ROWS, math.isqrt(budget // _PAIR_BYTES), budget // (32 * width)))
+    bounds = Filter.at(radius_sq, width)
+
+    def search(queries: np.ndarray, targets: np.ndarray, radius: float) -> tuple[np.ndarray, ...]:
+        faiss.omp_set_num_threads(resources.threads)  # for this thread only
+        flat = faiss.IndexFlatL2(width)
+        flat.add(targets)
+        return flat.range_search(queries, radius)
+
     for start in range(0, n, side):
         resources.tick(start, n)
         ours = order[start : start + side]
         centre = points[ours[len(ours) // 2]]
-        queries = screen.shadows(points[ours], centre)
-        slack = screen.per_norm * np.einsum("ij,ij->i", queries, queries, dtype=np.float64)
+        queries = bounds.to_float32(points[ours], centre)
+        error = bounds.per_norm * np.einsum("ij,ij->i", queries, queries, dtype=np.float64)
         # FAISS rounds the radius to float32 and leaves out what is exactly at it.
-        radius = float(np.nextafter(np.float32(screen.outer + slack.max()), np.float32(np.inf)))
+        radius = float(np.nextafter(np.float32(bounds.outer + error.max()), np.float32(np.inf)))
         for first in range(start, n, side):
             theirs = order[first : first + side]
             gap = float(points[theirs[0], axis]) - float(points[ours[-1], axis])
             if gap > 0 and gap * gap > radius_sq:
                 break
-            if np.ptp(forest.find(np.concatenate([ours, theirs]))) == 0:
+            if np.ptp(sets.find(np.concatenate([ours, theirs]))) == 0:
                 continue
-            flat.reset()
-            flat.add(screen.shadows(points[theirs], centre))
-            ends, estimates, across = flat.range_search(queries, radius)
-            down = np.repeat(np.arange(len(ours)), np.diff(ends.astype(np.int64)))
-            sure = estimates <= (screen.inner - slack)[down]
-            forest.union(ours[down[sure]], theirs[across[sure]])
-            doubtful = ~sure & (estimates <= (screen.outer + slack)[down])
-            _confirm(points, ours[down[doubtful]], theirs[across[doubtful]], radius_sq, forest)
+            targets = bounds.to_float32(points[theirs], centre)
+            ends, estimates, j = thread.submit(search, queries, targets, radius).result()
+            i = np.repeat(np.arange(len(ours)), np.diff(ends.astype(np.int64)))
+            near = estimates <= (bounds.inner - error)[i]
+            sets.union(ours[i[near]], theirs[j[near]])
+            undecided = ~near & (estimates <= (bounds.outer + error)[i])
+            _recheck(points, ours[i[undecided]], theirs[j[undecided]], radius_sq, sets)
+    return sets.numbers(np.arange(n))
 
 
-def _confirm(
-    points: np.ndarray, a: np.ndarray, b: np.ndarray, radius_sq: float, forest: Forest
+def _recheck(
+    points: np.ndarray, a: np.ndarray, b: np.ndarray, radius_sq: float, sets: Forest
 ) -> None:
-    """Join the pairs that the rule finds near, a few at a time: each join spares later ones."""
-    for start in range(0, len(a), _DOUBTS_AT_ONCE):
-        i, j = a[start : start + _DOUBTS_AT_ONCE], b[start : start + _DOUBTS_AT_ONCE]
-        apart = forest.find(i) != forest.find(j)
+    """Join the pairs that are near by exact distance, in batches: each spares later ones work."""
+    for start in range(0, len(a), _RECHECK_PAIRS):
+        i, j = a[start : start + _RECHECK_PAIRS], b[start : start + _RECHECK_PAIRS]
+        apart = sets.find(i) != sets.find(j)
         i, j = i[apart], j[apart]
         near = paired_distances(points, i, points, j) <= radius_sq
-        forest.union(i[near], j[near])
+        sets.union(i[near], j[near])

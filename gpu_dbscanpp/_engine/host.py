@@ -1,19 +1,18 @@
-"""Which index serves some data on the CPU."""
+"""Choose between the two CPU backends, compiled and NumPy, and run work on one."""
 
 import sys
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import product
-from time import perf_counter
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from cpu_fallback.compiled import cache
 from cpu_fallback.compiled.cache import CompileError
-from cpu_fallback.vectorised.index import BATCH_BYTES
+from cpu_fallback.vectorised.index import BATCH_BYTES, bit_matrix_rows
 from cpu_fallback.vectorised.listed import open_listed
 from cpu_fallback.vectorised.precomputed import PrecomputedIndex
 from cpu_fallback.vectorised.tables import open_table
@@ -26,13 +25,16 @@ from gpu_dbscanpp._inputs.metrics import Pairwise
 T = TypeVar("T")
 
 _compile_faults: list[str] = []
-"""Once there is one, "auto" does not wait for the compiler again."""
-_spent: dict[str, float] = defaultdict(float)
-"""The seconds that "auto" has given NumPy in place of the compiler, for each kind of points."""
+"""Once there is one, "auto" does not try the compiled backend again."""
+_loaded: set[str] = set()
+"""The kinds of points (float type, low- or high-dimensional) that have run on compiled kernels."""
+_numpy_seconds: dict[str, float] = defaultdict(float)
+"""For each kind of points, the estimated time of the jobs that "auto" has weighed so far."""
 _notices = [
     "gpu-dbscanpp: compiling CPU kernels, for up to a minute. They are kept for later runs."
 ]
 
+_NUMBA = ("numba", "llvmlite")
 _COMPILE_SECONDS, _LOAD_SECONDS = 15.0, 1.0
 _SMALL_WORK = 8 * 10_000**2
 """Pairs times columns (at least 8) that NumPy finishes in well under a second."""
@@ -55,42 +57,56 @@ def run(
     if isinstance(data.metric, Pairwise):
         return work(open_table(points, data.metric, data.groups, resources, n_queries))
 
-    choosing = backend == "auto" and not (is_small(points.shape, n_queries) or _compile_faults)
     if not sparse.issparse(points) and (
-        backend == "cpu" or (choosing and _repays(points, n_queries))
+        backend == "cpu" or (backend == "auto" and _prefers_compiled(points, n_queries))
     ):
         try:
-            return work(_compiled(points, resources))
+            result = work(_compiled(points, resources))
+            _loaded.add(_kind(points))
+            return result
         except CompileError as error:
-            fault = (
-                f"The compiled backend does not work with the installed Numba ({error!s:.200}). "
-                "Install another version of Numba, or set backend='numpy'."
-            )
             if backend != "auto":
-                raise CompileError(fault) from error
-            warn(f"Using NumPy, which is slower. {fault}", RuntimeWarning)
-            _compile_faults.append(fault)
-    start = perf_counter()
-    result = work(open_listed(points, batch_bytes, threads, tick))
-    if choosing and not sparse.issparse(points):
-        _spent[_kind(points)] += perf_counter() - start
-    return result
+                raise CompileError(_explain(error)) from error
+            if not _lacks_numba(error):  # where it cannot be installed, NumPy is no surprise
+                warn(f"Using NumPy, which is slower. {_explain(error)}", RuntimeWarning)
+            _compile_faults.append(str(error))
+    return work(open_listed(points, batch_bytes, threads, tick))
 
 
-def _repays(points: np.ndarray, n_queries: int) -> bool:
-    """Whether NumPy, with what it has spent so far, would take longer than to get the kernels.
+def _prefers_compiled(points: np.ndarray, n_queries: int) -> bool:
+    """Whether this job, with the earlier ones that ran on NumPy, repays getting the kernels.
 
-    The times are rough, and on the long side. Only their ratios matter, and no result does.
+    The estimates are rough, and on the long side. No result depends on them.
     """
-    n, width = points.shape
+    (n, width), kind = points.shape, _kind(points)
+    if _compile_faults:
+        return False
+    if is_small((n, width), n_queries):  # never worth a wait, and the smallest are faster on NumPy
+        tiny = n * (n_queries or n) <= bit_matrix_rows(width) ** 2
+        return not tiny and kind in _loaded and cache.is_warm(points.dtype, width)
     if width <= cache.EXACT_COLUMNS:
-        seconds = (n + n_queries) * 4e-6 * 1.8**width
+        _numpy_seconds[kind] += (n + n_queries) * 4e-6 * 1.8**width
     else:
-        seconds = n * (n_queries or n) * (1e-8 + 1e-10 * width)
-    wait = _COMPILE_SECONDS
-    if cache.is_warm(points.dtype, width):
-        wait = 0 if "numba" in sys.modules else _LOAD_SECONDS
-    return bool(_spent[_kind(points)] + seconds >= wait)
+        _numpy_seconds[kind] += n * (n_queries or n) * (1e-8 + 1e-10 * width)
+    if not cache.is_warm(points.dtype, width):
+        return _numpy_seconds[kind] >= _COMPILE_SECONDS
+    return "numba" in sys.modules or _numpy_seconds[kind] >= _LOAD_SECONDS
+
+
+def _lacks_numba(error: CompileError) -> bool:
+    return isinstance(error.__cause__, ModuleNotFoundError) and error.__cause__.name in _NUMBA
+
+
+def _explain(error: CompileError) -> str:
+    if _lacks_numba(error):
+        return (
+            "backend='cpu' needs Numba, which is not installed (it has no wheel for Intel Macs). "
+            "Install numba, or set backend='auto' or 'numpy'."
+        )
+    return (
+        f"The compiled backend does not work with the installed Numba ({error!s:.200}). "
+        "Install another version of Numba, or set backend='numpy'."
+    )
 
 
 def _kind(points: np.ndarray) -> str:
@@ -109,17 +125,17 @@ def warm_cache() -> None:
         index.cores(index.k_center(100, -1.0).rows, radius_sq, 5, None)
 
 
-def _tell_of_compile() -> None:
-    """Once, and only to a person. Of two threads, one gets the notice."""
+def _announce_compile() -> None:
+    """Print the notice once, and only on a terminal. `pop` is atomic, so threads are safe."""
     with suppress(IndexError, AttributeError, ValueError):  # stderr may be None or closed
         if sys.stderr.isatty():
             print(_notices.pop(), file=sys.stderr, flush=True)
 
 
-cache.on_compile.append(_tell_of_compile)
+cache.on_compile.append(_announce_compile)
 
 
-def _compiled(points: Any, resources: Resources) -> Index:
+def _compiled(points: np.ndarray, resources: Resources) -> Index:
     try:
         from cpu_fallback.compiled.index import CompiledIndex
     except Exception as error:  # a private interface that has changed can raise anything

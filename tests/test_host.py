@@ -1,0 +1,109 @@
+"""Which CPU backend "auto" takes, a machine without Numba, and forking after FAISS has run."""
+
+import os
+import signal
+import subprocess
+import sys
+from collections import defaultdict
+from contextlib import suppress
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from cpu_fallback.compiled import cache
+from gpu_dbscanpp import DBSCAN
+from gpu_dbscanpp._engine import host
+from tests import oracle
+
+X = np.random.default_rng(0).random((12_000, 3))
+
+
+@pytest.fixture(autouse=True)
+def fresh_process(monkeypatch):
+    monkeypatch.setattr(host, "_compile_faults", [])
+    monkeypatch.setattr(host, "_loaded", set())
+    monkeypatch.setattr(host, "_numpy_seconds", defaultdict(float))
+    monkeypatch.setattr("gpu_dbscanpp.cuda._runtime.has_device", lambda: False)
+
+
+def backend_for(rows, **params):
+    return DBSCAN(0.02, **params).fit(rows).backend_
+
+
+def test_auto_compiles_once_its_jobs_together_repay_it(monkeypatch):
+    monkeypatch.setattr(cache, "is_warm", lambda *_: False)
+    assert host._prefers_compiled(np.empty((2_000_000, 3)), 0)
+    assert host._prefers_compiled(np.empty((50_000, 64)), 0)
+    host._numpy_seconds.clear()
+    monkeypatch.setattr(host, "_COMPILE_SECONDS", 0.7)
+    assert [backend_for(X) for _ in range(3)] == ["numpy", "numpy", "cpu"]
+    assert backend_for(X.astype(np.float32)) == "numpy"  # other kernels
+
+
+def test_auto_gives_a_small_fit_to_kernels_only_if_they_are_loaded():
+    assert backend_for(X[:10_000]) == "numpy"
+    backend_for(X[:100], backend="cpu")
+    sizes = (1500, 1501, 10_000, 10_001)
+    assert [backend_for(X[:n]) for n in sizes] == ["numpy", "cpu", "cpu", "cpu"]
+    assert backend_for(X[:10_000].astype(np.float32)) == "numpy"
+
+
+@pytest.mark.quick
+@pytest.mark.filterwarnings("error")
+def test_without_numba_auto_takes_numpy_quietly_and_cpu_says_why(monkeypatch):
+    for name in list(sys.modules):
+        if name.startswith(("numba.", "cpu_fallback.compiled.")) and name != cache.__name__:
+            monkeypatch.delitem(sys.modules, name)
+    monkeypatch.delitem(sys.modules, "numba", raising=False)
+    monkeypatch.setattr(sys, "meta_path", [NoNumba, *sys.meta_path])
+    monkeypatch.setattr(host, "_SMALL_WORK", 0)
+    monkeypatch.setattr(host, "_COMPILE_SECONDS", 0)
+    monkeypatch.setattr(host, "_LOAD_SECONDS", 0)
+    model = DBSCAN(0.12).fit(X[:400])
+    assert model.backend_ == "numpy" and len(host._compile_faults) == 1
+    assert_array_equal(model.labels_, oracle.cluster(X[:400], 0.12, 5, lowest=True).labels)
+    with pytest.raises(RuntimeError, match="needs Numba, which is not installed"):
+        backend_for(X, backend="cpu")
+
+
+class NoNumba:
+    """Fails as an import does where neither Numba nor its dependency is installed."""
+
+    @staticmethod
+    def find_spec(name, path, target=None):
+        if name in ("numba", "llvmlite"):
+            raise ModuleNotFoundError(f"No module named {name!r}", name=name)
+
+
+FORKS = """
+import multiprocessing, os, faiss, numpy as np
+from gpu_dbscanpp import DBSCANPP
+
+X = np.random.default_rng(0).normal(size=(1200, 12))
+def fit(edges):
+    return DBSCANPP(2.5, edges=edges, backend="numpy", n_jobs=2).fit_predict(X).tolist()
+def own_search():
+    faiss.omp_set_num_threads(2)
+    return faiss.knn(X.astype("float32"), X.astype("float32"), 1)[1].ravel().tolist()
+
+expected = fit("faiss")
+if os.fork() == 0:  # the fit has left nothing behind, not even for the caller's own use of FAISS
+    same = fit("faiss") == fit("native") == expected and own_search() == list(range(len(X)))
+    os._exit(not same)
+assert os.wait()[1] == 0
+own_search()  # and a pool that the caller has left behind does not stop a fit
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert pool.map(fit, ["faiss", "native"]) == [expected] * 2
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux" or not find_spec("faiss"), reason="needs fork, FAISS")
+def test_a_forked_child_can_fit_after_faiss_has_run():
+    with subprocess.Popen([sys.executable, "-c", FORKS], start_new_session=True) as process:
+        try:
+            assert process.wait(timeout=120) == 0
+        finally:
+            with suppress(ProcessLookupError):  # a hung child too
+                os.killpg(process.pid, signal.SIGKILL)
