@@ -77,7 +77,7 @@ def _components(
                 continue
             targets = bounds.to_float32(points[theirs], centre)
             ends, estimates, j = thread.submit(search, queries, targets, radius).result()
-            i = np.repeat(np.arange(len(ours)), np.diff(ends.astype(np.int64)))
+            i = np.repeat(np.arange(len(ours)), np.diff(ends).astype(np.int64))
             near = estimates <= (bounds.inner - error)[i]
             sets.union(ours[i[near]], theirs[j[near]])
             undecided = ~near & (estimates <= (bounds.outer + error)[i])
