@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 
 import pytest
@@ -6,6 +7,35 @@ distributed = pytest.importorskip("distributed")
 
 PATIENCE = 120
 
+CONFIG = {
+    # When this long has passed since a worker died, a LocalCluster closes its nanny for good unless
+    # a worker of that name is connected. The default, 15 s, can end just as a later test has killed
+    # the replacement, and the cluster then stays one worker short.
+    "distributed.deploy.lost-worker-timeout": "1 day",
+    # Idle workers should use no processor time.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+}
+PRELOADED = [
+    "cpu_fallback.compiled.index",
+    "dask.dataframe",
+    "gpu_dbscanpp.distributed._estimator",
+    "pyarrow.parquet",
+    "pytest",
+]
+
+
+def fork_workers_from_one_import():
+    """Dask's setting for workers that start at once, where a spawned one imports for seconds."""
+    import dask
+
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        return {}
+    setting = {"distributed.worker.multiprocessing-method": "forkserver"}
+    with dask.config.set(setting):  # the first call sets Dask's own list, so ours comes after it
+        distributed.utils.get_mp_context().set_forkserver_preload(PRELOADED)
+    return setting
+
 
 @pytest.fixture(scope="package")
 def cluster():
@@ -13,10 +43,9 @@ def cluster():
     import dask
 
     environment = dict(os.environ)
-    idle = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}
     try:
         with (
-            dask.config.set(idle),
+            dask.config.set(CONFIG | fork_workers_from_one_import()),
             distributed.LocalCluster(
                 n_workers=2,
                 threads_per_worker=1,
