@@ -3,10 +3,9 @@
 import inspect
 import math
 import os
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from gpu_dbscanpp import _storage
 from gpu_dbscanpp._algorithm.pipeline import Plan
 from gpu_dbscanpp._algorithm.progress import Progress
-from gpu_dbscanpp._algorithm.protocol import Array, Index
+from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._algorithm.weights import Density, density
 from gpu_dbscanpp._engine.engine import Engine
@@ -24,14 +23,12 @@ from gpu_dbscanpp._inputs import device, groups, metrics, params
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.rows import own_class, own_type
 
-T = TypeVar("T")
 
-
-class Fit(NamedTuple):
+class PreparedFit(NamedTuple):
     """An estimator's parameters and the caller's data, checked and ready to run."""
 
     metric: metrics.Metric
-    """As the model keeps it. The plan and the data have the form that suits these rows."""
+    """As the model keeps it. The plan and the data have its form for these rows."""
     plan: Plan
     data: Data
     density: Density
@@ -41,20 +38,17 @@ class Fit(NamedTuple):
     """`data`, with its groups set apart if it has any."""
 
     @classmethod
-    def of(cls, model: "_Estimator", X: Any, sample_weight: Any, keys: Any = None) -> "Fit":
+    def of(cls, model: "_Estimator", X: Any, sample_weight: Any, keys: Any = None) -> "PreparedFit":
         model._check_params()
         metric, engine = model._resolve_metric(), model._engine()
         data = searched = Data.given(X, metric, engine.threads(), sample_weight)
         plan = model._plan(data.metric)
         if keys is not None:
-            searched, ruler = groups.part(data, keys, plan.radius_sq, engine.threads())
-            plan = replace(plan, metric=ruler)
-        min_weight = density(data.weights, data.n, plan.min_samples)
+            searched, thresholds = groups.separate(data, keys, plan.radius_sq, engine.threads())
+            plan = replace(plan, metric=thresholds)
+        condition = density(data.weights, data.n, plan.min_samples)
         progress = Progress(isinstance(model, DBSCANPP) and model.verbose)
-        return cls(metric, plan, data, min_weight, engine, progress, searched)
-
-    def run(self, work: Callable[[Index], T]) -> T:
-        return self.engine.run(self.searched, work, self.progress)
+        return cls(metric, plan, data, condition, engine, progress, searched)
 
 
 class _Estimator(ClusterMixin, BaseEstimator):
@@ -91,9 +85,10 @@ class _Estimator(ClusterMixin, BaseEstimator):
         sample_weight : array of shape (n,), optional
             What each row counts towards `min_samples`. May be zero or negative.
         """
-        return self._fit(X, Fit.of(self, X, sample_weight))
+        return self._fit(PreparedFit.of(self, X, sample_weight))
 
-    def _fit(self, X: Any, fit: Fit) -> Self:
+    def _fit(self, fit: PreparedFit) -> Self:
+        fit.data.warn_of_rounding(fit.plan.eps)
         # The index is freed before the rows are copied, so that the two are never held at once.
         labels, cores, sample, size, backend, advice = fit.engine.cluster(
             fit.searched, fit.plan, fit.density, fit.progress
@@ -102,9 +97,9 @@ class _Estimator(ClusterMixin, BaseEstimator):
         sample = data.every_row(threads) if sample is None else sample
         arrays = data.deliver(labels, cores, data.take(cores, threads), sample)
         if not data.on_device:
-            arrays[2] = self._components(X, arrays[2])
+            arrays[2] = self._components(data.source, arrays[2])
         # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
-        _match_columns(self, X, data, reset=True)
+        _match_columns(self, data, reset=True)
         self.labels_, self.core_sample_indices_, self.components_, self.sample_indices_ = arrays
         self.m_, self.n_clusters_, self.backend_ = len(sample), size, backend
         self._metric = fit.metric
@@ -284,9 +279,16 @@ class DBSCANPP(_Estimator):
         """The rows, the position among the cores of each one's nearest (or -1), and its measure."""
         self._check_params()
         data = Data.given(X, self._metric, self._engine().threads(), fitted=self.components_)
-        _match_columns(self, X, data, reset=False)
-        cores = self.core_sample_indices_, self.components_
-        return data, *self._engine().nearest_cores(*cores, data, data.metric.threshold(radius))
+        _match_columns(self, data, reset=False)
+        data.warn_of_rounding(self.eps)
+        cores, radius_sq = self.core_sample_indices_, data.metric.threshold(radius)
+        found, measured = self._engine().nearest_cores(cores, self.components_, data, radius_sq)
+        if not data.metric.euclidean and data.holds(cores, self.components_):
+            # These are the fitted rows, and as in the fit a core is at 0 from itself, whatever a
+            # formula or a matrix's diagonal says. Its values alone would not tell it from a copy.
+            cores = device.to_host(cores)
+            found[cores], measured[cores] = np.arange(len(cores)), 0
+        return data, found, measured
 
 
 class DBSCAN(_Estimator):
@@ -375,7 +377,7 @@ class DBSCAN(_Estimator):
             A hashable key for each row. Rows with different keys are never neighbours, so each
             group gets the clusters of its own fit. They are numbered over all rows.
         """
-        return self._fit(X, Fit.of(self, X, sample_weight, groups))
+        return self._fit(PreparedFit.of(self, X, sample_weight, groups))
 
     def fit_predict(
         self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None
@@ -432,7 +434,7 @@ def _parameters(estimator: type) -> list[str]:
     return list(inspect.signature(estimator).parameters)
 
 
-def _match_columns(model: _Estimator, X: Any, data: Data, reset: bool) -> None:
-    """Have scikit-learn note the width and the column names of `X`, or hold them against its."""
-    named = hasattr(X, "columns") or not data.on_device
-    validate_data(model, X if named else data.rows, reset=reset, skip_check_array=True)
+def _match_columns(model: _Estimator, data: Data, reset: bool) -> None:
+    """Have scikit-learn note the width and the column names, or compare them with the fit's."""
+    X = data.source if hasattr(data.source, "columns") else data.rows
+    validate_data(model, X, reset=reset, skip_check_array=True)

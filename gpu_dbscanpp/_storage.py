@@ -11,6 +11,7 @@ from typing import Any, BinaryIO, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from gpu_dbscanpp._algorithm.pipeline import as_written
 from gpu_dbscanpp._files.atomic import replacing, writing
 from gpu_dbscanpp._inputs import metrics
 from gpu_dbscanpp._inputs import params as rules
@@ -60,6 +61,8 @@ def _describe(model: Named) -> dict[str, Any]:
         )
     if _identity(metrics.resolve(params["metric"])) != _identity(model["_metric"]):
         raise ValueError("metric was changed after the fit. Fit again, or set it back, then save.")
+    if isinstance(params["m"], np.floating):
+        params["m"] = as_written(params["m"])
     names = model.get("feature_names_in_")
     return {
         "kind": _KIND,

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from gpu_dbscanpp._extras import import_extra
 from gpu_dbscanpp._inputs.device import to_host
+from gpu_dbscanpp._inputs.frames import unpack_vectors
 from gpu_dbscanpp._inputs.rows import as_points
 from gpu_dbscanpp._tools.curve import draw_curve
 from gpu_dbscanpp._tools.suggest import k_distances, knee
@@ -29,6 +30,7 @@ def clusters(X: Any, labels: Any, *, ax: Any = None) -> Any:
     More than two columns are projected on their first two principal components. One column is
     drawn against the row number. Colours repeat after the 18 largest clusters.
     """
+    X = unpack_vectors(X)
     points, labels = as_points(X), np.asarray(to_host(labels))
     if labels.shape != points.shape[:1] or labels.dtype.kind not in "iu":
         raise ValueError(

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -12,19 +12,21 @@ from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index
 from gpu_dbscanpp._algorithm.weights import Density
 
+Seed: TypeAlias = int | np.random.RandomState | np.random.Generator | None
 
-class Ruler(Protocol):
+
+class Thresholds(Protocol):
     """What the pipeline needs of a metric."""
 
     def threshold(self, radius: float) -> float:
-        """The index's bound for `radius`."""
+        """The largest value that the index may measure between rows within `radius`."""
 
 
 @dataclass(frozen=True)
 class Plan:
     """The parameters that decide the result."""
 
-    metric: Ruler
+    metric: Thresholds
     eps: float
     min_samples: int
     m: float | str = 1.0
@@ -34,8 +36,8 @@ class Plan:
     assign_all: bool = False
     grow: bool = False
     lowest: bool = False
-    """DBSCAN's rule for border rows: the lowest cluster in reach, not the nearest core's."""
-    random_state: Any = None
+    """DBSCAN's rule for border rows: the lowest cluster within eps, not the nearest core's."""
+    random_state: Seed = None
 
     @property
     def radius_sq(self) -> float:
@@ -67,7 +69,7 @@ def run(index: Index, plan: Plan, density: Density, progress: Progress) -> Clust
         sample = draw_sample(index, plan)
     with progress.stage("cores"):
         seeds = index.cores(sample, plan.radius_sq, *density)
-        cores, reached = _grown(index, plan, density, sample, seeds)
+        cores, reached = grow_cores(index, plan, density, sample, seeds)
     with progress.stage("link"):
         clusters = link_cores(index, plan, cores)
     with progress.stage("assign"):
@@ -79,7 +81,7 @@ def draw_sample(index: Index, plan: Plan) -> Array | None:
     """The rows whose density is asked for, or None for all of them."""
     if plan.m == "auto":
         # A cover saves time only where counting is slow, and there it splits clusters and loses
-        # their rims. No cheap test tells the harmless cases apart: see docs/performance.md.
+        # their edges. No cheap test tells the harmless cases apart: see docs/performance.md.
         return None
     if isinstance(plan.m, str):
         picks = index.k_center(index.n, plan.cover_radius_sq).rows
@@ -96,18 +98,26 @@ def row_count(m: float, n: int) -> int:
     """How many of n rows a count or a share asks for."""
     if isinstance(m, Integral):
         return min(int(m), n)
-    # The nudge keeps 0.29 of 100 rows from rounding down to 28.
-    return min(n, max(1, int(float(m) * n * (1 + 1e-12))))
+    return min(n, share_of(m, n))
+
+
+def share_of(share: float, total: float) -> int:
+    """`share * total` rounded down, at least 1, but 29 for 0.29 of 100 in any float type."""
+    count = int(as_written(share) * total * (1 + 1e-12))
+    if isinstance(share, np.floating):  # 5/6 has no short decimal, but only 5 of 6 rounds to it
+        count += bool(type(share)(count / total) < share == type(share)((count + 1) / total))
+    return max(1, count)
+
+
+def as_written(value: float | np.floating) -> float:
+    """The decimal that a NumPy float prints as. `float` would make 0.28999999 of float32's 0.29."""
+    return float(str(value) if isinstance(value, np.floating) else value)
 
 
 def grow_cores(
     index: Index, plan: Plan, density: Density, sample: Array | None, cores: Cores
-) -> Cores:
+) -> Grown:
     """The cores of the result, given those of the sample."""
-    return _grown(index, plan, density, sample, cores).cores
-
-
-def _grown(index: Index, plan: Plan, density: Density, sample: Array | None, cores: Cores) -> Grown:
     if plan.grow and sample is not None:
         return grow(index, cores, plan.radius_sq, density)
     return Grown(cores)
@@ -131,8 +141,8 @@ def assign_rows(index: Index, plan: Plan, clusters: Clusters, reached: Array = N
     return labels
 
 
-def _generator(random_state: Any) -> np.random.Generator:
+def _generator(random_state: Seed) -> np.random.Generator:
     if random_state is None or isinstance(random_state, np.random.RandomState):
         # None follows np.random.seed, as in scikit-learn.
-        random_state = (random_state or np.random).randint(2**31 - 1, size=4)
+        return np.random.default_rng((random_state or np.random).randint(2**31 - 1, size=4))
     return np.random.default_rng(random_state)

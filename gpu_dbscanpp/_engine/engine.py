@@ -66,9 +66,9 @@ class Engine:
     def resources(self, progress: Progress) -> Resources:
         threads = usable_threads()
         if self.n_jobs is not None:
-            threads = self.n_jobs if self.n_jobs > 0 else max(1, threads + 1 + self.n_jobs)
+            threads = self.n_jobs if self.n_jobs > 0 else max(1, threads + 1 + int(self.n_jobs))
         batch = self.max_mbytes_per_batch
-        batch_bytes = None if batch is None else max(1, int(batch * 1e6))
+        batch_bytes = None if batch is None else max(1, int(float(batch) * 1e6))
         return Resources(int(threads), batch_bytes, progress.tick)
 
     def cluster(

@@ -1,24 +1,25 @@
-"""The one door for the caller's data."""
+"""The caller's input, checked: every fit and prediction on one machine starts here."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._algorithm.weights import as_weights
-from gpu_dbscanpp._inputs import device
+from gpu_dbscanpp._inputs import device, frames
 from gpu_dbscanpp._inputs.metrics import Metric
-from gpu_dbscanpp._inputs.rows import as_device_points
+from gpu_dbscanpp._inputs.precision import warn_of_rounding
+from gpu_dbscanpp._inputs.rows import Matrix, as_device_points
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
     """Checked rows, how they become points, and where their owner wants results."""
 
-    rows: Any
+    rows: Matrix
     """In the caller's coordinates. On a GPU only if the metric can be computed there."""
     metric: Metric
     weights: np.ndarray | None = None
@@ -27,29 +28,30 @@ class Data:
     on_device: bool = False
     """Whether the caller's own array was on a GPU."""
     groups: np.ndarray | None = None
-    """For a table of distances, which no coordinate can part: see `groups.part`."""
+    """The number of each row's group, if the metric is not Euclidean: see `groups.separate`."""
+    source: object = None
+    """What the caller passed, with a column of vectors unpacked. It has the names and types."""
 
     @classmethod
     def given(
         cls,
-        X: Any,
+        X: object,
         metric: Metric,
         threads: Threads | None = None,
-        sample_weight: Any = None,
-        fitted: Any = None,
+        sample_weight: object = None,
+        fitted: Matrix | None = None,
     ) -> "Data":
         """Check whatever the caller passed: rows to fit, or queries among `fitted` rows."""
+        X = frames.unpack_vectors(X)
         on_device = device.is_device(X)
         stays = metric.euclidean and (metric.normalises or not metric.embeds)
         if (on_device or device.is_device_frame(X)) and stays:
             rows = device.or_else(lambda: as_device_points(X), lambda: metric.check(X, threads))
         else:
             rows = metric.check(X, threads)
-        if sample_weight is not None:
-            sample_weight = as_weights(device.to_host(sample_weight), rows.shape[0])
-        return cls(
-            rows, metric.specialise(X, rows, fitted), sample_weight, fitted is not None, on_device
-        )
+        metric, weights = metric.specialise(X, rows, fitted), device.to_host(sample_weight)
+        weights = None if weights is None else as_weights(weights, rows.shape[0])
+        return cls(rows, metric, weights, fitted is not None, on_device, source=X)
 
     @classmethod
     def of_points(cls, points: np.ndarray, metric: Metric) -> "Data":
@@ -60,15 +62,27 @@ class Data:
     def n(self) -> int:
         return int(self.rows.shape[0])
 
-    def points(self, threads: Threads | None = None) -> Any:
+    def warn_of_rounding(self, eps: float) -> None:
+        warn_of_rounding(self.source, self.rows, self.metric, eps)
+
+    def points(self, threads: Threads | None = None) -> Matrix:
         """The points to index, on the host. They may be the caller's own memory."""
         return self.metric.embed(device.to_host(self.rows), query=self.query, threads=threads)
 
-    def take(self, rows: Array, threads: Threads) -> Any:
+    def take(self, rows: Array, threads: Threads) -> Matrix:
         """A copy of some of `self.rows`."""
         if isinstance(self.rows, np.ndarray):
             return threads.take(self.rows, device.to_host(rows))
         return device.take(self.rows, rows)
+
+    def holds(self, rows: Array, values: Matrix) -> bool:
+        """Whether these ascending `rows` exist, and have exactly these `values`."""
+        rows, values = device.to_host(rows), device.to_host(values)
+        if len(rows) == 0 or rows[-1] >= self.n:
+            return False
+        if sparse.issparse(values) or sparse.issparse(self.rows):
+            return (sparse.csr_array(self.rows[rows]) != sparse.csr_array(values)).nnz == 0
+        return np.array_equal(self.rows[rows], values, equal_nan=True)
 
     def every_row(self, threads: Threads) -> Array:
         def on_host() -> np.ndarray:
@@ -78,10 +92,10 @@ class Data:
             return on_host()
         return device.or_else(lambda: device.cupy().arange(self.n, dtype=np.int64), on_host)
 
-    def deliver(self, *results: Any) -> list[Any]:
-        """`results`, with each dense array where the caller wants it, if there is room for all."""
+    def deliver(self, *results: Array) -> list[Array]:
+        """`results`, with each dense array where the caller wants it, if they all fit there."""
 
-        def uploaded() -> list[Any]:
+        def uploaded() -> list[Array]:
             return [device.upload(v) if isinstance(v, np.ndarray) else v for v in results]
 
         if self.on_device:

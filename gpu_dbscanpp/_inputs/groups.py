@@ -1,13 +1,13 @@
 """Many sets of rows as one fit: rows of different groups are never neighbours.
 
-The Euclidean engine needs no telling. Each point gets one more coordinate, its group's number times
-a step longer than the radius. Within a group that adds exactly 0 to d², and between groups it alone
-exceeds the bound.
+The Euclidean backends know nothing of groups. Each point gets one more coordinate: its group's
+number times a step that is longer than the radius. Within a group that adds exactly 0 to d², and
+between groups it alone exceeds the squared radius.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from itertools import count
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gpu_dbscanpp._algorithm.pipeline import Ruler
+from gpu_dbscanpp._algorithm.pipeline import Thresholds
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import to_host
@@ -23,20 +23,22 @@ from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp._inputs.rows import largest_value
 
 _STEP = 32
-"""Radii between groups, at least: far enough for a tree to part groups before it parts rows."""
+"""Radii between groups, at least: so far that a tree splits between groups before within one."""
 
 
 class _Capped(NamedTuple):
-    """A metric whose bounds stop short of the next group, however large eps is."""
+    """A metric whose thresholds stop short of the next group, however large eps is."""
 
     metric: Metric
-    most: float
+    limit: float
 
     def threshold(self, radius: float) -> float:
-        return min(self.metric.threshold(radius), self.most)
+        return min(self.metric.threshold(radius), self.limit)
 
 
-def part(data: Data, keys: Any, radius_sq: float, threads: Threads) -> tuple[Data, Ruler]:
+def separate(
+    data: Data, keys: object, radius_sq: float, threads: Threads
+) -> tuple[Data, Thresholds]:
     """What to search in place of `data`, at `radius_sq`, and the metric of that search."""
     numbers = _numbers(keys, data.n)
     if not data.metric.euclidean:
@@ -88,15 +90,15 @@ def _numbers(keys: Any, n: int) -> np.ndarray:
             if (keys != keys).any():
                 raise _missing(int((keys != keys).argmax()))
             return np.unique(keys, return_inverse=True)[1]
-        if keys.dtype.kind in "SU":  # a Python string is dear, so make one for each run of a key
+        if keys.dtype.kind in "SU":  # a Python string is costly, so make one for each run of a key
             heads = np.r_[True, keys[1:] != keys[:-1]]
             return _hashed(keys[heads].tolist())[heads.cumsum() - 1]
         keys = keys.tolist()
     return _hashed(keys)
 
 
-def _hashed(keys: Sequence[Any]) -> np.ndarray:
-    seen: dict[Any, int] = defaultdict(count().__next__)
+def _hashed(keys: Sequence[Hashable]) -> np.ndarray:
+    seen: dict[Hashable, int] = defaultdict(count().__next__)
     try:
         numbers = np.fromiter(map(seen.__getitem__, keys), np.int64, len(keys))
     except TypeError as error:
@@ -109,7 +111,7 @@ def _hashed(keys: Sequence[Any]) -> np.ndarray:
     return numbers
 
 
-def _is_missing(key: Any) -> bool:
+def _is_missing(key: object) -> bool:
     """NaN, NaT and pandas's NA, which equal nothing, and None."""
     if isinstance(key, tuple):
         return any(map(_is_missing, key))

@@ -8,17 +8,15 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._inputs import frames
 from gpu_dbscanpp._inputs.device import as_cupy, is_device_frame, to_host, upload
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
 """Checked rows: C-contiguous, or in canonical CSR format."""
 
 _EXACT_INTEGERS = 2.0**53
-_RECENTRE = (
-    "Subtract the column's minimum, or divide it down to a coarser unit (and eps with it), "
-    "before clustering."
-)
 
 
 def as_points(
@@ -28,13 +26,13 @@ def as_points(
     allow_nan: bool = False,
     allow_inf: bool = False,
     allow_rounding: bool = False,
-) -> Any:
+) -> Matrix:
     """`X` as a C-contiguous float32 or float64 array, or a canonical CSR array.
 
     The result shares memory with `X` where it can, so it must never be written to. A device array
     is copied to the host.
     """
-    X, threads = to_host(X), threads or Threads(1)
+    X, threads = frames.unpack_vectors(to_host(X)), threads or Threads(1)
     if sparse.issparse(X):
         _check_shape(X.shape)
         points = _as_csr(X)
@@ -54,9 +52,9 @@ def as_points(
     return points
 
 
-def as_given(X: Any) -> Any:
+def as_given(X: Any) -> Matrix:
     """`X`, checked as by `as_points`, in its own type. A 64-bit hash need not fit a float."""
-    X = to_host(X)
+    X = frames.unpack_vectors(to_host(X))
     points, dtype = as_points(X, allow_rounding=True), own_type(X)
     if sparse.issparse(X):
         return own_class(X)(X, dtype=dtype)
@@ -70,21 +68,21 @@ def dense(rows: Matrix) -> np.ndarray:
     return (rows if isinstance(rows, np.ndarray) else rows.toarray()).astype(np.float64, copy=False)
 
 
-def own_class(X: Any) -> Any:
+def own_class(X: object) -> type:
     """The CSR class whose operators are those of the sparse `X`."""
     return sparse.csr_matrix if isinstance(X, sparse.spmatrix) else sparse.csr_array
 
 
 def own_type(X: Any) -> np.dtype:
     """The type of the values of `X`, which `as_points` has accepted; float64 for objects."""
-    if hasattr(X, "columns") and hasattr(X, "dtypes"):
+    if frames.is_frame(X):
         X = to_host(X.head(1)).to_numpy()
     elif not isinstance(getattr(X, "dtype", None), np.dtype):
         X = np.asarray(to_host(X))
     return np.dtype(np.float64) if X.dtype.kind == "O" else X.dtype.newbyteorder("=")
 
 
-def as_device_points(X: Any) -> Any:
+def as_device_points(X: Any) -> Array:
     """`as_points` for an array or a frame on a GPU, which stays there if it holds plain numbers."""
     if is_device_frame(X):
         kinds = {getattr(dtype, "kind", "O") for dtype in X.dtypes}
@@ -102,19 +100,19 @@ def as_device_points(X: Any) -> Any:
     points = upload(array, dtype)
     limit = _EXACT_INTEGERS - 1 if kinds & set("iu") else largest_value(array.shape[1])
     if not -limit <= float(points.min()) <= float(points.max()) <= limit:
-        as_points(X)  # finds the value at fault, if there is one, and words the error
+        as_points(X)  # raises the error that names the value at fault, if there is one
     return points
 
 
 def _extremes(values: np.ndarray, threads: Threads) -> tuple[float, float]:
-    """The least and the greatest value, or NaN, in one pass over memory: each part stays cached."""
-    ends: list[Any] = []
+    """The least and the greatest value, or NaN, in batches that stay in the cache."""
+    ends: list[float] = []
     threads.run(lambda at: ends.extend((values[at].min(), values[at].max())), len(values), 1 << 17)
     return float(np.min(ends)), float(np.max(ends))
 
 
 def largest_value(width: int) -> float:
-    """With room to spare, so that no bound built from a few sums of squares overflows."""
+    """The limit on coordinates, low enough that a few squared distances can be added."""
     return math.sqrt(sys.float_info.max / (64 * width))
 
 
@@ -126,17 +124,10 @@ def _float_type(dtype: np.dtype) -> type:
             "separate columns."
         )
     if dtype.kind in "mM":
-        raise _temporal_error("X")
+        raise frames.temporal_error("X")
     if dtype.kind not in "biufO":
         raise ValueError(f"X holds {dtype} values, not numbers. Convert them with astype(float).")
     return np.float32 if np.can_cast(dtype, np.float32) else np.float64
-
-
-def _temporal_error(what: str) -> ValueError:
-    return ValueError(
-        f"{what} holds dates or durations, which have no unit that eps could share. Convert them "
-        "to numbers first, such as seconds since the earliest."
-    )
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:
@@ -154,7 +145,7 @@ def _check_shape(shape: tuple[int, ...]) -> None:
         )
 
 
-def _as_csr(X: Any) -> Any:
+def _as_csr(X: Any) -> sparse.csr_array:
     points = sparse.csr_array(X, dtype=_float_type(X.dtype))
     if not points.has_canonical_format:
         points = points.copy()
@@ -163,8 +154,8 @@ def _as_csr(X: Any) -> Any:
 
 
 def _as_dense(X: Any, threads: Threads) -> np.ndarray:
-    if hasattr(X, "columns") and hasattr(X, "dtypes"):
-        X = _frame_values(X)
+    if frames.is_frame(X):
+        X = frames.values(X)
     elif np.ma.is_masked(X):
         raise ValueError(
             f"X has a masked value in row {np.argwhere(X.mask)[0][0]}. Drop or fill such rows."
@@ -192,35 +183,8 @@ def _as_dense(X: Any, threads: Threads) -> np.ndarray:
         ) from error
 
 
-def _frame_values(frame: Any) -> np.ndarray:
-    """The values of a pandas or Polars frame, with NaN for what is missing."""
-    if 0 in frame.shape:
-        return np.empty(frame.shape)
-    for name, dtype in zip(frame.columns, frame.dtypes, strict=True):
-        if getattr(dtype, "kind", "f") in "mM" or getattr(dtype, "is_temporal", bool)():
-            raise _temporal_error(f"Column {name!r} of X")
-    values = frame.to_numpy()
-    if values.dtype != object:
-        return values
-    out = np.empty(frame.shape)
-    for position, name in enumerate(frame.columns):
-        column = _frame_column(frame, position)
-        missing = column.isna() if hasattr(column, "isna") else column.is_null()
-        try:
-            out[:, position] = np.where(missing.to_numpy(), np.nan, values[:, position])
-        except (ValueError, TypeError, OverflowError) as error:
-            raise ValueError(
-                f"Column {name!r} of X is not numeric ({error}). Drop it or encode it as numbers."
-            ) from error
-    return out
-
-
-def _frame_column(frame: Any, position: int) -> Any:
-    return frame.iloc[:, position] if hasattr(frame, "iloc") else frame[:, position]
-
-
-def _refuse_values(points: Any, limit: float, allow_nan: bool, allow_inf: bool) -> None:
-    values = points.data if sparse.issparse(points) else points.reshape(-1)
+def _refuse_values(points: Matrix, limit: float, allow_nan: bool, allow_inf: bool) -> None:
+    values = points.reshape(-1) if isinstance(points, np.ndarray) else points.data
     for start in range(0, len(values), 1 << 20):
         part = values[start : start + (1 << 20)]
         bad = ~(np.abs(part) <= np.float64(limit))
@@ -230,7 +194,7 @@ def _refuse_values(points: Any, limit: float, allow_nan: bool, allow_inf: bool) 
             bad &= np.isnan(part)
         if bad.any():
             at = start + int(bad.argmax())
-            if sparse.issparse(points):
+            if not isinstance(points, np.ndarray):
                 row = int(np.searchsorted(points.indptr, at, side="right")) - 1
                 raise value_error(float(values[at]), row, int(points.indices[at]))
             raise value_error(float(values[at]), *divmod(at, points.shape[1]))
@@ -249,7 +213,7 @@ def value_error(value: float, row: int, column: int) -> ValueError:
     )
 
 
-def _refuse_rounded_integers(X: Any, points: Any) -> None:
+def _refuse_rounded_integers(X: Any, points: Matrix) -> None:
     """Raise if an integer of `X` changed on its way to float64, as nanosecond timestamps do."""
     if getattr(getattr(X, "dtype", None), "kind", "") == "f":
         return
@@ -259,7 +223,7 @@ def _refuse_rounded_integers(X: Any, points: Any) -> None:
     else:
         rows, columns = np.nonzero(np.abs(points) >= _EXACT_INTEGERS)
         if hasattr(X, "columns"):
-            source = {c: _frame_column(X, int(c)).to_list() for c in np.unique(columns)}
+            source = {c: frames.column_at(X, int(c)).to_list() for c in np.unique(columns)}
         else:
             source = dict(enumerate(np.asarray(X, None if hasattr(X, "dtype") else object).T))
         cells = zip(rows, columns, (source[c][r] for r, c in zip(rows, columns, strict=True)))  # noqa: B905
@@ -267,5 +231,6 @@ def _refuse_rounded_integers(X: Any, points: Any) -> None:
         if isinstance(value, Integral) and int(float(value)) != int(value):
             raise ValueError(
                 f"X holds the integer {value} at row {row}, column {column}, which float64 cannot "
-                f"store exactly, so distances would be wrong. {_RECENTRE}"
+                "store exactly, so distances would be wrong. Subtract the column's minimum, or "
+                "divide it down to a coarser unit (and eps with it), before clustering."
             )

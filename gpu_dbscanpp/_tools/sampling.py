@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from gpu_dbscanpp._algorithm.pipeline import row_count
+from gpu_dbscanpp._algorithm.pipeline import as_written, row_count, share_of
 from gpu_dbscanpp._algorithm.protocol import Index, Picks
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs.data import Data
@@ -45,10 +45,10 @@ def k_center(
         radius_sq = -1.0 if radius is None else data.metric.threshold(radius)
         return index.k_center(most, radius_sq, int(start))
 
-    rows, reach = engine.run(data, work)
+    rows, min_dist_sq = engine.run(data, work)
     if not return_distances:
         return data.deliver(rows)[0]
-    return tuple(data.deliver(rows, where_it_fits(data.metric.distance, reach)))
+    return tuple(data.deliver(rows, where_it_fits(data.metric.distance, min_dist_sq)))
 
 
 def sample_size(n: int, d: int, p: float = 0.3, beta: float = 2.0) -> int:
@@ -60,7 +60,7 @@ def sample_size(n: int, d: int, p: float = 0.3, beta: float = 2.0) -> int:
     require("d", d, COUNT)
     require("p", p, POSITIVE)
     require("beta", beta, POSITIVE)
-    return max(1, int(p * n ** (d / (2 * beta + d))))
+    return share_of(p, int(n) ** (int(d) / (2 * as_written(beta) + int(d))))
 
 
 def level_set_eps(level: float, n: int, d: int, min_samples: int) -> float:

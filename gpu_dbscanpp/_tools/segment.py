@@ -52,7 +52,7 @@ def fit_pixels(colours: np.ndarray, params: dict[str, Any]) -> DBSCANPP:
 
     params = {"eps": _EPS, "m": "cover", "assign_all": True, **params}
     check(eps=params["eps"])
-    disc = math.pi * min(params["eps"] / spacing, n) ** 2
+    disc = math.pi * min(float(params["eps"]) / spacing, n) ** 2
     params.setdefault("min_samples", max(1, round(min(_CORE_SHARE * disc, n / 100))))
     return DBSCANPP(**params).fit(points.reshape(n, -1))
 

@@ -54,7 +54,10 @@ def k_distances(X: Any, min_samples: int, metric: Any) -> np.ndarray:
     else:
         measured = _euclidean(points, probes, k)
     curve = np.sort(rule.distance(measured))
-    return curve[np.isfinite(curve)]
+    curve = curve[np.isfinite(curve)]
+    if curve.any():
+        data.warn_of_rounding(curve[knee(curve)])
+    return curve
 
 
 def knee(curve: np.ndarray) -> int:

@@ -11,7 +11,7 @@ from gpu_dbscanpp._algorithm.pipeline import Plan
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index
 from gpu_dbscanpp._algorithm.weights import Density
-from gpu_dbscanpp._estimators import DBSCANPP, Fit
+from gpu_dbscanpp._estimators import DBSCANPP, PreparedFit
 from gpu_dbscanpp._inputs.params import POSITIVE, require
 
 
@@ -39,8 +39,10 @@ def sweep(
         raise ValueError(f"eps_values={eps_values!r} is not valid: pass a list of one eps or more.")
     for eps in asked:
         require("eps_values[i]", eps, POSITIVE)
-    fit = Fit.of(DBSCANPP(**params), X, sample_weight)
+    fit = PreparedFit.of(DBSCANPP(**params), X, sample_weight)
     plans = [replace(fit.plan, eps=eps) for eps in sorted({float(eps) for eps in asked})]
+
+    fit.data.warn_of_rounding(plans[0].eps)
 
     def work(index: Index) -> dict[float, SweepResult]:
         results = {}
@@ -50,7 +52,7 @@ def sweep(
             results[plan.eps] = SweepResult(plan.eps, clusters.size, noise, labels)
         return results
 
-    results = fit.run(work)
+    results = fit.engine.run(fit.data, work, fit.progress)
     return [results[float(eps)] for eps in asked]
 
 
@@ -75,11 +77,11 @@ def _clusterings(
                 cores = Cores(np.flatnonzero(onset <= step))
             else:
                 cores = Cores(np.sort(sample[onset[sample] <= step]))
-            cores = pipeline.grow_cores(index, plan, density, sample, cores)
+            cores, reached = pipeline.grow_cores(index, plan, density, sample, cores)
             # A cover shrinks as eps grows, so its earlier cores need not be among these.
             nested = monotone and plan.m != "cover"
             clusters = pipeline.link_cores(index, plan, cores, clusters if nested else None)
-            labels = pipeline.assign_rows(index, plan, clusters)
+            labels = pipeline.assign_rows(index, plan, clusters, reached)
         yield plan, clusters, labels
 
 
@@ -98,8 +100,8 @@ def _samples(index: Index, plans: list[Plan]) -> list[np.ndarray | None]:
     if first.m != "cover":
         return [draw(first)] * len(plans)
     # The cover for a larger eps is a prefix of the picks, whose distances to earlier ones fall.
-    picks, reach = map(index.to_host, index.k_center(index.n, first.cover_radius_sq))
-    sizes = (1 + np.count_nonzero(reach[1:] > plan.cover_radius_sq) for plan in plans)
+    picks, min_dist_sq = map(index.to_host, index.k_center(index.n, first.cover_radius_sq))
+    sizes = (1 + np.count_nonzero(min_dist_sq[1:] > plan.cover_radius_sq) for plan in plans)
     return [None if size == index.n else picks[:size] for size in sizes]
 
 

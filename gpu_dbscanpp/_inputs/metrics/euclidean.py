@@ -65,6 +65,11 @@ class Metric:
         """The largest value that the index may measure between rows within `radius`."""
         return squared_radius(radius)
 
+    def coordinate_radius(self, radius: float) -> float | np.ndarray:
+        """How far `radius` reaches along each column; infinite if that is no fixed length."""
+        fixed = self.euclidean and not self.normalises
+        return math.sqrt(self.threshold(radius)) if fixed else math.inf
+
     def distance(self, measured: np.ndarray) -> np.ndarray:
         """What the index measured, in the unit of eps."""
         return np.sqrt(measured)
@@ -152,7 +157,7 @@ class Haversine(Metric):
                 f"metric='haversine' needs 2 columns, but X has {rows.shape[1]}. "
                 "Pass latitude and longitude, in radians."
             )
-        return rows.toarray() if sparse.issparse(rows) else rows
+        return rows if isinstance(rows, np.ndarray) else rows.toarray()
 
     def embed(
         self,

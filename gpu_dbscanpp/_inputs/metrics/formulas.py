@@ -25,6 +25,8 @@ class Formula(NamedTuple):
     """The p of a Minkowski metric, whose searches can be pruned by the coordinates themselves."""
     estimate: Callable[[Matrix, dict[str, Any]], None] | None = None
     """Fills in the options that depend on the fitted rows, so that every batch uses the same."""
+    coordinate_radius: Callable[..., float | np.ndarray] | None = None
+    """(eps, **metric_params) -> how far eps reaches along each column, if that is fixed."""
     nan_cause: str = ""
     """Where the distance is NaN, for the warning."""
 
@@ -197,13 +199,19 @@ def _in_range(estimate: Callable[[], np.ndarray]) -> np.ndarray:
     return value
 
 
+def _weighted_radius(eps: float, p: float = 1, w: float | np.ndarray = 1.0) -> np.ndarray:
+    return eps / np.power(w, 1 / float(p))
+
+
 _ALL_ZERO = "where both are all zero"
-_MANHATTAN = Formula(_manhattan, power=1)
+_MANHATTAN = Formula(_manhattan, power=1, coordinate_radius=_weighted_radius)
 
 FORMULAS = {
     "braycurtis": Formula(_braycurtis, to_triangular=_steinhaus),
     "canberra": Formula(_scipy("canberra")),
-    "chebyshev": Formula(_scipy("chebyshev"), power=math.inf),
+    "chebyshev": Formula(
+        _scipy("chebyshev"), power=math.inf, coordinate_radius=lambda eps, w=1: eps / np.sign(w)
+    ),
     "cityblock": _MANHATTAN,
     "correlation": Formula(
         _correlation,
@@ -225,26 +233,37 @@ FORMULAS = {
         _scipy("mahalanobis"),
         ("V", "VI"),
         estimate=_estimate_covariance,
+        coordinate_radius=lambda eps, VI: eps / np.sqrt(abs(np.diag(VI))),
         nan_cause="the covariance is singular, or VI is not positive definite",
     ),
     "manhattan": _MANHATTAN,
-    "minkowski": Formula(_minkowski, ("p", "w")),
+    "minkowski": Formula(_minkowski, ("p", "w"), coordinate_radius=_weighted_radius),
     "nan_euclidean": Formula(
         _nan_euclidean,
         ("squared", "missing_values", "copy"),
         None,
+        coordinate_radius=lambda eps, squared=False, **_: eps**0.5 if squared else eps,
         nan_cause="where no column is present in both",
     ),
     "rogerstanimoto": _boolean(
         "rogerstanimoto", lambda c, a, b, n: 2 * (one := a + b - 2 * c) / (n + one)
     ),
     "russellrao": _boolean("russellrao", lambda c, a, b, n: (n - c) / n),
-    "seuclidean": Formula(_scipy("seuclidean"), ("V",), estimate=_estimate_variances),
+    "seuclidean": Formula(
+        _scipy("seuclidean"),
+        ("V",),
+        estimate=_estimate_variances,
+        coordinate_radius=lambda eps, V: eps * np.sqrt(V),
+    ),
     "sokalsneath": _boolean(
         "sokalsneath",
         lambda c, a, b, n: (twice := 2 * a + 2 * b - 4 * c) / (twice + c),
         nan_cause=_ALL_ZERO,
     ),
-    "sqeuclidean": Formula(_scipy("sqeuclidean"), to_triangular=np.sqrt),
+    "sqeuclidean": Formula(
+        _scipy("sqeuclidean"),
+        to_triangular=np.sqrt,
+        coordinate_radius=lambda eps, w=1: np.sqrt(eps / w),
+    ),
     "yule": _boolean("yule", _yule, to_triangular=None),
 }

@@ -100,6 +100,11 @@ class Pairwise(Unsquared):
         quadratic = "VI" in self.options and width > 5
         return not self.name or quadratic or self.power not in (0, 1, 2, math.inf)
 
+    def coordinate_radius(self, radius: float) -> float | np.ndarray:
+        along = FORMULAS[self.name].coordinate_radius if self.name else None
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            return along(radius, **self.options) if along else math.inf
+
     def check(self, X: object, threads: Threads | None = None) -> Matrix:
         """Also checks the options against the rows, and estimates those that are left out."""
         if callable(self.metric):
