@@ -1,6 +1,7 @@
 """The caller's input, checked: every fit and prediction on one machine starts here."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -63,7 +64,9 @@ class Data:
         return int(self.rows.shape[0])
 
     def warn_of_rounding(self, eps: float) -> None:
-        warn_of_rounding(self.source, self.rows, self.metric, eps)
+        """Not on a GPU that is too full even to look at a few rows."""
+        check = partial(warn_of_rounding, self.source, self.rows, self.metric, eps)
+        device.or_else(check, lambda: None)
 
     def points(self, threads: Threads | None = None) -> Matrix:
         """The points to index, on the host. They may be the caller's own memory."""
