@@ -1,25 +1,22 @@
-# From the root of a clone:
-#   docker build -f docker/Dockerfile --build-arg CUDA=13 -t gpu-dbscanpp .
-#   docker run --rm --gpus all gpu-dbscanpp doctor
-# CUDA comes from wheels and the driver from the host, so the base needs no toolkit.
+# Build it with `make image`; docs/cuda.md says how to run it.
+# CUDA comes from wheels and the driver from the host. So the base needs no CUDA toolkit, only
+# glibc, `useradd`, and Python 3.11 or later with venv, under the name `python`.
 
-FROM python:3.11-slim AS build
+ARG BASE=docker.io/library/python:3.11-slim
+FROM $BASE
 ARG CUDA=13
 ARG FAISS=gpu
+
 WORKDIR /source
-COPY pyproject.toml README.md LICENSE docker/install.sh ./
+COPY pyproject.toml README.md LICENSE docker/install.sh docker/user_cache.py ./
 COPY cpu_fallback cpu_fallback
 COPY gpu_dbscanpp gpu_dbscanpp
-RUN sh install.sh /opt/venv "$CUDA" "$FAISS"
+# /cache and /data are open to all, so that the image also runs under the caller's own --user.
+RUN sh install.sh /opt/venv "$CUDA" "$FAISS" \
+    && useradd --uid 1000 --create-home dbscan \
+    && install -d -m 1777 /cache /data
 
-FROM python:3.11-slim
-COPY --from=build /opt/venv /opt/venv
-# Open to all, so that the image also runs under the caller's own --user.
-RUN useradd --uid 1000 --create-home dbscan && install -d -m 1777 /cache /data
 ENV PATH=/opt/venv/bin:$PATH \
-    CUPY_CACHE_DIR=/cache/cupy \
-    NUMBA_CACHE_DIR=/cache/numba \
-    MPLCONFIGDIR=/cache/matplotlib \
     NVIDIA_VISIBLE_DEVICES=all \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility
 USER 1000

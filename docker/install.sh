@@ -1,6 +1,6 @@
 #!/bin/sh
 # Usage, at the root of a clone: install.sh VENV CUDA FAISS
-# Installs gpu-dbscanpp in a new virtual environment. CUDA is 12 or 13; FAISS is gpu, cpu or none.
+# Makes the image's virtual environment. CUDA is 12 or 13; FAISS is gpu, cpu or none.
 set -eu
 venv=$1 cuda=$2 faiss=$3
 
@@ -17,6 +17,13 @@ case "$cuda-$faiss" in
 esac
 
 python -m venv --upgrade-deps "$venv"  # an old pip cannot match FAISS's pin on cuVS
-"$venv/bin/pip" install --no-cache-dir ".[cuda$cuda,io,plot]" "$@"
+"$venv/bin/pip" install --no-cache-dir ".[cuda$cuda,dask,io,plot]" "$@"
 "$venv/bin/pip" check
+packages=$("$venv/bin/python" -c "import sysconfig; print(sysconfig.get_path('purelib'))")
+# NVIDIA's wheels ship these variants, of about 100 MB each, which neither CuPy nor FAISS loads.
+find "$packages/nvidia" \( -name "libcusolverMg.*" -o -name "libnvrtc*.alt.*" \) -delete
 [ "$faiss" = none ] || "$venv/bin/python" -c "import faiss"
+
+# Python runs the imports of a .pth file as it starts, so this holds for any entry point.
+cp "$(dirname "$0")/user_cache.py" "$packages/"
+echo "import user_cache; user_cache.configure()" >"$packages/user_cache.pth"
