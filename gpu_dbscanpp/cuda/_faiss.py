@@ -10,7 +10,6 @@ import subprocess
 import sys
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from gpu_dbscanpp._algorithm.protocol import Array, Resources
 from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._inputs.device import cupy, device_number, to_host, upload
 from gpu_dbscanpp.cuda import _memory
-from gpu_dbscanpp.cuda._cloud import Cloud, cast_floats
+from gpu_dbscanpp.cuda._point_set import PointSet, to_float32
 from gpu_dbscanpp.cuda._runtime import POINTS, Struct, wait
 
 _LONGEST_SIDE = 8192
@@ -30,23 +29,22 @@ _TRIAL_SECONDS = 120
 @dataclass(frozen=True, eq=False)
 class Table(Struct):
     estimates: Array
-    slack: Array
-    ours: Array
-    height: int
-    theirs: Array
-    length: int
+    abs_error: Array
+    queries: Array
+    n_queries: int
+    targets: Array
+    n_targets: int
 
 
 def works_on_device() -> bool:
     """Whether the installed FAISS can use the current GPU."""
-    return hasattr(faiss_filter.library(), "StandardGpuResources") and _survives_trial(
-        device_number()
-    )
+    is_gpu_build = hasattr(faiss_filter.library(), "StandardGpuResources")
+    return is_gpu_build and _survives_trial(device_number())
 
 
 @cache
 def _survives_trial(device: int) -> bool:
-    """FAISS aborts the process on a GPU that it was not built for, so another one goes first."""
+    """FAISS aborts the process on a GPU that it was not built for, so try it in a child process."""
     code = f"from {__name__} import trial; trial({device})"
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     try:
@@ -74,16 +72,15 @@ def trial(device: int) -> None:
     points = np.random.default_rng(0).normal(size=(256, 64)).astype(np.float32)
     exact = np.square(points[:, None].astype(np.float64) - points).sum(axis=2)
     with cupy().cuda.Device(device):
-        shadows = upload(points)
-        resources = _open_resources()
-        estimates = to_host(_distances(resources, shadows, shadows))
+        on_device, resources = upload(points), _open_resources()
+        estimates = to_host(_distances(resources, on_device, on_device))
     lengths = np.linalg.norm(points, axis=1)
     allowed = faiss_filter.relative_error(64) * (lengths[:, None] + lengths) ** 2
     if not (np.abs(estimates - exact) <= allowed).all():
         raise RuntimeError("FAISS's distances are less precise than float32 arithmetic.")
 
 
-def _open_resources() -> Any:
+def _open_resources() -> object:
     faiss = faiss_filter.library()
     resources = faiss.StandardGpuResources()
     resources.setTempMemory(_SCRATCH_BYTES)  # in place of 1.5 GB outside CuPy's pool
@@ -93,71 +90,58 @@ def _open_resources() -> Any:
     return resources
 
 
-def _request(ours: Array, theirs: Array, out: Array) -> Any:
+def _request(queries: Array, targets: Array, out: Array) -> object:
     faiss = faiss_filter.library()
-    request = faiss.GpuDistanceParams()
-    request.metric, request.k, request.dims = faiss.METRIC_L2, -1, ours.shape[1]  # -1: all pairs
-    request.queries, request.numQueries = faiss.cast_integer_to_float_ptr(ours.data.ptr), len(ours)
-    request.vectors = faiss.cast_integer_to_float_ptr(theirs.data.ptr)
-    request.numVectors = len(theirs)
+    request, pointer = faiss.GpuDistanceParams(), faiss.cast_integer_to_float_ptr
+    request.metric, request.k, request.dims = faiss.METRIC_L2, -1, queries.shape[1]  # -1: all pairs
+    request.queries, request.numQueries = pointer(queries.data.ptr), len(queries)
+    request.vectors, request.numVectors = pointer(targets.data.ptr), len(targets)
     request.queryType = request.vectorType = faiss.DistanceDataType_F32
     request.queriesRowMajor = request.vectorsRowMajor = True
-    request.outDistances = faiss.cast_integer_to_float_ptr(out.data.ptr)
+    request.outDistances = pointer(out.data.ptr)
     request.device, request.use_cuvs = device_number(), False
     return request
 
 
-def _distances(resources: Any, ours: Array, theirs: Array) -> Array:
-    out = cupy().empty((len(ours), len(theirs)), np.float32)
-    faiss_filter.library().bfKnn(resources, _request(ours, theirs, out))
+def _distances(resources: object, queries: Array, targets: Array) -> Array:
+    out = cupy().empty((len(queries), len(targets)), np.float32)
+    faiss_filter.library().bfKnn(resources, _request(queries, targets, out))
     return out
 
 
-def _stored(cloud: Cloud) -> Array:
-    return cloud.points.wide if cloud.points.narrow is None else cloud.points.narrow
+def join(
+    full_set: PointSet, slots: Array, radius_sq: float, parents: Array, limits: Resources
+) -> None:
+    """Join the near pairs among some `slots` in the union-find `parents`, one tile at a time."""
+    cp, points, rows, n = cupy(), full_set.points, full_set.rows, len(slots)
+    bounds, resources = faiss_filter.Filter.at(radius_sq, points.width), _open_resources()
+    inner, outer, per_norm = map(np.float32, (bounds.inner, bounds.outer, bounds.per_norm))
 
+    def centred(some: Array, centre: Array) -> Array:
+        return to_float32(points, rows[some], centre, bounds.scale, faiss_filter.LIMIT)
 
-def join(cloud: Cloud, slots: Array, radius_sq: float, parents: Array, limits: Resources) -> None:
-    """Join the near pairs among some slots of a cloud, in a union-find."""
-    cp, width, n = cupy(), cloud.points.width, len(slots)
-    screen, resources = faiss_filter.Filter.at(radius_sq, width), _open_resources()
-    inner, outer, per_norm = map(np.float32, (screen.inner, screen.outer, screen.per_norm))
-
-    def shadows(part: Array, centre: Array) -> Array:
-        out = cp.empty((len(part), width), np.float32)
-        cast_floats(cloud.points, cloud.rows[part], centre, screen.scale, out, faiss_filter.LIMIT)
-        return out
-
-    def join_strip(start: int, stop: int) -> None:
+    def join_to_later_slots(start: int, stop: int) -> None:
         limits.tick(n * n - (n - start) ** 2, n * n)
-        ours, side = slots[start:stop], stop - start
-        middle = cloud.rows[ours[side // 2 : side // 2 + 1]]
-        centre = upload(_stored(cloud)[middle], np.float64)
-        queries, slack = shadows(ours, centre), cp.empty(side, np.float32)
-        POINTS.launch("measure_slack", side, queries, side, width, per_norm, slack)
+        queries, side = slots[start:stop], stop - start
+        centre = upload(points.array[rows[queries[side // 2 : side // 2 + 1]]], np.float64)
+        floats, errors = centred(queries, centre), cp.empty(side, np.float32)
+        POINTS.launch("estimate_errors", side, floats, side, points.width, per_norm, errors)
         for first in range(start, n, side):
-            theirs = slots[first : first + side]
-            if _one_set(cp.concatenate([ours, theirs]), parents):
+            targets = slots[first : first + side]
+            if _one_set(cp.concatenate([queries, targets]), parents):
                 continue
-            estimates = _distances(resources, queries, shadows(theirs, centre))
-            table = Table(estimates, slack, ours, side, theirs, len(theirs))
-            POINTS.launch(
-                "join_table",
-                estimates.size,
-                cloud.points,
-                cloud.rows,
-                table,
-                radius_sq,
-                inner,
-                outer,
-                parents,
-            )
+            estimates = _distances(resources, floats, centred(targets, centre))
+            table = Table(estimates, errors, queries, side, targets, len(targets))
+            test = (radius_sq, inner, outer)
+            POINTS.launch("join_table", estimates.size, points, rows, table, *test, parents)
             del estimates, table
 
-    # A table and two sets of shadows take 4·side² + 8·side·width bytes.
-    side = math.isqrt(width**2 + _memory.batch_budget(limits.batch_bytes) // 4) - width
+    # A table and the float32 points of its two sides take 4·side² + 8·side·width bytes.
+    side = (
+        math.isqrt(points.width**2 + _memory.batch_budget(limits.batch_bytes) // 4) - points.width
+    )
     try:
-        _memory.in_batches(n, min(side, _LONGEST_SIDE), join_strip)
+        _memory.in_batches(n, min(side, _LONGEST_SIDE), join_to_later_slots)
     finally:
         wait()  # before FAISS frees its scratch
 

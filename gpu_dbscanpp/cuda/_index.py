@@ -1,8 +1,9 @@
-"""The CUDA backend's `Index`: rows go in and out, and everything between is in slots."""
+"""The CUDA backend's `Index`. Arguments and results are by row; all work is done by slot."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,31 +13,32 @@ from gpu_dbscanpp._inputs import device
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import cupy, is_out_of_memory, to_host, upload
 from gpu_dbscanpp.cuda import _faiss, _memory
-from gpu_dbscanpp.cuda._cloud import Cloud, Narrow
+from gpu_dbscanpp.cuda._components import join_by_number, number_sets, read_labels
 from gpu_dbscanpp.cuda._kcenter import KCenter
+from gpu_dbscanpp.cuda._memory import DeviceMemoryError, format_bytes
+from gpu_dbscanpp.cuda._point_set import Layout, PointSet
 from gpu_dbscanpp.cuda._points import points_of
-from gpu_dbscanpp.cuda._runtime import NARROW, NONE, WIDE, require_support
-from gpu_dbscanpp.cuda._search import Search, Tree
-from gpu_dbscanpp.cuda._sets import join_alike, number_sets, read_labels
-from gpu_dbscanpp.cuda._sketch import Wide
+from gpu_dbscanpp.cuda._projection import ProjectedLayout
+from gpu_dbscanpp.cuda._runtime import HIGH_DIM, LOW_DIM, NONE, require_support
 from gpu_dbscanpp.cuda._subset import Subset
+from gpu_dbscanpp.cuda._traversal import Search, Tree
 
 T = TypeVar("T")
 
 _JOIN_SHIFTS = (5, 10, 15, 20, 25)
-"""Linking finishes runs of 2**shift slots first, so that later passes skip their nodes whole."""
+"""Linking goes in passes, within runs of 2**shift slots. Later ones skip nodes that are joined."""
 _BOOKKEEPING = 64
-"""Bytes a row, at most, in the lists of slots, cores, clusters and labels alive at once."""
+"""The most bytes for each row in the lists of slots, cores, clusters and labels held at once."""
 
 
 def needed_bytes(n: int, width: int, itemsize: int) -> int:
     """About the peak device memory of a fit, the points included."""
-    if width <= max(NARROW):
-        shadow = min(stride for stride in NARROW if stride >= width)
-        return n * (_BOOKKEEPING + width * itemsize + 5 * shadow + width * (itemsize > 4))
+    if width <= max(LOW_DIM):
+        padded = min(dims for dims in LOW_DIM if dims >= width)
+        return n * (_BOOKKEEPING + width * itemsize + 5 * padded + width * (itemsize > 4))
     floats = 4 * width * (itemsize > 4)
-    # Shadows and the shortest codes, and their packed copies. Longer codes take only what is free.
-    return n * (_BOOKKEEPING + width * itemsize + floats + 2 * (4 * WIDE.width + 44))
+    # `coords` and the shortest codes, and packed copies of both. Longer codes take what is free.
+    return n * (_BOOKKEEPING + width * itemsize + floats + 2 * (4 * HIGH_DIM.dims + 44))
 
 
 def run(data: Data, resources: Resources, edges: str, work: Callable[[Index], T]) -> T:
@@ -44,7 +46,7 @@ def run(data: Data, resources: Resources, edges: str, work: Callable[[Index], T]
     points = data.rows
     n, width = points.shape
     if n >= NONE:
-        raise _memory.DeviceMemoryError(
+        raise DeviceMemoryError(
             f"One GPU takes at most {NONE - 1:,} rows, and there are {n:,}. Use backend='cpu' or "
             "gpu_dbscanpp.distributed."
         )
@@ -60,19 +62,18 @@ def run(data: Data, resources: Resources, edges: str, work: Callable[[Index], T]
     if not isinstance(points, np.ndarray) and not data.metric.embeds:
         needed -= points.nbytes  # they are used where they are
     advice = "use float32, " if points.dtype == np.float64 else ""
-    raise _memory.DeviceMemoryError(
+    raise DeviceMemoryError(
         f"The GPU ran out of memory: {n:,} rows of {width} {points.dtype} columns need about "
-        f"{_memory.in_words(needed)}, and {_memory.in_words(_memory.free_bytes())} are free "
-        f"({cause}). "
+        f"{format_bytes(needed)}, and {format_bytes(_memory.free_bytes())} are free ({cause}). "
         f"Free some, {advice}use backend='cpu', or spread the rows with gpu_dbscanpp.distributed. "
-        "An exact fit of host data needs only 1/100 of that, since it can go through in parts."
+        "An exact fit of host data needs only 1/100 of that, since it can run out-of-core."
     )
 
 
 class CudaIndex:
     """Implements the backend protocol, where each method is specified.
 
-    What it prepares for cores is their `Subset`, and for clusters their int32 numbers by slot.
+    `Cores.prepared` is their `Subset`, and `Clusters.prepared` the int32 cluster numbers by slot.
     """
 
     name = "cuda"
@@ -80,77 +81,77 @@ class CudaIndex:
     def __init__(self, points: Array, resources: Resources, edges: str = "native") -> None:
         self._points, self._resources, self._edges = upload(points), resources, edges
         self.n: int = len(points)
-        self.cheap_cores = points.shape[1] <= max(NARROW)
-        self._layout = Narrow(self._points) if self.cheap_cores else Wide(self._points)
+        self.cheap_cores = low_dim = points.shape[1] <= max(LOW_DIM)
+        self._layout = (Layout if low_dim else ProjectedLayout)(self._points)
         self._search = Search(self._layout)
-        self._whole, self._slots = self._layout.lay(self._points)
+        self._traverse = partial(self._search.traverse, tick=resources.tick)
+        self._all, self._slots = self._layout.build(self._points)
 
     def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
-        # The last picks are as far apart as m rows are, or as `radius_sq` if that is farther.
-        whole = self._ready(max(radius_sq, self._layout.spacing(m)), m)
-        run = KCenter(self._search, whole, self._slots, m, float(radius_sq), self._resources.tick)
-        return run.picks(start)
+        # The last picks are as far apart as m rows are, or as the radius if that is farther.
+        self._prepare(max(radius_sq, self._layout.nearest_dist_sq(m)), m)
+        tick = self._resources.tick
+        return KCenter(self._search, self._all, self._slots, m, float(radius_sq), tick).run(start)
 
     def cores(
         self, rows: Array | None, radius_sq: float, min_weight: int, weights: Array | None
     ) -> Cores:
-        whole = self._ready(radius_sq, self.n)
+        self._prepare(radius_sq, self.n)
         asked = self._subset(rows)
-        dense = asked.reaching(
-            self._weigh(whole, asked, radius_sq, min_weight, weights), int(min_weight)
-        )
-        return Cores(dense.ascending(whole.rows).astype(np.int64), dense)
+        totals = self._count(self._all, asked, radius_sq, min_weight, weights)
+        cores = asked.by_total(totals, int(min_weight))
+        del totals  # before the sort takes its scratch
+        return Cores(cores.ascending(self._all.rows).astype(np.int64), cores)
 
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         members, parents = self._members(cores), cupy().arange(self.n, dtype=np.int32)
         if self._edges == "faiss":
-            _faiss.join(
-                self._whole, members.ascending(), float(radius_sq), parents, self._resources
-            )
-            return self._numbered(cores, members, parents)
-        tree = self._tree(members, radius_sq)
-        shifts = [0, *(shift for shift in _JOIN_SHIFTS if self.n > 1 << shift), 31]
-        for seen, shift in pairwise(shifts):
-            self._join(tree.cloud, tree, radius_sq, shift, seen, parents)
+            _faiss.join(self._all, members.ascending(), float(radius_sq), parents, self._resources)
+        else:
+            tree = self._tree(members, radius_sq)
+            shifts = [0, *(shift for shift in _JOIN_SHIFTS if self.n > 1 << shift), 31]
+            for seen, shift in pairwise(shifts):
+                self._join(tree.targets, tree, radius_sq, shift, seen, parents)
         return self._numbered(cores, members, parents)
 
     def bridge(self, clusters: Clusters, radius_sq: float) -> Clusters:
         cores, members = clusters.cores, self._members(clusters.cores)
         parents = cupy().arange(self.n, dtype=np.int32)
-        join_alike(self._slots_of(cores.rows), clusters.numbers, parents)
+        join_by_number(self._slots_of(cores.rows), clusters.numbers, parents)
         if (others := self._subset(None).without(members)).size:
             tree = self._tree(members, radius_sq)
-            self._join(self._search.asking(self._whole, others), tree, radius_sq, 0, 0, parents)
+            self._join(self._search.queries(self._all, others), tree, radius_sq, 0, 0, parents)
         return self._numbered(cores, members, parents)
 
     def assign(
         self, clusters: Clusters, radius_sq: float, lowest: bool, rows: Array | None = None
     ) -> Array:
-        labels, members, winners = clusters.prepared, self._members(clusters.cores), None
+        labels, members, nearest = clusters.prepared, self._members(clusters.cores), None
         if labels is None:
             labels = cupy().full(self.n, NONE, np.int32)
             labels[self._slots_of(clusters.cores.rows)] = upload(clusters.numbers, np.int32)
         if members.size and (others := self._subset(rows).without(members)).size:
-            reach = radius_sq if lowest else min(radius_sq, self._layout.spacing(members.size))
-            whole = self._ready(reach, members.size)
-            targets, queries = self._search.view(whole, members), self._search.asking(whole, others)
             if lowest:
                 labels = labels.copy()
-                tree = self._search.tree(targets, labels)
-                self._walk("find_lowest", whole, queries, tree, float(radius_sq), labels)
+                tree = self._tree(members, radius_sq, labels)
+                queries = self._search.queries(self._all, others)
+                self._traverse("find_lowest", self._all, queries, tree, float(radius_sq), labels)
             else:
-                winners = self._nearest(whole, queries, self._search.tree(targets), radius_sq)[0]
-        return read_labels(rows, self._slots, labels, winners)
+                typical = min(radius_sq, self._layout.nearest_dist_sq(members.size))
+                tree = self._tree(members, typical)
+                queries = self._search.queries(self._all, others)
+                nearest = self._nearest(self._all, queries, tree, radius_sq)[0]
+        return read_labels(rows, self._slots, labels, nearest)
 
     def count(
         self, queries: Array, radius_sq: float, min_weight: int, weights: Array | None
     ) -> Array:
         cp, out = cupy(), cupy().empty(queries.shape[0], np.int64)
-        self._ready(radius_sq, self.n)
+        self._prepare(radius_sq, self.n)
 
-        def look_up(cloud: Cloud, slots: Array, part: slice) -> None:
-            totals = self._weigh(cloud, Subset.all(cloud), radius_sq, min_weight, weights)[slots]
-            out[part] = cp.minimum(totals, int(min_weight)) if _stops(weights) else totals
+        def look_up(batch: PointSet, slots: Array, rows: slice) -> None:
+            totals = self._count(batch, Subset.all(batch), radius_sq, min_weight, weights)[slots]
+            out[rows] = cp.minimum(totals, int(min_weight)) if _stops_early(weights) else totals
 
         self._in_batches(queries, look_up)
         return out
@@ -158,16 +159,14 @@ class CudaIndex:
     def nearest(self, queries: Array, radius_sq: float) -> tuple[Array, Array]:
         cp, size = cupy(), queries.shape[0]
         found, measured = cp.empty(size, np.int64), cp.empty(size, np.float64)
-        tree = self._search.tree(self._ready(min(radius_sq, self._layout.spacing(self.n)), self.n))
+        tree = self._tree(self._subset(None), min(radius_sq, self._layout.nearest_dist_sq(self.n)))
 
-        def look_up(cloud: Cloud, slots: Array, part: slice) -> None:
-            winners, reach = (
-                values[slots] for values in self._nearest(cloud, cloud, tree, radius_sq)
-            )
-            missing = winners == NONE
-            rows = self._whole.rows[cp.where(missing, 0, winners)]
-            found[part] = cp.where(missing, -1, rows).astype(np.int64)
-            measured[part] = cp.where(missing, np.inf, reach)
+        def look_up(batch: PointSet, slots: Array, rows: slice) -> None:
+            nearest, dist_sq = (out[slots] for out in self._nearest(batch, batch, tree, radius_sq))
+            missing = nearest == NONE
+            nearest = self._all.rows[cp.where(missing, 0, nearest)]
+            found[rows] = cp.where(missing, -1, nearest).astype(np.int64)
+            measured[rows] = cp.where(missing, np.inf, dist_sq)
 
         self._in_batches(queries, look_up)
         return found, measured
@@ -178,16 +177,15 @@ class CudaIndex:
     def to_host(self, array: Array) -> np.ndarray:
         return to_host(array)
 
-    def _ready(self, radius_sq: float, targets: int) -> Cloud:
-        """The whole cloud, fit for such a search. Codes only grow, and change no result."""
+    def _prepare(self, radius_sq: float, targets: int) -> None:
+        """Lengthen the int8 codes, if that suits such a search. They affect only speed."""
         chunks = self._layout.chunks(float(radius_sq), targets)
-        if chunks > max(1, self._whole.sketch.chunks):  # leave room for packed copies of them
+        if chunks > max(1, self._all.projection.chunks):  # leave memory for packed copies of them
             chunks = max(1, min(chunks, _memory.likely_free_bytes() // (4 * 32 * self.n)))
-        self._whole = self._layout.encoded(self._whole, chunks)
-        return self._whole
+        self._all = self._layout.with_codes(self._all, chunks)
 
     def _subset(self, rows: Array | None) -> Subset:
-        return Subset.all(self._whole) if rows is None else Subset.of_rows(rows, self._slots)
+        return Subset.all(self._all) if rows is None else Subset.of_rows(rows, self._slots)
 
     def _members(self, cores: Cores) -> Subset:
         return cores.prepared or self._subset(cores.rows)
@@ -195,69 +193,64 @@ class CudaIndex:
     def _slots_of(self, rows: Array) -> Array:
         return self._slots[upload(rows, np.int64)]
 
-    def _tree(self, members: Subset, radius_sq: float) -> Tree:
-        return self._search.tree(self._search.view(self._ready(radius_sq, members.size), members))
+    def _tree(self, members: Subset, radius_sq: float, keys: Array | None = None) -> Tree:
+        """The tree over `members`. Make the queries after it, since it may lengthen the codes."""
+        self._prepare(radius_sq, members.size)
+        return self._search.tree(self._search.targets(self._all, members), keys)
 
-    def _walk(self, kernel: str, whole: Cloud, queries: Cloud, tree: Tree, *args: Any) -> None:
-        self._search.walk(kernel, whole, queries, tree, args, self._resources.tick)
-
-    def _weigh(
-        self, whole: Cloud, asked: Subset, radius_sq: float, min_weight: int, weights: Array | None
+    def _count(
+        self, source: PointSet, asked: Subset, radius_sq: float, enough: int, weights: Array | None
     ) -> Array:
-        """By slot of `whole`, the weight near each of `asked`, until it is enough."""
-        cp, stops, sums = cupy(), _stops(weights), None
-        totals = cp.zeros(whole.size, np.int64)
+        """By slot of `source`, the weight near each of `asked`. It may stop at `enough`."""
+        cp, stops, sums = cupy(), _stops_early(weights), None
+        totals = cp.zeros(source.size, np.int64)
         if asked.size == 0:
             return totals
         if weights is not None:
-            sums = cp.cumsum(upload(weights, np.int64)[self._whole.rows], dtype=np.int64)
-        self._search.walk(
-            "count_near",
-            whole,
-            self._search.asking(whole, asked),
-            self._search.tree(self._whole),
-            (float(radius_sq), int(min_weight), stops, sums, totals),
-            self._resources.tick,
-            (lambda left: left.reaching(totals, int(min_weight), False)) if stops else None,
-        )
+            sums = cp.cumsum(upload(weights, np.int64)[self._all.rows], dtype=np.int64)
+        queries, tree = self._search.queries(source, asked), self._search.tree(self._all)
+        args = (float(radius_sq), int(enough), stops, sums, totals)
+        short = (lambda left: left.by_total(totals, int(enough), dense=False)) if stops else None
+        self._traverse("count_near", source, queries, tree, *args, still_needed=short)
         return totals
 
     def _join(
-        self, queries: Cloud, tree: Tree, radius_sq: float, shift: int, seen: int, parents: Array
+        self, queries: PointSet, tree: Tree, radius_sq: float, shift: int, seen: int, parents: Array
     ) -> None:
-        sole_sets = None
+        node_roots = None
         if seen or not shift:  # else nothing is joined yet
-            sole_sets = cupy().empty(len(tree.least), np.int32)
-            self._search.fold("find_sole_sets", tree, parents, sole_sets)
-        arguments = (float(radius_sq), shift, seen, sole_sets, parents)
-        self._walk("join_near", self._whole, queries, tree, *arguments)
+            node_roots = cupy().empty(len(tree.min_key), np.int32)
+            self._search.bottom_up("find_node_roots", tree, parents, node_roots)
+        args = (float(radius_sq), shift, seen, node_roots, parents)
+        self._traverse("join_near", self._all, queries, tree, *args)
 
     def _numbered(self, cores: Cores, members: Subset, parents: Array) -> Clusters:
-        labels, size = number_sets(members, self._whole.rows, parents)
+        labels, size = number_sets(members, self._all.rows, parents)
         numbers = read_labels(cores.rows, self._slots, labels, None)
         return Clusters(Cores(cores.rows, members), numbers, size, labels)
 
     def _nearest(
-        self, whole: Cloud, queries: Cloud, tree: Tree, radius_sq: float
+        self, source: PointSet, queries: PointSet, tree: Tree, radius_sq: float
     ) -> tuple[Array, Array]:
-        cp, size = cupy(), whole.size
-        winners, reach = cp.full(size, NONE, np.int32), cp.full(size, float(radius_sq), np.float64)
-        self._walk("find_nearest", whole, queries, tree, reach, winners)
-        return winners, reach
+        """By slot of `source`: the slot of each query's nearest target or NONE, and its d²."""
+        nearest = cupy().full(source.size, NONE, np.int32)
+        dist_sq = cupy().full(source.size, float(radius_sq), np.float64)
+        self._traverse("find_nearest", source, queries, tree, dist_sq, nearest)
+        return nearest, dist_sq
 
-    def _in_batches(self, queries: Array, look_up: Callable[[Cloud, Array, slice], None]) -> None:
-        """Bring other points to the device and lay them out as ours, a batch at a time."""
-        (n, width), chunks = queries.shape, self._whole.sketch.chunks
+    def _in_batches(self, queries: Array, work: Callable[[PointSet, Array, slice], None]) -> None:
+        """Upload other points a batch at a time, and call `work(batch, its slots, its rows)`."""
+        (n, width), chunks = queries.shape, self._all.projection.chunks
 
-        def work(start: int, stop: int) -> None:
-            cloud, slots = self._layout.lay(upload(queries[start:stop]))
-            look_up(self._layout.encoded(cloud, chunks), slots, slice(start, stop))
+        def one_batch(start: int, stop: int) -> None:
+            batch, slots = self._layout.build(upload(queries[start:stop]))
+            work(self._layout.with_codes(batch, chunks), slots, slice(start, stop))
 
         row_bytes = needed_bytes(1, width, queries.dtype.itemsize) + 64 * chunks
         size = _memory.batch_budget(self._resources.batch_bytes) // row_bytes
-        _memory.in_batches(n, min(size, NONE - 1), work)
+        _memory.in_batches(n, min(size, NONE - 1), one_batch)
 
 
-def _stops(weights: Array | None) -> bool:
-    """Whether a count may stop early, which a negative weight rules out."""
+def _stops_early(weights: Array | None) -> bool:
+    """Whether a count may stop at `min_weight`, which a negative weight rules out."""
     return weights is None or int(weights.min()) >= 0

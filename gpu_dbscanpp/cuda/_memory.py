@@ -53,7 +53,7 @@ def _own_pool() -> Any:
 
 
 def free_bytes() -> int:
-    """What CuPy is known to have room for: its pool's idle blocks count, and so does its limit."""
+    """What CuPy can surely allocate, counting its pool's idle blocks and its pool's limit."""
     if (pool := _own_pool()) is None:
         return device_memory().free
     free = device_memory().free + pool.free_bytes()
@@ -69,7 +69,7 @@ def likely_free_bytes() -> int:
     return free_bytes() if _own_pool() else max(free_bytes(), device_memory().total // 4)
 
 
-def in_words(size: int) -> str:
+def format_bytes(size: int) -> str:
     return f"{size / 1e6:,.1f} MB" if size >= 1e5 else f"{size:,} bytes"
 
 

@@ -1,4 +1,4 @@
-"""Spatial order: the host side of order.cu."""
+"""Sorts rows into spatial order, so that each leaf is a compact cell. See order.cu."""
 
 from dataclasses import dataclass, replace
 
@@ -16,7 +16,7 @@ class Keys(Struct):
     values: Array | None
     n: int
     bits: int
-    fresh: bool
+    identity: bool
 
 
 def spatial_order(array: Array) -> tuple[Array, Array]:
@@ -34,8 +34,8 @@ def spatial_order(array: Array) -> tuple[Array, Array]:
         POINTS.launch("choose_axes", cells * LEAF, points, keys, shift, axes)
         POINTS.launch("make_keys", n, points, keys, shift, axes)
         keys.values.sort()
-        keys = replace(keys, fresh=False)
-        # The cuts that are left fall evenly to the columns that are, and one sort makes a column's.
+        keys = replace(keys, identity=False)
+        # One sort makes all the splits along one column: an even share of those that are left.
         shift -= -(-(shift - _LEAF_SHIFT) // columns)
         columns -= 1
     rows, slots = cp.empty(n, np.int32), cp.empty(n, np.int32)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from functools import cache, cached_property
 from importlib.resources import files
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,11 +21,12 @@ NONE = 2**31 - 1
 """The kernels' marker for no slot, row or cluster."""
 
 LEAF = 32
-WALK_THREADS = 128
+THREADS = 128
+"""In a block of the kernels that declare launch bounds: `THREADS` in the CUDA source."""
 
 _NO_DEVICE = 100  # cudaErrorNoDevice
 _OLD_DRIVER = (34, 35)  # cudaErrorStubLibrary, cudaErrorInsufficientDriver
-_WORDS: dict[Any, str] = {int: "i8", bool: "i8", float: "f8"}
+_WORDS: dict[object, str] = {int: "i8", bool: "i8", float: "f8"}
 
 
 def has_driver() -> bool:
@@ -102,8 +104,8 @@ class Struct:
     """
 
     @cached_property
-    def _words(self) -> tuple[Any, ...]:
-        words: list[Any] = []
+    def _words(self) -> tuple[float, ...]:
+        words: list[float] = []
         for name in self.__dataclass_fields__:
             value = getattr(self, name)
             if isinstance(value, Struct):
@@ -130,13 +132,13 @@ def _flatten(kind: type[Struct], prefix: str = "") -> Iterator[tuple[str, str]]:
             yield prefix + field.name, _WORDS.get(field.type, "u8")
 
 
-_layout: Callable[[Any], np.dtype] = cache(lambda kind: np.dtype(list(_flatten(kind))))
+_layout: Callable[[type], np.dtype] = cache(lambda kind: np.dtype(list(_flatten(kind))))
 
 
 @dataclass(frozen=True, eq=False)
 class Points(Struct):
-    narrow: Array | None
-    wide: Array | None
+    f32: Array | None
+    f64: Array | None
     width: int
 
     @classmethod
@@ -144,22 +146,26 @@ class Points(Struct):
         width = array.shape[1]
         return cls(array, None, width) if array.dtype == np.float32 else cls(None, array, width)
 
+    @property
+    def array(self) -> Array:
+        return self.f64 if self.f32 is None else self.f32
+
 
 class Module(NamedTuple):
-    """Files of `kernels/` that are compiled as one, and the WIDTH to compile them for."""
+    """Files of `kernels/` that are compiled as one, and the DIMS to compile them for."""
 
     names: tuple[str, ...]
-    width: int = 0
+    dims: int = 0
 
     @property
     def source(self) -> str:
         # Joined here because CuPy's disk cache would not notice a change in an #include.
         folder = files(__package__) / "kernels"
         parts = [f'#line 1 "{name}"\n{(folder / name).read_text("ascii")}' for name in self.names]
-        wide = int("wide.cuh" in self.names)
-        return "".join([f"#define WIDTH {self.width}\n#define WIDE {wide}\n", *parts])
+        high_dim = int("high_dim.cuh" in self.names)
+        return "".join([f"#define DIMS {self.dims}\n#define HIGH_DIM {high_dim}\n", *parts])
 
-    def launch(self, kernel: str, items: int, *args: Any, threads: int = 256) -> None:
+    def launch(self, kernel: str, items: int, *args: object, threads: int = 256) -> None:
         """Start at least `items` threads.
 
         A Python int is passed as a long long, a float as a double and None as a null pointer.
@@ -170,21 +176,18 @@ class Module(NamedTuple):
             function((-(-items // threads),), (threads,), packed)
 
 
-def _searching(width: int, *screen: str) -> Module:
-    files = ("common.cuh", "cloud.cuh", "tree.cuh", *screen, "walk.cuh", "stages.cu", "kcenter.cu")
-    return Module(files, width)
-
-
-POINTS = Module(("common.cuh", "points.cu", "order.cu", "subsets.cu", "forest.cu"))
-NARROW = {width: _searching(width, "narrow.cuh") for width in (2, 3, 5, 8)}
-WIDE = _searching(8, "sketch.cu", "wide.cuh")
+_TREE = ("common.cuh", "point_set.cuh", "tree.cuh")
+_STAGES = ("traversal.cuh", "stages.cu", "kcenter.cu")
+POINTS = Module(("common.cuh", "points.cu", "order.cu", "subsets.cu", "components.cu"))
+LOW_DIM = {dims: Module((*_TREE, "low_dim.cuh", *_STAGES), dims) for dims in (2, 3, 5, 8)}
+HIGH_DIM = Module((*_TREE, "projection.cu", "high_dim.cuh", *_STAGES), 8)
 
 
 @cache
-def _loaded(cp: Any, device: int, module: Module) -> Any:
+def _loaded(cp: ModuleType, device: int, module: Module) -> Any:
     return cp.RawModule(code=module.source)
 
 
 @cache
-def _compiled(cp: Any, device: int, module: Module, kernel: str) -> Any:
+def _compiled(cp: ModuleType, device: int, module: Module, kernel: str) -> Callable[..., None]:
     return _loaded(cp, device, module).get_function(kernel)

@@ -1,25 +1,22 @@
-"""Sets of slots: the host side of subsets.cu."""
+"""Subsets of the points, as one bit mask for each leaf. See subsets.cu."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._inputs.device import cupy, to_host, upload
-from gpu_dbscanpp.cuda._cloud import Cloud
+from gpu_dbscanpp.cuda._point_set import PointSet
 from gpu_dbscanpp.cuda._runtime import LEAF, POINTS
 
 
 class Subset(NamedTuple):
-    """Some slots of a whole cloud."""
-
     masks: Array
-    """By leaf."""
     size: int
 
     @classmethod
-    def all(cls, whole: Cloud) -> "Subset":
-        return cls(whole.members, whole.size)
+    def all(cls, full_set: PointSet) -> "Subset":
+        return cls(full_set.members, full_set.size)
 
     @classmethod
     def of_rows(cls, rows: Array, slots: Array) -> "Subset":
@@ -28,8 +25,8 @@ class Subset(NamedTuple):
         POINTS.launch("mark_rows", len(rows), upload(rows, np.int64), len(rows), slots, masks)
         return cls(masks, len(rows))
 
-    def reaching(self, totals: Array, min_weight: int, dense: bool = True) -> "Subset":
-        """Those whose total is at least `min_weight` or, unless `dense`, below it."""
+    def by_total(self, totals: Array, min_weight: int, dense: bool = True) -> "Subset":
+        """The members whose total is at least `min_weight` or, if not `dense`, below it."""
         leaves = len(self.masks)
         return self._derive("mark_totals", leaves * LEAF, leaves, totals, min_weight, dense)
 
@@ -44,7 +41,7 @@ class Subset(NamedTuple):
             POINTS.launch("list_members", leaves * LEAF, self.masks, leaves, values, out, size)
         return sort(out)
 
-    def _derive(self, kernel: str, threads: int, *args: Any) -> "Subset":
+    def _derive(self, kernel: str, threads: int, *args: object) -> "Subset":
         masks, size = cupy().empty(len(self.masks), np.uint32), cupy().zeros(1, np.int32)
         POINTS.launch(kernel, threads, self.masks, *args, masks, size)
         return Subset(masks, to_host(size).item())

@@ -5,11 +5,11 @@ from importlib.resources import files
 
 import pytest
 
-from gpu_dbscanpp.cuda._runtime import NARROW, POINTS, WIDE
+from gpu_dbscanpp.cuda._runtime import HIGH_DIM, LOW_DIM, POINTS
 from tests.cuda.harness.program import signatures
 
-MODULES = {"points": POINTS, "wide": WIDE} | {
-    f"narrow{width}": module for width, module in NARROW.items()
+MODULES = {"points": POINTS, "high_dim": HIGH_DIM} | {
+    f"low_dim{dims}": module for dims, module in LOW_DIM.items()
 }
 
 
@@ -43,7 +43,7 @@ def test_kernels_compile_and_stay_in_registers(name, architecture):
     local = {kernel: (int(stack), int(spills)) for kernel, stack, spills in usage}
     assert local == dict.fromkeys(signatures(source), (0, 0)), log
 
-    # Either would break the distance rule, and only on a real GPU.
+    # Either would change the exact distance, and only on a real GPU.
     assert "fma.rn.f64" not in ptx
     assert not re.search(r"cvt(\.rn)?\.ftz\.(f64\.f32|f32\.f64)", ptx)
 

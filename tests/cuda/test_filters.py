@@ -8,9 +8,9 @@ from numpy.testing import assert_array_equal
 
 from gpu_dbscanpp import DBSCAN, DBSCANPP
 from gpu_dbscanpp._algorithm.axes import Axes
-from gpu_dbscanpp.cuda import _sketch
-from gpu_dbscanpp.cuda._cloud import Frame
-from gpu_dbscanpp.cuda._sketch import Wide
+from gpu_dbscanpp.cuda import _projection
+from gpu_dbscanpp.cuda._point_set import Scaling
+from gpu_dbscanpp.cuda._projection import ProjectedLayout
 from tests import oracle, problems
 
 pytestmark = [pytest.mark.filterwarnings("ignore:The sample of"), pytest.mark.usefixtures("cupy")]
@@ -25,7 +25,7 @@ def rounding_apart(monkeypatch):
         axes.code_step = lambda: 1.0
         return axes
 
-    monkeypatch.setattr(_sketch, "Axes", plain_axes)
+    monkeypatch.setattr(_projection, "Axes", plain_axes)
     corners = np.random.default_rng(0).integers(-99, 99, size=(40, 32))
     return np.float32([*(corners + 31 / 64), *(corners + 97 / 64)]), 32**0.5 * 66 / 64, 2
 
@@ -62,27 +62,29 @@ def test_k_center_and_the_later_stages_on_aimed_inputs(kind):
 @pytest.mark.parametrize(
     ("bound", "kind"),
     [
-        ("relative", "ties in every column"),
-        ("rounding", "ties 1e13 apart"),
-        ("floor", "ties that underflow"),
-        ("turn", "far chains"),
-        ("errors", "rounding apart"),
-        ("worst", "rounding apart"),
+        ("rel_error", "ties in every column"),
+        ("rounding_error", "ties 1e13 apart"),
+        ("abs_error", "ties that underflow"),
+        ("rotation_error", "far chains"),
+        ("code_errors", "rounding apart"),
+        ("max_code_error", "rounding apart"),
     ],
 )
 def test_each_error_bound_is_needed(monkeypatch, bound, kind):
-    frame_of, encoded = Frame.of, Wide.encoded
+    applied_to, with_codes = Scaling.applied_to, ProjectedLayout.with_codes
 
-    def spoil(layout, whole, chunks):
-        cloud = encoded(layout, whole, chunks)
-        if bound == "turn":
-            return replace(cloud, sketch=replace(cloud.sketch, turn=0.0))
-        getattr(cloud.sketch, bound).fill(0)
-        return cloud
+    def spoil(layout, full_set, chunks):
+        coded = with_codes(layout, full_set, chunks)
+        if bound == "rotation_error":
+            return replace(coded, projection=replace(coded.projection, rotation_error=0.0))
+        getattr(coded.projection, bound).fill(0)
+        return coded
 
-    if bound in Frame.__dataclass_fields__:
-        monkeypatch.setattr(Frame, "of", lambda *args: replace(frame_of(*args), **{bound: 0.0}))
+    if bound in Scaling.__dataclass_fields__:
+        monkeypatch.setattr(
+            Scaling, "applied_to", lambda *args: replace(applied_to(*args), **{bound: 0.0})
+        )
     else:
-        monkeypatch.setattr(Wide, "encoded", spoil)
+        monkeypatch.setattr(ProjectedLayout, "with_codes", spoil)
     with pytest.raises(AssertionError, match="Arrays are not equal"):
         check(kind, monkeypatch)

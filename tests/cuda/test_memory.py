@@ -23,7 +23,7 @@ def blobs(n, width, dtype=np.float64):
 
 
 def batches(gpu):
-    return sum(launch[0] == "cast_shadows" for launch in gpu.launches) - 1  # less the cores'
+    return sum(launch[0] == "fill_leaves" for launch in gpu.launches) - 1  # less the cores'
 
 
 @pytest.mark.parametrize(("width", "eps"), [(3, 1), (20, 5)])
@@ -55,7 +55,7 @@ def test_batches_shrink_to_what_there_is(gpu, width, eps, limit):
         ({}, 0.02),
     ],
 )
-def test_data_that_cannot_fit_or_go_in_parts_is_refused_with_both_figures(gpu, params, free):
+def test_data_that_cannot_fit_or_run_out_of_core_is_refused_with_both_figures(gpu, params, free):
     gpu.capacity = int(free * 1e6)
     left = r"1\.5 MB" if free > 1 else "20,000 bytes"
     with pytest.raises(
@@ -84,7 +84,7 @@ def test_auto_takes_the_cpu_at_whatever_stage_memory_runs_out(gpu):
     assert len(stages) > 1
 
 
-def test_results_stay_on_the_host_if_the_gpu_has_no_room_for_them(gpu):
+def test_results_stay_on_the_host_if_the_gpu_has_no_memory_for_them(gpu):
     X = blobs(500, 2)
     given = gpu.cupy.asarray(X)
     gpu.capacity = gpu.used + 6000
@@ -163,7 +163,7 @@ def test_cuvs_reports_a_full_device_in_its_own_words():
     assert is_out_of_memory(RuntimeError("Error: CUDA memory allocation error at rmm"))
 
 
-def test_a_finished_fit_outlives_a_gpu_with_no_room_for_its_components(gpu):
+def test_a_finished_fit_outlives_a_gpu_with_no_memory_for_its_components(gpu):
     X = np.repeat(blobs(4, 200, np.float32), 200, axis=0)
     given = gpu.cupy.asarray(X)
     gpu.capacity = int(1.7 * X.nbytes)

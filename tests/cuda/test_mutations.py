@@ -23,7 +23,7 @@ def mutate(gpu, marker, old, new):
 
 
 def test_a_deleted_barrier(gpu):
-    mutate(gpu, "wide.cuh", "__syncwarp();  // the columns are staged", "")
+    mutate(gpu, "high_dim.cuh", "__syncwarp();  // the columns are staged", "")
     with pytest.raises(AssertionError, match="Arrays are not equal"):
         test_oracle.test_sizes_across_warp_and_block_edges(129, 17)
 
@@ -53,6 +53,6 @@ def test_a_float64_scalar_passed_for_a_float(gpu, monkeypatch):
 
 def test_a_union_made_without_an_atomic(gpu):
     swap = "if (atomicCAS(parents + high, high, low) == high) return low;"
-    mutate(gpu, "WIDTH 2", swap, "parents[high] = low; return low;")
+    mutate(gpu, "DIMS 2", swap, "parents[high] = low; return low;")
     with pytest.raises(AssertionError, match="Arrays are not equal"):
         test_oracle.test_the_schedule_changes_nothing(2)

@@ -108,9 +108,11 @@ def test_a_gpu_build_of_faiss_accepts_the_request(gpu):
     faiss = pytest.importorskip("faiss")
     if not hasattr(faiss, "StandardGpuResources"):
         pytest.skip("this FAISS is the CPU build")
-    ours, theirs, out = (gpu.cupy.empty(shape, np.float32) for shape in [(2, 5), (3, 5), (2, 3)])
-    request = _faiss._request(ours, theirs, out)
+    queries, targets, out = (
+        gpu.cupy.empty(shape, np.float32) for shape in [(2, 5), (3, 5), (2, 3)]
+    )
+    request = _faiss._request(queries, targets, out)
     assert (request.numQueries, request.numVectors, request.dims, request.k) == (2, 3, 5, -1)
-    assert (int(request.queries), int(request.outDistances)) == (ours.address, out.address)
+    assert (int(request.queries), int(request.outDistances)) == (queries.address, out.address)
     assert set(vars(request)) == {"this"}  # a misspelt field would have been added here
     assert isinstance(_faiss._open_resources(), faiss.StandardGpuResources)

@@ -7,10 +7,10 @@ from sklearn.metrics.pairwise import cosine_distances, haversine_distances
 
 from gpu_dbscanpp import DBSCAN, DBSCANPP, k_center, sweep
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Resources
-from gpu_dbscanpp.cuda import _search
-from gpu_dbscanpp.cuda._cloud import Narrow
+from gpu_dbscanpp.cuda import _traversal
 from gpu_dbscanpp.cuda._index import CudaIndex
-from gpu_dbscanpp.cuda._sketch import Wide
+from gpu_dbscanpp.cuda._point_set import Layout
+from gpu_dbscanpp.cuda._projection import ProjectedLayout
 from tests import oracle, problems
 from tests import test_definition as definition
 
@@ -112,10 +112,11 @@ def test_widths_across_the_edges_of_a_tile(width):
 @pytest.mark.parametrize("width", [2, 18])
 @pytest.mark.parametrize("kind", ["blobs", "lattice", "duplicates", "line"])
 def test_work_split_over_launches_as_for_large_data(monkeypatch, kind, width):
-    monkeypatch.setattr(_search, "_LAUNCH_WORK", 0)
-    monkeypatch.setattr(_search, "_SPANS", (2, 5))
-    for layout in (Narrow, Wide):
-        monkeypatch.setattr(layout, "visits", lambda self, leaves: [1, 3])
+    monkeypatch.setattr(_traversal, "_LAUNCH_WORK", 0)
+    monkeypatch.setattr(_traversal, "_MIN_SPAN", 2)
+    monkeypatch.setattr(_traversal, "_MAX_SPAN", 5)
+    for layout in (Layout, ProjectedLayout):
+        monkeypatch.setattr(layout, "visit_limits", lambda self, leaves: [1, 3])
     rng = np.random.default_rng(width)
     check_every_stage(rng, problems.points(rng, kind, 390, width))
 
@@ -168,7 +169,7 @@ def test_the_index_counts_and_finds_for_points_of_the_other_type(kind, width, dt
 
 
 @pytest.mark.parametrize("width", [3, 20])
-def test_the_index_takes_empty_lists_and_extreme_bounds(width):
+def test_the_index_takes_empty_lists_and_extreme_radii(width):
     X = np.pad(np.array([[0.0], [1], [5], [6], [20]]), [(0, 0), (0, width - 1)])
     index, nothing, rows = CudaIndex(X, Resources()), np.empty(0, np.int64), np.arange(5)
     for result, expected in [

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-# Three wide seeds, then data that needs every axis.
+# Three high-dimensional seeds, then data that needs every axis.
 SCRIPT = """
 import numpy as np
 from gpu_dbscanpp import DBSCAN
@@ -29,7 +29,7 @@ print(cost.kernels["count_near"]["tensor_bytes"] > 0, flush=True)
 
 
 @pytest.mark.parametrize("architecture", [75, 80])
-def test_wide_data_equals_the_oracle_on_tensor_cores(request, shared, architecture):
+def test_high_dim_data_equals_the_oracle_on_tensor_cores(request, shared, architecture):
     pytest.importorskip("cupy")
     if not (shared / "softgpu").is_dir() or request.config.getoption("--gpu", False):
         pytest.skip("needs the interpreter, and no --gpu")

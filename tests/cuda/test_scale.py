@@ -12,13 +12,13 @@ from gpu_dbscanpp._algorithm.protocol import Resources
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.metrics import Cosine, Metric
-from gpu_dbscanpp.cuda import _index, _search
-from gpu_dbscanpp.cuda._cloud import Cloud, Frame, Narrow, Sketch, cast_floats, pack
+from gpu_dbscanpp.cuda import _index, _traversal
 from gpu_dbscanpp.cuda._order import Keys
+from gpu_dbscanpp.cuda._point_set import Layout, PointSet, Projection, Scaling, to_float32
 from gpu_dbscanpp.cuda._points import points_of
-from gpu_dbscanpp.cuda._runtime import NONE, POINTS, WALK_THREADS, WIDE, Module, Points
-from gpu_dbscanpp.cuda._search import Route, Search
-from gpu_dbscanpp.cuda._sketch import Wide
+from gpu_dbscanpp.cuda._projection import ProjectedLayout
+from gpu_dbscanpp.cuda._runtime import HIGH_DIM, NONE, POINTS, THREADS, Module, Points
+from gpu_dbscanpp.cuda._traversal import Search, WorkRange
 
 SIZES = [(4_194_241, 3), (100_000_000, 3), (100_000_000, 24), (5_000_000, 768)]
 
@@ -35,9 +35,8 @@ def far_end(gpu, n, width):
 @pytest.mark.parametrize(("n", "width"), SIZES)
 def test_kernels_over_all_values_reach_the_last_row(gpu, n, width):
     cupy, (points, rows) = gpu.cupy, far_end(gpu, n, width)
-    shadows = cupy.zeros((n, width), np.float32)
-    cast_floats(Points.of(points), None, cupy.ones(width, np.float64), 4.0, shadows)
-    assert shadows[-1:].get()[0, -1] == 8
+    floats = to_float32(Points.of(points), None, cupy.ones(width, np.float64), 4.0)
+    assert floats[-1:].get()[0, -1] == 8
     assert points_of(Data(points, Cosine()), Threads(1))[:][-1:].get()[0, -1] == np.float32(
         width**-0.5
     )
@@ -55,74 +54,80 @@ def test_kernels_over_all_values_reach_the_last_row(gpu, n, width):
     assert rows[slots[-1:]].get().item() == n - 1
 
 
-def far_cloud(gpu, n, width):
-    """A layout and its cloud of `far_end`, of which only the first and the last leaves are made."""
+def far_set(gpu, n, width):
+    """A layout and its point set of `far_end`, of which only the first and the last leaves are made."""
     cupy, (points, rows) = gpu.cupy, far_end(gpu, n, width)
-    layout = (Narrow if width <= 8 else Wide)(cupy.asarray(np.eye(9, width, dtype=np.float32)))
-    leaves, module, source, sketch = -(-n // 32), layout.module, points, Sketch()
-    if module is WIDE:
-        source, lengths = cupy.zeros((n, 8), np.float32), cupy.zeros(2 * n, np.float32)
-        WIDE.launch("turn_rows", n, points, n, layout._turn(1), source, lengths, threads=128)
-        sketch = Sketch(points, lengths, units=layout._units, step=layout._step)
-    shadows = cupy.zeros(leaves * 32 * module.width, np.float32)
+    layout = (Layout if width <= 8 else ProjectedLayout)(
+        cupy.asarray(np.eye(9, width, dtype=np.float32))
+    )
+    leaves, module, source, projection = -(-n // 32), layout.module, points, Projection()
+    if module is HIGH_DIM:
+        source, norms = cupy.zeros((n, 8), np.float32), cupy.zeros(2 * n, np.float32)
+        HIGH_DIM.launch(
+            "rotate_rows", n, points, n, layout._rotation(1), source, norms, threads=128
+        )
+        projection = Projection(points, norms, scale=layout._scale, code_step=layout._code_step)
+    coords = cupy.zeros(leaves * 32 * module.dims, np.float32)
     members = cupy.zeros(leaves, np.uint32)
-    module.launch("cast_shadows", n, Points.of(source), rows, n, None, 1.0, shadows, members)
-    frame = Frame.fitting(points)
-    cloud = Cloud(Points.of(points), rows, None, members, shadows, n, frame, sketch)
-    return layout, layout.encoded(cloud, -(-width // 32))
+    module.launch("fill_leaves", n, Points.of(source), rows, n, None, 1.0, coords, members)
+    scaling = Scaling.fit(points)
+    full_set = PointSet(Points.of(points), rows, None, members, coords, n, scaling, projection)
+    return layout, layout.with_codes(full_set, -(-width // 32))
 
 
 @pytest.mark.parametrize("n", [4_194_241, 100_000_000])
 def test_the_tree_reaches_the_last_row(gpu, n):
-    layout, cloud = far_cloud(gpu, n, 3)
-    search, totals, leaves = Search(layout), gpu.cupy.zeros(n, np.int64), cloud.leaves
+    layout, full_set = far_set(gpu, n, 3)
+    search, totals, leaves = Search(layout), gpu.cupy.zeros(n, np.int64), full_set.leaves
     # The last leaf is one of the few to be fitted. The boxes above it stay at the origin.
     gpu.also_at = (leaves - 0.5) / (-(-leaves // 32) * 32)
-    tree = search.tree(cloud)
+    tree = search.tree(full_set)
     tree.boxes[64 * 3 * -(-leaves // 32) :].set(
         np.resize(np.float32([0, 3]), len(tree.boxes) - 64 * 3 * -(-leaves // 32))
     )
     gpu.also_at = 0.0
-    route = Route(leaves - 2, leaves, leaves - 2, leaves, 2)
-    arguments = (cloud, tree, route, 0.5, 9, True, None, totals)
-    layout.module.launch("count_near", 64, *arguments, threads=WALK_THREADS)
+    work = WorkRange(leaves - 2, leaves, leaves - 2, leaves, 2)
+    arguments = (full_set, tree, work, 0.5, 9, True, None, totals)
+    layout.module.launch("count_near", 64, *arguments, threads=THREADS)
     assert totals[-2:].get().tolist() == [1, 1]
 
 
 @pytest.mark.parametrize(("n", "width"), SIZES[2:])
 def test_tiles_reach_the_last_row(gpu, n, width):
-    cupy, (layout, cloud) = gpu.cupy, far_cloud(gpu, n, width)
-    reach, winners = cupy.zeros(n, np.float64), cupy.zeros(n, np.int32)
-    reach[-1:].fill(np.inf)
-    winners[-1:].fill(NONE)
-    tree = Search(layout).tree(pack(WIDE, cloud, cupy.asarray(np.int32([0, n - 2]))))
-    arguments = (cloud, tree, Route(0, cloud.leaves, 0, 1, 1), reach, winners)
-    WIDE.launch("find_nearest", n, *arguments, threads=WALK_THREADS)
-    assert (winners[-1:].get().item(), reach[-1:].get().item()) == (n - 2, 4 * width)
+    cupy, (layout, full_set) = gpu.cupy, far_set(gpu, n, width)
+    dist_sq, nearest = cupy.zeros(n, np.float64), cupy.zeros(n, np.int32)
+    dist_sq[-1:].fill(np.inf)
+    nearest[-1:].fill(NONE)
+    tree = Search(layout).tree(layout.pack(full_set, cupy.asarray(np.int32([0, n - 2]))))
+    arguments = (full_set, tree, WorkRange(0, full_set.leaves, 0, 1, 1), dist_sq, nearest)
+    HIGH_DIM.launch("find_nearest", n, *arguments, threads=THREADS)
+    assert (nearest[-1:].get().item(), dist_sq[-1:].get().item()) == (n - 2, 4 * width)
 
 
 @pytest.mark.parametrize(("n", "width"), [(4_194_241, 3), (5_000_000, 768), (100_000_000, 17)])
 def test_launches_cover_each_pair_once_within_the_limits(gpu, monkeypatch, n, width):
-    """As if no walk were pruned at all, so that each is given up."""
-    layout, cloud = far_cloud(gpu, n, width)
-    monkeypatch.setattr(_search, "_LAUNCH_WORK", 1 << (22 + n.bit_length() // 2))  # fewer launches
-    search, leaves, position = Search(layout), cloud.leaves, [0, 0]
-    tree = search.tree(cloud)
+    """As if nothing were pruned, so that every traversal of limited length is left unfinished."""
+    layout, full_set = far_set(gpu, n, width)
+    monkeypatch.setattr(
+        _traversal, "_LAUNCH_WORK", 1 << (22 + n.bit_length() // 2)
+    )  # fewer launches
+    search, leaves, position = Search(layout), full_set.leaves, [0, 0]
+    tree = search.tree(full_set)
 
-    def launch(module, kernel, items, queries, tree, route, threads):
-        height, length = route.last - route.first, route.stop - route.start
-        assert [route.first, route.start] == position
-        assert items // 32 == height * -(-length // route.span) < 2**31
-        assert height * (route.visits or length) * layout.leaf_cost <= _search._LAUNCH_WORK
-        assert (route.visits or route.span) * layout.leaf_cost <= _search._WARP_WORK
-        position[0] = route.last % leaves
-        if route.visits:
-            route.n_left.fill(n)
-        elif route.last == leaves:
-            position[1] = route.stop
+    def launch(module, kernel, items, queries, tree, work, threads):
+        height, length = work.query_end - work.query_begin, work.target_end - work.target_begin
+        assert [work.query_begin, work.target_begin] == position
+        assert items // 32 == height * -(-length // work.span) < 2**31
+        assert height * (work.max_visits or length) * layout.leaf_cost <= _traversal._LAUNCH_WORK
+        assert (work.max_visits or work.span) * layout.leaf_cost <= _traversal._WARP_WORK
+        position[0] = work.query_end % leaves
+        if work.max_visits:
+            work.n_unfinished.fill(n)
+        elif work.query_end == leaves:
+            position[1] = work.target_end
 
     monkeypatch.setattr(Module, "launch", launch)
-    search.walk("count_near", cloud, cloud, tree, ())
+    search.traverse("count_near", full_set, full_set, tree)
     assert position == [0, leaves]
 
 

@@ -183,8 +183,8 @@ def test_doctor_without_numba_fails_only_if_the_compiled_backend_is_asked_for():
 
 def test_the_self_check_covers_the_product_of_codes(gpu):
     """Only the chunks after the first are spoilt here."""
-    old = "ours.load(codes + chunk * 8 * LEAF), "
-    gpu.edit = lambda source: source.replace(old, "ours.load(codes), ")
+    old = "own.load(codes + chunk * 8 * LEAF), "
+    gpu.edit = lambda source: source.replace(old, "own.load(codes), ")
     assert re.search("differs from NumPy's in 72 dimensions", Engine("cuda").find_fault())
 
 

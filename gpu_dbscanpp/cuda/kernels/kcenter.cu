@@ -1,167 +1,170 @@
-// One round of K-center: see _kcenter.py.
+// One round of K-center (farthest-point sampling). _kcenter.py describes the method.
 
-struct Standings {
-    double* reach;  // by slot: d^2 to the nearest pick; negated once picked
+struct SamplingState {
+    double* min_dist_sq;  // by slot: d^2 to the nearest pick; negated once picked
     const int* rows;
-    int*
-        farthest;  // by node of the racers' tree: its best-ranked slot that is in the race, or NONE
+    int* farthest;  // by node of the tree: its best-ranked active slot, or NONE
 };
 
 // K-center's order: farthest first, then lowest row.
 struct Rank {
-    double reach;
+    double min_dist_sq;
     int row;
 
-    __device__ bool above(const Rank& other) const {
-        return reach > other.reach || (reach == other.reach && row < other.row);
+    __device__ bool outranks(const Rank& other) const {
+        return min_dist_sq > other.min_dist_sq ||
+               (min_dist_sq == other.min_dist_sq && row < other.row);
     }
 };
 
-__device__ inline Rank rank_of(const Standings& standings, int slot) {
-    return {standings.reach[slot], standings.rows[slot]};
+__device__ inline Rank rank_of(const SamplingState& state, int slot) {
+    return {state.min_dist_sq[slot], state.rows[slot]};
 }
 
-// The best-ranked of the lanes' slots, any of which may be NONE. A reach counts without its sign.
-__device__ inline int best_slot(const Standings& standings, int slot) {
+// The best-ranked of the lanes' slots, any of which may be NONE. A distance's sign is ignored.
+__device__ inline int best_slot(const SamplingState& state, int slot) {
     // Doubles that are not negative are in the order of their bits.
     const long long bits =
-        slot == NONE ? -1 : __double_as_longlong(standings.reach[slot]) & 0x7fffffffffffffff;
+        slot == NONE ? -1 : __double_as_longlong(state.min_dist_sq[slot]) & 0x7fffffffffffffff;
     const int high = (int)(bits >> 32), low = (int)(bits ^ 0x80000000);
     bool ahead = high == warp_max(high);
     ahead &= low == warp_max(ahead ? low : -NONE - 1);
-    const int row = ahead && slot != NONE ? standings.rows[slot] : NONE;
+    const int row = ahead && slot != NONE ? state.rows[slot] : NONE;
     return warp_min(row == warp_min(row) && ahead ? slot : NONE);
 }
 
-__device__ inline int leader(const Tree& tree, const Standings& standings) {
-    return best_slot(standings, standings.farthest[level_start(tree, (int)tree.top) + lane()]);
+__device__ inline int best_candidate(const Tree& tree, const SamplingState& state) {
+    return best_slot(state, state.farthest[level_start(tree, (int)tree.top_level) + lane()]);
 }
 
-// Drops from `racing`, which are the tree's members, the slots that rank below (edge, edge_row).
-// Finds the farthest of the others.
-extern "C" __global__ void find_farthest(Tree tree, long long level, Standings standings,
-                                         double edge, long long edge_row, unsigned* racing) {
-    const Part part(tree, (int)level);
-    if (part.node < 0) return;
-    int slot = part.child != NONE ? standings.farthest[part.child] : part.slot;
-    if (ballot(part.slot != NONE)) {
-        if (slot != NONE && standings.reach[slot] <= edge &&
-            Rank{edge, (int)edge_row}.above(rank_of(standings, slot)))
+// Drops the slots that rank below (cutoff, cutoff_row) from `active`, which are the tree's members,
+// and finds the best-ranked of the rest in each node.
+extern "C" __global__ void find_farthest(Tree tree, long long level, SamplingState state,
+                                         double cutoff, long long cutoff_row, unsigned* active) {
+    const NodeInput input(tree, (int)level);
+    if (input.node < 0) return;
+    int slot = input.child != NONE ? state.farthest[input.child] : input.slot;
+    if (ballot(input.slot != NONE)) {
+        if (slot != NONE && state.min_dist_sq[slot] <= cutoff &&
+            Rank{cutoff, (int)cutoff_row}.outranks(rank_of(state, slot)))
             slot = NONE;
         const unsigned mask = ballot(slot != NONE);
-        if (lane() == 0) racing[part.node] = mask;
+        if (lane() == 0) active[input.node] = mask;
     }
-    if (ballot(slot != NONE)) slot = best_slot(standings, slot);
-    if (lane() == 0) standings.farthest[part.node] = slot;
+    if (ballot(slot != NONE)) slot = best_slot(state, slot);
+    if (lane() == 0) state.farthest[input.node] = slot;
 }
 
 struct Blockers : Stage {
-    const Probe& probe;
-    const Standings& standings;
-    Band band;  // of the largest reach of all
+    const Query& query;
+    const SamplingState& state;
+    Ball ball;  // of the largest min_dist_sq of all
     Rank own;
-    double least;  // of the reaches of the warp's queries
-    int* stamp;
+    double smallest;  // min_dist_sq among the warp's queries
+    int* blocked;
     int round;
-    bool open;
+    bool unblocked;
 
-    __device__ bool live() const { return open; }
+    __device__ bool active() const { return unblocked; }
 
-    // The bound of "strictly within this reach", which is above zero.
-    __device__ static double below(double reach) {
-        return __longlong_as_double(__double_as_longlong(reach) - 1);
+    // The largest double below this one, which is positive: it turns "<=" into "<".
+    __device__ static double below(double min_dist_sq) {
+        return __longlong_as_double(__double_as_longlong(min_dist_sq) - 1);
     }
 
-    __device__ bool enters(const Node& node) const {
-        const int slot = standings.farthest[node.id];
+    __device__ bool visit_node(const Node& node) const {
+        const int slot = state.farthest[node.id];
         if (slot == NONE) return false;
-        const Rank rank = rank_of(standings, slot);
-        return rank.above(own) && node.touches(probe.band(below(rank.reach)));
+        const Rank rank = rank_of(state, slot);
+        return rank.outranks(own) && node.touches(query.ball(below(rank.min_dist_sq)));
     }
 
-    __device__ unsigned wanted(const Meeting& meeting) const {
-        return meeting.maybe & ballot(standings.reach[meeting.slot] >= least);
+    __device__ unsigned select(const LeafHits& hits) const {
+        return hits.candidates & ballot(state.min_dist_sq[hits.slot] >= smallest);
     }
 
-    // Each target has a radius of its own, so here a lane takes a target.
-    __device__ void meet(const Meeting& meeting) {
-        const Rank rank = rank_of(standings, meeting.slot);
-        const double radius_sq = rank.reach > 0 ? below(rank.reach) : 0;
-        const float radius = probe.radius(radius_sq);
-        for (unsigned lanes = ballot(meeting.maybe); lanes; lanes &= lanes - 1) {
-            const int query = first_bit(lanes);
-            const Rank other{from_lane(own.reach, query), from_lane(own.row, query)};
-            const Band ball =
-                make_band(radius_sq, radius, probe.relative, from_lane(probe.slack, query));
+    // Each target has its own radius, so here a lane takes a target and loops over the queries.
+    __device__ void visit_leaf(const LeafHits& hits) {
+        const Rank rank = rank_of(state, hits.slot);
+        const double radius_sq = rank.min_dist_sq > 0 ? below(rank.min_dist_sq) : 0;
+        const float radius = query.radius(radius_sq);
+        for (unsigned lanes = ballot(hits.candidates); lanes; lanes &= lanes - 1) {
+            const int query_lane = first_bit(lanes);
+            const Rank other{shuffle(own.min_dist_sq, query_lane), shuffle(own.row, query_lane)};
+            const Ball target_ball =
+                make_ball(radius_sq, radius, query.rel_error, shuffle(query.abs_error, query_lane));
             const bool blocks =
-                has(from_lane(meeting.maybe, query), lane()) && rank.above(other) &&
-                ball.holds(meeting.screen.estimate(meeting.leaf, query, lane()), [&] {
-                    return squared_distance(probe.ours.points, other.row, probe.theirs.points,
-                                            rank.row);
+                has(shuffle(hits.candidates, query_lane), lane()) && rank.outranks(other) &&
+                target_ball.contains(hits.filter.estimate(hits.leaf, query_lane, lane()), [&] {
+                    return squared_distance(query.query_set.points, other.row,
+                                            query.target_set.points, rank.row);
                 });
-            if (ballot(blocks) && query == lane()) open = false;
+            if (ballot(blocks) && query_lane == lane()) unblocked = false;
         }
     }
 
     __device__ void finish(bool) {
-        if (!open) *stamp = round;
+        if (!unblocked) *blocked = round;
     }
 };
 
-// Stamps with `round` each candidate that is strictly within the reach of a row that
-// outranks it.
-extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS) find_blocked(
-    Cloud queries, Tree tree, Route route, Standings standings, long long round, int* stamps) {
-    search(queries, tree, route, [&](const Probe& probe) {
-        const Band band = probe.band(standings.reach[leader(tree, standings)]);
-        const Rank own = rank_of(standings, probe.slot);
-        int* stamp = stamps + probe.slot;
-        const unsigned members = queries.members[probe.position / LEAF];
-        bool open = peek(stamp) != round;
-        // Candidates that share a warp are neighbours, and most are blocked by one another.
-        const float inner = probe.band(Blockers::below(own.reach)).inner;
-        for (unsigned lanes = WIDE ? 0 : members; lanes; lanes &= lanes - 1) {
+// Sets `blocked_in` to `round` for each candidate that is blocked: some row that outranks it is
+// strictly nearer to it than to any pick.
+extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
+find_blocked(PointSet queries, Tree tree, WorkRange range, SamplingState state, long long round,
+             int* blocked_in) {
+    traverse(queries, tree, range, [&](const Query& query) {
+        const Ball ball = query.ball(state.min_dist_sq[best_candidate(tree, state)]);
+        const Rank own = rank_of(state, query.slot);
+        int* blocked = blocked_in + query.slot;
+        const unsigned members = queries.members[query.position / LEAF];
+        bool unblocked = load_volatile(blocked) != round;
+        // A shortcut: the candidates of one warp are close together, and most block one another.
+        const float inner = query.ball(Blockers::below(own.min_dist_sq)).inner;
+        for (unsigned lanes = HIGH_DIM ? 0 : members; lanes; lanes &= lanes - 1) {
             const int other = first_bit(lanes);
             float estimate = 0;
 #pragma unroll
-            for (int column = 0; column < WIDTH; ++column) {
-                const float step = from_lane(probe.spot[column], other) - probe.spot[column];
+            for (int column = 0; column < DIMS; ++column) {
+                const float step = shuffle(query.coords[column], other) - query.coords[column];
                 estimate += step * step;
             }
-            open &= !((estimate <= from_lane(inner, other)) &
-                      (from_lane(own.reach, other) > own.reach));
+            unblocked &= !((estimate <= shuffle(inner, other)) &
+                           (shuffle(own.min_dist_sq, other) > own.min_dist_sq));
         }
-        if (!open && has(members, lane())) *stamp = (int)round;
-        return Blockers{{},    probe,      standings,
-                        band,  own,        warp_min(open ? own.reach : DOUBLE_MAX),
-                        stamp, (int)round, open};
+        if (!unblocked && has(members, lane())) *blocked = (int)round;
+        return Blockers{{},      query,      state,
+                        ball,    own,        warp_min(unblocked ? own.min_dist_sq : DOUBLE_MAX),
+                        blocked, (int)round, unblocked};
     });
 }
 
-// The picks so far and their negated reaches, each list in any order.
-struct Taken {
+// The picks so far, and the negated d^2 at which they were picked. Each list is in any order.
+struct PickList {
     int* slots;
-    double* reach;
+    double* min_dist_sq;
     long long size;
 };
 
-// Adds to `taken` the candidates that are not stamped. Of `counts`, which start at zero, the first
-// gets how many, and the second how many of the earlier picks no row can get ahead of any more.
-extern "C" __global__ void accept_picks(Cloud candidates, Tree tree, Standings standings,
-                                        long long round, const int* stamps, Taken taken,
+// Appends the candidates that are not blocked to `picks`. `counts` start at zero. The first gets
+// how many those are, and the second how many earlier picks are final, since no row left outranks
+// them.
+extern "C" __global__ void accept_picks(PointSet candidates, Tree tree, SamplingState state,
+                                        long long round, const int* blocked_in, PickList picks,
                                         int* counts) {
     const long long item = thread_number();
     const bool member = item < candidates.size && has(candidates.members[item / LEAF], lane());
-    const int best = leader(tree, standings), slot = member ? slot_at(candidates, (int)item) : NONE;
+    const int best = best_candidate(tree, state),
+              slot = member ? slot_at(candidates, (int)item) : NONE;
     if (best == NONE) return;
-    const Rank first{fabs(peek(standings.reach + best)), standings.rows[best]};
+    const Rank first{fabs(load_volatile(state.min_dist_sq + best)), state.rows[best]};
     append(counts + 1,
-           item < taken.size &&
-               Rank{-standings.reach[taken.slots[item]], standings.rows[taken.slots[item]]}.above(
+           item < picks.size &&
+               Rank{-state.min_dist_sq[picks.slots[item]], state.rows[picks.slots[item]]}.outranks(
                    first));
-    const bool picked = slot != NONE && stamps[slot] != round;
-    const long long place = taken.size + append(counts, picked);
+    const bool picked = slot != NONE && blocked_in[slot] != round;
+    const long long place = picks.size + append(counts, picked);
     if (picked)
-        taken.slots[place] = slot,
-        taken.reach[place] = standings.reach[slot] = -standings.reach[slot];
+        picks.slots[place] = slot,
+        picks.min_dist_sq[place] = state.min_dist_sq[slot] = -state.min_dist_sq[slot];
 }

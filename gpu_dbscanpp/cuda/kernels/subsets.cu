@@ -1,4 +1,5 @@
-// Sets of slots, as a mask for each leaf. Where a kernel makes one, it adds its members to `size`.
+// Subsets of slots, as one bit mask for each leaf. A kernel that makes one adds its count to
+// `size`.
 
 extern "C" __global__ void mark_rows(const long long* rows, long long n, const int* slots,
                                      unsigned* masks) {
@@ -8,7 +9,7 @@ extern "C" __global__ void mark_rows(const long long* rows, long long n, const i
     atomicOr(masks + slot / LEAF, 1u << slot % LEAF);
 }
 
-// The `members` whose total is at least `min_weight` or, unless `dense`, below it.
+// The `members` for which (total >= min_weight) equals `dense`.
 extern "C" __global__ void mark_totals(const unsigned* members, long long leaves,
                                        const long long* totals, long long min_weight, bool dense,
                                        unsigned* masks, int* size) {

@@ -1,135 +1,137 @@
-// A tree over a cloud's leaves, with 32 children to a node, so that a warp looks at all at once.
+// A bounding-box tree over the leaves of a point set. A node has 32 children, one for each lane.
 //
-// Node i of level 0 is leaf i, and node i of a higher level holds nodes 32i to 32i + 31 of the one
-// below: a "group". The top level is one group. Each level fills whole groups, the last with empty
-// nodes.
+// Node i of level 0 is leaf i. Node i of a higher level has nodes 32i to 32i + 31 of the level
+// below as its children; such siblings are a "group". The top level is one group. Each level is
+// padded to whole groups with empty nodes.
 
 struct Tree {
-    Cloud cloud;
-    const int* keys;  // by slot: its row or its cluster
-    int* least;       // by node: the least key of its members; NONE if it has none
-    float* boxes;     // (group, column, node, low or high)
-    double* corners;  // (node, column, low or high) of the points, if their shadows are rounded
-    long long top;    // level
+    PointSet targets;
+    const int* keys;      // by slot: its row or its cluster
+    int* min_key;         // by node: the least key of its members; NONE if it has none
+    float* boxes;         // (group, column, node, low or high)
+    double* exact_boxes;  // (node, column, low or high) in float64, if `coords` are rounded
+    long long top_level;
 };
 
-// Where a level starts in arrays by node. This spacing leaves room for each with no loop.
+// A level's offset in arrays by node. The formula is an upper bound on the sizes of those below.
 __device__ inline int level_start(const Tree& tree, int level) {
-    const int groups = (leaf_count(tree.cloud) + LEAF - 1) / LEAF;
+    const int groups = (leaf_count(tree.targets) + LEAF - 1) / LEAF;
     return level ? LEAF * (groups + (groups >> 4) - (groups >> (3 + level)) + 2 * level) : 0;
 }
 
 __device__ inline int level_size(const Tree& tree, int level) {
-    return ((leaf_count(tree.cloud) - 1) >> 5 * level) + 1;
+    return ((leaf_count(tree.targets) - 1) >> 5 * level) + 1;
 }
 
-// The box's side in column c is LEAF * c further on.
+// The box's (low, high) in column c is at index LEAF * c of the result.
 __device__ inline float2* box_of(const Tree& tree, int node) {
-    return (float2*)tree.boxes + ((long long)(node / LEAF) * WIDTH * LEAF + node % LEAF);
+    return (float2*)tree.boxes + ((long long)(node / LEAF) * DIMS * LEAF + node % LEAF);
 }
 
-// What a lane gives to its warp's node, in the kernels that the host runs from the leaves up.
-struct Part {
+// For the bottom-up kernels, where a warp reduces one node: this lane's point or child node.
+struct NodeInput {
     int node;   // the warp's; -1 if it has none
     int slot;   // at level 0: this lane's member; else NONE
     int child;  // above: this lane's child; else NONE
 
-    __device__ Part(const Tree& tree, int level) : node(-1), slot(NONE), child(NONE) {
+    __device__ NodeInput(const Tree& tree, int level) : node(-1), slot(NONE), child(NONE) {
         const int index = warp_number(), size = level_size(tree, level);
         if (index / LEAF * LEAF < size) node = level_start(tree, level) + index;
         if (index >= size) return;
         if (level) child = level_start(tree, level - 1) + index * LEAF + lane();
-        else if (has(tree.cloud.members[index], lane()))
-            slot = slot_at(tree.cloud, index * LEAF + lane());
+        else if (has(tree.targets.members[index], lane()))
+            slot = slot_at(tree.targets, index * LEAF + lane());
     }
 };
 
-// An empty node's box is inside out.
+// Computes the boxes and minimum keys of one level. An empty node's box has low > high.
 extern "C" __global__ void fit_nodes(Tree tree, long long level) {
-    const Part part(tree, (int)level);
-    if (part.node < 0) return;
-    const int least = warp_min(part.slot != NONE    ? tree.keys[part.slot]
-                               : part.child != NONE ? tree.least[part.child]
-                                                    : NONE);
-    if (lane() == 0) tree.least[part.node] = least;
-    const Points& points = tree.cloud.points;
+    const NodeInput input(tree, (int)level);
+    if (input.node < 0) return;
+    const int min_key = warp_min(input.slot != NONE    ? tree.keys[input.slot]
+                                 : input.child != NONE ? tree.min_key[input.child]
+                                                       : NONE);
+    if (lane() == 0) tree.min_key[input.node] = min_key;
+    const Points& points = tree.targets.points;
 #pragma unroll 1
-    for (int column = 0; column < WIDTH; ++column) {
+    for (int column = 0; column < DIMS; ++column) {
         float2 side = {FLOAT_MAX, -FLOAT_MAX};
-        if (part.slot != NONE)
-            side.x = side.y = tree.cloud.shadows[shadow_index((int)thread_number(), column)];
-        if (part.child != NONE) side = box_of(tree, part.child)[LEAF * column];
+        if (input.slot != NONE)
+            side.x = side.y = tree.targets.coords[coord_index((int)thread_number(), column)];
+        if (input.child != NONE) side = box_of(tree, input.child)[LEAF * column];
         side = {warp_min(side.x), warp_max(side.y)};
-        if (lane() == 0) box_of(tree, part.node)[LEAF * column] = side;
-        if (!tree.corners || column >= points.width) continue;
+        if (lane() == 0) box_of(tree, input.node)[LEAF * column] = side;
+        if (!tree.exact_boxes || column >= points.width) continue;
 
         const auto corner = [&](int node) {
-            return tree.corners + 2 * (node * points.width + column);
+            return tree.exact_boxes + 2 * (node * points.width + column);
         };
         double low = DOUBLE_MAX, high = -DOUBLE_MAX;
-        if (part.slot != NONE) low = high = coordinate(points, tree.cloud.rows[part.slot], column);
-        if (part.child != NONE) low = corner(part.child)[0], high = corner(part.child)[1];
+        if (input.slot != NONE)
+            low = high = coordinate(points, tree.targets.rows[input.slot], column);
+        if (input.child != NONE) low = corner(input.child)[0], high = corner(input.child)[1];
         low = warp_min(low), high = warp_max(high);
-        if (lane() == 0) corner(part.node)[0] = low, corner(part.node)[1] = high;
+        if (lane() == 0) corner(input.node)[0] = low, corner(input.node)[1] = high;
     }
 }
 
-// A node as one query sees it. In wide data, a box proves only that all of it is far.
+// A node and its distance to one query. With HIGH_DIM, a box gives only a lower bound.
 struct Node {
     const Tree& tree;
-    const Probe& probe;
-    int id;           // in arrays by node
-    int first, last;  // those of its leaves that are on the warp's route
-    float gap;        // the estimate of d^2 to the box
+    const Query& query;
+    int id;             // in arrays by node
+    int first, last;    // those of its leaves that are in the warp's range
+    float box_dist_sq;  // the estimate of d^2 to the box
 
-    __device__ int least() const { return tree.least[id]; }
+    __device__ int min_key() const { return tree.min_key[id]; }
 
-    // The rule applied to the box's nearest or farthest corner bounds it for every row inside.
-    __device__ double exact(bool farthest) const {
+    // The exact d^2 to the box's nearest or farthest point, which bounds that of every row inside.
+    __device__ double exact_dist_sq(bool farthest) const {
         COUNT_DISTANCES(1);
-        const Points& points = probe.ours.points;
+        const Points& points = query.query_set.points;
         double sum = 0;
 #pragma unroll 1
-        for (int column = 0; !WIDE && column < (int)points.width; ++column) {
+        for (int column = 0; !HIGH_DIM && column < (int)points.width; ++column) {
             const float2 side = box_of(tree, id)[LEAF * column];
             const long long at = 2 * (id * points.width + column);
-            const double x = coordinate(points, probe.row, column);
-            const double below = (tree.corners ? tree.corners[at] : widen(side.x)) - x;
-            const double above = x - (tree.corners ? tree.corners[at + 1] : widen(side.y));
+            const double x = coordinate(points, query.row, column);
+            const double below = (tree.exact_boxes ? tree.exact_boxes[at] : to_double(side.x)) - x;
+            const double above =
+                x - (tree.exact_boxes ? tree.exact_boxes[at + 1] : to_double(side.y));
             sum = add_square(sum,
                              farthest ? lesser(below, above) : greater(greater(below, above), 0.0));
         }
         return sum;
     }
 
-    __device__ bool touches(const Band& band) const {
-        return WIDE || band.holds(gap, [&] { return exact(false); });
+    __device__ bool touches(const Ball& ball) const {
+        return HIGH_DIM || ball.contains(box_dist_sq, [&] { return exact_dist_sq(false); });
     }
 
-    __device__ bool inside(const Band& band) const {
-        if (WIDE) return false;
+    __device__ bool inside(const Ball& ball) const {
+        if (HIGH_DIM) return false;
         COUNT_DISTANCES(1);
         float sum = 0;
 #pragma unroll
-        for (int column = 0; column < WIDTH; ++column) {
+        for (int column = 0; column < DIMS; ++column) {
             const float2 side = box_of(tree, id)[LEAF * column];
-            const float step = fmaxf(probe.spot[column] - side.x, side.y - probe.spot[column]);
+            const float step = fmaxf(query.coords[column] - side.x, side.y - query.coords[column]);
             sum += step * step;
         }
-        return band.holds(sum, [&] { return exact(true); });
+        return ball.contains(sum, [&] { return exact_dist_sq(true); });
     }
 };
 
 struct Box {
-    float low[WIDTH], high[WIDTH];
+    float low[DIMS], high[DIMS];
 
     // The estimate of d^2 to the box whose side in each column is `side(column)`.
     template <class Side>
-    __device__ float gap(Side side) const {
+    __device__ float dist_sq(Side side) const {
         COUNT_DISTANCES(1);
         float sum = 0;
 #pragma unroll
-        for (int column = 0; column < WIDTH; ++column) {
+        for (int column = 0; column < DIMS; ++column) {
             const float2 other = side(column);
             const float step = fmaxf(fmaxf(other.x - high[column], low[column] - other.y), 0.0f);
             sum += step * step;
@@ -137,16 +139,18 @@ struct Box {
         return sum;
     }
 
-    __device__ float gap(const Tree& tree, int node) const {
+    __device__ float dist_sq(const Tree& tree, int node) const {
         const float2* box = box_of(tree, node);
-        return gap([&](int column) { return box[LEAF * column]; });
+        return dist_sq([&](int column) { return box[LEAF * column]; });
     }
 };
 
-// Where a warp's live queries are, and how far any of them looks.
-struct Horizon {
+// The bounding box of a warp's active queries, and the largest of their radii.
+struct QueryBounds {
     Box box;
-    int widest;  // the bits of the largest gap that a near box can have; -1 once no query is live
+    int max_radius_bits;  // the largest squared radius, as float bits; -1 once no query is active
 
-    __device__ bool sees(float gap) const { return __float_as_int(gap) <= widest; }
+    __device__ bool overlaps(float box_dist_sq) const {
+        return __float_as_int(box_dist_sq) <= max_radius_bits;
+    }
 };

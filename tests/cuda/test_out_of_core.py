@@ -1,4 +1,4 @@
-"""Host data that goes through the GPU in parts."""
+"""Host data that is too large for the GPU, and goes through it one partition at a time."""
 
 import warnings
 
@@ -46,7 +46,7 @@ def test_a_quarter_of_the_memory_costs_at_most_twice_the_distances(gpu, kind):
         (DBSCAN(0.0005, metric="cosine", backend="cuda"), 3),
         (DBSCAN(3.2, backend="cuda"), 12),
     ],
-    ids=["nearest core", "cosine", "wide"],
+    ids=["nearest core", "cosine", "high_dim"],
 )
 def test_signed_weights_and_other_kinds_of_fit(gpu, model, width):
     X = blobs(1200, width)
@@ -64,14 +64,14 @@ def test_auto_stays_on_the_gpu(gpu):
     in_a_quarter(gpu, DBSCAN(0.08), blobs(10_500, 2))
 
 
-def test_parts_shrink_when_free_memory_promised_too_much(gpu):
+def test_partitions_shrink_when_free_memory_promised_too_much(gpu):
     X, gpu.largest_allocation = blobs(2000, 2), 4000
     labels = DBSCAN(0.2, backend="cuda").fit_predict(X)
     assert_array_equal(labels, oracle.cluster(X, 0.2, 5, lowest=True).labels)
     assert gpu.refusals > 1 and gpu.used == 0
 
 
-def test_auto_takes_the_cpu_if_no_part_fits(gpu):
+def test_auto_takes_the_cpu_if_no_partition_fits(gpu):
     DBSCAN().fit(gpu.cupy.asarray(blobs(1, 1)))
     gpu.capacity = 3000
     with pytest.warns(RuntimeWarning, match="Using the CPU instead"):

@@ -1,0 +1,95 @@
+"""High-dimensional data: projection onto principal axes, and int8 codes. See projection.cu."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpu_dbscanpp._algorithm.axes import CLAMP, Axes, probe_rows
+from gpu_dbscanpp._algorithm.protocol import Array
+from gpu_dbscanpp._inputs.device import cupy, to_host, upload
+from gpu_dbscanpp.cuda._point_set import UNIT, Layout, PointSet, Projection, Scaling, to_float32
+from gpu_dbscanpp.cuda._runtime import HIGH_DIM, LEAF, THREADS, Points, Struct
+
+_CHUNK = 32
+"""Axes in one product of the tensor cores."""
+
+
+@dataclass(frozen=True, eq=False)
+class Rotation(Struct):
+    centre: Array
+    basis: Array
+    width: int
+    scale: float
+    limit: float = CLAMP
+
+
+class ProjectedLayout(Layout):
+    """Boxes are on the first 8 principal axes, and int8 codes on as many axes as pay."""
+
+    pack_below = 0.9
+
+    def __init__(self, array: Array) -> None:
+        n, self._width = array.shape
+        self.module, self.leaf_cost = HIGH_DIM, 4 + 2 * self._width
+        self._scaling = Scaling.fit(array)
+        rows, scaling = probe_rows(n), self._scaling.applied_to(array)
+        parts = np.array_split(rows, -(-8 * len(rows) // n))  # none is over an eighth of the data
+        sample = [to_host(_scaled(array[upload(part)], scaling)) for part in parts if len(part)]
+        self._axes = axes = Axes(np.concatenate(sample))
+        self._scale = min(max(axes.scale, 2.0**-100), 2.0**100)  # so that float32 can hold it
+        self._code_step = axes.code_step()
+
+    def build(self, array: Array) -> tuple[PointSet, Array]:
+        cp, n, scaling = cupy(), len(array), self._scaling.applied_to(array)
+        floats, norms = _scaled(array, scaling), cp.empty(2 * n, np.float32)
+        leading = cp.empty((n, HIGH_DIM.dims), np.float32)
+        arguments = (floats, n, self._rotation(1), leading, norms)
+        HIGH_DIM.launch("rotate_rows", n, *arguments, threads=THREADS)
+        projection = Projection(floats, norms, scale=self._scale, code_step=self._code_step)
+        return self._build(array, leading, None, scaling, projection)
+
+    def visit_limits(self, leaves: int) -> list[int]:
+        """Where boxes prune nothing these are wasted, so each is a small fraction of the tree."""
+        return [most for most, ratio in [(24, 5), (512, 32), (8192, 64)] if most * ratio < leaves]
+
+    def nearest_dist_sq(self, targets: int) -> float:
+        scale = self._scaling.scale
+        return self._axes.spacing(targets) / scale / scale if self._width > _CHUNK else 0.0
+
+    def chunks(self, radius_sq: float, targets: int) -> int:
+        if self._width <= _CHUNK:
+            return 1
+        radius_sq = radius_sq * self._scaling.scale * self._scaling.scale
+        # The cost of a pair that the codes let through, in multiply-adds of the tensor cores. As
+        # counted, it takes about 120 instructions and one read of its row, while projecting a row
+        # onto one more axis takes 22 for each column.
+        cost = (60_000 + 800 * self._width) * targets / (targets + 22 * self._width)
+        return self._axes.depth(radius_sq, _CHUNK, cost, self._code_step) // _CHUNK
+
+    def with_codes(self, full_set: PointSet, chunks: int) -> PointSet:
+        if chunks <= full_set.projection.chunks:
+            return full_set
+        cp, size = cupy(), full_set.leaves * LEAF
+        new = replace(
+            full_set.projection.with_empty_codes(full_set.leaves, chunks),
+            code_errors=cp.empty(size, np.float32),
+            max_code_error=cp.zeros(1, np.int32),
+            rotation_error=self._axes.rotation_error(min(chunks * _CHUNK, self._width), UNIT),
+        )
+        full_set, rotation = replace(full_set, projection=new), self._rotation(chunks)
+        outputs = (new.codes, new.code_offsets, new.code_errors, new.max_code_error)
+        HIGH_DIM.launch("encode_leaves", size, full_set, rotation, *outputs, threads=THREADS)
+        return full_set
+
+    def _rotation(self, chunks: int) -> Rotation:
+        basis = np.zeros((chunks * _CHUNK, self._width), np.float32)
+        axes = self._axes.basis[:, : len(basis)].T
+        basis[: len(axes)] = axes
+        centre = upload(self._axes.centre, np.float32)
+        return Rotation(centre, upload(basis), self._width, self._scale)
+
+
+def _scaled(array: Array, scaling: Scaling) -> Array:
+    if scaling.centre is None:
+        return array
+    return to_float32(Points.of(array), None, scaling.centre, scaling.scale)
