@@ -55,7 +55,7 @@ def test_kernels_over_all_values_reach_the_last_row(gpu, n, width):
 
 
 def far_set(gpu, n, width):
-    """A layout and its point set of `far_end`, of which only the first and the last leaves are made."""
+    """A layout and its point set of `far_end`. Only the first and the last leaves are filled."""
     cupy, (points, rows) = gpu.cupy, far_end(gpu, n, width)
     layout = (Layout if width <= 8 else ProjectedLayout)(
         cupy.asarray(np.eye(9, width, dtype=np.float32))
