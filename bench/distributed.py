@@ -1,6 +1,6 @@
 """Fits on local Dask workers: `python -m bench.distributed exact|sampled|memory|shapes|rounds`.
 
-Every fit is held against the single-process result. The exit status is 1 if a target is missed.
+Every fit is checked against the single-process result. The exit status is 1 if a target is missed.
 """
 
 import argparse
@@ -22,14 +22,15 @@ from typing import Any, NamedTuple
 import dask
 import dask.array as da
 import numpy as np
-from distributed import Client, LocalCluster, wait
+from distributed import Client, LocalCluster, Scheduler, Worker, wait
 
 import gpu_dbscanpp
+from gpu_dbscanpp._algorithm.protocol import Index
 from gpu_dbscanpp._engine.engine import Engine
-from gpu_dbscanpp._inputs import data as door
+from gpu_dbscanpp._inputs import data as inputs
 from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp.distributed import DBSCAN, DBSCANPP
-from gpu_dbscanpp.distributed._chunks import gathered
+from gpu_dbscanpp.distributed._chunks import to_numpy
 
 PICKS, MOST_ROUNDS = 5000, 100
 
@@ -37,16 +38,12 @@ Maker = Callable[[int, int], np.ndarray]
 """The rows from `start` to `stop`."""
 
 
-def blobs(start: int, stop: int, width: int = 3, centres: int = 10, spread: float = 1) -> Any:
+def blobs(
+    start: int, stop: int, width: int = 3, centres: int = 10, spread: float = 1
+) -> np.ndarray:
     rng, size = np.random.default_rng([1, start]), stop - start
     means = np.random.default_rng(0).uniform(-10, 10, (centres, width))
     return means[rng.integers(centres, size=size)] + spread * rng.normal(size=(size, width))
-
-
-def wide_blobs(start: int, stop: int) -> np.ndarray:
-    """The 3-D blobs, turned into 8 columns."""
-    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 3)))[0]
-    return sum(np.outer(x, axis) for x, axis in zip(blobs(start, stop).T, axes.T, strict=True))
 
 
 def strips(start: int, stop: int) -> np.ndarray:
@@ -113,9 +110,10 @@ class Run(NamedTuple):
 
     def costs(self) -> str:
         return (
-            f"{self.seconds:.1f} s, {self.tasks['settle']} parts, {self.tasks['pick_rows']} rounds"
-            f", {self.tasks.total():,} tasks; MB: {self.moved / 1e6:,.0f} moved, "
-            f"{self.spilled / 1e6:,.0f} spilled, {self.peak / 1e6:,.0f} peak"
+            f"{self.seconds:.1f} s, {self.tasks['cluster']} partitions, "
+            f"{self.tasks['pick_rows']} rounds, {self.tasks.total():,} tasks; "
+            f"MB: {self.moved / 1e6:,.0f} moved, {self.spilled / 1e6:,.0f} spilled, "
+            f"{self.peak / 1e6:,.0f} peak"
         )
 
 
@@ -146,23 +144,23 @@ def warm_up(rows: np.ndarray) -> None:
     ):
         import_module(module)
 
-    def work(index: Any) -> None:
+    def work(index: Index) -> None:
         cores = index.cores(index.k_center(50, -1.0).rows, 1.0, 1, None)
         for lowest in (False, True):
             index.assign(index.link(cores, 1.0), 1.0, lowest)
             index.assign(index.link(index.cores(None, 0.1, 5, None), 0.1), 0.1, lowest)
 
-    Engine("cpu", n_jobs=1).run(door.Data(rows, Metric()), work)
+    Engine("cpu", n_jobs=1).run(inputs.Data(rows, Metric()), work)
 
 
-def _account(dask_worker: Any) -> tuple[int, int, int, int]:
+def _account(dask_worker: Worker) -> tuple[int, int, int, int]:
     """A worker's process, the bytes that it has sent, its peak memory and its spills."""
     peak = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
     spilled = dask_worker.data.cumulative_metrics["disk-write", "bytes"]
     return os.getpid(), dask_worker.transfer_outgoing_bytes_total, peak, spilled
 
 
-def _finished(dask_scheduler: Any) -> Counter[str]:
+def _finished(dask_scheduler: Scheduler) -> Counter[str]:
     prefixes = dask_scheduler.task_prefixes.items()
     return Counter({name: prefix.state_counts["memory"] for name, prefix in prefixes})
 
@@ -197,10 +195,10 @@ def target(what: str, met: bool) -> bool:
     return met
 
 
-def judge(run: Run, expected: Any) -> bool:
+def verify(run: Run, expected: Any) -> bool:
     def same(name: str) -> bool:
         ours = getattr(run.model, name)
-        ours = gathered(ours) if isinstance(ours, da.Array) else ours
+        ours = to_numpy(ours) if isinstance(ours, da.Array) else ours
         return np.array_equal(ours, getattr(expected, name))
 
     print(f"  {run.costs()}")
@@ -212,15 +210,15 @@ def judge(run: Run, expected: Any) -> bool:
     return all(verdicts)
 
 
-def race(data: Data, params: dict[str, Any], most: float, args: argparse.Namespace) -> bool:
-    """Fresh workers against one process on one thread, in turns."""
+def compare(data: Data, params: dict[str, Any], most: float, args: argparse.Namespace) -> bool:
+    """Fresh workers against one process on one thread, alternately."""
     print(f"{data.n:,} rows of {data.make.__name__}, {params}")
     times, verdicts = [], []
     for _ in range(args.repeats):
         expected, alone = fit_alone(data, params, 1)
         with workers(args.workers or 2, args.memory or 4e9) as client:
             run = fit(client, data, params)
-            verdicts.append(judge(run, expected))
+            verdicts.append(verify(run, expected))
             times.append((alone, run.seconds))
             del run, expected
     alone, spread = map(statistics.median, zip(*times, strict=True))
@@ -233,7 +231,9 @@ def exact(args: argparse.Namespace) -> bool:
     """Thin halos, thick ones, and data with no gaps."""
     cases = [(blobs, 0.1, 10), (blobs, 1.0, 100), (cube, 0.005, 5)]
     verdicts = [
-        race(Data(make, args.rows or 10_000_000, 10), {"eps": eps, "min_samples": least}, 2.5, args)
+        compare(
+            Data(make, args.rows or 10_000_000, 10), {"eps": eps, "min_samples": least}, 2.5, args
+        )
         for make, eps, least in cases
     ]
     return all(verdicts)
@@ -241,7 +241,7 @@ def exact(args: argparse.Namespace) -> bool:
 
 def sampled(args: argparse.Namespace) -> bool:
     params = {"eps": 1.0, "min_samples": 100, "m": args.m or PICKS}
-    return race(Data(blobs, args.rows or 10_000_000, 10), params, 4, args)
+    return compare(Data(blobs, args.rows or 10_000_000, 10), params, 4, args)
 
 
 def check(data: Data, params: dict[str, Any], count: int, limit: float) -> bool:
@@ -251,7 +251,7 @@ def check(data: Data, params: dict[str, Any], count: int, limit: float) -> bool:
     print(f"{data.n:,} rows, {size / limit:.2f} x a worker's {limit / 1e6:,.0f} MB, {params}")
     print(f"  one process on every thread: {alone:.1f} s")
     with workers(count, limit) as client:
-        return judge(fit(client, data, params, ready=False), expected)
+        return verify(fit(client, data, params, ready=False), expected)
 
 
 def memory(args: argparse.Namespace) -> bool:
@@ -263,7 +263,7 @@ def memory(args: argparse.Namespace) -> bool:
 
 
 def shapes(args: argparse.Namespace) -> bool:
-    """Data whose parts are hard to keep small, on small workers."""
+    """Data whose partitions are hard to keep small, on small workers."""
     n = args.rows or 8_000_000
     cases = {
         "skewed": (Data(skewed, n, 16), 0.05),
@@ -286,14 +286,14 @@ def rounds(args: argparse.Namespace) -> bool:
         for name, make in SHAPES.items():
             print(name)
             data = Data(make, args.rows or 1_000_000, 4)
-            verdicts.append(judge(fit(client, data, params), fit_alone(data, params, None)[0]))
+            verdicts.append(verify(fit(client, data, params), fit_alone(data, params, None)[0]))
     return all(verdicts)
 
 
 def main() -> int:
-    parts = {part.__name__: part for part in (exact, sampled, memory, shapes, rounds)}
+    workloads = {run.__name__: run for run in (exact, sampled, memory, shapes, rounds)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
+    parser.add_argument("workload", choices=workloads)
     parser.add_argument("--rows", type=int)
     parser.add_argument("--workers", type=int)
     parser.add_argument("--memory", type=float, help="bytes for each worker")
@@ -301,7 +301,7 @@ def main() -> int:
     parser.add_argument("--m", type=lambda m: m if m == "cover" else int(m))
     args = parser.parse_args()
     warnings.filterwarnings("ignore", "The sample of")
-    return 0 if parts[args.part](args) else 1
+    return 0 if workloads[args.workload](args) else 1
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Take host data through a GPU that is too small for it, one part at a time."""
+"""Cluster host data that is too large for the GPU, by uploading one partition at a time."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
@@ -10,12 +10,12 @@ from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._algorithm.weights import Density
-from gpu_dbscanpp._parts import steps
-from gpu_dbscanpp._parts.cuts import Cuts
-from gpu_dbscanpp._parts.layout import lay_out, most_parts
-from gpu_dbscanpp._parts.meetings import Meetings
-from gpu_dbscanpp._parts.pieces import Piece
-from gpu_dbscanpp._parts.searches import Rules, Run
+from gpu_dbscanpp._partitions.exchange import HaloExchange, Handles
+from gpu_dbscanpp._partitions.kdtree import PartitionTree
+from gpu_dbscanpp._partitions.layout import choose_layout, partition_count
+from gpu_dbscanpp._partitions.local import Labelled, renumber
+from gpu_dbscanpp._partitions.rows import Rows
+from gpu_dbscanpp._partitions.searches import Params, Runner
 from gpu_dbscanpp.cuda import _memory
 from gpu_dbscanpp.cuda._index import needed_bytes
 from gpu_dbscanpp.cuda._memory import DeviceMemoryError
@@ -23,109 +23,107 @@ from gpu_dbscanpp.cuda._runtime import NONE
 
 T = TypeVar("T")
 
-_MOST_PARTS = 256
-"""With more, the GPU is so full that arranging its work takes the host longer than doing it."""
-_LEAST_ROOM = 64
-_WAITING = 3
-"""Times the room: rows that the host copies together, so that a part is uploaded once for all."""
+_MAX_PARTITIONS = 256
+"""With more, the host takes longer to arrange the work than it would take to do it."""
+_MIN_ROWS = 64
+_EXTRA_QUERIES = 3
+"""Times `max_rows`: queries that wait on the host, so that a partition is uploaded once for all."""
 _ROUTED = 1 << 18
-"""Rows that one thread sorts into parts at a time, within its cache."""
+"""Rows that one thread sorts into partitions at a time, within its cache."""
 
 
-class InTurn:
-    """Runs each task as it is submitted."""
+class SerialExecutor:
+    """Runs each task as it is submitted, so a handle is the result itself."""
 
-    def map(self, task: Callable[..., Any], calls: Iterable[tuple], priority: int = 0) -> list[Any]:
+    def map(self, task: Callable[..., T], calls: Iterable[tuple], priority: int = 0) -> list[T]:
         return [task(*call) for call in calls]
 
-    def gather(self, results: Any) -> Any:
-        return results
+    def gather(self, handles: object) -> Any:
+        return handles
 
     share = gather
 
 
-def run_or_partition(whole: Callable[[], T], parted: Callable[[], T | None], rows: np.ndarray) -> T:
-    """`whole()` if the GPU holds these `rows`, else `parted()`, else the error of the first."""
-    hopeless = len(rows) > 2 * _room(rows)  # the estimate is never twice the need
-    if hopeless and (result := parted()) is not None:
+def run_or_partition(
+    whole: Callable[[], T], partitioned: Callable[[], T | None], rows: np.ndarray
+) -> T:
+    """`whole()` if the GPU holds these `rows`, else `partitioned()`, else the first one's error."""
+    too_large = len(rows) > 2 * _max_rows(rows)  # the estimate is never twice the real need
+    if too_large and (result := partitioned()) is not None:
         return result
     try:
         return whole()
     except DeviceMemoryError:
-        if hopeless or (result := parted()) is None:
+        if too_large or (result := partitioned()) is None:
             raise
         return result
 
 
-def _room(points: np.ndarray) -> int:
-    """How many such points the free memory of the GPU takes."""
+def _max_rows(points: np.ndarray) -> int:
+    """How many such points fit in the free memory of the GPU."""
     each = needed_bytes(1, points.shape[1], points.itemsize)
     return min(NONE - 1, _memory.likely_free_bytes() // each)
 
 
 def cluster(
-    run: Run,
+    run: Runner,
     points: np.ndarray,
     plan: Plan,
     density: Density,
     threads: Threads,
     progress: Progress,
 ) -> Clustering | None:
-    """The result of an exact `plan`; None if no parts are small enough."""
-    n = len(points)
-    room = min(n, _room(points))
-    while room >= _LEAST_ROOM and most_parts(n, room) <= _MOST_PARTS:
+    """The result of an exact `plan`; None if the GPU is too full even for small partitions."""
+    (min_weight, weights), max_rows = density, min(len(points), _max_rows(points))
+    signed = weights is not None and weights.min() < 0
+    params = Params(run, plan.radius_sq, min_weight, signed, plan.lowest)
+    while max_rows >= _MIN_ROWS and partition_count(len(points), max_rows) <= _MAX_PARTITIONS:
         try:
-            return in_parts(run, points, plan, density, room, threads, progress)
+            return cluster_partitions(params, points, weights, max_rows, threads, progress)
         except DeviceMemoryError:
-            room //= 2
+            max_rows //= 2
     return None
 
 
-def in_parts(
-    run: Run,
+def cluster_partitions(
+    params: Params,
     points: np.ndarray,
-    plan: Plan,
-    density: Density,
-    room: int,
+    weights: np.ndarray | None,
+    max_rows: int,
     threads: Threads,
     progress: Progress,
 ) -> Clustering:
-    """`cluster`, with about `room` rows in an index at most."""
-    n, (min_weight, weights) = len(points), density
-    layout = lay_out(n, room, plan.radius_sq, lambda rows, columns: points[rows][:, columns])
-    assert layout, "so few parts cannot make too many pairs"
-    rules = Rules(
-        run, plan.radius_sq, min_weight, weights is not None and weights.min() < 0, plan.lowest
-    )
-    parts = _divide(layout.cuts, points, weights, threads)
-    meetings = Meetings(InTurn(), rules, layout, waiting=_WAITING * layout.room)
-    labelled = meetings.run(parts, progress).labelled
+    """Exact DBSCAN, with at most about `max_rows` in any one index."""
+    n, executor = len(points), SerialExecutor()
+    layout = choose_layout(n, max_rows, params.radius_sq, lambda rows, at: points[rows][:, at])
+    assert layout, "so few partitions cannot make too many pairs"
+    exchange = HaloExchange(executor, params, layout, None, _EXTRA_QUERIES * layout.max_rows)
+    handles, _ = exchange.run(_partition(layout.tree, points, weights, threads), progress)
+    results: list[Labelled] = executor.gather(handles)
 
-    book = np.unique(np.concatenate([[-1], *(part.leaders for part in labelled)]))[1:]
-    labels, core = np.empty(n, np.int64), np.empty(n, bool)
-    for numbers, flags, places, leaders in labelled:
-        threads.put(labels, numbers, threads.take(steps.renumber(leaders, book), places))
-        threads.put(core, numbers, flags)
-    cores = threads.nonzero(core)
-    return Clustering(None, Clusters(Cores(cores), threads.take(labels, cores), len(book)), labels)
+    ids = np.unique(np.concatenate([[-1], *(result.ids for result in results)]))[1:]
+    labels, is_core = np.empty(n, np.int64), np.empty(n, bool)
+    for result in results:
+        threads.put(labels, result.indices, threads.take(renumber(result.ids, ids), result.labels))
+        threads.put(is_core, result.indices, result.is_core)
+    cores = threads.nonzero(is_core)
+    return Clustering(None, Clusters(Cores(cores), threads.take(labels, cores), len(ids)), labels)
 
 
-def _divide(
-    cuts: Cuts, points: np.ndarray, weights: np.ndarray | None, threads: Threads
-) -> dict[int, Piece]:
-    routed: dict[int, dict[int, np.ndarray]] = {part: {} for part in range(len(cuts))}
+def _partition(
+    tree: PartitionTree, points: np.ndarray, weights: np.ndarray | None, threads: Threads
+) -> Handles:
+    routed: list[dict[int, np.ndarray]] = [{} for _ in range(len(tree))]
 
-    def route(some: slice) -> None:
-        order, spans = cuts.route(points[some], some.start)
-        for part, span in spans.items():
-            routed[part][some.start] = some.start + order[span]
+    def route(block: slice) -> None:
+        order, spans = tree.route(points[block], block.start)
+        for p, span in spans.items():
+            routed[p][block.start] = block.start + order[span]
+
+    def collect(blocks: dict[int, np.ndarray]) -> Rows:
+        rows = np.concatenate([blocks.pop(start) for start in sorted(blocks)])
+        values = None if weights is None else threads.take(weights, rows)
+        return Rows(rows, threads.take(points, rows), values)
 
     threads.run(route, len(points), _ROUTED)
-    parts = {}
-    for part, found in routed.items():
-        if found:
-            rows = np.concatenate([found.pop(start) for start in sorted(found)])
-            values = None if weights is None else threads.take(weights, rows)
-            parts[part] = Piece(rows, threads.take(points, rows), values)
-    return parts
+    return {p: collect(blocks) for p, blocks in enumerate(routed) if blocks}

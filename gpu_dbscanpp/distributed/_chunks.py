@@ -1,13 +1,14 @@
-"""A Dask collection as checked chunks of points, held by the workers."""
+"""Compute a Dask collection once, validate it, and keep its chunks on the workers."""
 
 import re
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 from distributed import Future
 from scipy import sparse
 
@@ -25,65 +26,54 @@ class Chunk(NamedTuple):
     rows: Future
     """In the caller's coordinates."""
     points: Future
+    """As the backends search them: unit vectors under cosine, for example."""
 
 
 @dataclass(frozen=True)
 class Chunks:
-    held: list[Chunk]
-    """Those that have rows, in order."""
+    nonempty: list[Chunk]
     sizes: tuple[int, ...]
-    """Of every chunk of the collection."""
-    no_rows: np.ndarray
-    no_points: np.ndarray
+    """Of every chunk of the collection, empty or not."""
+    empty_rows: np.ndarray
+    empty_points: np.ndarray
     """Empty arrays with the width and the type of the whole."""
 
     @property
     def n(self) -> int:
         return sum(self.sizes)
 
-    def column(
-        self, parts: Sequence[Any], empty: np.ndarray, sizes: Sequence[int] | None = None
-    ) -> da.Array:
-        """An array like `empty`, chunked as X is, from a future or a task for each held chunk.
+    def to_dask(self, blocks: Sequence, empty: np.ndarray, sizes: Sequence[int] = ()) -> da.Array:
+        """An array like `empty`, chunked as X is, from a future or a task for each nonempty chunk.
 
         `sizes` are their lengths, if not those of the chunks.
         """
-        name, rest = f"column-{uuid.uuid4().hex}", empty.shape[1:]
-        filled = zip(parts, sizes or filter(None, self.sizes), strict=True)
-        blocks, lengths = zip(
-            *(next(filled) if size else (empty, 0) for size in self.sizes), strict=True
-        )
-        graph = {(name, at, *(0 for _ in rest)): block for at, block in enumerate(blocks)}
-        return da.Array(graph, name, (lengths, *zip(rest)), meta=empty)
+        filled = zip(blocks, sizes or filter(None, self.sizes), strict=True)
+        return _from_blocks([next(filled) if size else (empty, 0) for size in self.sizes], empty)
 
 
 class Weights(NamedTuple):
-    parts: list[Future]
-    """The int64 weights of each held chunk."""
+    blocks: list[Future]
+    """The int64 weights of each nonempty chunk."""
     signed: bool
     """Whether any is negative."""
 
 
-class _Refusal(NamedTuple):
-    """A block that failed its check, when the number of its first row was not yet known."""
+class _Summary(NamedTuple):
+    """What the client needs of a block. It also stands in for a block that fails its check."""
 
     size: int
-    reason: str
+    empty: np.ndarray
+    error: str = ""
+    """Its row number counts from the start of the block, whose place in X no task knows."""
 
 
-class _Outline(NamedTuple):
-    size: int
-    reason: str | None
-    empty: Any
-
-
-def is_collection(X: Any) -> bool:
+def is_collection(X: object) -> bool:
     return hasattr(X, "to_delayed") and hasattr(X, "ndim")
 
 
-def gathered(column: da.Array) -> np.ndarray:
-    """`column` on the client, chunk by chunk: else each worker would load all of its at once."""
-    return np.concatenate([block.compute() for block in column.to_delayed().flat])
+def to_numpy(array: da.Array) -> np.ndarray:
+    """`array` on the client, a chunk at a time, so that no worker loads all its chunks at once."""
+    return np.concatenate([block.compute() for block in array.to_delayed().flat])
 
 
 def load(dispatcher: Dispatcher, X: Any, metric: Metric, tick: Tick, query: bool = False) -> Chunks:
@@ -98,11 +88,10 @@ def load(dispatcher: Dispatcher, X: Any, metric: Metric, tick: Tick, query: bool
             f"X must be 2-D, one row for each point, but it is {X.ndim}-D. For one value a point, "
             "pass X[:, None] or X.to_frame()."
         )
-    names = _names(X)
-    blocks = dispatcher.compute(_check_rows, _blocks(X), metric, names)
-    outlines = _outlines(dispatcher, blocks, tick)
-    sizes = tuple(outline.size for outline in outlines)
-    empties = [outline.empty for outline in outlines if outline.size]
+    blocks = dispatcher.compute(_check_rows, _blocks(X), metric, _names(X))
+    summaries = _summarise(dispatcher, blocks, tick)
+    sizes = tuple(summary.size for summary in summaries)
+    empties = [summary.empty for summary in summaries if summary.size]
     if not empties:
         raise ValueError("X has 0 sample(s): every chunk is empty. Pass at least one row.")
     if len(widths := sorted({empty.shape[1] for empty in empties})) > 1:
@@ -110,92 +99,96 @@ def load(dispatcher: Dispatcher, X: Any, metric: Metric, tick: Tick, query: bool
             f"Some chunks of X have {widths[0]} columns and some {widths[-1]}. Give each the same."
         )
 
-    no_rows = np.concatenate(empties)
-    starts = [
-        int(start) for start, size in zip(np.cumsum(sizes) - sizes, sizes, strict=True) if size
-    ]
+    empty_rows = np.concatenate(empties)
+    starts = np.cumsum([0, *filter(None, sizes)])[:-1].tolist()
     rows = points = [block for block, size in zip(blocks, sizes, strict=True) if size]
-    if any(empty.dtype != no_rows.dtype for empty in empties):
-        rows = points = dispatcher.map(np.asarray, [(block, no_rows.dtype) for block in rows])
+    if any(empty.dtype != empty_rows.dtype for empty in empties):
+        rows = points = dispatcher.map(np.asarray, [(block, empty_rows.dtype) for block in rows])
     if metric.embeds:
         calls = [(metric, block, start, query) for block, start in zip(rows, starts, strict=True)]
         points = dispatcher.map(_embed_rows, calls)
-    held = list(map(Chunk, starts, filter(None, sizes), rows, points))
-    return Chunks(held, sizes, no_rows, metric.embed(no_rows))
+    nonempty = list(map(Chunk, starts, filter(None, sizes), rows, points))
+    return Chunks(nonempty, sizes, empty_rows, metric.embed(empty_rows))
 
 
 def given_type(dispatcher: Dispatcher, X: Any, chunks: Chunks) -> np.dtype:
     """The type of the caller's values, before they were made float32 or float64."""
-    declared, held = own_type(X._meta if hasattr(X, "columns") else X), chunks.no_rows.dtype
+    declared, stored = own_type(X._meta if hasattr(X, "columns") else X), chunks.empty_rows.dtype
     if declared.kind not in "biu" and declared != np.float16:
-        return held
+        return stored
     # Dask does not check that chunks are what their collection says.
-    verdicts = dispatcher.map(_is_held_by, [(chunk.rows, declared) for chunk in chunks.held])
-    return declared if all(dispatcher.gather(verdicts)) else held
+    exact = dispatcher.map(_is_exact_as, [(chunk.rows, declared) for chunk in chunks.nonempty])
+    return declared if all(dispatcher.gather(exact)) else stored
 
 
-def collect(
+def fetch_rows(
     dispatcher: Dispatcher,
     chunks: Chunks,
     rows: np.ndarray,
-    columns: Any = slice(None),
+    columns: np.ndarray | slice = slice(None),
     original: bool = False,
 ) -> np.ndarray:
     """The points of the ascending `rows` on the client, or the `original` rows themselves."""
     calls = [
         (chunk.rows if original else chunk.points, dispatcher.share(some - chunk.start), columns)
-        for chunk in chunks.held
-        if len(some := rows[span(rows, chunk.start, chunk.size)])
+        for chunk in chunks.nonempty
+        if len(some := rows[in_chunk(rows, chunk.start, chunk.size)])
     ]
-    empty = (chunks.no_rows if original else chunks.no_points)[:, columns]
+    empty = (chunks.empty_rows if original else chunks.empty_points)[:, columns]
     return np.concatenate([empty, *dispatcher.gather(dispatcher.map(_take_rows, calls))])
 
 
-def span(numbers: np.ndarray, start: int, size: int) -> slice:
-    """Where in the ascending `numbers` the rows of a chunk are."""
-    return slice(*np.searchsorted(numbers, [start, start + size]))
+def in_chunk(indices: np.ndarray, start: int, size: int) -> slice:
+    """Which of the ascending row `indices` are in a chunk."""
+    return slice(*np.searchsorted(indices, [start, start + size]))
 
 
 def load_density(
     dispatcher: Dispatcher, sample_weight: Any, chunks: Chunks, min_samples: int
 ) -> Density:
-    """The core condition, with `Weights`."""
-    n, sizes = chunks.n, [chunk.size for chunk in chunks.held]
+    """The condition for a core, with its weights as `Weights`."""
+    n, sizes = chunks.n, [chunk.size for chunk in chunks.nonempty]
     if sample_weight is None:
         return density(None, n, min_samples)
     if is_collection(sample_weight):
-        parts = _align(dispatcher, sample_weight, chunks)
+        blocks = _align(dispatcher, sample_weight, chunks)
     elif np.ndim(sample_weight := to_host(sample_weight)) == 0:
         weight = as_weights(sample_weight, 1)[0]
-        parts = dispatcher.map(np.full, [(size, weight) for size in sizes])
+        blocks = dispatcher.map(np.full, [(size, weight) for size in sizes])
     else:
-        pieces = np.split(as_weights(sample_weight, n), np.cumsum(sizes)[:-1])
-        parts = [dispatcher.share(piece) for piece in pieces]
-    ends = np.array(dispatcher.gather(dispatcher.map(_extremes, zip(parts))))
+        weights = np.split(as_weights(sample_weight, n), np.cumsum(sizes)[:-1])
+        blocks = [dispatcher.share(block) for block in weights]
+    ends = np.array(dispatcher.gather(dispatcher.map(_extremes, zip(blocks))))
     scale = WeightScale.fitting(float(ends.min()), float(ends.max()), n, min_samples)
-    scaled = dispatcher.map(WeightScale.apply, [(scale, part) for part in parts])
+    scaled = dispatcher.map(WeightScale.apply, [(scale, block) for block in blocks])
     return Density(scale.min_weight, Weights(scaled, bool(ends.min() < 0)))
 
 
 def _align(dispatcher: Dispatcher, sample_weight: Any, chunks: Chunks) -> list[Future]:
-    """Checked weights, cut where the chunks of X are."""
+    """Checked weights, rechunked like X."""
     if sample_weight.ndim != 1:
         raise ValueError(f"sample_weight is {sample_weight.ndim}-D. Pass one weight a row.")
     blocks = dispatcher.compute(_check_weights, _blocks(sample_weight))
-    edges = np.cumsum([0, *(outline.size for outline in _outlines(dispatcher, blocks))]).tolist()
-    if edges[-1] != chunks.n:
+    sizes = [summary.size for summary in _summarise(dispatcher, blocks)]
+    if sum(sizes) != chunks.n:
         raise ValueError(
-            f"sample_weight has {edges[-1]} values, but X has {chunks.n} rows. Pass one weight a "
+            f"sample_weight has {sum(sizes)} values, but X has {chunks.n} rows. Pass one weight a "
             "row."
         )
-    calls = []
-    for start, size, *_ in chunks.held:
-        first, last = np.searchsorted(edges, [start, start + size - 1], "right") - 1
-        calls.append((blocks[first : last + 1], start - edges[first], size))
-    return dispatcher.map(_cut, calls)
+    nonempty = [(block, size) for block, size in zip(blocks, sizes, strict=True) if size]
+    like_x = (tuple(chunk.size for chunk in chunks.nonempty),)
+    weights = _from_blocks(nonempty, np.empty(0)).rechunk(like_x, method="tasks")
+    return dispatcher.compute(np.asarray, weights.to_delayed())
 
 
-def _blocks(collection: Any) -> list[Any]:
+def _from_blocks(blocks: Sequence[tuple[object, int]], empty: np.ndarray) -> da.Array:
+    """An array like `empty`, from the (future or task, length) of each chunk."""
+    name, rest = f"blocks-{uuid.uuid4().hex}", empty.shape[1:]
+    graph = {(name, at, *(0 for _ in rest)): block for at, (block, _) in enumerate(blocks)}
+    return da.Array(graph, name, (tuple(size for _, size in blocks), *zip(rest)), meta=empty)
+
+
+def _blocks(collection: Any) -> list[Delayed]:
     """One delayed block for each chunk of rows."""
     if isinstance(collection, da.Array):
         if collection.ndim == 1:
@@ -209,31 +202,31 @@ def _blocks(collection: Any) -> list[Any]:
     return blocks
 
 
-def _outlines(dispatcher: Dispatcher, blocks: list[Future], tick: Tick = silent) -> list[_Outline]:
-    """What the client must know of each block. Raises the first refusal, with its row in X."""
-    found = dispatcher.map(_outline, zip(blocks), priority=1)
-    dispatcher.finish(found, tick)
-    outlines = dispatcher.gather(found)
-    start = 0
-    for size, reason, _ in outlines:
-        if reason is not None:
-            if row := re.search(r"(?<=\b(?:at|in) row )\d+", reason):
-                reason = f"{reason[: row.start()]}{start + int(row[0])}{reason[row.end() :]}"
-            raise ValueError(reason)
+def _summarise(dispatcher: Dispatcher, blocks: list[Future], tick: Tick = silent) -> list[_Summary]:
+    """Raises the error of the first block that has one, with its row counted in all of X."""
+    futures = dispatcher.map(_summary, zip(blocks), priority=1)
+    dispatcher.wait(futures, tick)
+    summaries, start = dispatcher.gather(futures), 0
+    for size, _, error in summaries:
+        if row := re.search(r"(?<=\b(?:at|in) row )\d+", error):
+            error = f"{error[: row.start()]}{start + int(row[0])}{error[row.end() :]}"
+        if error:
+            raise ValueError(error)
         start += size
-    return outlines
+    return summaries
 
 
-def _names(frame: Any) -> str | None:
+def _names(frame: object) -> str | None:
     """A frame's column names, as text: Dask would read a list of them as part of the graph."""
     return repr(frame.columns.tolist()) if hasattr(frame, "columns") else None
 
 
-def _check_rows(metric: Metric, names: str | None, block: Any) -> np.ndarray | _Refusal:
+def _check_rows(metric: Metric, names: str | None, block: Sized) -> np.ndarray | _Summary:
     # Reordering would not do: Dask gives the later blocks of a long CSV the first file's header.
     if names is not None and len(block) and _names(block) != names:
-        return _Refusal(
+        return _Summary(
             len(block),
+            np.empty(0),
             f"The partition of X that starts at row 0 has the columns {_names(block)}, but X has "
             f"{names}. Give each the same columns in the same order: read files whose headers "
             "differ one by one, and join them with dd.concat.",
@@ -246,44 +239,34 @@ def _check_rows(metric: Metric, names: str | None, block: Any) -> np.ndarray | _
     return _checked(metric.check, block)
 
 
-def _check_weights(block: Any) -> np.ndarray | _Refusal:
+def _check_weights(block: Sized) -> np.ndarray | _Summary:
     if hasattr(block, "to_numpy"):  # cuDF refuses an implicit copy
         block = block.to_numpy()
     return _checked(lambda values: as_weights(to_host(values), len(values)), block)
 
 
-def _checked(check: Callable[[Any], np.ndarray], block: Any) -> np.ndarray | _Refusal:
+def _checked(check: Callable[[Sized], np.ndarray], block: Sized) -> np.ndarray | _Summary:
     try:
         return check(block) if len(block) else np.empty(0)
     except ValueError as error:
-        return _Refusal(len(block), str(error))
+        return _Summary(len(block), np.empty(0), str(error) or repr(error))
 
 
-def _outline(block: np.ndarray | _Refusal) -> _Outline:
-    if isinstance(block, _Refusal):
-        return _Outline(*block, None)
-    return _Outline(len(block), None, block[:0].copy())
+def _summary(block: np.ndarray | _Summary) -> _Summary:
+    return block if isinstance(block, _Summary) else _Summary(len(block), block[:0].copy())
 
 
 def _embed_rows(metric: Metric, rows: np.ndarray, start: int, query: bool) -> np.ndarray:
     return metric.embed(rows, start, query=query)
 
 
-def _is_held_by(rows: np.ndarray, dtype: np.dtype) -> bool:
+def _is_exact_as(rows: np.ndarray, dtype: np.dtype) -> bool:
     with np.errstate(invalid="ignore", over="ignore"):
         return np.array_equal(rows.astype(dtype), rows)
 
 
-def _take_rows(block: np.ndarray, rows: np.ndarray, columns: Any) -> np.ndarray:
+def _take_rows(block: np.ndarray, rows: np.ndarray, columns: np.ndarray | slice) -> np.ndarray:
     return np.ascontiguousarray(block[rows][:, columns])
-
-
-def _cut(blocks: list[np.ndarray], start: int, size: int) -> np.ndarray:
-    pieces = []
-    for block in blocks:
-        pieces.append(block[start : start + size])
-        start, size = 0, size - len(pieces[-1])
-    return np.concatenate(pieces)
 
 
 def _extremes(weights: np.ndarray) -> tuple[float, float]:

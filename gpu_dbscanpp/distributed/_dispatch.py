@@ -1,44 +1,35 @@
-"""Hand tasks to the current Dask client."""
+"""Submit tasks to the current Dask client."""
 
 import uuid
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 from weakref import WeakSet
 
 import numpy as np
-from dask import delayed
+from dask.delayed import Delayed, delayed
 from distributed import Client, Future, as_completed, get_client, get_worker, worker_client
 
-from gpu_dbscanpp._algorithm.protocol import Tick
+from gpu_dbscanpp._algorithm.protocol import Tick, silent
 from gpu_dbscanpp._algorithm.warn import warn
 
+T = TypeVar("T")
+
 _FAN_IN = 8
-_PIECE_BYTES = 4 << 20
+_MESSAGE_BYTES = 4 << 20
 _TOPIC = "gpu-dbscanpp warnings"
 
 
-class Herald:
-    """Carries a task's warnings to the `Dispatcher` of a call, each once.
-
-    An event leaves the worker on the same stream as the news that the task is done, and before it.
-    """
-
-    def __init__(self, call: str) -> None:
-        self._call = call
-        self._told: set[str] = set()
-
-    def __call__(self, message: str) -> None:
-        if message not in self._told:
-            self._told.add(message)
-            get_worker().log_event(_TOPIC, [self._call, message])
+def forward_warning(call_id: str, message: str) -> None:
+    """Send a task's warning to its `Dispatcher`. It arrives before word that the task is done."""
+    get_worker().log_event(_TOPIC, [call_id, message])
 
 
 class Dispatcher:
-    """Submits the tasks of one call. If that call fails, they are all dropped.
+    """Submits the tasks of one fit or prediction. If that fails, they are all dropped.
 
     Every input reaches a task through the graph, never by `Client.scatter`: the scheduler then
-    knows how to make again whatever a lost worker held.
+    knows how to recompute whatever a lost worker held.
     """
 
     def __init__(self) -> None:
@@ -56,7 +47,7 @@ class Dispatcher:
             )
         self._stack = ExitStack()
         self._live: WeakSet[Future] = WeakSet()
-        self.call = uuid.uuid4().hex
+        self.call_id = uuid.uuid4().hex
 
     def __enter__(self) -> Self:
         try:
@@ -74,7 +65,7 @@ class Dispatcher:
                     future.release()
                 return
         events = (event for _, event in self.client.get_events(_TOPIC))
-        for message in sorted({message for call, message in events if call == self.call}):
+        for message in sorted({message for call, message in events if call == self.call_id}):
             warn(message, RuntimeWarning)
 
     def workers(self) -> dict[str, dict[str, Any]]:
@@ -83,15 +74,11 @@ class Dispatcher:
             self.client.wait_for_workers(1)
         return workers
 
-    def compute(
-        self, task: Callable[..., Any], blocks: Iterable[Any], *shared: Any
-    ) -> list[Future]:
+    def compute(self, task: Callable, blocks: Iterable[Delayed], *shared: object) -> list[Future]:
         """`task(*shared, block)` for each delayed block of a collection."""
         return self._watch(self.client.compute([delayed(task)(*shared, block) for block in blocks]))
 
-    def map(
-        self, task: Callable[..., Any], calls: Iterable[tuple], priority: int = 0
-    ) -> list[Future]:
+    def map(self, task: Callable, calls: Iterable[tuple], priority: int = 0) -> list[Future]:
         """`task(*call)` for each call, in which a future stands for its result."""
         columns = list(zip(*calls, strict=True))
         if not columns:
@@ -101,30 +88,29 @@ class Dispatcher:
         keys = [(name, number) for number in range(len(columns[0]))]
         return self._watch(self.client.map(task, *columns, key=keys, pure=False, priority=priority))
 
-    def submit(self, task: Callable[..., Any], *arguments: Any) -> Future:
+    def submit(self, task: Callable, *arguments: object) -> Future:
         return self.map(task, [arguments])[0]
 
-    def fold(
-        self, task: Callable[..., Any], calls: list[tuple], combine: Callable[[list], Any]
-    ) -> Any:
-        """The results of `task`, combined a few at a time and first, so that they never pile up."""
-        parts = self.map(task, calls)
-        while len(parts) > 1:
-            starts = range(0, len(parts), _FAN_IN)
-            parts = self.map(combine, [(parts[at : at + _FAN_IN],) for at in starts], priority=1)
-        return self.gather(parts[0])
+    def reduce(self, task: Callable[..., T], calls: list[tuple], combine: Callable[[list], T]) -> T:
+        """A tree reduction of the results of `task`. It has priority, so they never pile up."""
+        results = self.map(task, calls)
+        while len(results) > 1:
+            groups = [(results[at : at + _FAN_IN],) for at in range(0, len(results), _FAN_IN)]
+            results = self.map(combine, groups, priority=1)
+        return self.gather(results[0])
 
     def share(self, array: np.ndarray, after: Future | None = None) -> Future:
         """`array` on the cluster, appended to the array `after`. It travels in small messages."""
-        count = max(1, min(len(array), -(-array.nbytes // _PIECE_BYTES)))
+        count = max(1, min(len(array), -(-array.nbytes // _MESSAGE_BYTES)))
         *pieces, last = np.array_split(array, count)
         head = [] if after is None else [after]
-        return self.submit(_join, [*head, *(self.submit(_join, [piece]) for piece in pieces), last])
+        head += [self.submit(np.concatenate, [piece]) for piece in pieces]
+        return self.submit(np.concatenate, [*head, last])
 
-    def gather(self, futures: Any) -> Any:
+    def gather(self, futures: object) -> Any:
         return self.client.gather(futures)
 
-    def finish(self, futures: Sequence[Future], tick: Tick) -> None:
+    def wait(self, futures: Sequence[Future], tick: Tick = silent) -> None:
         """Wait for `futures`, leaving their results where they are. Raises the first failure."""
         for done, future in enumerate(as_completed(futures, loop=self.client.loop), 1):
             if future.status in ("error", "cancelled"):
@@ -134,7 +120,3 @@ class Dispatcher:
     def _watch(self, futures: list[Future]) -> list[Future]:
         self._live.update(futures)
         return futures
-
-
-def _join(pieces: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate(pieces)

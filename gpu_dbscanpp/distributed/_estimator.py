@@ -1,13 +1,16 @@
-"""The estimators for Dask collections."""
+"""The estimators for Dask collections. Pickles name this module, so they must stay in it."""
 
 import copy
 import math
 import os
 from collections.abc import Callable
-from typing import Any, Self
+from dataclasses import replace
+from functools import partialmethod
+from typing import TYPE_CHECKING, Any, Self
 
 import dask.array as da
 import numpy as np
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpu_dbscanpp import _estimators
@@ -16,20 +19,11 @@ from gpu_dbscanpp._algorithm.diagnosis import sparse_sample_advice
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array, silent
 from gpu_dbscanpp._algorithm.warn import warn
-from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs import params
 from gpu_dbscanpp._inputs.metrics import Metric
-from gpu_dbscanpp.distributed import _exact, _room, _stages
-from gpu_dbscanpp.distributed._chunks import (
-    Chunks,
-    gathered,
-    given_type,
-    is_collection,
-    load,
-    load_density,
-)
+from gpu_dbscanpp.distributed import _capacity, _chunks, _exact, _stages
+from gpu_dbscanpp.distributed._attributes import WorkerArray
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
-from gpu_dbscanpp.distributed._held import Held
 from gpu_dbscanpp.distributed._index import ChunkedIndex
 from gpu_dbscanpp.distributed._job import Job
 
@@ -41,12 +35,16 @@ _WHOLE_DATA_METRICS = {
 
 
 class _OnDask(_estimators._Estimator):
-    labels_ = Held()
+    labels_ = WorkerArray()
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = False
         return tags
+
+    def _job(self, dispatcher: Dispatcher, metric: Metric, chunks: _chunks.Chunks) -> Job:
+        tasks_per_worker = math.ceil(len(chunks.nonempty) / len(dispatcher.workers()))
+        return Job(self._engine(), metric, max(chunks.sizes), tasks_per_worker, dispatcher.call_id)
 
 
 class DBSCAN(_OnDask, _estimators.DBSCAN):
@@ -60,7 +58,7 @@ class DBSCAN(_OnDask, _estimators.DBSCAN):
     ----------
     metric : {"euclidean", "cosine", "haversine"}, default="euclidean"
     backend : {"auto", "cuda", "cpu", "numpy"}, default="auto"
-        What each worker runs on its parts. "auto" takes the worker's GPU, if it has one.
+        What each worker runs. "auto" takes the worker's GPU, if it has one.
     n_jobs : int, optional
         Threads for each task. None and -1 share a worker's threads among its tasks.
 
@@ -69,9 +67,19 @@ class DBSCAN(_OnDask, _estimators.DBSCAN):
     labels_, core_sample_indices_, components_, sample_indices_ : Dask arrays
         With one chunk for each of `X`. They last as long as the client. `components_` is read from
         the chunks of `X`, which the workers keep for it.
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> from gpu_dbscanpp.distributed import DBSCAN
+    >>> from distributed import Client
+    >>> client = Client()  # doctest: +SKIP
+    >>> X = da.from_array([[0, 0], [0, 1], [9, 9], [9, 8], [5, 5]], chunks=(2, 2))
+    >>> DBSCAN(eps=1, min_samples=2).fit(X).labels_.compute()
+    array([ 0,  0,  1,  1, -1])
     """
 
-    core_sample_indices_, components_ = Held(), Held()
+    core_sample_indices_, components_ = WorkerArray(), WorkerArray()
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
         """Cluster `X`, and return when the workers hold the results.
@@ -82,6 +90,12 @@ class DBSCAN(_OnDask, _estimators.DBSCAN):
             As for `DBSCANPP.fit`.
         groups : None
             Groups work on one machine only.
+
+        Examples
+        --------
+        >>> X = da.from_array([[0.0], [1.0], [9.0]], chunks=2)
+        >>> DBSCAN(eps=1, min_samples=3).fit(X, sample_weight=[1, 1, 3]).labels_.compute()
+        array([-1, -1,  0])
         """
         self._check_params()
         metric = self._resolve_metric()
@@ -97,17 +111,16 @@ class DBSCAN(_OnDask, _estimators.DBSCAN):
             )
         plan = self._plan(metric)
         with Dispatcher() as dispatcher:
-            chunks = load(dispatcher, X, metric, silent)
-            density = load_density(dispatcher, sample_weight, chunks, plan.min_samples)
-            room = _room.for_meeting(dispatcher, chunks.no_points, self.backend)
-            job = _job(dispatcher, self._engine(), metric, chunks)
-            dtype = given_type(dispatcher, X, chunks)
-            found = _exact.cluster(dispatcher, job, chunks, plan, density, room, dtype)
+            chunks = _chunks.load(dispatcher, X, metric, silent)
+            density = _chunks.load_density(dispatcher, sample_weight, chunks, plan.min_samples)
+            job = self._job(dispatcher, metric, chunks)
+            dtype = _chunks.given_type(dispatcher, X, chunks)
+            found = _exact.cluster(dispatcher, job, chunks, plan, density, dtype)
         # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
         validate_data(self, _header(X, chunks), skip_check_array=True)
         self.labels_, self.core_sample_indices_, self.components_ = found[:3]
         self.sample_indices_ = da.arange(chunks.n, chunks=(chunks.sizes,), dtype=np.int64)
-        self.m_, self.n_clusters_, self.backend_ = chunks.n, found.size, found.backend
+        self.m_, self.n_clusters_, self.backend_ = chunks.n, found.n_clusters, found.backend
         self._metric = metric
         return self
 
@@ -128,7 +141,7 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
     metric : str or callable, default="euclidean"
         Not "precomputed", "seuclidean" or "mahalanobis", which need all the data at once.
     backend : {"auto", "cuda", "cpu", "numpy"}, default="auto"
-        What each worker runs on its chunks. "auto" takes the worker's GPU, if it has one.
+        What each worker runs. "auto" takes the worker's GPU, if it has one.
     n_jobs : int, optional
         Threads for each task. None and -1 share a worker's threads among its tasks.
 
@@ -136,45 +149,21 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
     ----------
     labels_ : Dask array of shape (n,)
         Chunked like `X`, and held by the workers for as long as the client lives. The other arrays
-        are NumPy's, on the client.
+        are NumPy arrays on the client.
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> from distributed import Client
+    >>> from gpu_dbscanpp.distributed import DBSCANPP
+    >>> client = Client()  # doctest: +SKIP
+    >>> X = da.from_array([[0, 0], [0, 1], [9, 9], [9, 8], [5, 5]], chunks=(2, 2))
+    >>> DBSCANPP(eps=1, min_samples=2, m=3).fit(X).labels_.compute()
+    array([ 0,  0,  1,  1, -1])
     """
 
-    def __init__(
-        self,
-        eps: float = 0.5,
-        *,
-        min_samples: int = 5,
-        m: float | str = "cover",
-        init: str = "k-center",
-        linkage: str = "core",
-        link_eps: float | None = None,
-        assign_all: bool = False,
-        grow: bool = False,
-        metric: Any = "euclidean",
-        backend: str = "auto",
-        edges: str = "auto",
-        max_mbytes_per_batch: float | None = None,
-        n_jobs: int | None = None,
-        random_state: Any = None,
-        verbose: bool = False,
-    ) -> None:
-        super().__init__(
-            eps,
-            min_samples=min_samples,
-            m=m,
-            init=init,
-            linkage=linkage,
-            link_eps=link_eps,
-            assign_all=assign_all,
-            grow=grow,
-            metric=metric,
-            backend=backend,
-            edges=edges,
-            max_mbytes_per_batch=max_mbytes_per_batch,
-            n_jobs=n_jobs,
-            random_state=random_state,
-            verbose=verbose,
-        )
+    if not TYPE_CHECKING:  # the same parameters, with another default
+        __init__ = partialmethod(_estimators.DBSCANPP.__init__, m="cover")
 
     def _check_chunkable(self) -> None:
         if self.m == "auto":
@@ -193,7 +182,7 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
                 f"{_WHOLE_DATA_METRICS[self.metric]}"
             )
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: object = None, sample_weight: Any = None) -> Self:
         """Cluster `X`, and return when the workers hold the labels.
 
         Parameters
@@ -203,6 +192,12 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
         y : ignored
         sample_weight : Dask array, Dask series or array of shape (n,), optional
             Matched to the rows by position. Its chunks need not be those of `X`.
+
+        Examples
+        --------
+        >>> X = da.from_array([[0.0], [0.1], [9.0]], chunks=2)
+        >>> DBSCANPP(eps=1, min_samples=2).fit(X).sample_indices_
+        array([0, 2])
         """
         self._check_params()
         self._check_chunkable()
@@ -210,13 +205,14 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
         plan = self._plan(metric)
         with Dispatcher() as dispatcher:
             with progress.stage("load"):
-                chunks = load(dispatcher, X, metric, progress.tick)
-                density = load_density(dispatcher, sample_weight, chunks, plan.min_samples)
-            room = _room.for_sample(dispatcher, chunks.no_points, self.backend)
-            if not isinstance(plan.m, str):
-                room.require(pipeline.row_count(plan.m, chunks.n))
-            job = _job(dispatcher, self._engine(), metric, chunks)
-            index = ChunkedIndex(dispatcher, job, chunks, room, progress.tick)
+                chunks = _chunks.load(dispatcher, X, metric, progress.tick)
+                density = _chunks.load_density(dispatcher, sample_weight, chunks, plan.min_samples)
+            capacity = _capacity.for_sample(dispatcher, chunks.empty_points, self.backend)
+            m = 0 if isinstance(plan.m, str) else pipeline.row_count(plan.m, chunks.n)
+            if m > capacity.max_rows:
+                raise capacity.error(f"A sample of {m:,} rows", "Lower m")
+            job = self._job(dispatcher, metric, chunks)
+            index = ChunkedIndex(dispatcher, job, chunks, capacity, progress.tick)
             result = pipeline.run(index, plan, density, progress)
             advice = sparse_sample_advice(index, plan, density, result)
             cores = result.clusters.cores.rows
@@ -235,10 +231,19 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
     def predict(self, X: Any) -> Array:
         """The cluster of each row's nearest core; -1 beyond `eps`, unless `assign_all`.
 
-        A Dask collection gives a Dask array that is chunked like it and held by the workers. Any
-        other `X` is labelled here, without the cluster.
+        Parameters
+        ----------
+        X : Dask collection or array of shape (n, D)
+            A Dask collection gives a Dask array that is chunked like it and held by the workers.
+            Any other `X` is labelled here, without the cluster.
+
+        Examples
+        --------
+        >>> model = DBSCANPP(eps=1, min_samples=1).fit(da.from_array([[0.0], [9.0]]))
+        >>> model.predict(da.from_array([[8.5], [4.0]])).compute()
+        array([ 1, -1])
         """
-        if not is_collection(X):
+        if not _chunks.is_collection(X):
             return super().predict(X)
         check_is_fitted(self)
         params.check(eps=self.eps)
@@ -246,49 +251,66 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
         return self._each_chunk(X, _stages.label_points, np.int64, self._clusters, radius_sq, False)
 
     def outlier_scores(self, X: Any) -> Array:
-        """Each row's distance to its nearest core, over `eps`, in the form that `predict` gives."""
-        if not is_collection(X):
+        """Each row's distance to its nearest core, divided by `eps`.
+
+        Parameters
+        ----------
+        X : Dask collection or array of shape (n, D)
+            As for `predict`.
+
+        Examples
+        --------
+        >>> model = DBSCANPP(eps=2, min_samples=1).fit(da.from_array([[0.0], [9.0]]))
+        >>> model.outlier_scores(da.from_array([[8.0], [3.0]])).compute()
+        array([0.5, 1.5])
+        """
+        if not _chunks.is_collection(X):
             return super().outlier_scores(X)
         check_is_fitted(self)
         return self._each_chunk(X, _stages.score_points, np.float64, self.eps)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Gather `labels_`, and write a file that `gpu_dbscanpp.load` reads on any one machine."""
+        """Gather `labels_`, and write a file that `gpu_dbscanpp.load` reads on any one machine.
+
+        Parameters
+        ----------
+        path : str or path
+            On the client's machine.
+
+        Examples
+        --------
+        >>> DBSCANPP(eps=1, min_samples=1).fit(da.from_array([[0.0], [9.0]])).save("blobs.model")
+        >>> gpu_dbscanpp.load("blobs.model").labels_
+        array([0, 1])
+        """
         check_is_fitted(self)
         local = copy.copy(self)
-        local.labels_ = gathered(self.labels_)
+        local.labels_ = _chunks.to_numpy(self.labels_)
         _estimators.DBSCANPP.save(local, path)
 
     def _core_labels(self) -> Array:
         return self._clusters
 
-    def _each_chunk(self, X: Any, task: Callable[..., Any], dtype: type, *more: Any) -> Array:
+    def _each_chunk(self, X: object, task: Callable, dtype: type, *more: object) -> da.Array:
         """`task(job, points, cores, *more)` for each chunk of new rows."""
         self._check_params()
         with Dispatcher() as dispatcher:
-            chunks = load(dispatcher, X, self._metric, silent, query=True)
+            chunks = _chunks.load(dispatcher, X, self._metric, silent, query=True)
             validate_data(self, _header(X, chunks), reset=False, skip_check_array=True)
-            job = _job(dispatcher, self._engine(), self._metric, chunks, fitted=True)
+            job = replace(self._job(dispatcher, self._metric, chunks), predicting=True)
             shared = [
                 dispatcher.share(value) if isinstance(value, np.ndarray) else value
                 for value in (self._metric.embed(self.components_), *more)
             ]
-            parts = dispatcher.map(task, [(job, chunk.points, *shared) for chunk in chunks.held])
-            dispatcher.finish(parts, silent)
-            return chunks.column(parts, np.empty(0, dtype))
+            blocks = dispatcher.map(task, [(job, c.points, *shared) for c in chunks.nonempty])
+            dispatcher.wait(blocks)
+            return chunks.to_dask(blocks, np.empty(0, dtype))
 
 
-def _job(
-    dispatcher: Dispatcher, engine: Engine, metric: Metric, chunks: Chunks, fitted: bool = False
-) -> Job:
-    tasks_per_worker = math.ceil(len(chunks.held) / len(dispatcher.workers()))
-    return Job(engine, metric, max(chunks.sizes), tasks_per_worker, dispatcher.call, fitted)
-
-
-def _header(X: Any, chunks: Chunks) -> Any:
+def _header(X: object, chunks: _chunks.Chunks) -> object:
     """The width and the column names of `X`, in a form that scikit-learn reads."""
     if not hasattr(X, "columns"):
-        return np.zeros((1, chunks.no_rows.shape[1]))
+        return np.zeros((1, chunks.empty_rows.shape[1]))
     import pandas as pd
 
     return pd.DataFrame(0, index=[0], columns=list(X.columns))

@@ -1,5 +1,6 @@
-"""Exact DBSCAN on chunks: rows go to their parts, the parts meet, and labels come back."""
+"""Exact DBSCAN on Dask: shuffle rows into partitions, cluster those, and shuffle labels back."""
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,184 +14,159 @@ from distributed import Future
 
 from gpu_dbscanpp._algorithm.pipeline import Plan
 from gpu_dbscanpp._algorithm.progress import Progress
-from gpu_dbscanpp._algorithm.protocol import silent
 from gpu_dbscanpp._algorithm.weights import Density
-from gpu_dbscanpp._parts import steps
-from gpu_dbscanpp._parts.cuts import MOST_PAIRS, Cuts
-from gpu_dbscanpp._parts.layout import lay_out
-from gpu_dbscanpp._parts.meetings import Meetings
-from gpu_dbscanpp._parts.pieces import Piece, joined
-from gpu_dbscanpp._parts.searches import Rules
-from gpu_dbscanpp._parts.steps import Labelled
-from gpu_dbscanpp.distributed._chunks import Chunks, collect
+from gpu_dbscanpp._partitions.exchange import HaloExchange, Handles
+from gpu_dbscanpp._partitions.kdtree import MAX_PAIRS, PartitionTree
+from gpu_dbscanpp._partitions.layout import choose_layout
+from gpu_dbscanpp._partitions.local import Labelled, renumber
+from gpu_dbscanpp._partitions.rows import Rows, concatenate
+from gpu_dbscanpp._partitions.searches import Params
+from gpu_dbscanpp.distributed import _capacity
+from gpu_dbscanpp.distributed._chunks import Chunks, fetch_rows
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from gpu_dbscanpp.distributed._job import Job, first_backend
-from gpu_dbscanpp.distributed._room import Room
 from gpu_dbscanpp.distributed._shuffle import shuffle
 
-_SMALLEST_PART = 1000
-"""Rows. No smaller parts are made just to give every thread one."""
+_MIN_PARTITION = 1000
+"""Rows. No smaller partitions are made just to give every thread one."""
 
 
-class Found(NamedTuple):
+class Result(NamedTuple):
     labels: da.Array
     cores: da.Array
     components: da.Array
-    size: int
+    n_clusters: int
     backend: str
 
 
 def cluster(
-    dispatcher: Dispatcher,
-    job: Job,
-    chunks: Chunks,
-    plan: Plan,
-    density: Density,
-    room: Room,
-    dtype: np.dtype,
-) -> Found:
-    """`room` is for one meeting, and `dtype` is that of the components."""
-    n, held, weights = chunks.n, chunks.held, density.weights
-    workers = dispatcher.workers().values()
-    threads = min(sum(worker["nthreads"] for worker in workers), math.ceil(n / _SMALLEST_PART))
-    take = partial(collect, dispatcher, chunks)
-    if (layout := lay_out(n, room.rows, plan.radius_sq, take, threads)) is None:
+    dispatcher: Dispatcher, job: Job, chunks: Chunks, plan: Plan, density: Density, dtype: np.dtype
+) -> Result:
+    """`dtype` is that of `components`."""
+    n, (min_weight, weights), workers = chunks.n, density, dispatcher.workers().values()
+    max_rows, memory = _capacity.for_partition(dispatcher, chunks.empty_points, job.engine.backend)
+    threads = min(sum(worker["nthreads"] for worker in workers), math.ceil(n / _MIN_PARTITION))
+    take = partial(fetch_rows, dispatcher, chunks)
+    if (layout := choose_layout(n, max_rows, plan.radius_sq, take, threads)) is None:
         raise ValueError(
-            f"X makes so many parts on workers with {room.memory / 1e6:,.0f} MB that over "
-            f"{MOST_PAIRS:,} pairs of them are within eps. Lower eps, reduce the columns, use "
+            f"X needs so many spatial partitions on workers with {memory / 1e6:,.0f} MB that over "
+            f"{MAX_PAIRS:,} pairs of them are within eps. Lower eps, reduce the columns, use "
             "fewer threads with more memory each, or sample with DBSCANPP."
         )
 
-    count = len(layout.cuts)
-    step, shared = math.ceil(n / count), dispatcher.submit(_same, layout.cuts)
+    count = len(layout.tree)
+    step, tree = math.ceil(n / count), dispatcher.submit(copy.copy, layout.tree)  # sent only once
     calls: list[tuple] = [
-        (shared, chunk.start, chunk.points, weights and weights.parts[at], first, first + step)
-        for at, chunk in enumerate(held)
+        (tree, chunk.start, chunk.points, weights and weights.blocks[at], first, first + step)
+        for at, chunk in enumerate(chunks.nonempty)
         for first in range(0, chunk.size, step)
     ]
-    parts = dict(enumerate(shuffle(dispatcher, _to_parts, calls, _part, count)))
+    partitions: Handles = dict(enumerate(shuffle(dispatcher, _send_rows, calls, _partition, count)))
 
-    def check_joins(joins: int) -> None:
-        if joins > room.rows:
+    def check_merges(merges: int) -> None:
+        if merges > max_rows:
             raise ValueError(
-                f"Over {room.rows:,} clusters reach from one part of X into another, too many for "
-                f"workers with {room.memory / 1e6:,.0f} MB. Raise min_samples, or use fewer "
+                f"Over {max_rows:,} clusters cross a boundary between spatial partitions of X, too "
+                f"many for workers with {memory / 1e6:,.0f} MB. Raise min_samples, or use fewer "
                 "threads with more memory each."
             )
 
     job = replace(job, chunk_rows=step, tasks_per_worker=math.ceil(count / len(workers)))
     signed = bool(weights and weights.signed)
-    rules = Rules(job.run, plan.radius_sq, density.min_weight, signed, plan.lowest)
-    outcome = Meetings(dispatcher, rules, layout, check_joins).run(parts, Progress())
+    params = Params(job.run, plan.radius_sq, min_weight, signed, plan.lowest)
+    exchange = HaloExchange(dispatcher, params, layout, check_merges)
+    labelled, backends = exchange.run(partitions, Progress())
 
-    edges = dispatcher.share(np.array([*(chunk.start for chunk in held), n]))
-    calls = [(labelled, edges) for labelled in outcome.labelled]
-    backend = first_backend(outcome.backends)
-    back = shuffle(dispatcher, _to_chunks, calls, _chunk, len(held))
-    del outcome, calls
-    return Found(*_results(dispatcher, chunks, back, room, dtype), backend)
+    edges = dispatcher.share(np.array([*(chunk.start for chunk in chunks.nonempty), n]))
+    calls = [(partition, edges) for partition in labelled]
+    blocks = shuffle(dispatcher, _send_labels, calls, _chunk_labels, len(chunks.nonempty))
+    del labelled, calls
+    return Result(*_results(dispatcher, chunks, blocks, max_rows, dtype), first_backend(backends))
 
 
 def _results(
-    dispatcher: Dispatcher, chunks: Chunks, back: list[Future], room: Room, dtype: np.dtype
+    dispatcher: Dispatcher, chunks: Chunks, blocks: list[Future], max_rows: int, dtype: np.dtype
 ) -> tuple[da.Array, da.Array, da.Array, int]:
-    """A cluster's number is the rank of its leader, which is looked up in a book of leaders.
+    """Number the clusters by the rank of their ids, in as many passes as it takes to hold those."""
+    starts = [chunk.start for chunk in chunks.nonempty]
+    ids = dispatcher.map(_own_ids, zip(blocks, starts, strict=True), priority=1)
+    cores = dispatcher.map(_cores, zip(blocks, starts, strict=True), priority=1)
+    numbers = dispatcher.map(getattr, [(block, "ids") for block in blocks], priority=1)
+    n_ids, n_cores = dispatcher.gather([dispatcher.map(len, zip(f), 2) for f in (ids, cores)])
 
-    There is one book, unless the clusters are so many that no task could hold them all.
-    """
-    starts = [chunk.start for chunk in chunks.held]
-    books = dispatcher.map(_book, zip(back, starts, strict=True), priority=1)
-    cores = dispatcher.map(_cores, zip(back, starts, strict=True), priority=1)
-    numbers = dispatcher.map(getattr, [(part, "leaders") for part in back], priority=1)
-    sizes = dispatcher.gather(dispatcher.map(len, zip(books + cores), priority=2))
-
-    before = np.cumsum([0, *sizes[: len(starts)]])
-    firsts = np.unique(before[:-1] // room.rows, return_index=True)[1].tolist()
+    offsets = np.cumsum([0, *n_ids])
+    firsts = np.unique(offsets[:-1] // max_rows, return_index=True)[1].tolist()
     for first, last in pairwise([*firsts, len(starts)]):
-        book = dispatcher.submit(np.concatenate, books[first:last])
-        numbers = dispatcher.map(steps.renumber, [(part, book, before[first]) for part in numbers])
-    labels = dispatcher.map(_labels, zip(back, numbers, strict=True))
-    dispatcher.finish(labels, silent)
-    # Tasks, not results: few callers read what would be a second copy of most of X.
-    pairs = zip(chunks.held, cores, strict=True)
+        some = dispatcher.submit(np.concatenate, ids[first:last])
+        numbers = dispatcher.map(renumber, [(block, some, offsets[first]) for block in numbers])
+    labels = dispatcher.map(_labels, zip(blocks, numbers, strict=True))
+    dispatcher.wait(labels)
+    # Left as tasks, since few callers read what would be a second copy of most of X.
+    pairs = zip(chunks.nonempty, cores, strict=True)
     components = [(_components, chunk.rows, rows, chunk.start, dtype) for chunk, rows in pairs]
-    counts = sizes[len(starts) :]
     return (
-        chunks.column(labels, np.empty(0, np.int64)),
-        chunks.column(cores, np.empty(0, np.int64), counts),
-        chunks.column(components, chunks.no_rows.astype(dtype), counts),
-        int(before[-1]),
+        chunks.to_dask(labels, np.empty(0, np.int64)),
+        chunks.to_dask(cores, np.empty(0, np.int64), n_cores),
+        chunks.to_dask(components, chunks.empty_rows.astype(dtype), n_cores),
+        int(offsets[-1]),
     )
 
 
-def _same(value: Cuts) -> Cuts:
-    return value
+def _send_rows(
+    tree: PartitionTree, start: int, points: np.ndarray, weights: np.ndarray | None, a: int, b: int
+) -> Iterator[tuple[int, Rows]]:
+    """Rows `a` to `b` of a chunk, by partition."""
+    order, spans = tree.route(points[a:b], start + a)
+    points = points[a:b].take(order, axis=0)
+    weights = None if weights is None else weights[a:b][order]
+    order += start + a
+    for p, span in spans.items():
+        yield p, Rows(order[span], points[span], None if weights is None else weights[span])
 
 
-def _to_parts(
-    cuts: Cuts, start: int, points: np.ndarray, weights: np.ndarray | None, first: int, last: int
-) -> Iterator[tuple[int, Piece]]:
-    start, points = start + first, points[first:last]
-    order, spans = cuts.route(points, start)
-    points, weights = (
-        points.take(order, axis=0),
-        None if weights is None else weights[first:last][order],
-    )
-    order += start
-    for part, span in spans.items():
-        yield part, Piece(order[span], points[span], None if weights is None else weights[span])
+def _partition(received: list[Rows]) -> Rows:
+    return concatenate(received or [Rows(np.empty(0, np.int64), np.empty((0, 0)))])
 
 
-def _part(pieces: list[Piece]) -> Piece:
-    return joined(pieces or [Piece(np.empty(0, np.int64), np.empty((0, 0)))])
-
-
-def _to_chunks(labelled: Labelled, edges: np.ndarray) -> Iterator[tuple[int, Labelled]]:
-    """Each piece numbers its rows from the start of its chunk."""
-    ends = np.searchsorted(labelled.numbers, edges)
+def _send_labels(partition: Labelled, edges: np.ndarray) -> Iterator[tuple[int, Labelled]]:
+    """A partition's labels by chunk, with indices that count from the start of that chunk."""
+    ends = np.searchsorted(partition.indices, edges)
     for chunk in np.flatnonzero(np.diff(ends)).tolist():
-        numbers, core, labels = (array[ends[chunk] : ends[chunk + 1]] for array in labelled[:3])
-        leaders = labelled.leaders
-        if len(leaders) > len(labels):
-            leaders, labels = leaders[labels], np.arange(len(labels), dtype=labels.dtype)
-        rows = np.empty(len(numbers), np.min_scalar_type(edges[chunk + 1] - edges[chunk]))
-        np.subtract(numbers, edges[chunk], out=rows, casting="unsafe")
-        yield chunk, Labelled(rows, core, labels, leaders)
+        indices, is_core, labels = (array[ends[chunk] : ends[chunk + 1]] for array in partition[:3])
+        ids = partition.ids
+        if len(ids) > len(labels):
+            ids, labels = ids[labels], np.arange(len(labels), dtype=labels.dtype)
+        rows = np.empty(len(indices), np.min_scalar_type(edges[chunk + 1] - edges[chunk]))
+        np.subtract(indices, edges[chunk], out=rows, casting="unsafe")
+        yield chunk, Labelled(rows, is_core, labels, ids)
 
 
-class _Back(NamedTuple):
-    """A chunk's rows, as `Labelled` has them."""
-
-    core: np.ndarray
-    labels: np.ndarray
-    leaders: np.ndarray
-
-
-def _chunk(pieces: list[Labelled]) -> _Back:
-    size, before = sum(len(piece.numbers) for piece in pieces), 0
-    leaders = np.concatenate([piece.leaders for piece in pieces])
-    back = _Back(np.empty(size, bool), np.empty(size, np.min_scalar_type(len(leaders))), leaders)
-    for rows, core, labels, leaders in pieces:
-        rows = rows.astype(np.intp)
-        back.core[rows], back.labels[rows] = core, labels + np.int64(before)
-        before += len(leaders)
-    return back
+def _chunk_labels(received: list[Labelled]) -> Labelled:
+    """All the rows of a chunk. They are in order, so `indices` is left empty."""
+    size, offset = sum(len(some.indices) for some in received), 0
+    ids = np.concatenate([some.ids for some in received])
+    is_core, labels = np.empty(size, bool), np.empty(size, np.min_scalar_type(len(ids)))
+    for some in received:
+        rows = some.indices.astype(np.intp)
+        is_core[rows], labels[rows] = some.is_core, some.labels + np.int64(offset)
+        offset += len(some.ids)
+    return Labelled(np.empty(0, np.int64), is_core, labels, ids)
 
 
-def _book(back: _Back, start: int) -> np.ndarray:
-    """The leaders among a chunk's rows."""
-    leaders = back.leaders
-    return np.unique(leaders[(leaders >= start) & (leaders < start + len(back.core))])
+def _own_ids(chunk: Labelled, start: int) -> np.ndarray:
+    """The ids of the clusters whose lowest core row is in this chunk."""
+    return np.unique(chunk.ids[(chunk.ids >= start) & (chunk.ids < start + len(chunk.labels))])
 
 
-def _cores(back: _Back, start: int) -> np.ndarray:
-    rows = np.flatnonzero(back.core)
+def _cores(chunk: Labelled, start: int) -> np.ndarray:
+    rows = np.flatnonzero(chunk.is_core)
     return np.add(rows, start, out=rows)
 
 
 def _components(rows: np.ndarray, cores: np.ndarray, start: int, dtype: np.dtype) -> np.ndarray:
+    """A pickle of a fitted `DBSCAN` names this function, so it must keep its name and module."""
     return rows.take(cores - start, axis=0).astype(dtype, copy=False)
 
 
-def _labels(back: _Back, numbers: np.ndarray) -> np.ndarray:
-    return numbers[back.labels]
+def _labels(chunk: Labelled, numbers: np.ndarray) -> np.ndarray:
+    return numbers[chunk.labels]

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import TypeVar
 
 import numpy as np
@@ -12,7 +13,8 @@ from gpu_dbscanpp._algorithm.protocol import Index
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.metrics import Metric
-from gpu_dbscanpp.distributed._dispatch import Herald
+from gpu_dbscanpp._partitions.searches import aligned
+from gpu_dbscanpp.distributed._dispatch import forward_warning
 
 T = TypeVar("T")
 
@@ -24,34 +26,29 @@ class Job:
     engine: Engine
     metric: Metric
     chunk_rows: int
-    """Of the longest chunk. Every task weighs its backend by this, since their work adds up."""
+    """Rows in the longest chunk. Even a small task chooses its backend for this size."""
     tasks_per_worker: int
-    """How many tasks a worker may have to share its threads between."""
-    call: str = ""
-    """The `Dispatcher.call` that hears the metric's warnings."""
-    fitted: bool = False
-    """The work is a prediction, which needs no GPU even if the fit asked for one."""
+    """How many tasks may have to share a worker's threads."""
+    call_id: str = ""
+    """Of the `Dispatcher` that receives the metric's warnings."""
+    predicting: bool = False
+    """A prediction runs without a GPU if there is none, even if the fit asked for one."""
 
     def alone(self) -> "Job":
-        """The job for a task that nothing runs beside."""
+        """The job for a task that has its worker to itself."""
         return replace(self, tasks_per_worker=1)
 
     def run(self, points: np.ndarray, work: Callable[[Index], T]) -> T:
         """`work(index)` on an index of `points`, with this task's share of the worker's threads."""
         share = max(1, get_worker().state.nthreads // self.tasks_per_worker)
-        engine = self.engine.for_queries() if self.fitted else self.engine
-        asked = engine.n_jobs or -1
-        engine = replace(engine, n_jobs=asked if asked > 0 else max(1, share + 1 + asked))
+        engine = self.engine.for_queries() if self.predicting else self.engine
+        n_jobs = engine.n_jobs or -1
+        engine = replace(engine, n_jobs=n_jobs if n_jobs > 0 else max(1, share + 1 + n_jobs))
         metric = copy.copy(self.metric)
-        vars(metric)["warn"] = Herald(self.call)
+        vars(metric)["warn"] = cache(partial(forward_warning, self.call_id))  # each message once
         return engine.run(Data.of_points(aligned(points), metric), work, n_queries=self.chunk_rows)
 
 
 def first_backend(names: set[str]) -> str:
-    """The `backend_` of a fit whose tasks ran on these."""
+    """The `backend_` of a fit whose tasks ran on these backends."""
     return min(names, key=("cuda", "cpu", "numpy").index)
-
-
-def aligned(array: np.ndarray) -> np.ndarray:
-    """`array` as the backends need it. One that came over the network may start at any byte."""
-    return np.require(array, requirements=["C", "A"])

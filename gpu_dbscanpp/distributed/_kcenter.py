@@ -1,233 +1,200 @@
-"""Exact greedy K-center over chunks, many picks a round.
+"""Exact greedy K-center (farthest-point sampling) over chunks, with many picks in each round.
 
-Rows rank by (reach, then lowest row), where reach is the d² to the nearest pick. In a round, each
-chunk offers its best rows and names its rival, the best row that it keeps back. One task then runs
-the greedy rule among the offers for as long as its pick outranks every rival. A rival can only
-fall, so the picks are those of the one-at-a-time rule.
+A row's `min_dist_sq` is the d² to its nearest pick. The next pick is the row with the largest, ties
+to the lowest row. In a round each chunk sends its best rows as candidates, and a *cutoff* that no
+other row of it outranks. One task then picks greedily among all candidates, for as long as the pick
+outranks every cutoff. Distances only fall, so the picks are those of the one-at-a-time algorithm.
 
-Where there is room, a worker keeps a compiled tree of the chunk with each row's reach, and a round
-touches only the leaves that its picks can change. Otherwise it keeps just a ceiling on each reach:
-its value when it was last measured. Only rows whose ceiling is high enough to matter are measured
-again, so a row is measured about ln(m) times in all, and not once a round.
+A chunk finds its candidates in one of two ways. With the compiled backend and enough memory, it
+keeps its tree between rounds, and updates only the leaves that new picks can change. Otherwise it
+keeps each row's last measured distance as an upper bound, and measures again only the rows with the
+highest bounds: about ln(m) times for each row, rather than once a round.
 """
 
 import math
 from collections.abc import Callable
-from functools import reduce
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
+from distributed import Future
 
-from gpu_dbscanpp._algorithm.distance import squared_distances
 from gpu_dbscanpp._algorithm.protocol import Index, Tick
+from gpu_dbscanpp._partitions.rows import Rows, concatenate
+from gpu_dbscanpp._partitions.searches import aligned
+from gpu_dbscanpp.distributed._cache import ChunkCache
 from gpu_dbscanpp.distributed._chunks import Chunks
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
-from gpu_dbscanpp.distributed._job import Job, aligned
-from gpu_dbscanpp.distributed._memo import Memo
-from gpu_dbscanpp.distributed._stages import Rows
+from gpu_dbscanpp.distributed._job import Job
 
-_FEWEST_CANDIDATES = 4096
+if TYPE_CHECKING:
+    from cpu_fallback.compiled.index import CompiledIndex
+
+_MIN_CANDIDATES = 4096
 _GROWTH = 0.25
 """A round that adds less than this share to the sample doubles the candidates of the next."""
 _LEVELS = 4096
-"""Ceilings that are looked at to judge how many rows lie above a level."""
-_FEW_PICKS = 8
-"""Up to here, to measure every pair costs a CPU less than to prepare the rows for a search."""
+"""Upper bounds that are sampled to estimate how many rows lie above a level."""
 _BATCH_BYTES = 8 << 20
 
-Rank = tuple[float, int]
-"""(reach, -row): the greater is picked first."""
+
+class Candidates(NamedTuple):
+    rows: Rows
+    """With their `min_dist_sq` as values."""
+    cutoff: tuple[float, int]
+    """A rank, as (min_dist_sq, -row index): the greater is picked first."""
 
 
-class Asked(NamedTuple):
-    quota: int
-    floor: float
-    gap: float
-    """About the reach of the latest picks."""
+class Sampler(NamedTuple):
+    dispatcher: Dispatcher
+    job: Job
+    chunks: Chunks
+    caches: list[Future]
+    max_rows: int
+    """How many points one worker may be sent."""
+
+    def run(self, first: Rows, m: int, radius_sq: float, tick: Tick) -> Rows:
+        """Picks in order from `first`, until there are `m` or all rows are within the radius."""
+        dispatcher, job, n, chunks = self.dispatcher, self.job, self.chunks.n, self.chunks.nonempty
+        picks, done, gap = [first], 1, math.inf
+        total, indices, points = max(_MIN_CANDIDATES, n // 1024), None, None
+        while gap > radius_sq and done < m:
+            # The picks go by way of the client, so that to redo a lost chunk needs no other chunk.
+            indices = dispatcher.share(picks[-1].indices, indices)
+            points = dispatcher.share(picks[-1].points, points)
+            total = min(total, max(_MIN_CANDIDATES, n // 16, done), self.max_rows // 2 + 1)
+            quotas = (math.ceil(total * max(chunk.size / n, 1 / len(chunks))) for chunk in chunks)
+            calls = [
+                (job, cache, chunk.points, chunk.start, indices, points, quota, radius_sq, gap)
+                for chunk, cache, quota in zip(chunks, self.caches, quotas, strict=True)
+            ]
+            found = dispatcher.map(find_candidates, calls)
+            choice = dispatcher.submit(pick_rows, job.alone(), indices, points, found, m, radius_sq)
+            del calls, found
+            new, gap = dispatcher.gather(choice)
+            if new.size < _GROWTH * done:
+                total *= 2
+            picks.append(new)
+            done += new.size
+            tick(done, m)
+        return concatenate(picks)
 
 
-class Offer(NamedTuple):
-    rows: np.ndarray
-    points: np.ndarray
-    reach: np.ndarray
-    rival: Rank
-
-
-def k_center(
-    dispatcher: Dispatcher,
+def find_candidates(
     job: Job,
-    chunks: Chunks,
-    memos: list[Any],
-    first: Rows,
-    m: int,
-    floor: float,
-    room: int,
-    tick: Tick,
-) -> Rows:
-    """Picks in order, from `first`, until there are `m` or no row's reach is above `floor` >= 0.
-
-    `room` is how many points one worker may be sent.
-    """
-    n, held = chunks.n, chunks.held
-    picks, done = [first], 1
-    candidates = max(_FEWEST_CANDIDATES, n // 1024)
-    numbers = points = None
-    gap = math.inf
-    while gap > floor and done < m:
-        # The picks go by way of the client, so that to redo a lost chunk needs no other chunk.
-        numbers = dispatcher.share(picks[-1].numbers, numbers)
-        points = dispatcher.share(picks[-1].points, points)
-        candidates = min(candidates, max(_FEWEST_CANDIDATES, n // 16, done), room // 2 + 1)
-        calls = []
-        for chunk, memo in zip(held, memos, strict=True):
-            quota = math.ceil(candidates * max(chunk.size / n, 1 / len(held)))
-            asked = Asked(quota, floor, gap)
-            calls.append((job, memo, chunk.points, chunk.start, Rows(numbers, points), asked))
-        offers = dispatcher.map(rank_rows, calls)
-        choice = dispatcher.submit(pick_rows, job.alone(), numbers, points, offers, m, floor)
-        del calls, offers
-        fresh, gap = dispatcher.gather(choice)
-        if len(fresh.numbers) < _GROWTH * done:
-            candidates *= 2
-        picks.append(fresh)
-        done += len(fresh.numbers)
-        tick(done, m)
-    return Rows(*map(np.concatenate, zip(*picks, strict=True)))
-
-
-def rank_rows(
-    job: Job, memo: Memo, points: np.ndarray, start: int, picks: Rows, asked: Asked
-) -> Offer:
-    """Up to a quota of a chunk's best rows, among those above the floor."""
-    points, done = aligned(points), len(picks.numbers)
-
-    def by_tree(index: Any) -> Offer | None:
-        if index.name != "cpu":
-            return None
-        seen, race = memo.take("race", done)
-        race = index.follow(race, picks.points[seen:], asked.gap, asked.floor)
-        positions, reach, (edge, last) = race.leaders(asked.quota)
-        memo.put("race", done, race)
-        rows = race.tree.rows[positions].astype(np.int64)
-        return Offer(
-            start + rows, points[rows], reach, (edge, 1 if last < 0 else -(start + last + 1))
-        )
-
-    if memo.keeps_index and (offer := memo.run(job, points, by_tree)):
-        return offer
-    reach, offer = _by_ceilings(job, points, start, memo.take("ceilings", done)[1], *picks, asked)
-    memo.put("ceilings", done, reach)
-    return offer
-
-
-def _by_ceilings(
-    job: Job,
+    cache: ChunkCache,
     points: np.ndarray,
     start: int,
-    ceilings: np.ndarray | None,
-    pick_numbers: np.ndarray,
-    pick_points: np.ndarray,
-    asked: Asked,
-) -> tuple[np.ndarray, Offer]:
-    """A chunk's new ceilings, and its offer."""
-    quota, floor, _ = asked
+    pick_indices: np.ndarray,
+    picks: np.ndarray,
+    quota: int,
+    radius_sq: float,
+    gap: float,
+) -> Candidates:
+    """Up to `quota` of a chunk's best rows beyond the radius. `gap` is the last round's cutoff."""
+    points, done = aligned(points), len(picks)
 
-    def work(picks: Index) -> tuple[np.ndarray, np.ndarray]:
-        def measure(queries: np.ndarray) -> np.ndarray:
-            if picks.n > _FEW_PICKS or picks.name == "cuda" or not job.metric.euclidean:
-                return picks.to_host(picks.nearest(queries, math.inf)[1])
-            return reduce(np.minimum, (squared_distances(queries, pick) for pick in pick_points))
+    def with_tree(index: Index) -> Candidates | None:
+        if index.name != "cpu":
+            return None
+        seen, state = cache.pop("tree", done)
+        state = cast("CompiledIndex", index).follow(state, picks[seen:], gap, radius_sq)
+        positions, dist_sq, (edge, last) = state.leaders(quota)
+        cache.put("tree", done, state)
+        rows = state.tree.rows[positions].astype(np.int64)
+        cutoff = edge, 1 if last < 0 else -(start + last + 1)
+        return Candidates(Rows(start + rows, points[rows], dist_sq), cutoff)
 
-        reach = np.full(len(points), np.inf) if ceilings is None else ceilings.copy()
-        own = pick_numbers[(pick_numbers >= start) & (pick_numbers < start + len(points))]
-        reach[own - start] = 0
-        return reach, _best_rows(measure, points, reach, quota + 1, floor)
+    if cache.keeps_index and (found := cache.run(job, points, with_tree)):
+        return found
+    _, previous = cache.pop("bounds", done)
 
-    reach, best = job.run(pick_points, work)
-    rival = (floor, 1)
+    def with_bounds(index: Index) -> tuple[np.ndarray, np.ndarray]:
+        def measure(rows: np.ndarray) -> np.ndarray:
+            return index.to_host(index.nearest(points.take(rows, axis=0), math.inf)[1])
+
+        bounds = np.full(len(points), np.inf) if previous is None else previous.copy()
+        own = pick_indices[(pick_indices >= start) & (pick_indices < start + len(points))]
+        bounds[own - start] = 0
+        step = max(1, _BATCH_BYTES // (points[0].nbytes + 32))
+        return bounds, _best_rows(measure, step, bounds, quota + 1, radius_sq)
+
+    bounds, best = job.run(picks, with_bounds)
+    cache.put("bounds", done, bounds)
+    cutoff = radius_sq, 1
     if len(best) > quota:
-        last = np.flatnonzero(reach[best] == reach[best].min())[-1]
-        rival = (float(reach[best[last]]), -(start + int(best[last])))
+        last = np.flatnonzero(bounds[best] == bounds[best].min())[-1]
+        cutoff = float(bounds[best[last]]), -(start + int(best[last]))
         best = np.delete(best, last)
-    return reach, Offer(start + best, points[best], reach[best], rival)
+    return Candidates(Rows(start + best, points[best], bounds[best]), cutoff)
 
 
 def _best_rows(
     measure: Callable[[np.ndarray], np.ndarray],
-    points: np.ndarray,
-    reach: np.ndarray,
+    step: int,
+    bounds: np.ndarray,
     count: int,
-    floor: float,
+    radius_sq: float,
 ) -> np.ndarray:
-    """The `count` best rows above `floor`, ascending. Turns ceilings in `reach` into true values.
+    """The `count` best rows beyond the radius, ascending. Their `bounds` become exact.
 
-    Works down the ceilings, level by level, until `count` measured rows are at or above the level.
+    Measures `step` rows at a time, from the highest bounds down, level by level, until `count`
+    measured rows are at or above the level.
     """
-    stride = max(1, len(reach) // _LEVELS)
-    levels = np.sort(reach[::stride])[::-1]
-    step = max(1, _BATCH_BYTES // (points[0].nbytes + 32))
+    stride = max(1, len(bounds) // _LEVELS)
+    levels = np.sort(bounds[::stride])[::-1]
     best, depth = np.empty(0, np.int64), 4 * count
-    enough = math.nextafter(floor, math.inf)  # no row below it is among the best
-    flags = np.empty(len(reach), bool)
+    enough = math.nextafter(radius_sq, math.inf)  # no row below it is among the best
+    mask = np.empty(len(bounds), bool)
     while True:
         level = max(enough, levels[depth // stride] if depth // stride < len(levels) else 0.0)
-        due = np.flatnonzero(np.greater_equal(reach, level, out=flags))
+        due = np.flatnonzero(np.greater_equal(bounds, level, out=mask))
         for at in range(0, len(due), step):
-            rows = due[at : at + step]
-            found = measure(points.take(rows, axis=0))
-            reach[rows] = -found  # the sign keeps them out of the lower levels
+            found = measure(rows := due[at : at + step])
+            bounds[rows] = -found  # the sign keeps them out of the lower levels
             best = np.concatenate([best, rows[found >= enough]])
             if len(best) >= count:
-                values = -reach[best]
+                values = -bounds[best]
                 enough = np.partition(values, -count)[-count]
                 above, tied = best[values > enough], np.sort(best[values == enough])
                 best = np.concatenate([above, tied[: count - len(above)]])
         if level <= enough:
-            np.abs(reach, out=reach)
+            np.abs(bounds, out=bounds)
             return np.sort(best)
         depth *= 3
 
 
 def pick_rows(
     job: Job,
-    pick_numbers: np.ndarray,
-    pick_points: np.ndarray,
-    offers: list[Offer],
+    pick_indices: np.ndarray,
+    picks: np.ndarray,
+    candidates: list[Candidates],
     m: int,
-    floor: float,
+    radius_sq: float,
 ) -> tuple[Rows, float]:
-    """The next picks, and the best rival's reach: `floor` if no row above that is left.
+    """The next picks, and the highest cutoff's distance: `radius_sq` if no row is beyond that.
 
     K-center on any rows that include the picks so far makes those picks again, in the same order.
-    So a backend's own K-center, on them and the offers, goes on to the next ones.
+    So a backend's own K-center, on them and the candidates, goes on to the next ones.
     """
-    edge, rival_row = max(offer.rival for offer in offers)
-    rival_row = -rival_row
-    numbers, points, tied = [pick_numbers], [pick_points], False
-    for offer in offers:
-        level = (offer.reach == edge) & (offer.rows < rival_row)
-        ahead = level | (offer.reach > edge)
-        numbers.append(offer.rows[ahead])
-        points.append(offer.points[ahead])
-        tied |= bool(level.any())
-    field = Rows(np.concatenate(numbers), np.concatenate(points)).ascending()
-    most = min(m, len(field.numbers))
+    edge, minus_row = max(found.cutoff for found in candidates)
+    indices, points, dist_sq = concatenate([found.rows for found in candidates])
+    tied = (dist_sq == edge) & (indices < -minus_row)
+    ahead = Rows(indices, points).take(np.flatnonzero(tied | (dist_sq > edge)))
+    pool = concatenate([Rows(pick_indices, picks), ahead]).ascending()
+    most = min(m, pool.size)
 
     def work(index: Index) -> np.ndarray:
         order = index.to_host(index.k_center(most, edge).rows)
-        if tied and len(order) < most:  # those whose reach equals the rival's come in row order
-            level = index.to_host(index.k_center(most, math.nextafter(edge, 0.0)).rows)[
-                len(order) :
-            ]
-            order = np.concatenate([order, level[field.numbers[level] < rival_row]])
+        if tied.any() and len(order) < most:  # rows at exactly the cutoff come in row order
+            more = index.to_host(index.k_center(most, math.nextafter(edge, 0.0)).rows)[len(order) :]
+            order = np.concatenate([order, more[pool.indices[more] < -minus_row]])
         return order
 
-    order, done, more = job.run(field.points, work), len(pick_numbers), edge > floor
-    if not np.array_equal(field.numbers[order[:done]], pick_numbers) or (
-        more and len(order) == done
-    ):
+    order, done = job.run(pool.points, work), len(picks)
+    stalled = edge > radius_sq and len(order) == done
+    if stalled or not np.array_equal(pool.indices[order[:done]], pick_indices):
         raise ValueError(
             "The metric gave two different distances for one pair of rows, so K-center cannot go "
             "on. Use a metric that is symmetric and repeatable, or init='uniform'."
         )
-    return Rows(field.numbers[order[done:]], field.points[order[done:]]), edge
+    return pool.take(order[done:]), edge

@@ -1,12 +1,12 @@
-"""Send parcels from many tasks to many others, through Dask's shuffle.
+"""An all-to-all exchange of Python objects, through Dask's shuffle of data frames.
 
-That moves data frames. Each parcel travels whole in the cells of a few rows, so nothing is sorted
-but those, whatever its size or width.
+Each message is pickled into the cells of a few rows, so the shuffle sorts only those rows, however
+large the message is.
 """
 
 import pickle
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from dask import delayed
@@ -15,19 +15,24 @@ from distributed import Future
 from gpu_dbscanpp._extras import import_extra
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+T = TypeVar("T")
+
 _FEW = 32
-"""Up to so many senders and targets, Dask has a task for each pair, and copies no parcel within a
+"""Up to so many senders and targets, Dask has a task for each pair, and copies no message within a
 worker. Beyond it, its peer-to-peer shuffle needs tasks only at the ends, and buffers on disk."""
 
 
 def shuffle(
     dispatcher: Dispatcher,
-    send: Callable[..., Iterable[tuple[int, Any]]],
+    send: Callable[..., Iterable[tuple[int, T]]],
     calls: Sequence[tuple],
-    receive: Callable[[list], Any],
+    receive: Callable[[list[T]], object],
     targets: int,
 ) -> list[Future]:
-    """For each target, `receive` of its parcels in call order. `send(*call)` names each one's."""
+    """`receive` each target's messages, in call order. `send(*call)` yields (target, message)."""
     frames = import_extra("dask.dataframe", "dask", "Exact DBSCAN on Dask")
     method = "tasks" if max(len(calls), targets) <= _FEW else "p2p"
     packed = [delayed(_pack)(method, number, send, *call) for number, call in enumerate(calls)]
@@ -41,8 +46,8 @@ def shuffle(
     return dispatcher.compute(_unpack, blocks[:targets], receive)
 
 
-def _pack(method: str, number: int, send: Callable[..., Any], *arguments: Any) -> Any:
-    """A cell for each parcel's pickle, and after it one for each of its arrays, all as bytes."""
+def _pack(method: str, number: int, send: Callable, *arguments: object) -> "pd.DataFrame":
+    """A row for each message's pickle, and after it one for each of its arrays, all as bytes."""
     import pandas as pd
     import pyarrow as pa
 
@@ -50,33 +55,33 @@ def _pack(method: str, number: int, send: Callable[..., Any], *arguments: Any) -
     targets: list[int] = []
     places: list[int] = []
     cells: list[np.ndarray] = []
-    for target, parcel in send(*arguments):
+    for target, message in send(*arguments):
         arrays: list[pickle.PickleBuffer] = []
-        head = pickle.dumps(parcel, 5, buffer_callback=arrays.append)
+        head = pickle.dumps(message, 5, buffer_callback=arrays.append)
         cells += [np.frombuffer(head, np.uint8), *(np.asarray(array.raw()) for array in arrays)]
         targets += [target] * (1 + len(arrays))
         places += range(1 + len(arrays))
-    cargo: Any = np.fromiter(cells, object, len(cells))
+    payload = np.fromiter(cells, object, len(cells))
     if method == "p2p":  # which carries only Arrow's types
         ends = np.cumsum([0, *map(len, cells)], dtype=np.int64)
         buffers = [None, pa.py_buffer(ends), pa.py_buffer(np.concatenate(cells or [ends[:0]]))]
-        cargo = pa.Array.from_buffers(pa.large_binary(), len(cells), buffers)
-        cargo = pd.arrays.ArrowExtensionArray(cargo)
+        binary = pa.Array.from_buffers(pa.large_binary(), len(cells), buffers)
+        payload = pd.arrays.ArrowExtensionArray(binary)
     columns = {"target": targets, "call": [number] * len(cells), "place": places}
-    return pd.DataFrame(columns, dtype="int64").assign(cargo=cargo)
+    return pd.DataFrame(columns, dtype="int64").assign(payload=payload)
 
 
-def _unpack(receive: Callable[[list], Any], frame: Any) -> Any:
-    """The arrays of the parcels are views of `frame`."""
+def _unpack(receive: Callable[[list], T], frame: "pd.DataFrame") -> T:
+    """The arrays of the messages are views of `frame`."""
     import pyarrow as pa
 
-    cells, places = frame["cargo"].array, frame["place"].to_numpy()
-    if frame["cargo"].dtype != object:
+    cells, places = frame["payload"].array, frame["place"].to_numpy()
+    if frame["payload"].dtype != object:
         cells = [cell.as_buffer() for cell in pa.array(cells)]
     order = np.lexsort((places, frame["call"].to_numpy()))
-    parcels = []
+    messages = []
     for rows in np.split(order, np.flatnonzero(places[order] == 0))[1:]:
         head, *arrays = (cells[row] for row in rows.tolist())
-        parcels.append(pickle.loads(head, buffers=arrays))
+        messages.append(pickle.loads(head, buffers=arrays))
     pa.default_memory_pool().release_unused()  # Dask would count it as memory that cannot spill
-    return receive(parcels)
+    return receive(messages)

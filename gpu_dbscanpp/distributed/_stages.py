@@ -1,108 +1,81 @@
-"""What a worker does in the stages after the sample.
+"""The tasks of DBSCAN++ after sampling: count neighbours, link, and label each chunk.
 
-Each function is a pure task: it reads only its arguments and changes none but a `Memo`, so Dask may
-run it again anywhere. A chunk is its `points` and the number of its first row, `start`.
+Each is pure: it changes no argument but a `ChunkCache`, so Dask may run it again anywhere. A chunk
+is given as its `points` and the index of its first row, `start`.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import cast
 
 import numpy as np
 
 from cpu_fallback.vectorised.forest import Forest
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index
 from gpu_dbscanpp._inputs.metrics import Pairwise
-from gpu_dbscanpp._parts.searches import lowest_clusters, nearest
-from gpu_dbscanpp.distributed._chunks import span
-from gpu_dbscanpp.distributed._job import Job, aligned
-from gpu_dbscanpp.distributed._memo import Memo
+from gpu_dbscanpp._partitions.searches import aligned, lowest_clusters, nearest
+from gpu_dbscanpp.distributed._cache import ChunkCache
+from gpu_dbscanpp.distributed._chunks import in_chunk
+from gpu_dbscanpp.distributed._job import Job
 
 _SELF_TILE = 16
 
 
-class Rows(NamedTuple):
-    """Some rows of the whole data: arrays, or futures of them on the way to a task."""
-
-    numbers: Any
-    points: Any
-
-    def ascending(self) -> "Rows":
-        order = np.argsort(self.numbers, kind="stable")
-        return Rows(self.numbers[order], self.points[order])
-
-
 def count_neighbours(
     job: Job,
-    memo: Memo,
+    cache: ChunkCache,
     points: np.ndarray,
     start: int,
     weights: np.ndarray | None,
-    queries: Rows,
+    indices: np.ndarray,
+    queries: np.ndarray,
     radius_sq: float,
     min_weight: int,
 ) -> tuple[np.ndarray, set[str]]:
-    """The weight that a chunk has near each query, and the backend that found it."""
+    """The chunk's weight near each of the rows `indices`, and the backend that counted it."""
 
     def work(index: Index) -> tuple[np.ndarray, set[str]]:
-        return index.to_host(
-            index.count(aligned(queries.points), radius_sq, min_weight, weights)
-        ), {index.name}
+        totals = index.count(aligned(queries), radius_sq, min_weight, weights)
+        return index.to_host(totals), {index.name}
 
-    totals, names = memo.run(job, points, work)
-    if isinstance(job.metric, Pairwise):
+    totals, backends = cache.run(job, points, work)
+    if not job.metric.euclidean:
         # A row is its own neighbour even where the metric's formula says otherwise.
-        own = np.arange(len(queries.numbers))[span(queries.numbers, start, len(points))]
+        own = np.arange(len(indices))[in_chunk(indices, start, len(points))]
         for at in range(0, len(own), _SELF_TILE):
             tile = own[at : at + _SELF_TILE]
-            table = job.metric.pairwise(queries.points[tile], queries.points[tile])
-            missed = tile[~(table.diagonal() <= radius_sq)]
-            totals[missed] += 1 if weights is None else weights[queries.numbers[missed] - start]
-    return totals, names
+            distances = cast(Pairwise, job.metric).pairwise(queries[tile], queries[tile])
+            missed = tile[~(distances.diagonal() <= radius_sq)]
+            totals[missed] += 1 if weights is None else weights[indices[missed] - start]
+    return totals, backends
 
 
-def add_counts(parts: list[tuple[np.ndarray, set[str]]]) -> tuple[np.ndarray, set[str]]:
-    totals, names = zip(*parts, strict=True)
-    return sum(totals[1:], totals[0]), set().union(*names)
+def add_counts(counts: list[tuple[np.ndarray, set[str]]]) -> tuple[np.ndarray, set[str]]:
+    totals, backends = zip(*counts, strict=True)
+    return sum(totals[1:], totals[0]), set().union(*backends)
 
 
 def bridge_clusters(
     job: Job, points: np.ndarray, cores: np.ndarray, clusters: np.ndarray, radius_sq: float
 ) -> np.ndarray:
-    """A new number for each cluster, shared by those that a row of the chunk joins.
+    """A new number for each cluster, shared by those that a row of the chunk is within eps of.
 
     A core of this chunk is in the index twice. Its copy joins only what `link` has joined.
     """
-    leading = Clusters.of(Cores(np.arange(len(clusters))), aligned(clusters))
-    joined = job.run(
-        np.concatenate([cores, points]),
-        lambda index: index.to_host(index.bridge(leading, radius_sq).numbers),
+    linked = Clusters.of(Cores(np.arange(len(clusters))), aligned(clusters))
+    both, numbers = np.concatenate([cores, points]), np.empty(linked.size, np.int64)
+    numbers[clusters] = job.run(
+        both, lambda index: index.to_host(index.bridge(linked, radius_sq).numbers)
     )
-    numbers = np.empty(clusters.max() + 1, np.int64)
-    numbers[clusters] = joined
     return numbers
 
 
 def merge_clusters(numberings: list[np.ndarray]) -> np.ndarray:
-    """One numbering of the clusters, which joins whatever any of `numberings` does."""
+    """One numbering of the clusters, which joins whatever any of `numberings` joins."""
     clusters = np.arange(len(numberings[0]))
     forest = Forest(len(clusters))
     for numbers in numberings:
         forest.join_alike(clusters, numbers)
     return forest.numbers(clusters)
-
-
-def nearest_rows(
-    job: Job, points: np.ndarray, start: int, queries: np.ndarray, radius_sq: float
-) -> tuple[np.ndarray, np.ndarray]:
-    found, measured = nearest(job.run, points, queries, radius_sq)
-    return np.where(found < 0, -1, start + found), measured
-
-
-def keep_nearest(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    """`parts` are in row order, so the first of equals is the lowest row."""
-    found, measured = map(np.stack, zip(*parts, strict=True))
-    best = measured.argmin(axis=0), np.arange(measured.shape[1])
-    return found[best], measured[best]
 
 
 def label_points(
@@ -112,26 +85,20 @@ def label_points(
     clusters: np.ndarray,
     radius_sq: float,
     lowest: bool,
+    own: np.ndarray | None = None,
+    start: int = 0,
 ) -> np.ndarray:
-    """The cluster of each point's nearest core or, with `lowest`, the lowest in reach; else -1."""
-    if not lowest or len(cores) == 0:
-        return np.append(clusters, -1)[nearest(job.run, cores, points, radius_sq)[0]]
-    return lowest_clusters(job.run, cores, aligned(clusters), points, radius_sq)
+    """The cluster of each point's nearest core or, with `lowest`, the lowest within eps; else -1.
 
-
-def label_chunk(
-    job: Job,
-    points: np.ndarray,
-    start: int,
-    cores: Rows,
-    clusters: np.ndarray,
-    radius_sq: float,
-    lowest: bool,
-) -> np.ndarray:
-    """`label_points` for fitted rows, among which a core keeps its own cluster."""
-    labels = label_points(job, points, cores.points, clusters, radius_sq, lowest)
-    own = span(cores.numbers, start, len(points))
-    labels[cores.numbers[own] - start] = clusters[own]
+    For a fitted chunk, `own` has the row index of each core, which then keeps its own cluster.
+    """
+    if lowest and len(cores):
+        labels = lowest_clusters(job.run, cores, aligned(clusters), points, radius_sq)
+    else:
+        labels = np.append(clusters, -1)[nearest(job.run, cores, points, radius_sq)[0]]
+    if own is not None:
+        here = in_chunk(own, start, len(points))
+        labels[own[here] - start] = clusters[here]
     return labels
 
 

@@ -5,7 +5,7 @@ import pytest
 
 distributed = pytest.importorskip("distributed")
 
-PATIENCE = 120
+TIMEOUT = 120
 
 CONFIG = {
     # When this long has passed since a worker died, a LocalCluster closes its nanny for good unless
@@ -39,7 +39,7 @@ def fork_workers_from_one_import():
 
 @pytest.fixture(scope="package")
 def cluster():
-    """A client of two worker processes on loopback. It is nobody's default."""
+    """A client of two worker processes on loopback. It is not set as the default client."""
     import dask
 
     environment = dict(os.environ)
@@ -53,9 +53,9 @@ def cluster():
                 host="127.0.0.1",
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                death_timeout=PATIENCE,
+                death_timeout=TIMEOUT,
             ) as local,
-            distributed.Client(local, set_as_default=False, timeout=PATIENCE) as client,
+            distributed.Client(local, set_as_default=False, timeout=TIMEOUT) as client,
         ):
             yield client
     finally:  # a nanny sets its worker's variables, such as OMP_NUM_THREADS, in this process too
@@ -65,7 +65,7 @@ def cluster():
 
 @pytest.fixture
 def client(cluster):
-    cluster.wait_for_workers(2, timeout=PATIENCE)
+    cluster.wait_for_workers(2, timeout=TIMEOUT)
     with cluster.as_current():
         yield cluster
 
@@ -73,16 +73,16 @@ def client(cluster):
 @pytest.fixture
 def small_rounds(monkeypatch):
     """So few K-center candidates that a small input takes several rounds."""
-    monkeypatch.setattr("gpu_dbscanpp.distributed._kcenter._FEWEST_CANDIDATES", 48)
+    monkeypatch.setattr("gpu_dbscanpp.distributed._kcenter._MIN_CANDIDATES", 48)
 
 
 @pytest.fixture
-def room(monkeypatch):
-    """Sets how many rows a meeting of parts may hold, and which of Dask's shuffles runs."""
-    from gpu_dbscanpp.distributed import _room, _shuffle
+def limit_rows(monkeypatch):
+    """Sets how many rows one task of an exact fit may hold, and which of Dask's shuffles runs."""
+    from gpu_dbscanpp.distributed import _capacity, _shuffle
 
     def limit(rows, p2p=False):
-        monkeypatch.setattr(_room, "for_meeting", lambda *_: _room.Room(rows, 10**9))
+        monkeypatch.setattr(_capacity, "for_partition", lambda *_: _capacity.Capacity(rows, 10**9))
         monkeypatch.setattr(_shuffle, "_FEW", 0 if p2p else 32)
 
     return limit

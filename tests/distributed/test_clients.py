@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 import gpu_dbscanpp
 from gpu_dbscanpp.distributed import DBSCAN, DBSCANPP
-from tests.distributed.conftest import PATIENCE
+from tests.distributed.conftest import TIMEOUT
 from tests.distributed.support import blobs, cut
 
 X = blobs(200)
@@ -30,7 +30,7 @@ def test_fits_in_tasks_that_fill_every_thread(client):
     calls = [("exact", False), ("sampled", False), ("sampled", False), ("exact", True)]
     expected = gpu_dbscanpp.DBSCAN(0.7).fit(X).core_sample_indices_
     for future in client.map(fit_in_task, *zip(*calls, strict=True), pure=False):
-        assert_array_equal(future.result(PATIENCE), expected)
+        assert_array_equal(future.result(TIMEOUT), expected)
 
 
 def test_an_asynchronous_client_is_told_to_use_a_thread_and_that_works(client):
@@ -45,7 +45,7 @@ def test_an_asynchronous_client_is_told_to_use_a_thread_and_that_works(client):
                     await asyncio.to_thread(model.fit, cut(X, 80))
                 return await ours.compute(model.labels_)
 
-    assert_array_equal(asyncio.run(asyncio.wait_for(main(), PATIENCE)), EXACT)
+    assert_array_equal(asyncio.run(asyncio.wait_for(main(), TIMEOUT)), EXACT)
 
 
 def test_labels_that_went_with_their_client_say_so(client, tmp_path):

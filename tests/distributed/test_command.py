@@ -60,9 +60,9 @@ def test_a_file_of_labels_for_each_file(frame, command, tmp_path):
     assert_array_equal(gpu_dbscanpp.load("model").predict(frame[["lon", "lat"]]), expected.labels_)
 
 
-def test_exact(frame, command, tmp_path, room, monkeypatch):
+def test_exact(frame, command, tmp_path, limit_rows, monkeypatch):
     monkeypatch.setattr("gpu_dbscanpp._cli.scheduler._RANGE", 3)
-    room(200)
+    limit_rows(200)
     said = command("in --eps 0.3 --exact -o out --id trip")
     expected = gpu_dbscanpp.DBSCAN(0.3).fit_predict(frame[["lon", "lat"]])
     assert_array_equal(written(tmp_path)["label"], expected)

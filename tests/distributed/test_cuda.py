@@ -33,7 +33,7 @@ def to_device(block):
 
 
 def test_device_chunks_on_cuda_workers_equal_one_machine(client, small_rounds, monkeypatch):
-    monkeypatch.setattr("gpu_dbscanpp.distributed._exact._SMALLEST_PART", 100)
+    monkeypatch.setattr("gpu_dbscanpp.distributed._exact._MIN_PARTITION", 100)
     X, weights = blobs(900), blobs(900, 1, seed=1)[:, 0] % 3 - 0.25
     chunks = cut(X, 300, 300, 520)
     model = DBSCANPP(0.4, m=70, linkage="ball", backend="cuda")

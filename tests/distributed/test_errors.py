@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from gpu_dbscanpp.distributed import DBSCANPP, _room
+from gpu_dbscanpp.distributed import DBSCANPP, _capacity
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from tests.distributed.support import blobs, cut, unknown
 
@@ -128,7 +128,7 @@ def test_no_dask(monkeypatch):
 
 
 def test_a_sample_that_outgrows_a_worker_is_told_the_m_that_fits(client, monkeypatch):
-    monkeypatch.setattr(_room, "_SHARE", 1e-5)
+    monkeypatch.setattr(_capacity, "_SHARE", 1e-5)
     X, fitting = cut(blobs(), 150), set()
     for params in ({"m": "cover"}, {"m": 1.0}, {"m": 300, "init": "uniform"}):
         with pytest.raises(ValueError, match="outgrow a worker with 2,000 MB") as caught:
@@ -143,10 +143,13 @@ def test_a_sample_that_outgrows_a_worker_is_told_the_m_that_fits(client, monkeyp
 def test_workers_without_a_limit_share_their_machine(client, monkeypatch):
     unlimited = {name: w | {"memory_limit": 0} for name, w in Dispatcher().workers().items()}
     monkeypatch.setattr(Dispatcher, "workers", lambda self: unlimited)
-    for measure in (_room.for_sample, _room.for_meeting):
-        assert measure(Dispatcher(), np.empty((0, 2)), "cpu").memory == _room.MEMORY_LIMIT // 2
+    for measure in (_capacity.for_sample, _capacity.for_partition):
+        assert measure(Dispatcher(), np.empty((0, 2)), "cpu").memory == _capacity.MEMORY_LIMIT // 2
     next(iter(unlimited.values()))["host"] = "elsewhere"
-    assert _room.for_sample(Dispatcher(), np.empty((0, 2)), "auto").memory == _room.MEMORY_LIMIT
+    assert (
+        _capacity.for_sample(Dispatcher(), np.empty((0, 2)), "auto").memory
+        == _capacity.MEMORY_LIMIT
+    )
 
 
 def test_an_interrupted_fit_leaves_nothing_on_the_cluster(client, monkeypatch):

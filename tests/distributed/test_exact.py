@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import gpu_dbscanpp
-from gpu_dbscanpp._parts import cuts
+from gpu_dbscanpp._partitions import kdtree
 from gpu_dbscanpp.distributed import DBSCAN, _shuffle
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from tests import oracle, problems
@@ -21,9 +21,9 @@ pytestmark = pytest.mark.usefixtures("client")
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_equals_the_oracle(seed, room):
+def test_equals_the_oracle(seed, limit_rows):
     X, params, weights = problems.problem(seed, largest=240)
-    room(max(2, len(X) * (3, 7, 20)[seed % 3] // 5), p2p=seed % 2)
+    limit_rows(max(2, len(X) * (3, 7, 20)[seed % 3] // 5), p2p=seed % 2)
     rng = np.random.default_rng(seed)
     edges = np.sort(rng.integers(len(X) + 1, size=(0, 1, 2, 4)[seed % 4]))
     chunks = cut(X, *edges, *edges[-1:])
@@ -37,30 +37,30 @@ def test_equals_the_oracle(seed, room):
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "haversine"])
-def test_equals_one_machine(metric, room):
+def test_equals_one_machine(metric, limit_rows):
     X = blobs(3000, 2 if metric == "haversine" else 3).astype(np.float32) / 10
-    X[[7, 1300, 2999]] = 0  # under cosine, each is parked by its row in the whole
+    X[[7, 1300, 2999]] = 0  # under cosine, a zero vector is embedded by its row index in all of X
     eps = {"euclidean": 0.04, "cosine": 0.0002, "haversine": 0.015}[metric]
     weights = np.random.default_rng(0).random(len(X)) * 2
-    room(1200)
+    limit_rows(1200)
     model = DBSCAN(eps, metric=metric).fit(
         cut(X, 0, 130, 131, 2420), sample_weight=cut(weights, 77)
     )
     assert assert_matches_one_machine(model, X, weights).n_clusters_ > 5
 
 
-def test_a_chain_through_every_part_with_each_link_exactly_at_eps(room):
+def test_a_chain_through_every_partition_with_each_link_exactly_at_eps(limit_rows):
     X = np.random.default_rng(0).permutation(2000)[:, None] * [0.375, 0.5]
-    room(300)
+    limit_rows(300)
     model = DBSCAN(0.625, min_samples=3).fit(cut(X, 500, 1700))
     assert assert_matches_one_machine(model, X).labels_.tolist() == [0] * 2000
     model.set_params(eps=np.nextafter(0.625, 0)).fit(cut(X, 1000))
     assert assert_matches_one_machine(model, X).n_clusters_ == 0
 
 
-def test_more_clusters_than_one_task_may_hold_are_numbered_by_their_lowest_rows(room):
+def test_more_clusters_than_one_task_may_hold_are_numbered_by_their_lowest_rows(limit_rows):
     X = np.random.default_rng(0).integers(700, size=(900, 1)).astype(np.int16)
-    room(200)
+    limit_rows(200)
     model = DBSCAN(0.5, min_samples=1).fit(da.from_array(X, (100, 1)))
     assert assert_matches_one_machine(model, X).n_clusters_ > 400
 
@@ -80,7 +80,7 @@ def test_a_frame_and_the_compiled_backend():
 
 
 @pytest.mark.parametrize("kind", ["blobs", "singletons", "copies", "huge eps"])
-def test_no_task_and_no_client_receives_more_than_a_small_part(kind, room, monkeypatch):
+def test_no_task_and_no_client_receives_more_than_a_small_share(kind, limit_rows, monkeypatch):
     X, sizes, held = blobs(160_000), [], []
     if kind == "copies":
         X[:] = 1
@@ -94,7 +94,7 @@ def test_no_task_and_no_client_receives_more_than_a_small_part(kind, room, monke
 
     chunks = da.from_array(X, (20_000, 2))
     monkeypatch.setattr(Dispatcher, "gather", measured)
-    room(40_000)
+    limit_rows(40_000)
     eps, min_samples = {"singletons": (1e-6, 1), "huge eps": (100, 5)}.get(kind, (0.05, 12))
     model = DBSCAN(eps, min_samples=min_samples, backend="cpu").fit(chunks)
     assert sum(sizes) < X.nbytes / 20
@@ -102,21 +102,21 @@ def test_no_task_and_no_client_receives_more_than_a_small_part(kind, room, monke
     assert_matches_one_machine(model, X)
 
 
-def test_parts_that_would_all_meet_stop_the_fit_before_a_row_moves(room, monkeypatch):
-    monkeypatch.setattr(cuts, "MOST_PAIRS", 300)
+def test_too_many_neighbouring_partitions_stop_the_fit_before_a_row_moves(limit_rows, monkeypatch):
+    monkeypatch.setattr(kdtree, "MAX_PAIRS", 300)
     monkeypatch.setattr(_shuffle, "_pack", None)
-    room(50)
+    limit_rows(50)
     model = DBSCAN(20)
     with pytest.raises(ValueError, match=r"pairs of them are within eps\. Lower eps"):
         model.fit(cut(blobs(400, 30), 100))
     assert vars(model) == vars(DBSCAN(20))
 
 
-def test_too_many_clusters_across_the_cuts_stop_the_fit(room, monkeypatch):
+def test_too_many_clusters_across_partitions_stop_the_fit(limit_rows, monkeypatch):
     X = np.column_stack([np.tile(np.arange(150), 2), np.repeat([0, 0.5], 150)])
-    monkeypatch.setattr(cuts, "_thinnest", lambda *_: 1)
-    room(140)
-    with pytest.raises(ValueError, match="clusters reach from one part of X into another"):
+    monkeypatch.setattr(kdtree, "_split_column", lambda *_: 1)
+    limit_rows(140)
+    with pytest.raises(ValueError, match="clusters cross a boundary between spatial partitions"):
         DBSCAN(0.5, min_samples=1).fit(cut(X, 100))
 
 

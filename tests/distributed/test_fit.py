@@ -48,7 +48,7 @@ def test_equals_the_oracle(seed, small_rounds):
 )
 def test_equals_one_machine(metric, init, linkage, weighted, small_rounds):
     X = blobs(500, 2 if metric == "haversine" else 3).astype(np.float32) / 10
-    X[[7, 300, 499]] = 0  # under cosine, each is parked by its row in the whole
+    X[[7, 300, 499]] = 0  # under cosine, a zero vector is embedded by its row index in all of X
     eps = {"euclidean": 0.09, "cosine": 0.004, "haversine": 0.04}[metric]
     weights = np.random.default_rng(0).random(len(X)) * 2 if weighted else None
     model = DBSCANPP(eps, m=60, init=init, linkage=linkage, metric=metric, random_state=3)
@@ -119,7 +119,7 @@ def test_chunks_of_two_types_are_embedded_as_the_wider():
     assert_matches_one_machine(model, X)
 
 
-def test_no_task_and_no_client_receives_more_than_a_small_part(monkeypatch):
+def test_no_task_and_no_client_receives_more_than_a_small_share(monkeypatch):
     X, sizes = blobs(200_000), []
     gather = Dispatcher.gather
 

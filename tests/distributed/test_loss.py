@@ -8,10 +8,10 @@ import pytest
 from distributed import wait
 from numpy.testing import assert_array_equal
 
-from gpu_dbscanpp._parts import questions, steps
+from gpu_dbscanpp._partitions import local, queries
 from gpu_dbscanpp.distributed import DBSCAN, DBSCANPP, _exact, _kcenter, _stages
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
-from tests.distributed.conftest import PATIENCE
+from tests.distributed.conftest import TIMEOUT
 from tests.distributed.support import assert_matches_one_machine, blobs, cut
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
 
 def kill_a_holder(client, futures):
     """Kill a worker that has some of `futures`. Its nanny starts an empty one."""
-    client.wait_for_workers(2, timeout=PATIENCE)
+    client.wait_for_workers(2, timeout=TIMEOUT)
     holder = next(workers[0] for workers in client.who_has(futures).values() if workers)
     pid = client.run(os.getpid, workers=[holder])[holder]
     psutil.Process(pid).kill()
@@ -27,17 +27,17 @@ def kill_a_holder(client, futures):
 
 
 @pytest.mark.parametrize(
-    ("task", "turn"),
-    [(_kcenter.rank_rows, 4), (_stages.bridge_clusters, 1)],
+    ("task", "nth"),
+    [(_kcenter.find_candidates, 4), (_stages.bridge_clusters, 1)],
     ids=["sample", "link"],
 )
-def test_killing_a_worker_in_a_fit_changes_nothing(client, monkeypatch, small_rounds, task, turn):
-    submit, turns, killed = Dispatcher.map, Counter(), []
+def test_killing_a_worker_in_a_fit_changes_nothing(client, monkeypatch, small_rounds, task, nth):
+    submit, counts, killed = Dispatcher.map, Counter(), []
 
     def submit_and_kill(self, submitted, calls, priority=0):
         futures = submit(self, submitted, calls, priority)
-        turns[submitted] += 1
-        if submitted is task and turns[task] == turn:
+        counts[submitted] += 1
+        if submitted is task and counts[task] == nth:
             killed.append(kill_a_holder(client, [call[1] for call in calls]))
         return futures
 
@@ -52,18 +52,18 @@ def test_killing_a_worker_in_a_fit_changes_nothing(client, monkeypatch, small_ro
 @pytest.mark.parametrize(
     ("phase", "p2p", "rows"),
     [
-        (_exact._part, True, 1500),
-        (steps.settle, False, 1500),
-        (questions.add_weights, True, 1000),
-        (steps.link, True, 1500),
-        (questions.keep_best, False, 1000),
-        (_exact._chunk, True, 1500),
-        (steps.renumber, True, 1500),
+        (_exact._partition, True, 1500),
+        (local.cluster, False, 1500),
+        (queries.add_counts, True, 1000),
+        (local.find_merges, True, 1500),
+        (queries.keep_best_cores, False, 1000),
+        (_exact._chunk_labels, True, 1500),
+        (local.renumber, True, 1500),
     ],
-    ids=["shuffle", "cores", "cores in pairs", "link", "assign", "shuffle back", "number"],
+    ids=["shuffle", "cores", "oversized", "link", "assign", "shuffle back", "number"],
 )
 def test_killing_a_worker_in_an_exact_fit_changes_nothing(
-    client, monkeypatch, room, phase, p2p, rows
+    client, monkeypatch, limit_rows, phase, p2p, rows
 ):
     killed = []
 
@@ -71,7 +71,7 @@ def test_killing_a_worker_in_an_exact_fit_changes_nothing(
         def submit_and_kill(self, task, calls, *more, **options):
             futures = submit(self, task, calls, *more, **options)
             if phase in (task, *more) and futures and not killed:
-                wait(futures, PATIENCE, "FIRST_COMPLETED")
+                wait(futures, TIMEOUT, "FIRST_COMPLETED")
                 killed.append(kill_a_holder(client, futures))
             return futures
 
@@ -79,7 +79,7 @@ def test_killing_a_worker_in_an_exact_fit_changes_nothing(
 
     for name in ("map", "compute"):
         monkeypatch.setattr(Dispatcher, name, killing(getattr(Dispatcher, name)))
-    room(rows, p2p)
+    limit_rows(rows, p2p)
     X, weights = blobs(2000, 2 if rows > 1000 else 6), blobs(2000, 1, seed=1)[:, 0] % 2
     model = DBSCAN(0.2 if rows > 1000 else 1.4, min_samples=8, backend="numpy")
     model.fit(cut(X, 700, 1500), sample_weight=weights)

@@ -1,4 +1,4 @@
-"""Results that the workers hold, and that therefore do not outlive their client."""
+"""Fitted attributes whose data is on the workers, and is lost when their client closes."""
 
 import uuid
 from typing import Any, NoReturn
@@ -8,20 +8,20 @@ from dask.core import flatten
 from distributed import futures_of, get_client
 
 
-class Held:
-    """An estimator's attribute. Once its chunks are gone, to compute it raises a plain error."""
+class WorkerArray:
+    """A descriptor for a Dask array. Once its chunks are gone, computing it gives a clear error."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def __set__(self, model: Any, value: Any) -> None:
+    def __set__(self, model: object, value: object) -> None:
         vars(model)[self._name] = value
 
-    def __delete__(self, model: Any) -> None:
+    def __delete__(self, model: object) -> None:
         self.__get__(model)
         del vars(model)[self._name]
 
-    def __get__(self, model: Any, owner: type | None = None) -> Any:
+    def __get__(self, model: object, owner: type | None = None) -> Any:
         if model is None:
             return self
         if self._name not in vars(model):

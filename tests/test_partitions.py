@@ -1,4 +1,4 @@
-"""Exact DBSCAN in parts, with every task run in turn on a NumPy index."""
+"""Exact DBSCAN on spatial partitions, with the tasks run one after another in this process."""
 
 from collections import Counter
 
@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from gpu_dbscanpp import DBSCAN
-from gpu_dbscanpp._algorithm.pipeline import Plan
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._algorithm.weights import density
@@ -15,11 +14,12 @@ from gpu_dbscanpp._engine import out_of_core
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.metrics import Metric
-from gpu_dbscanpp._parts import cuts, layout
+from gpu_dbscanpp._partitions import kdtree, layout
+from gpu_dbscanpp._partitions.searches import Params
 from tests import oracle, problems
 
 
-def fit(X, eps, min_samples, room, weights=None, lowest=True, backend="numpy"):
+def fit(X, eps, min_samples, max_rows, weights=None, lowest=True, backend="numpy"):
     """The clustering, and the size of each index that it took."""
     sizes = []
 
@@ -27,16 +27,17 @@ def fit(X, eps, min_samples, room, weights=None, lowest=True, backend="numpy"):
         sizes.append(len(points))
         return Engine(backend).run(Data(points, Metric()), work)
 
-    plan = Plan(Metric(), eps, min_samples, lowest=lowest)
-    min_weight = density(
-        None if weights is None else np.asarray(weights, float), len(X), min_samples
-    )
+    signed = weights is not None and min(weights) < 0
+    weights = None if weights is None else np.asarray(weights, float)
+    min_weight, weights = density(weights, len(X), min_samples)
+    params = Params(run, Metric().threshold(eps), min_weight, signed, lowest)
     X.flags.writeable = False
-    return out_of_core.in_parts(run, X, plan, min_weight, room, Threads(1), Progress()), sizes
+    found = out_of_core.cluster_partitions(params, X, weights, max_rows, Threads(1), Progress())
+    return found, sizes
 
 
-def check(X, eps, min_samples, room, weights=None, lowest=True, backend="numpy"):
-    found, sizes = fit(X, eps, min_samples, room, weights, lowest, backend)
+def check(X, eps, min_samples, max_rows, weights=None, lowest=True, backend="numpy"):
+    found, sizes = fit(X, eps, min_samples, max_rows, weights, lowest, backend)
     expected = oracle.cluster(X, eps, min_samples, sample_weight=weights, lowest=lowest)
     assert_array_equal(found.clusters.cores.rows, expected.cores)
     assert_array_equal(found.labels, expected.labels)
@@ -46,25 +47,25 @@ def check(X, eps, min_samples, room, weights=None, lowest=True, backend="numpy")
 
 @pytest.mark.parametrize("seed", range(216))
 def test_equals_the_oracle(seed, monkeypatch):
-    monkeypatch.setattr(layout, "_SAMPLED", (512, 1)[seed % 7 == 0])  # parts of any size, even none
-    monkeypatch.setattr(cuts, "_BLOCK", 64)
+    monkeypatch.setattr(layout, "_SAMPLED", (512, 1)[seed % 7 == 0])  # very uneven partitions
+    monkeypatch.setattr(kdtree, "_BLOCK", 64)
     monkeypatch.setattr(out_of_core, "_ROUTED", 100)
     X, params, weights = problems.problem(seed, largest=400)
-    room = max(2, len(X) * (2, 3, 5, 8, 12)[seed % 5] // 10)
+    max_rows = max(2, len(X) * (2, 3, 5, 8, 12)[seed % 5] // 10)
     backend = "cpu" if seed % 11 == 0 else "numpy"
-    check(X, params["eps"], params["min_samples"], room, weights, seed // 72 != 1, backend)
+    check(X, params["eps"], params["min_samples"], max_rows, weights, seed // 72 != 1, backend)
 
 
 @pytest.mark.parametrize("lowest", [True, False])
 @pytest.mark.parametrize("seed", range(12))
-def test_border_rows_between_clusters_that_other_parts_renumber(seed, lowest):
-    """Near the threshold of percolation, on a lattice where every pair in reach is at eps."""
+def test_border_rows_between_clusters_that_other_partitions_renumber(seed, lowest):
+    """Near the threshold of percolation, on a lattice where every pair of neighbours is at eps."""
     rng = np.random.default_rng(seed)
     X = rng.permutation(np.argwhere(rng.random((36, 36)) < 0.8)).astype(np.float32)
     check(X, 1, 5, (150, 400, 900)[seed % 3], lowest=lowest)
 
 
-def test_a_chain_through_every_part_is_one_cluster():
+def test_a_chain_through_every_partition_is_one_cluster():
     X = np.random.default_rng(0).permutation(600)[:, None] * 0.125
     assert not fit(X, 0.125, 2, 50)[0].labels.any()
     assert (fit(X, np.nextafter(0.125, 0), 2, 50)[0].labels == -1).all()
@@ -74,7 +75,7 @@ def test_a_chain_through_every_part_is_one_cluster():
     ("low", "high", "eps"),
     [(-1e-17, 1.0, 1.0), (-1.0, 1e-17, 1.0), (0.0, 1e-170, 1e-200), (-3e-20, 0.1, 0.1)],
 )
-def test_a_pair_that_only_rounding_brings_within_eps_is_found_across_a_cut(low, high, eps):
+def test_a_pair_that_only_rounding_brings_within_eps_is_found_across_a_split(low, high, eps):
     X = np.array([[low], [high]])
     assert oracle.cluster(X, eps, 2).labels.tolist() == [0, 0]
     check(X, eps, 2, 2)
@@ -82,7 +83,7 @@ def test_a_pair_that_only_rounding_brings_within_eps_is_found_across_a_cut(low, 
 
 def hard(kind, n):
     rng = np.random.default_rng(0)
-    X, eps = rng.normal(size=(n, 40 if kind == "wide" else 2)), 0.05
+    X, eps = rng.normal(size=(n, 40 if kind == "40 columns" else 2)), 0.05
     if kind == "skewed":
         X = np.exp(6 * X)
     elif kind == "copies":
@@ -91,7 +92,7 @@ def hard(kind, n):
         X[:, 0] = 1e6 * (rng.random(n) < 0.3)
     elif kind == "sorted with a period":
         X[:, 0] = np.arange(n) % 4
-    return X, {"huge eps": 50, "large eps": 1.5, "wide": 6.2}.get(kind, eps)
+    return X, {"huge eps": 50, "large eps": 1.5, "40 columns": 6.2}.get(kind, eps)
 
 
 @pytest.mark.parametrize(
@@ -103,18 +104,18 @@ def hard(kind, n):
         ("sorted with a period", 1.6),
         ("huge eps", 5),
         ("large eps", 5),
-        ("wide", 40),
+        ("40 columns", 40),
     ],
 )
-def test_no_index_outgrows_the_room_and_few_rows_are_indexed_again(kind, most):
-    n, room = 4000 if kind == "wide" else 24_000, 600 if kind == "wide" else 3000
+def test_no_index_outgrows_the_limit_and_few_rows_are_indexed_again(kind, most):
+    n, max_rows = 4000 if kind == "40 columns" else 24_000, 600 if kind == "40 columns" else 3000
     X, eps = hard(kind, n)
-    found, sizes = fit(X, eps, 5, room, backend="cpu")
+    found, sizes = fit(X, eps, 5, max_rows, backend="cpu")
     assert_array_equal(found.labels, DBSCAN(eps, backend="cpu").fit_predict(X))
-    assert max(sizes) <= room and sum(sizes) <= most * n
+    assert max(sizes) <= max_rows and sum(sizes) <= most * n
 
 
-def test_wide_rows_are_cut_where_they_spread():
+def test_high_dimensional_rows_are_split_where_they_spread():
     X = np.random.default_rng(0).normal(size=(1500, 70)) / 50
     X[:, 61] *= 1000
     assert sum(check(X, 0.26, 4, 400)) < 1.5 * len(X)
@@ -122,13 +123,9 @@ def test_wide_rows_are_cut_where_they_spread():
 
 def test_copies_are_divided_evenly_whatever_the_chunks():
     X = np.zeros((50_000, 3))
-    made, sizes = (
-        layout.lay_out(
-            len(X), len(X), 1.0, lambda rows, columns: X[rows][:, columns], multiple=7
-        ).cuts,
-        Counter(),
-    )
+    tree = layout.choose_layout(len(X), len(X), 1.0, lambda rows, at: X[rows][:, at], 7).tree
+    sizes = Counter()
     for start in range(0, len(X), 9000):
-        order, spans = made.route(X[start:][:9000], start)
-        sizes.update({part: len(order[span]) for part, span in spans.items()})
+        order, spans = tree.route(X[start:][:9000], start)
+        sizes.update({p: len(order[span]) for p, span in spans.items()})
     assert sizes.total() == len(X) and max(sizes.values()) < 1.01 * len(X) / 7

@@ -1,1 +1,0 @@
-"""Exact DBSCAN in parts, for data that no one worker or GPU can hold."""
