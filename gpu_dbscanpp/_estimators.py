@@ -10,10 +10,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpu_dbscanpp import _storage
-from gpu_dbscanpp._algorithm.pipeline import Plan
+from gpu_dbscanpp._algorithm.pipeline import Plan, Seed
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._algorithm.warn import warn
@@ -21,7 +22,7 @@ from gpu_dbscanpp._algorithm.weights import Density, density
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs import device, groups, metrics, params
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.rows import own_class, own_type
+from gpu_dbscanpp._inputs.rows import Matrix, own_class, own_type
 
 
 class PreparedFit(NamedTuple):
@@ -38,7 +39,9 @@ class PreparedFit(NamedTuple):
     """`data`, with its groups set apart if it has any."""
 
     @classmethod
-    def of(cls, model: "_Estimator", X: Any, sample_weight: Any, keys: Any = None) -> "PreparedFit":
+    def of(
+        cls, model: "_Estimator", X: object, sample_weight: object, keys: object = None
+    ) -> "PreparedFit":
         model._check_params()
         metric, engine = model._resolve_metric(), model._engine()
         data = searched = Data.given(X, metric, engine.threads(), sample_weight)
@@ -54,7 +57,7 @@ class PreparedFit(NamedTuple):
 class _Estimator(ClusterMixin, BaseEstimator):
     """What `DBSCAN` and `DBSCANPP` share: they differ only in their plan."""
 
-    metric: Any
+    metric: str | metrics.MetricFunction
 
     def _check_params(self) -> None:
         """Only ours: a subclass may use any other name as it likes."""
@@ -64,7 +67,7 @@ class _Estimator(ClusterMixin, BaseEstimator):
     def _resolve_metric(self) -> metrics.Metric:
         return metrics.resolve(self.metric)
 
-    def _components(self, X: Any, rows: Any) -> Any:
+    def _components(self, X: object, rows: Matrix) -> Matrix:
         return rows
 
     def _plan(self, metric: metrics.Metric) -> Plan:
@@ -73,17 +76,23 @@ class _Estimator(ClusterMixin, BaseEstimator):
     def _engine(self) -> Engine:
         raise NotImplementedError
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Cluster `X`.
+    def fit(self, X: object, y: object = None, sample_weight: object = None) -> Self:
+        """Cluster `X`, and return the estimator.
 
         Parameters
         ----------
-        X : array, frame or sparse matrix of shape (n, D)
-            The rows, or with ``metric="precomputed"`` their (n, n) distances. Never changed.
-            An array on a GPU (CuPy, PyTorch, JAX) gives CuPy results.
+        X : array-like or sparse matrix of shape (n, D)
+            The rows, or with ``metric="precomputed"`` their (n, n) distances. It may be a pandas or
+            Polars frame or column of vectors. An array on a GPU gives CuPy results. Never changed.
         y : ignored
-        sample_weight : array of shape (n,), optional
+        sample_weight : array-like of shape (n,), optional
             What each row counts towards `min_samples`. May be zero or negative.
+
+        Examples
+        --------
+        >>> from gpu_dbscanpp import DBSCANPP
+        >>> DBSCANPP(eps=1, min_samples=3).fit([[0], [1], [9]], sample_weight=[2, 1, 1]).labels_
+        array([ 0,  0, -1])
         """
         return self._fit(PreparedFit.of(self, X, sample_weight))
 
@@ -107,15 +116,27 @@ class _Estimator(ClusterMixin, BaseEstimator):
             warn(advice)
         return self
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Array:
-        """Cluster `X` as `fit` does and return `labels_`, where -1 is noise."""
+    def fit_predict(self, X: object, y: object = None, sample_weight: object = None) -> Array:
+        """Cluster `X` and return `labels_`, where -1 is noise.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+
+        Examples
+        --------
+        >>> from gpu_dbscanpp import DBSCANPP
+        >>> DBSCANPP(eps=1, min_samples=2).fit_predict([[0], [1], [9]])
+        array([ 0,  0, -1])
+        """
         return self.fit(X, sample_weight=sample_weight).labels_
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds NumPy arrays, so that it loads where there is no GPU."""
         return {name: device.to_host(value) for name, value in super().__getstate__().items()}
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         tags.input_tags.pairwise = tags.input_tags.positive_only = self.metric == "precomputed"
@@ -154,7 +175,7 @@ class DBSCANPP(_Estimator):
         "euclidean", "sqeuclidean", "cosine", "haversine" (radians) and "hamming" of 0 and 1 are
         fast on every backend. Other scikit-learn metrics, callables and "precomputed" use NumPy.
     backend : {"auto", "cuda", "cpu", "numpy"}, default="auto"
-        "auto" takes NumPy for small inputs, else a working GPU, else the compiled CPU path.
+        "auto" chooses by the size of the input, and takes a working GPU for a large one.
     edges : {"auto", "native", "faiss"}, default="auto"
         What builds the graph of cores. "auto" is "native", the backend's own search.
     max_mbytes_per_batch : float, optional
@@ -181,6 +202,16 @@ class DBSCANPP(_Estimator):
         The backend that ran.
     feature_names_in_ : array of shape (D,)
         Present when `X` has column names.
+
+    Examples
+    --------
+    >>> from gpu_dbscanpp import DBSCANPP
+    >>> X = [[0, 0], [0, 1], [1, 0], [8, 8], [8, 9], [9, 8], [30, 0]]
+    >>> model = DBSCANPP(eps=1.5, min_samples=3, m=3).fit(X)
+    >>> model.sample_indices_
+    array([0, 6, 4])
+    >>> model.labels_
+    array([ 0,  0,  0,  1,  1,  1, -1])
     """
 
     grow = False  # for a pickle from before this parameter
@@ -196,12 +227,12 @@ class DBSCANPP(_Estimator):
         link_eps: float | None = None,
         assign_all: bool = False,
         grow: bool = False,
-        metric: Any = "euclidean",
+        metric: str | metrics.MetricFunction = "euclidean",
         backend: str = "auto",
         edges: str = "auto",
         max_mbytes_per_batch: float | None = None,
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
         verbose: bool = False,
     ) -> None:
         self.eps = eps
@@ -244,10 +275,24 @@ class DBSCANPP(_Estimator):
     def _engine(self) -> Engine:
         return Engine(self.backend, self.edges, self.max_mbytes_per_batch, self.n_jobs)
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: object) -> Array:
         """The cluster of each row's nearest core; -1 beyond `eps`, unless `assign_all`.
 
-        With ``metric="precomputed"``, `X` holds the distances to every fitted row.
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (k, D)
+            New rows, or with ``metric="precomputed"`` their (k, n) distances to the fitted rows.
+
+        Returns
+        -------
+        labels : array of shape (k,)
+
+        Examples
+        --------
+        >>> from gpu_dbscanpp import DBSCANPP
+        >>> model = DBSCANPP(eps=1, min_samples=2).fit([[0], [1], [8], [9]])
+        >>> model.predict([[0.5], [4], [10]])
+        array([ 0, -1,  1])
         """
         check_is_fitted(self)
         data, found, _ = self._nearest_core(X, math.inf if self.assign_all else self.eps)
@@ -257,10 +302,25 @@ class DBSCANPP(_Estimator):
 
         return data.deliver(device.where_it_fits(look_up, found, self._core_labels()))[0]
 
-    def outlier_scores(self, X: Any) -> Array:
+    def outlier_scores(self, X: object) -> Array:
         """Each row's distance to its nearest core, over `eps`: above 1 is out of every cluster.
 
-        Infinite if there is no core.
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (k, D)
+            New rows, or with ``metric="precomputed"`` their (k, n) distances to the fitted rows.
+
+        Returns
+        -------
+        scores : array of shape (k,)
+            Infinite if there is no core.
+
+        Examples
+        --------
+        >>> from gpu_dbscanpp import DBSCANPP
+        >>> model = DBSCANPP(eps=1, min_samples=2).fit([[0], [1], [8], [9]])
+        >>> model.outlier_scores([[0.5], [4]])
+        array([0.5, 3. ])
         """
         check_is_fitted(self)
         data, _, measured = self._nearest_core(X, math.inf)
@@ -268,14 +328,26 @@ class DBSCANPP(_Estimator):
         return data.deliver(scores)[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model to one file, which `gpu_dbscanpp.load` reads back."""
+        """Write the fitted model to one file, which `gpu_dbscanpp.load` reads back.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file's exact name. An existing file is replaced only once the new one is whole.
+
+        Examples
+        --------
+        >>> from gpu_dbscanpp import DBSCANPP
+        >>> model = DBSCANPP(eps=1, min_samples=2).fit([[0], [1], [8], [9]])
+        >>> model.save("line.model")
+        """
         check_is_fitted(self)
         _storage.write(path, self.get_params(deep=False) | vars(self))
 
     def _core_labels(self) -> Array:
         return device.take(self.labels_, self.core_sample_indices_)
 
-    def _nearest_core(self, X: Any, radius: float) -> tuple[Data, Array, Array]:
+    def _nearest_core(self, X: object, radius: float) -> tuple[Data, Array, Array]:
         """The rows, the position among the cores of each one's nearest (or -1), and its measure."""
         self._check_params()
         data = Data.given(X, self._metric, self._engine().threads(), fitted=self.components_)
@@ -292,29 +364,47 @@ class DBSCANPP(_Estimator):
 
 
 class DBSCAN(_Estimator):
-    """Exact DBSCAN with scikit-learn's arguments and labels, in memory that ignores `eps`.
+    """Exact DBSCAN with scikit-learn's arguments and labels, in O(n) memory whatever `eps` is.
 
     A border row takes the lowest-numbered cluster that has a core within `eps`.
 
     Parameters
     ----------
-    eps, min_samples, metric, backend
-        As for `DBSCANPP`.
+    eps : float, default=0.5
+        The radius of a neighbourhood. A row at exactly `eps` is inside.
+    min_samples : int, default=5
+        A row is core when this many rows, itself included, are within `eps`.
+    metric : str or callable, default="euclidean"
+        One of scikit-learn's, or "precomputed". `DBSCANPP` lists those that run on every backend.
     metric_params : dict, optional
-        Keyword arguments of the metric.
+        Keyword arguments of the metric. A key that it does not use is an error.
     algorithm : {"auto", "ball_tree", "kd_tree", "brute"}, default="auto"
-        Matters only for a callable metric. Where scikit-learn would search a ball tree, pairs are
-        ruled out by the triangle inequality, unless a trial shows it broken. "brute" measures all.
+        Matters only for a callable metric. "ball_tree" rules pairs out by the triangle
+        inequality, which the callable must then obey. The others measure every pair.
     leaf_size : int
         Accepted for compatibility; it has no effect.
     p : float, optional
         The power of ``metric="minkowski"``; 2 by default.
     n_jobs : int, optional
         Threads. Unlike in scikit-learn, None is all that the process may use.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default="auto"
+        Where the fit runs. It never changes the labels.
 
     Attributes
     ----------
-    As for `DBSCANPP`; every row is in the sample. `components_` has the type of `X`.
+    labels_, core_sample_indices_, components_, n_clusters_, backend_
+        And the others of `DBSCANPP`. Every row is in the sample, and `components_` has the type
+        of `X`.
+
+    Examples
+    --------
+    >>> from gpu_dbscanpp import DBSCAN
+    >>> X = [[0, 0], [0, 1], [1, 0], [8, 8], [8, 9], [9, 8], [30, 0]]
+    >>> model = DBSCAN(eps=1, min_samples=3).fit(X)
+    >>> model.labels_
+    array([ 0,  0,  0,  1,  1,  1, -1])
+    >>> model.core_sample_indices_
+    array([0, 3])
     """
 
     backend = "auto"  # for a subclass that sets scikit-learn's attributes itself
@@ -324,7 +414,7 @@ class DBSCAN(_Estimator):
         eps: float = 0.5,
         *,
         min_samples: int = 5,
-        metric: Any = "euclidean",
+        metric: str | metrics.MetricFunction = "euclidean",
         metric_params: dict[str, Any] | None = None,
         algorithm: str = "auto",
         leaf_size: int = 30,
@@ -352,7 +442,7 @@ class DBSCAN(_Estimator):
             )
         return metrics.resolve(self.metric, self.metric_params, self.p, self.algorithm)
 
-    def _components(self, X: Any, rows: Any) -> Any:
+    def _components(self, X: object, rows: Matrix) -> Matrix:
         """In the types that scikit-learn gives them."""
         if rows.shape[0] == 0:
             return np.empty(rows.shape)
@@ -366,42 +456,87 @@ class DBSCAN(_Estimator):
     def _engine(self) -> Engine:
         return Engine(self.backend, n_jobs=self.n_jobs)
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Cluster `X`.
+    def fit(
+        self, X: object, y: object = None, sample_weight: object = None, groups: object = None
+    ) -> Self:
+        """Cluster `X`, and return the estimator.
 
         Parameters
         ----------
-        X, y, sample_weight
-            As for `DBSCANPP.fit`.
+        X : array-like or sparse matrix of shape (n, D)
+            The rows, or with ``metric="precomputed"`` their (n, n) distances. It may be a pandas or
+            Polars frame or column of vectors. An array on a GPU gives CuPy results. Never changed.
+        y : ignored
+        sample_weight : array-like of shape (n,), optional
+            What each row counts towards `min_samples`. May be zero or negative.
         groups : sequence of shape (n,), optional
             A hashable key for each row. Rows with different keys are never neighbours, so each
             group gets the clusters of its own fit. They are numbered over all rows.
+
+        Examples
+        --------
+        >>> from gpu_dbscanpp import DBSCAN
+        >>> DBSCAN(eps=1, min_samples=2).fit([[0], [1], [0], [1]], groups=[7, 7, 8, 8]).labels_
+        array([0, 0, 1, 1])
         """
         return self._fit(PreparedFit.of(self, X, sample_weight, groups))
 
     def fit_predict(
-        self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None
+        self, X: object, y: object = None, sample_weight: object = None, groups: object = None
     ) -> Array:
-        """Cluster `X` as `fit` does and return `labels_`, where -1 is noise."""
+        """Cluster `X` and return `labels_`, where -1 is noise.
+
+        Parameters
+        ----------
+        X, y, sample_weight, groups
+            As for `fit`.
+
+        Examples
+        --------
+        >>> from gpu_dbscanpp import DBSCAN
+        >>> DBSCAN(eps=1, min_samples=2).fit_predict([[0], [1], [9]])
+        array([ 0,  0, -1])
+        """
         more = {} if groups is None else {"groups": groups}  # a subclass's fit may lack it
         return self.fit(X, sample_weight=sample_weight, **more).labels_
 
 
 def dbscan(
-    X: Any,
+    X: object,
     eps: float = 0.5,
     *,
     min_samples: int = 5,
-    metric: Any = "minkowski",
+    metric: str | metrics.MetricFunction = "minkowski",
     metric_params: dict[str, Any] | None = None,
     algorithm: str = "auto",
     leaf_size: int = 30,
     p: float | None = 2,
-    sample_weight: Any = None,
+    sample_weight: object = None,
     n_jobs: int | None = None,
     backend: str = "auto",
 ) -> tuple[Array, Array]:
-    """scikit-learn's function: the `core_sample_indices_` and the `labels_` of a `DBSCAN` fit."""
+    """Exact DBSCAN as a function, with the arguments of scikit-learn's.
+
+    Parameters
+    ----------
+    X, sample_weight
+        As for `DBSCAN.fit`.
+    eps, min_samples, metric, metric_params, algorithm, leaf_size, p, n_jobs, backend
+        As for `DBSCAN`. The default, "minkowski" with ``p=2``, is Euclidean distance.
+
+    Returns
+    -------
+    core_samples : array of shape (n_cores,)
+        The core rows, ascending.
+    labels : array of shape (n,)
+        -1 is noise.
+
+    Examples
+    --------
+    >>> from gpu_dbscanpp import dbscan
+    >>> dbscan([[0], [1], [2], [9]], eps=1, min_samples=3)
+    (array([1]), array([ 0,  0,  0, -1]))
+    """
     model = DBSCAN(
         eps,
         min_samples=min_samples,
@@ -417,11 +552,25 @@ def dbscan(
 
 
 def load(path: str | os.PathLike[str]) -> DBSCANPP:
-    """The model that `DBSCANPP.save` wrote to `path`, on any machine. No code in the file is run.
+    """Read a model that `DBSCANPP.save` wrote, on any machine. No code in the file is run.
 
-    Its arrays are NumPy's (or SciPy's), and the parameters that only say where and how work runs,
-    such as `backend` and `n_jobs`, have their defaults. A damaged file, or one of a newer format,
-    raises a ValueError.
+    Parameters
+    ----------
+    path : str or path-like
+        A damaged file, or one of a newer format, raises a ValueError.
+
+    Returns
+    -------
+    model : DBSCANPP
+        Its arrays are NumPy's (or SciPy's), and the parameters that only say where and how work
+        runs, such as `backend` and `n_jobs`, have their defaults.
+
+    Examples
+    --------
+    >>> from gpu_dbscanpp import DBSCANPP, load
+    >>> DBSCANPP(eps=1, min_samples=2).fit([[0], [1], [8], [9]]).save("line.model")
+    >>> load("line.model").predict([[8.5]])
+    array([1])
     """
     arguments, attributes = _storage.read(path)
     model = DBSCANPP(**arguments)

@@ -74,11 +74,11 @@ def _describe(model: Named) -> dict[str, Any]:
     }
 
 
-def _identity(metric: metrics.Metric) -> tuple[type, Any]:
+def _identity(metric: metrics.Metric) -> tuple[type, object]:
     return type(metric), getattr(metric, "metric", None)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> float | str | None:
     """A parameter as JSON holds it. A random generator has been used up, and becomes None."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
@@ -167,9 +167,8 @@ def _build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Named
         if name.startswith(_OPTION)
     }
     metric = metrics.resolve(params["metric"], options)
-    # Without it, the metric would be estimated anew from the rows given to predict.
-    fitted_option = {"seuclidean": "V", "mahalanobis": "VI"}.get(params["metric"])
-    _expect(fitted_option is None or fitted_option in options, "the list of the metric's arrays")
+    # Without them, the metric would be estimated anew from the rows given to predict.
+    _expect(bool(options) or not metric.estimates, "the list of the metric's arrays")
 
     fitted = {f"{name}_": arrays[name] for name in _ROW_LISTS} | {
         "components_": components,
@@ -185,6 +184,6 @@ def _build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Named
     return params, fitted
 
 
-def _expect(holds: Any, what: str) -> None:
+def _expect(holds: bool | np.bool_, what: str) -> None:
     if not holds:
         raise ValueError(f"{what} is wrong")

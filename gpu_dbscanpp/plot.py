@@ -3,18 +3,26 @@
 Each function draws on `ax`, or on a new pyplot figure, and returns the matplotlib Axes.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from gpu_dbscanpp._extras import import_extra
 from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._inputs.frames import unpack_vectors
-from gpu_dbscanpp._inputs.rows import as_points
+from gpu_dbscanpp._inputs.metrics import MetricFunction
+from gpu_dbscanpp._inputs.rows import Matrix, as_points, dense
 from gpu_dbscanpp._tools.curve import draw_curve
 from gpu_dbscanpp._tools.suggest import k_distances, knee
+from gpu_dbscanpp._tools.sweep import SweepResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["clusters", "k_distance", "sweep"]
 
@@ -24,11 +32,25 @@ _PROJECTION_ROWS = 10_000
 _NOISE = (0.72, 0.72, 0.72)
 
 
-def clusters(X: Any, labels: Any, *, ax: Any = None) -> Any:
+def clusters(X: object, labels: ArrayLike, *, ax: Axes | None = None) -> Axes:
     """Every row of `X` in the colour of its cluster, over the noise in grey.
 
     More than two columns are projected on their first two principal components. One column is
     drawn against the row number. Colours repeat after the 18 largest clusters.
+
+    Parameters
+    ----------
+    X : array-like or sparse matrix of shape (n, D)
+    labels : array-like of shape (n,)
+        The `labels_` of a fit on `X`.
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default. It is returned.
+
+    Examples
+    --------
+    >>> from gpu_dbscanpp import plot
+    >>> plot.clusters([[0, 0], [0, 1], [5, 5], [9, 0]], [0, 0, -1, -1]).get_title()
+    '1 cluster in 4 rows, 50.0% noise (grey)'
     """
     X = unpack_vectors(X)
     points, labels = as_points(X), np.asarray(to_host(labels))
@@ -43,9 +65,9 @@ def clusters(X: Any, labels: Any, *, ax: Any = None) -> Any:
     _, members, sizes = np.unique(labels[~noise], return_inverse=True, return_counts=True)
     colours = _colours(sizes)
     if len(flat) <= _MARKER_ROWS:
-        area = float(np.clip(20_000 / len(flat), 1.5, 30))
-        ax.scatter(*flat[noise].T, s=area * 0.7, color=_NOISE, linewidths=0)
-        ax.scatter(*flat[~noise].T, s=area, c=colours[members], linewidths=0)
+        (x, y), area = flat.T, float(np.clip(20_000 / len(flat), 1.5, 30))
+        ax.scatter(x[noise], y[noise], s=area * 0.7, color=_NOISE, linewidths=0)
+        ax.scatter(x[~noise], y[~noise], s=area, c=colours[members], linewidths=0)
     else:
         _draw_pixels(ax, flat, noise, members, colours)
 
@@ -60,8 +82,28 @@ def clusters(X: Any, labels: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def k_distance(X: Any, min_samples: int, *, metric: Any = "euclidean", ax: Any = None) -> Any:
-    """The share of rows that are core at each eps, with the result of `suggest_eps` marked."""
+def k_distance(
+    X: object,
+    min_samples: int,
+    *,
+    metric: str | MetricFunction = "euclidean",
+    ax: Axes | None = None,
+) -> Axes:
+    """The share of rows that are core at each eps, with the result of `suggest_eps` marked.
+
+    Parameters
+    ----------
+    X, min_samples, metric
+        As for `suggest_eps`.
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default. It is returned.
+
+    Examples
+    --------
+    >>> from gpu_dbscanpp import plot
+    >>> plot.k_distance([[0], [1], [2], [3], [9]], min_samples=2).get_title()
+    'k-distance curve, min_samples=2'
+    """
     curve = k_distances(X, min_samples, metric)
     at = knee(curve)
     ax = _axes(ax)
@@ -70,10 +112,23 @@ def k_distance(X: Any, min_samples: int, *, metric: Any = "euclidean", ax: Any =
     return ax
 
 
-def sweep(results: Iterable[Any], *, ax: Any = None) -> Any:
+def sweep(results: Iterable[SweepResult], *, ax: Axes | None = None) -> Axes:
     """The number of clusters and the share of noise against eps, from what `sweep` returned.
 
     A stretch where the number of clusters stays level is a good place for eps.
+
+    Parameters
+    ----------
+    results : iterable
+        What `gpu_dbscanpp.sweep` returned.
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default. It is returned.
+
+    Examples
+    --------
+    >>> from gpu_dbscanpp import plot, sweep
+    >>> plot.sweep(sweep([[0], [1], [4], [5]], [0.5, 1, 3], min_samples=2)).get_title()
+    'Clusters and noise by eps'
     """
     steps = sorted(results, key=lambda step: step.eps)
     if not steps:
@@ -103,18 +158,18 @@ def sweep(results: Iterable[Any], *, ax: Any = None) -> Any:
     return ax
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     pyplot = import_extra("matplotlib.pyplot", "plot", "gpu_dbscanpp.plot")
     return pyplot.subplots(figsize=(8, 6), layout="constrained")[1]
 
 
-def _flatten(points: Any, names: Any) -> tuple[np.ndarray, list[str]]:
+def _flatten(points: Matrix, names: Iterable[object] | None) -> tuple[np.ndarray, list[str]]:
     """Two coordinates for each row, and their titles."""
     n, width = points.shape
     if width <= 2:
-        flat = (points.toarray() if sparse.issparse(points) else points).astype(np.float64)
+        flat = dense(points)
         titles = ["column 1", "column 2"][:width] if names is None else list(map(str, names))
         if width == 1:
             return np.column_stack([flat, np.arange(n)]), [*titles, "row"]
@@ -151,7 +206,7 @@ def _colours(sizes: np.ndarray) -> np.ndarray:
 
 
 def _draw_pixels(
-    ax: Any, flat: np.ndarray, noise: np.ndarray, members: np.ndarray, colours: np.ndarray
+    ax: Axes, flat: np.ndarray, noise: np.ndarray, members: np.ndarray, colours: np.ndarray
 ) -> None:
     """Each pixel takes the mean colour of its clustered rows, stronger where there are more."""
     low, span = flat.min(axis=0), np.ptp(flat, axis=0)

@@ -1,1 +1,1 @@
-"""DBSCAN++ itself, and what every backend must agree on. Imports no other room."""
+"""DBSCAN++ itself, and what every backend must agree on. Imports no other layer."""

@@ -1,8 +1,9 @@
-"""Wide data: its principal axes, how many to use, and what a distance on them proves.
+"""Principal axes of high-dimensional data: how many to use, and the error bounds of doing so.
 
-Rows are centred, scaled by a power of two and turned. A turn keeps distances, so the distance on
-the first k axes is a lower bound, which a matrix product gives at one multiply-add a column. The
-axes come from a probe of the rows, and decide speed alone: any orthonormal ones would be right.
+Rows are centred, scaled by a power of two and rotated onto the axes. A rotation keeps distances, so
+the distance on the first k axes is a lower bound, which a matrix product gives at one multiply-add
+a column. The axes are fitted to a sample of the rows (the probe). They decide speed alone: any
+orthonormal axes would give the same labels.
 """
 
 import math
@@ -11,8 +12,8 @@ from functools import cached_property
 import numpy as np
 
 _PROBES = 2048
-_ASKERS, _OTHERS = 128, 1024
-"""The distances between these two sets of probes stand for those of every pair."""
+_QUERIES, _TARGETS = 128, 1024
+"""The distances between two samples of these sizes estimate those of all pairs."""
 _ALL_AXES = 1024
 """Up to this many columns, every axis is found."""
 _LEADING_AXES = 256
@@ -33,7 +34,7 @@ def rounding_error(unit: float) -> float:
 def sum_error(depth: int, unit: float) -> float:
     """The relative error of a distance, from summing `depth` squared differences in any order.
 
-    It leaves room for a few roundings of what the sum is compared to, and for the rule's own.
+    It allows for a few roundings of the threshold, and for those of the exact distance.
     """
     return (depth + 16) * unit
 
@@ -57,8 +58,10 @@ class Axes:
         sizes = np.abs(probe).max(axis=1)
         typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
         self.scale = 2.0 ** min(500, -math.frexp(typical)[1])
-        some = probe[np.random.default_rng(0).permutation(len(probe))[: _ASKERS + _OTHERS]]
-        probe /= np.maximum(sizes, 2 * typical)[:, None]  # outliers get no more say
+        some = probe[np.random.default_rng(0).permutation(len(probe))[: _QUERIES + _TARGETS]]
+        probe /= np.maximum(sizes, 2 * typical)[
+            :, None
+        ]  # so that outliers do not dominate the axes
         if probe.shape[1] <= (2 * leading if leading else _ALL_AXES):
             basis = np.ascontiguousarray(np.linalg.eigh(probe.T @ probe)[1][:, ::-1])
         else:
@@ -67,8 +70,8 @@ class Axes:
         """(D, k) and orthonormal, the axis of most variance first."""
         with np.errstate(over="ignore"):
             some *= self.scale
-        self._turned = some.clip(-CLAMP, CLAMP, out=some) @ basis
-        self._profiles: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._rotated = some.clip(-CLAMP, CLAMP, out=some) @ basis
+        self._distributions: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def rotation_error(self, depth: int, unit: float) -> float:
         """How far the first `depth` coordinates of a row can be off, relative to its length.
@@ -80,33 +83,33 @@ class Axes:
         return math.sqrt(depth) * (columns + 4) * unit * 1.01 + columns**1.5 * 2.0**-48
 
     def slack(self, lengths: np.ndarray, depth: int, unit: float) -> np.ndarray:
-        """How far off a query's distances are, if rows are turned in float64 and rounded to `unit`.
+        """The error bound of each query's distances, for rows rotated in float64, then rounded.
 
-        `lengths` are those of the centred and scaled queries. A target is no longer than its query
-        plus their distance, and `sum_error` has room for that share. So a far outlier blunts no
-        filter but its own.
+        `unit` is the roundoff of that rounding, and `lengths` are the norms of the centred and
+        scaled queries. A target's norm is at most its query's plus their distance, and `sum_error`
+        allows for that part. So a far outlier widens only its own bound.
         """
         relative = self.rotation_error(depth, 2.0**-53) + rounding_error(unit)
         return 2 * relative * lengths + self.underflow()
 
     def code_step(self) -> float:
         """The unit of 8-bit codes. The rare coordinate beyond 127 of them is clipped."""
-        sizes = np.abs(self._turned).max(axis=1)
+        sizes = np.abs(self._rotated).max(axis=1)
         sizes = sizes[sizes <= 8 * np.median(sizes)]
         return max(float(np.quantile(sizes, 0.99)), 2.0**-20) / 127
 
     def underflow(self) -> float:
-        """A scaled distance above all that underflow loses, in a float32 sum and in the rule."""
+        """A scaled distance above all that underflow loses, in a float32 sum and in the exact d²."""
         return 2.0**-60 + self.scale * math.sqrt(len(self.basis)) * 2.0**-536
 
     def spacing(self, targets: int) -> float:
         """About the d² from a row to the nearest of this many others."""
-        nearest = np.sort(self._gaps[:, : max(1, targets)].min(axis=1))
+        nearest = np.sort(self._distinct_pairs[:, : max(1, targets)].min(axis=1))
         with np.errstate(over="ignore"):
             return float(nearest[len(nearest) // 2] / self.scale / self.scale)
 
     def too_imprecise(self, error: float, radius_sq: float) -> bool:
-        """Whether a `product_error` this large leaves too many pairs near `radius_sq` in doubt."""
+        """Whether a `product_error` this large leaves too many pairs near `radius_sq` undecided."""
         return error > 0.1 or 80 * error * self._extent > radius_sq * self.scale * self.scale
 
     def depth(
@@ -114,9 +117,9 @@ class Axes:
     ) -> int:
         """How many axes make a search within `radius_sq` cheapest.
 
-        A pair costs one for each axis, and `survivor_cost` more if those leave it in doubt. `step`
+        A pair costs one for each axis, and `survivor_cost` more if those leave it undecided. `step`
         is the unit that coordinates are rounded to, if they are. The result is a `multiple`, and
-        may pass the last axis by less than one.
+        may exceed the last axis by less than one.
         """
         most, best, least = self.basis.shape[1], multiple, math.inf
         for depth in range(multiple, most + multiple, multiple):
@@ -130,41 +133,38 @@ class Axes:
     def survivors(self, radius_sq: float, depth: int, step: float = 0.0) -> float:
         """About the share of pairs that the first `depth` axes cannot put beyond `radius_sq`."""
         radius = min(math.sqrt(radius_sq) * self.scale, 4 * CLAMP * len(self.basis))
-        reach = radius + 2 * step * math.sqrt(depth / 12)
-        distances, shares = self._profile(depth)
-        return float(shares[distances.searchsorted(reach * reach, "right")])
+        limit = radius + 2 * step * math.sqrt(depth / 12)
+        distances, shares = self._distribution(depth)
+        return float(shares[distances.searchsorted(limit * limit, "right")])
 
-    def _profile(self, depth: int) -> tuple[np.ndarray, np.ndarray]:
+    def _distribution(self, depth: int) -> tuple[np.ndarray, np.ndarray]:
         """Ascending d² on the first axes, and the share of pairs below each (and below none)."""
-        if depth not in self._profiles:
-            table = np.sort(self._table(depth), axis=None)
+        if depth not in self._distributions:
+            table = np.sort(self._pairwise(depth), axis=None)
             ranks = np.unique(np.geomspace(1, len(table), 256).round().astype(int))
-            self._profiles[depth] = table[ranks - 1], np.append(0, ranks) / len(table)
-        return self._profiles[depth]
+            self._distributions[depth] = table[ranks - 1], np.append(0, ranks) / len(table)
+        return self._distributions[depth]
 
     @cached_property
-    def _gaps(self) -> np.ndarray:
-        table = self._table(self.basis.shape[1])
+    def _distinct_pairs(self) -> np.ndarray:
+        table = self._pairwise(self.basis.shape[1])
         table[table <= 0] = np.inf
         return table
 
     @cached_property
     def _extent(self) -> float:
-        """A squared length that few scaled rows pass."""
-        return float(np.quantile(np.einsum("ij,ij->i", self._turned, self._turned), 0.98))
+        """A squared length that few scaled rows exceed."""
+        return float(np.quantile(np.einsum("ij,ij->i", self._rotated, self._rotated), 0.98))
 
-    def _table(self, depth: int) -> np.ndarray:
+    def _pairwise(self, depth: int) -> np.ndarray:
         """d² between two sets of probes, which share none unless there is only one."""
-        rows = self._turned[:, :depth]
-        askers = max(1, min(_ASKERS, len(rows) // 2))
-        return _squared(rows[:askers], rows[min(askers, len(rows) - 1) :])
-
-
-def _squared(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    table = (-2 * a) @ b.T
-    table += np.einsum("ij,ij->i", a, a)[:, None]
-    table += np.einsum("ij,ij->i", b, b)
-    return table
+        rows = self._rotated[:, :depth]
+        queries = max(1, min(_QUERIES, len(rows) // 2))
+        a, b = rows[:queries], rows[min(queries, len(rows) - 1) :]
+        table = (-2 * a) @ b.T
+        table += np.einsum("ij,ij->i", a, a)[:, None]
+        table += np.einsum("ij,ij->i", b, b)
+        return table
 
 
 def _leading_axes(rows: np.ndarray, count: int) -> np.ndarray:

@@ -14,9 +14,9 @@ _GOLDEN = (5**0.5 - 1) / 2
 def sparse_sample_advice(
     index: Index, plan: Plan, density: Density, result: Clustering
 ) -> str | None:
-    """What to tell the user, if a probe shows that exact DBSCAN would differ widely.
+    """What to tell the user, if a test of a few rows shows that exact DBSCAN would differ widely.
 
-    A probe row that is dense enough to be core shows a gap when no core is within eps of it, and
+    A tested row that is dense enough to be core shows a gap when no core is within eps of it, and
     a split when cores of two clusters are: DBSCAN would join those through it.
     """
     if result.sample is None:

@@ -1,4 +1,4 @@
-"""The one distance rule, from which every label follows.
+"""The exact distance, from which every label follows on every backend.
 
 d² is the sum of squared coordinate differences of the stored values, in float64, in column order,
 with no fused multiply-add. A row is within r when sqrt(d²) <= r.
@@ -8,9 +8,9 @@ lower bound for every row inside the box, with no margin.
 """
 
 import math
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 
 def squared_radius(radius: float) -> float:
@@ -54,7 +54,7 @@ def paired_distances(
     return out
 
 
-def sparse_norms(rows: Any) -> np.ndarray:
+def sparse_norms(rows: sparse.csr_array) -> np.ndarray:
     """d² from the origin to each row of a CSR array with sorted indices. Zeros add nothing."""
     squares = np.square(rows.data, dtype=np.float64)
     owner = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))

@@ -6,7 +6,7 @@ from typing import Any
 
 
 class Progress:
-    """Shows the ticks of a backend under the name of the current stage, if `verbose`."""
+    """Shows a backend's progress under the name of the current stage, if `verbose`."""
 
     def __init__(self, verbose: bool = False) -> None:
         self._verbose = verbose

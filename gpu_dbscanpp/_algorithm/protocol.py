@@ -3,9 +3,9 @@
 Conventions that every method shares:
 
 * Points are a C-contiguous (n, D) float32 or float64 array of finite values, never written to.
-* Distances are d² by `rule`. `radius_sq` is the largest d² that is still within the radius, so a
-  pair is near when `d² <= radius_sq`. It may be 0 or infinite. An index for a metric that is not
-  Euclidean measures, and compares with, plain distances instead.
+* Distances are d² as in `distance.py`. `radius_sq` is the largest d² that is still within the
+  radius, so a pair is near when `d² <= radius_sq`. It may be 0 or infinite. An index for a metric
+  that is not Euclidean measures, and compares with, plain distances instead.
 * Row lists and cluster numbers are int64. Results are arrays of the backend's own kind (`Array`);
   arguments may be those or NumPy arrays.
 * Weights are int64 (see `weights`), so that a sum does not depend on its order.
@@ -23,11 +23,11 @@ Array: TypeAlias = Any
 """A NumPy, CuPy or Dask array. The pipeline takes its length and hands it back, nothing more."""
 
 Tick: TypeAlias = Callable[[int, int], None]
-"""Hears (done, total) of the current stage, in any unit, on the thread that called the backend."""
+"""A progress callback: (done, total) of the current stage, in any unit, on the calling thread."""
 
 
 def silent(done: int, total: int) -> None:
-    """Discard progress."""
+    """The `Tick` that shows nothing."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Resources:
 
 
 class Picks(NamedTuple):
-    """What K-center took, in order."""
+    """The rows that farthest-point sampling picked, in order."""
 
     rows: Array
     min_dist_sq: Array
@@ -63,7 +63,7 @@ class Clusters(NamedTuple):
 
     cores: Cores
     numbers: Array
-    """Of each of `cores.rows`, from 0 to `size` - 1."""
+    """The cluster of each of `cores.rows`, from 0 to `size` - 1."""
     size: int
     prepared: Any = None
     """As for `Cores`."""
@@ -80,7 +80,7 @@ class Index(Protocol):
     """The value of `backend_`."""
     n: int
     cheap_cores: bool
-    """Whether finding every core costs little more than a few searches among some of them."""
+    """Whether testing every row for being core is about as quick as a few searches of some rows."""
 
     def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
         """Greedy K-center picks in order, from row `start`, ties to the lowest row, no row twice.
@@ -100,11 +100,11 @@ class Index(Protocol):
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         """The connected components of `cores` (at least one), numbered by lowest core row.
 
-        `start` may save work: it is the result for some of these cores and a bound no larger.
+        `start` may save work: it is the result for some of these cores and a radius no larger.
         """
 
     def bridge(self, clusters: Clusters, radius_sq: float) -> Clusters:
-        """`clusters` (from `link` at this bound), joined wherever a row is near cores of two.
+        """`clusters` (from `link` at this radius), joined wherever a row is near cores of two.
 
         Numbered as by `link`.
         """

@@ -45,7 +45,7 @@ def blas_limit(threads: int) -> Iterator[None]:
 
 
 class Threads:
-    """Threads for one job. The caller only waits, so it is always free to hear a signal."""
+    """Threads for one job. The caller only waits, so it is always free to handle Ctrl-C."""
 
     def __init__(self, threads: int) -> None:
         self.threads = threads

@@ -9,9 +9,11 @@ a neighbour; a step is at most n·max|w|·2⁻⁶⁰.
 
 import math
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from gpu_dbscanpp._algorithm.protocol import Array
 
 _COARSEST_SHIFT = 20
 
@@ -20,7 +22,7 @@ class Density(NamedTuple):
     """A row is core when the `weights` of its neighbours (None: 1 each) add up to `min_weight`."""
 
     min_weight: int
-    weights: Any = None
+    weights: Array = None
 
 
 def density(weights: np.ndarray | None, n: int, min_samples: int) -> Density:
@@ -31,7 +33,7 @@ def density(weights: np.ndarray | None, n: int, min_samples: int) -> Density:
     return Density(scale.min_weight, scale.apply(weights))
 
 
-def as_weights(sample_weight: Any, n: int) -> np.ndarray:
+def as_weights(sample_weight: object, n: int) -> np.ndarray:
     """`sample_weight` as n finite float64 values."""
     try:
         weights = np.asarray(sample_weight).astype(np.float64, casting="same_kind", copy=False)
@@ -62,7 +64,7 @@ class WeightScale(NamedTuple):
         """The finest scale at which no sum of n weights in [low, high] overflows."""
         if low == high == 0:
             raise ValueError("Every sample_weight is zero. Give at least one a non-zero weight.")
-        # One such neighbour settles the matter, whatever the others weigh.
+        # One neighbour of this weight makes a core, whatever the others weigh.
         ceiling = min(high, min_samples + 2 * n * max(-low, 0.0))
         largest = max(ceiling, -low, min_samples / n)
         shift = 62 - math.frexp(largest)[1] - n.bit_length()

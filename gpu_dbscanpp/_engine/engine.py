@@ -1,9 +1,9 @@
 """Choose a backend and run work on it."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +23,7 @@ from gpu_dbscanpp._engine.parity import find_difference
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import cupy, device_number, is_device, to_host
 from gpu_dbscanpp._inputs.metrics import Metric
+from gpu_dbscanpp._inputs.rows import Matrix
 from gpu_dbscanpp.cuda import _faiss as cuda_faiss
 from gpu_dbscanpp.cuda import _index as cuda_index
 from gpu_dbscanpp.cuda import _runtime
@@ -31,7 +32,7 @@ from gpu_dbscanpp.cuda._points import points_of
 
 T = TypeVar("T")
 
-_verdicts: dict[tuple[Any, int], bool] = {}
+_verdicts: dict[tuple[object, int], bool] = {}
 
 
 class Result(NamedTuple):
@@ -78,16 +79,16 @@ class Engine:
             found = pipeline.run(index, plan, density, progress)
             return Result.of(found, index.name, sparse_sample_advice(index, plan, density, found))
 
-        def turn(points: np.ndarray, work: Callable[[Index], T]) -> T:
+        def on_gpu(points: np.ndarray, work: Callable[[Index], T]) -> T:
             return replace(self, backend="cuda").run(Data(points, Metric()), work)
 
-        def in_parts() -> Result | None:
+        def partitioned() -> Result | None:
             points = data.points(threads := self.threads())
-            found = out_of_core.cluster(turn, points, plan, density, threads, progress)
+            found = out_of_core.cluster(on_gpu, points, plan, density, threads, progress)
             return found and Result.of(found, "cuda")
 
-        divisible = isinstance(data.rows, np.ndarray) and plan.is_exact(data.n)
-        return self.run(data, work, progress, in_parts=in_parts if divisible else None)
+        splittable = isinstance(data.rows, np.ndarray) and plan.is_exact(data.n)
+        return self.run(data, work, progress, partitioned=partitioned if splittable else None)
 
     def run(
         self,
@@ -95,11 +96,11 @@ class Engine:
         work: Callable[[Index], T],
         progress: Progress | None = None,
         n_queries: int = 0,
-        in_parts: Callable[[], T | None] | None = None,
+        partitioned: Callable[[], T | None] | None = None,
     ) -> T:
         """`work(index)` on an index of `data`; `n_queries` other points will be looked up in it.
 
-        `work` must be safe to start again, on another backend. `in_parts` gives the same result
+        `work` must be safe to start again, on another backend. `partitioned` gives the same result
         on a GPU that cannot hold the data, or None.
         """
         self._check_supported(data)
@@ -116,23 +117,20 @@ class Engine:
 
         if self._takes_gpu(data, n_queries):
             try:
-                if in_parts is None:
+                if partitioned is None:
                     return whole()
-                return out_of_core.run_or_partition(whole, in_parts, data.rows)
+                return out_of_core.run_or_partition(whole, partitioned, data.rows)
             except DeviceMemoryError as error:
                 if self.backend == "cuda":
                     raise
                 warn(f"Using the CPU instead. {error}", RuntimeWarning)
-        limit: AbstractContextManager[Any] = (
-            nullcontext() if self.n_jobs is None else blas_limit(resources.threads)
-        )
-        with limit:
+        with nullcontext() if self.n_jobs is None else blas_limit(resources.threads):
             return host.run(data, self.backend, resources, n_queries, with_host_edges)
 
     def nearest_cores(
-        self, rows: Array, components: Any, queries: Data, radius_sq: float
+        self, rows: Array, components: Matrix, queries: Data, radius_sq: float
     ) -> tuple[Array, Array]:
-        """`Index.nearest` among a model's cores: these fitted `rows`, which held `components`."""
+        """`Index.nearest` among a model's cores: their numbers `rows` and values `components`."""
         metric = queries.metric
         if len(rows) == 0:
             return np.full(queries.n, -1), np.full(queries.n, np.inf)
@@ -156,8 +154,8 @@ class Engine:
 
     def for_queries(self) -> "Engine":
         """The engine for a fitted model, which may have moved to a machine with less installed."""
-        stranded = self.backend == "cuda" and not _runtime.has_device()
-        return replace(self, backend="auto" if stranded else self.backend, edges="native")
+        no_gpu = self.backend == "cuda" and not _runtime.has_device()
+        return replace(self, backend="auto" if no_gpu else self.backend, edges="native")
 
     def find_fault(self) -> str | None:
         """How this engine fails on small problems, in words; None if it gives NumPy's results."""
@@ -193,11 +191,11 @@ class Engine:
         rows = data.rows
         if sparse.issparse(rows) or (host.is_small(rows.shape, n_queries) and not is_device(rows)):
             return False
-        return _runtime.has_device() and _gpu_is_sound(cupy(), device_number())
+        return _runtime.has_device() and _passes_self_check(cupy(), device_number())
 
 
-def _gpu_is_sound(cupy: Any, device: int) -> bool:
-    """Checked once for each device, unless the check found it full: that may pass."""
+def _passes_self_check(cupy: object, device: int) -> bool:
+    """Checked once for each device, unless the check found it full, which may not last."""
     if (cupy, device) not in _verdicts:
         fault = Engine("cuda", "native").find_fault()
         if fault is not None:

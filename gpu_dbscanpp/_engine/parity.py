@@ -2,22 +2,21 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
 from cpu_fallback.vectorised.index import open_points
-from gpu_dbscanpp._algorithm.protocol import Index, Resources
+from gpu_dbscanpp._algorithm.protocol import Array, Index, Resources
 
 
-def find_difference(run: Callable[[np.ndarray, Callable[[Index], Any]], Any]) -> str | None:
+def find_difference(run: Callable[[np.ndarray, Callable[[Index], dict]], dict]) -> str | None:
     """The first result of `run(points, work)` that is not NumPy's, in words; None if all are."""
     rng = np.random.default_rng(0)
     # Whole numbers put many pairs exactly at the radius, and the offset defeats plain float32. The
-    # wide rows have a flat spectrum, so that on a GPU every product of the tensor cores counts.
-    narrow = rng.integers(6, size=(200, 3)) + 7 * rng.integers(3, size=(200, 1))
-    wide = rng.integers(3, size=(200, 72))
-    for values, dtype, radius_sq in [(narrow, np.float32, 2.0), (wide, np.float64, 70.0)]:
+    # 72 columns have equal variance, so that on a GPU every product of the tensor cores counts.
+    low_dim = rng.integers(6, size=(200, 3)) + 7 * rng.integers(3, size=(200, 1))
+    high_dim = rng.integers(3, size=(200, 72))
+    for values, dtype, radius_sq in [(low_dim, np.float32, 2.0), (high_dim, np.float64, 70.0)]:
         points, width = (values + 1e6).astype(dtype), values.shape[1]
 
         def work(index: Index, points: np.ndarray = points, radius_sq: float = radius_sq) -> dict:
@@ -32,7 +31,7 @@ def find_difference(run: Callable[[np.ndarray, Callable[[Index], Any]], Any]) ->
     return None
 
 
-def _results(index: Index, points: np.ndarray, radius_sq: float) -> Iterator[tuple[str, Any]]:
+def _results(index: Index, points: np.ndarray, radius_sq: float) -> Iterator[tuple[str, Array]]:
     yield "K-center", index.k_center(12, -1.0).rows
     cores = index.cores(None, radius_sq, 4, None)
     yield "the list of cores", cores.rows

@@ -5,6 +5,7 @@ from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from gpu_dbscanpp._algorithm.protocol import Array
 
@@ -50,7 +51,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def or_else(on_device: Callable[[], T], on_host: Callable[[], T]) -> T:
-    """The result of `on_device` or, if the GPU has no room for that, of `on_host`."""
+    """The result of `on_device` or, if that runs out of GPU memory, of `on_host`."""
     try:
         return on_device()
     except (MemoryError, RuntimeError) as error:
@@ -60,7 +61,7 @@ def or_else(on_device: Callable[[], T], on_host: Callable[[], T]) -> T:
 
 
 def where_it_fits(function: Callable[..., T], *arrays: Array) -> T:
-    """`function(*arrays)`: on the current GPU if the first is on one and there is room."""
+    """`function(*arrays)`: on the current GPU if the first is on one and memory allows."""
 
     def on_host() -> T:
         return function(*map(to_host, arrays))
@@ -70,7 +71,7 @@ def where_it_fits(function: Callable[..., T], *arrays: Array) -> T:
     return or_else(lambda: function(*map(upload, arrays)), on_host)
 
 
-def is_device_frame(X: Any) -> bool:
+def is_device_frame(X: object) -> bool:
     """Whether `X` is a cuDF frame."""
     return hasattr(type(X), "to_cupy") and hasattr(X, "columns")
 
@@ -111,14 +112,14 @@ def _without_bfloat16(X: Any) -> Any:
 
 
 def to_host(X: Any) -> Any:
-    """What is on a GPU as NumPy's, SciPy's or pandas's, bfloat16 as float32; the rest as it is."""
+    """Copy GPU data to NumPy, SciPy or pandas, and make bfloat16 float32. Leave all else as is."""
     if type(X).__module__.startswith("cupyx.scipy.sparse"):
         return X.get()
     if is_device_frame(X):
         return X.to_pandas()
     if not is_device(X):
         return _without_bfloat16(X)
-    if hasattr(X, "cpu"):  # PyTorch, which so needs no room on the GPU to convert
+    if hasattr(X, "cpu"):  # PyTorch, which then converts on the host and needs no GPU memory
         return np.asarray(_without_bfloat16(X.detach().cpu()))
     return _download(X if hasattr(X, "get") else as_cupy(X))
 
@@ -138,7 +139,7 @@ def _download(array: Array) -> np.ndarray:
         return _without_bfloat16(or_else(array.get, in_halves))  # strides cost a copy on the GPU
 
 
-def upload(array: Array, dtype: Any = None) -> Array:
+def upload(array: Array, dtype: DTypeLike | None = None) -> Array:
     """A NumPy or CuPy array, C-contiguous on the current device. It may share memory."""
     cp = cupy()
     if isinstance(array, cp.ndarray) and array.device.id == device_number():
@@ -150,11 +151,11 @@ def upload(array: Array, dtype: Any = None) -> Array:
     return out
 
 
-def like(array: Array, other: Any) -> Array:
+def like(array: Array, other: object) -> Array:
     """`array` on the current GPU if `other` is a device array, else on the host."""
     return upload(array) if is_device(other) else to_host(array)
 
 
 def take(array: Array, rows: Array) -> Array:
-    """`array[rows]`, on the current GPU if `array` is on one and there is room."""
+    """`array[rows]`, on the current GPU if `array` is on one and memory allows."""
     return where_it_fits(lambda whole, some: whole[some], array, rows)

@@ -13,11 +13,11 @@ class Rule(NamedTuple):
     wants: str
 
 
-def _is_int(value: Any) -> bool:
+def _is_int(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def _is_real(value: Any) -> bool:
+def _is_real(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
@@ -78,14 +78,14 @@ def row_rule(n: int) -> Rule:
     return Rule(lambda v: _is_int(v) and 0 <= v < n, f"the number of a row, from 0 to {n - 1}")
 
 
-def require(name: str, value: Any, rule: Rule) -> None:
-    """Raise a ValueError that names the argument unless `value` keeps `rule`."""
+def require(name: str, value: object, rule: Rule) -> None:
+    """Raise a ValueError that names the argument unless `rule` accepts `value`."""
     if not rule.accepts(value):
         raise ValueError(f"{name}={value!r} is not valid: set {name} to {rule.wants}.")
 
 
-def check(**params: Any) -> None:
-    """Hold each parameter against its rule in the table."""
+def check(**params: object) -> None:
+    """Check each parameter against its rule in the table, if it has one."""
     for name, value in params.items():
-        if name in RULES:  # a subclass may bring parameters of its own
+        if name in RULES:
             require(name, value, RULES[name])

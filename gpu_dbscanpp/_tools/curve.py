@@ -1,12 +1,15 @@
 """Draw a k-distance curve, for `plot.k_distance` and for the command line."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def draw_curve(
-    ax: Any, curve: np.ndarray, knee: int, min_samples: int, eps: str, unit: str = ""
+    ax: "Axes", curve: np.ndarray, knee: int, min_samples: int, eps: str, unit: str = ""
 ) -> None:
     """`eps` is the value at `knee`, as the user should read it."""
     share = 100 * np.arange(1, len(curve) + 1) / len(curve)

@@ -1,10 +1,9 @@
 """K-center on its own, and the paper's formulas for m and eps."""
 
 import math
-from typing import Any
 
 from gpu_dbscanpp._algorithm.pipeline import as_written, row_count, share_of
-from gpu_dbscanpp._algorithm.protocol import Index, Picks
+from gpu_dbscanpp._algorithm.protocol import Array, Index, Picks
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import where_it_fits
@@ -13,23 +12,45 @@ from gpu_dbscanpp._inputs.params import COUNT, POSITIVE, SIZE, check, require, r
 
 
 def k_center(
-    X: Any,
+    X: object,
     m: float | None = None,
     *,
     radius: float | None = None,
     start: int = 0,
     return_distances: bool = False,
     backend: str = "auto",
-) -> Any:
-    """Greedy K-center (farthest point) sampling: the picked rows, in order.
+) -> Array:
+    """Greedy K-center (farthest-point) sampling.
 
-    Starts at row `start` and always takes the row farthest from those taken; ties go to the lowest
-    row. Stops after `m` picks (a count or a share of the rows) or once every row is within `radius`
-    of a pick, whichever comes first. An array on a GPU gives CuPy results.
+    It always takes the row that is farthest, in Euclidean distance, from those taken; ties go to
+    the lowest row. It stops at `m` or at `radius`, whichever comes first.
 
-    With `return_distances`, the result is (rows, distances): how far each pick was from the nearest
-    one before it, which is infinite for the first. Every row is within ``distances[k]`` of the
-    first k picks.
+    Parameters
+    ----------
+    X : array-like or sparse matrix of shape (n, D)
+        An array on a GPU gives CuPy results.
+    m : int or float, optional
+        The most picks: a count, or a share of the rows in (0, 1].
+    radius : float, optional
+        Stop once every row is within this distance of a pick.
+    start : int, default=0
+        The first row to take.
+    return_distances : bool, default=False
+    backend : {"auto", "cuda", "cpu", "numpy"}, default="auto"
+
+    Returns
+    -------
+    rows : array of int
+        The picks, in order.
+    distances : array of float
+        Only with `return_distances`: how far each pick was from the nearest one before it, which
+        is infinite for the first. Every row is within ``distances[k]`` of the first k picks.
+
+    Examples
+    --------
+    >>> from gpu_dbscanpp import k_center
+    >>> k_center([[0], [1], [4], [10]], radius=2, return_distances=True)
+    (array([0, 3, 2]), array([inf, 10.,  4.]))
     """
     if m is None and radius is None:
         raise ValueError("k_center needs to know when to stop. Pass m, radius or both.")
@@ -55,6 +76,21 @@ def sample_size(n: int, d: int, p: float = 0.3, beta: float = 2.0) -> int:
     """The paper's minimax sample size for n rows in d dimensions: p·n^(d / (2·beta + d)).
 
     A sample this small needs a much larger eps than DBSCAN does.
+
+    Parameters
+    ----------
+    n, d : int
+        The numbers of rows and columns.
+    p : float, default=0.3
+        The constant factor.
+    beta : float, default=2.0
+        The paper's exponent for how fast the density falls at the edge of a cluster.
+
+    Examples
+    --------
+    >>> from gpu_dbscanpp import sample_size
+    >>> sample_size(1_000_000, 4)
+    300
     """
     require("n", n, COUNT)
     require("d", d, COUNT)
@@ -67,6 +103,21 @@ def level_set_eps(level: float, n: int, d: int, min_samples: int) -> float:
     """The eps whose cores estimate where the probability density is at least `level`.
 
     That is (min_samples / (n·v·level))^(1/d), with v the volume of the unit ball in d dimensions.
+
+    Parameters
+    ----------
+    level : float
+        The density, as a probability for each unit of volume.
+    n, d : int
+        The numbers of rows and columns.
+    min_samples : int
+        That of the fit.
+
+    Examples
+    --------
+    >>> from gpu_dbscanpp import level_set_eps
+    >>> round(level_set_eps(0.5, n=1000, d=2, min_samples=10), 3)
+    0.08
     """
     require("level", level, POSITIVE)
     require("n", n, COUNT)

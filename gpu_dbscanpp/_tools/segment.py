@@ -15,10 +15,10 @@ from gpu_dbscanpp._inputs.params import check
 _EPS = 12.0
 _FULL_SIZE_PIXELS = 1_000_000
 _CORE_SHARE = 1 / 6
-"""Of the pixels within eps on the page, the share that a core must also be near in colour."""
+"""Of the pixels within eps by position, the share that must also be near a core in colour."""
 
 
-def segment_image(image: Any, **params: Any) -> np.ndarray:
+def segment_image(image: object, **params: Any) -> np.ndarray:
     """The segment of each pixel, as an array of shape (height, width).
 
     Each pixel is the point (x, y, r, g, b), or (x, y, grey), with colours from 0 to 255. Pixels
@@ -35,6 +35,16 @@ def segment_image(image: Any, **params: Any) -> np.ndarray:
         Those of `DBSCANPP`, with other defaults: ``eps=12``, ``m="cover"``, ``assign_all=True``,
         and for `min_samples` a sixth of the pixels in a disc of radius `eps`, but at most a
         hundredth of the picture.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpu_dbscanpp import segment_image
+    >>> image = np.zeros((2, 4, 3), np.uint8)
+    >>> image[:, 2:] = (255, 0, 0)
+    >>> segment_image(image)
+    array([[0, 0, 1, 1],
+           [0, 0, 1, 1]])
     """
     colours = as_colours(image)
     return fit_pixels(colours, params).labels_.reshape(colours.shape[:2])
@@ -57,11 +67,11 @@ def fit_pixels(colours: np.ndarray, params: dict[str, Any]) -> DBSCANPP:
     return DBSCANPP(**params).fit(points.reshape(n, -1))
 
 
-def as_colours(image: Any) -> np.ndarray:
+def as_colours(image: object) -> np.ndarray:
     """An array of shape (height, width, 1 or 3) on the scale of 0 to 255."""
     if isinstance(image, str | os.PathLike):
         image = _open(image)
-    is_deep = isinstance(image, Image.Image) and image.mode.startswith("I")
+    is_16_bit = isinstance(image, Image.Image) and image.mode.startswith("I")
     if isinstance(image, Image.Image) and not image.mode.startswith(("I", "F")):
         # By way of RGBA, since Pillow warns when it drops a palette's transparency.
         grey = image.mode in ("1", "L", "LA")
@@ -84,7 +94,7 @@ def as_colours(image: Any) -> np.ndarray:
     if pixels.dtype.kind in "bf" and low >= 0 and high <= 1:
         return pixels * np.float32(255)
     # A camera of 12 bits, or a dark scene, uses a small part of the 16.
-    if is_deep or (pixels.dtype.kind in "iu" and pixels.dtype.itemsize == 2 and high > 255):
+    if is_16_bit or (pixels.dtype.kind in "iu" and pixels.dtype.itemsize == 2 and high > 255):
         return ((pixels - np.float64(low)) * (255 / max(1, int(high) - int(low)))).astype("f4")
     if not 0 <= low <= high <= 255:
         raise ValueError(
@@ -101,7 +111,7 @@ def _open(path: str | os.PathLike[str]) -> Image.Image:
             # The further frames of a camera's JPEG are previews.
             if (pages := getattr(image, "n_frames", 1)) > 1 and image.format != "MPO":
                 warn(f"The picture has {pages} pages. Only the first is used.")
-            # A camera stores a portrait on its side, with a note to turn it.
+            # A camera stores a portrait on its side, with a note to rotate it.
             return ImageOps.exif_transpose(image)
         except Image.DecompressionBombError as error:
             raise ValueError(f"{os.fspath(path)} is too large. Scale it down. ({error})") from error

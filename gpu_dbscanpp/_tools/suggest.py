@@ -1,7 +1,7 @@
 """A first eps, from the knee of a sampled k-distance curve."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,7 @@ from sklearn.neighbors import NearestNeighbors
 from gpu_dbscanpp._algorithm.distance import paired_distances, sparse_norms
 from gpu_dbscanpp._inputs import metrics, params
 from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.rows import Matrix
 
 _PROBES = 2000
 _TREE_COLUMNS = 10
@@ -23,24 +24,39 @@ _Found = tuple[np.ndarray, np.ndarray]
 """For each probe, the distances of some rows, and those rows."""
 
 
-def suggest_eps(X: Any, min_samples: int, *, metric: Any = "euclidean") -> float:
+def suggest_eps(
+    X: object, min_samples: int, *, metric: str | metrics.MetricFunction = "euclidean"
+) -> float:
     """An eps to start from: the knee of the sorted distances at which rows become core.
 
     Those distances are measured from up to 2,000 rows, always the same ones, to all of `X`. The
     result is in the unit of `eps` for `metric`, and scales with the data. Look at
     `plot.k_distance` and at a `sweep` around it before you rely on it: data whose density varies
     widely has no one right eps.
+
+    Parameters
+    ----------
+    X : array-like or sparse matrix of shape (n, D)
+    min_samples : int
+        That of the fit to come.
+    metric : str or callable, default="euclidean"
+        As for `DBSCANPP`.
+
+    Examples
+    --------
+    >>> from gpu_dbscanpp import suggest_eps
+    >>> suggest_eps([[0], [1], [2], [3], [4], [9]], min_samples=2)
+    1.0
     """
     curve = k_distances(X, min_samples, metric)
     return float(curve[knee(curve)])
 
 
-def k_distances(X: Any, min_samples: int, metric: Any) -> np.ndarray:
+def k_distances(X: object, min_samples: int, metric: str | metrics.MetricFunction) -> np.ndarray:
     """The least eps at which each sampled row is core, ascending; rows that never are, left out."""
     params.check(min_samples=min_samples, metric=metric)
     data = Data.given(X, metrics.resolve(metric))
-    rule, points = data.metric, data.points()
-    n = points.shape[0]
+    n = data.n
     # With min_samples=1 every row is core at any eps, and what matters is which rows are linked.
     k = max(2, int(min_samples))
     if n < k:
@@ -49,11 +65,8 @@ def k_distances(X: Any, min_samples: int, metric: Any) -> np.ndarray:
             "Lower min_samples, or pass more rows."
         )
     probes = np.sort(np.random.default_rng(0).choice(n, min(n, _PROBES), replace=False))
-    if not rule.euclidean:
-        measured = _tabled(points, probes, k, rule)
-    else:
-        measured = _euclidean(points, probes, k)
-    curve = np.sort(rule.distance(measured))
+    kth_nearest = _euclidean if data.metric.euclidean else _any_metric
+    curve = np.sort(data.metric.distance(kth_nearest(data, probes, k)))
     curve = curve[np.isfinite(curve)]
     if curve.any():
         data.warn_of_rounding(curve[knee(curve)])
@@ -97,8 +110,9 @@ def _k_nearest(n: int, k: int, step: int, search: Callable[[slice], _Found]) -> 
     return best
 
 
-def _euclidean(points: Any, probes: np.ndarray, k: int) -> np.ndarray:
-    """The d² of each probe's k-th nearest row. A search finds the rows; the rule measures them."""
+def _euclidean(data: Data, probes: np.ndarray, k: int) -> np.ndarray:
+    """The d² of each probe's k-th nearest row. Any search may find it: it is measured again."""
+    points = data.points()
     n, width = points.shape
     if sparse.issparse(points):
         queries = points[probes].astype(np.float64)
@@ -123,30 +137,30 @@ def _euclidean(points: Any, probes: np.ndarray, k: int) -> np.ndarray:
     return measured.reshape(-1, k).max(axis=1)[copies.ravel()]
 
 
-def _by_product(queries: Any, block: Any, k: int) -> _Found:
+def _by_product(queries: Matrix, block: Matrix, k: int) -> _Found:
     finder = NearestNeighbors(n_neighbors=min(k, block.shape[0]), algorithm="brute")
     return finder.fit(block.astype(np.float64, copy=False)).kneighbors(queries)
 
 
-def _tabled(points: Any, probes: np.ndarray, k: int, rule: metrics.Metric) -> np.ndarray:
-    """The distance of each probe's k-th nearest row, from the metric's own table."""
-    queries = (
-        points[probes] if isinstance(rule, metrics.Pairwise) or sparse.issparse(points) else None
-    )
+def _any_metric(data: Data, probes: np.ndarray, k: int) -> np.ndarray:
+    """The distance of each probe's k-th nearest row, from its distances to all rows."""
+    points = data.points()
+    formula = None if data.metric.precomputed else cast(metrics.Pairwise, data.metric)
+    queries = points[probes] if formula or sparse.issparse(points) else None
 
     def search(block: slice) -> _Found:
-        if isinstance(rule, metrics.Pairwise):
-            table = rule.pairwise(queries, points[block])
+        if formula:
+            table = formula.pairwise(queries, points[block])
         elif queries is None:
             table = points[probes, block].astype(np.float64)
         else:
-            stored = queries[:, block].tocoo()
+            stored = sparse.coo_array(queries[:, block])
             table = np.full(stored.shape, np.inf)
             table[stored.row, stored.col] = stored.data
         inside = np.flatnonzero((probes >= block.start) & (probes < block.stop))
         table[inside, probes[inside] - block.start] = 0  # a row always counts itself
-        if isinstance(rule, metrics.Pairwise):
-            rule.replace_nan(table)
+        if formula:
+            formula.replace_nan(table)
         return table, np.broadcast_to(np.arange(table.shape[1]), table.shape)
 
-    return _k_nearest(points.shape[0], k, _BLOCK_VALUES // len(probes), search)[0].max(axis=1)
+    return _k_nearest(data.n, k, _BLOCK_VALUES // len(probes), search)[0].max(axis=1)

@@ -25,12 +25,32 @@ class SweepResult(NamedTuple):
 
 
 def sweep(
-    X: Any, eps_values: Iterable[float], *, sample_weight: Any = None, **params: Any
+    X: object, eps_values: Iterable[float], *, sample_weight: object = None, **params: Any
 ) -> list[SweepResult]:
-    """What ``DBSCANPP(eps, **params).fit(X)`` gives for each of `eps_values`, in their order.
+    """Cluster at several values of eps, for less than as many fits.
 
-    The index and the sample are built once, and so is each row's k-distance, as the first of the
-    values at which the row is core. A result has `eps`, `n_clusters`, `noise_share` and `labels`.
+    The index and the sample are built once, and most of the neighbour counting is shared.
+
+    Parameters
+    ----------
+    X, sample_weight
+        As for `DBSCANPP.fit`.
+    eps_values : iterable of float
+    **params
+        Those of `DBSCANPP`, but for `eps`.
+
+    Returns
+    -------
+    results : list of named tuples
+        For each of `eps_values`, in their order: `eps`, `n_clusters`, `noise_share` and `labels`,
+        as ``DBSCANPP(eps, **params).fit(X)`` gives them.
+
+    Examples
+    --------
+    >>> from gpu_dbscanpp import sweep
+    >>> results = sweep([[0], [1], [4], [5]], [0.5, 1, 3], min_samples=2)
+    >>> [(result.n_clusters, result.noise_share) for result in results]
+    [(0, 1.0), (2, 0.0), (1, 0.0)]
     """
     if "eps" in params:
         raise ValueError("sweep takes its radii from eps_values. Leave eps out.")
@@ -59,14 +79,16 @@ def sweep(
 def _clusterings(
     index: Index, plans: list[Plan], density: Density, progress: Progress
 ) -> Iterator[tuple[Plan, Clusters, Array]]:
-    """(plan, the cores' clusters, labels) for `plans`, which differ only in a rising eps."""
+    """(plan, the cores' clusters, labels) for `plans`, which differ only in eps, ascending."""
     with progress.stage("sample"):
         samples = _samples(index, plans)
     # With a negative weight, a row can stop being core as eps grows.
     monotone = density.weights is None or density.weights.min() >= 0
     if monotone:
         with progress.stage("cores"):
-            onset = _onsets(index, plans, density, max(samples, key=lambda s: _size(index, s)))
+            first_core = _first_core_steps(
+                index, plans, density, max(samples, key=lambda s: _size(index, s))
+            )
 
     clusters = None
     for step, (plan, sample) in enumerate(zip(plans, samples, strict=True)):
@@ -74,9 +96,9 @@ def _clusterings(
             if not monotone:
                 cores = index.cores(sample, plan.radius_sq, *density)
             elif sample is None:
-                cores = Cores(np.flatnonzero(onset <= step))
+                cores = Cores(np.flatnonzero(first_core <= step))
             else:
-                cores = Cores(np.sort(sample[onset[sample] <= step]))
+                cores = Cores(np.sort(sample[first_core[sample] <= step]))
             cores, reached = pipeline.grow_cores(index, plan, density, sample, cores)
             # A cover shrinks as eps grows, so its earlier cores need not be among these.
             nested = monotone and plan.m != "cover"
@@ -105,14 +127,14 @@ def _samples(index: Index, plans: list[Plan]) -> list[np.ndarray | None]:
     return [None if size == index.n else picks[:size] for size in sizes]
 
 
-def _onsets(
+def _first_core_steps(
     index: Index, plans: list[Plan], density: Density, sample: np.ndarray | None
 ) -> np.ndarray:
     """For each sampled row, the first plan under which it is core; else len(plans).
 
     By bisection, so that a row is counted at most about 2 + log2(len(plans)) times.
     """
-    onset = np.full(index.n, len(plans), np.min_scalar_type(len(plans)))
+    first_core = np.full(index.n, len(plans), np.min_scalar_type(len(plans)))
     todo = [(0, len(plans), sample)]
     while todo:
         low, high, rows = todo.pop()
@@ -121,7 +143,11 @@ def _onsets(
         # The two ends first: most rows are core at every eps or at none.
         middle = 0 if low == 0 else high - 1 if high == len(plans) else (low + high) // 2
         cores = index.to_host(index.cores(rows, plans[middle].radius_sq, *density).rows)
-        onset[cores] = middle
-        others = np.flatnonzero(onset != middle) if rows is None else rows[onset[rows] != middle]
+        first_core[cores] = middle
+        others = (
+            np.flatnonzero(first_core != middle)
+            if rows is None
+            else rows[first_core[rows] != middle]
+        )
         todo += [(low, middle, cores), (middle + 1, high, others)]
-    return onset
+    return first_core

@@ -35,6 +35,11 @@ class Metric:
     precomputed = False
     """Whether the rows are a matrix of distances."""
 
+    @property
+    def estimates(self) -> bool:
+        """Whether `check` may estimate options from the rows, which must then be all of them."""
+        return False
+
     def check(self, X: object, threads: Threads | None = None) -> Matrix:
         """The caller's rows as a validated array, in the caller's coordinates."""
         return as_points(X, threads)

@@ -78,6 +78,10 @@ class Pairwise(Unsquared):
         return "" if callable(self.metric) else self.metric
 
     @property
+    def estimates(self) -> bool:
+        return bool(self.name and FORMULAS[self.name].estimate)
+
+    @property
     def power(self) -> float:
         """The p of a Minkowski metric, else 0."""
         return float(self.options.get("p", FORMULAS[self.name].power)) if self.name else 0
