@@ -24,12 +24,12 @@ def greedy(order, distance, m=None, radius=None, start=0):
     """K-center picks. `order` ranks pairs (d² under the Euclidean metric)."""
     n = len(order)
     picks = [start]
-    rank, reach = order[:, start].copy(), distance[:, start].copy()
-    while len(picks) < min(n, m or n) and (radius is None or reach.max() > radius):
+    rank, nearest = order[:, start].copy(), distance[:, start].copy()
+    while len(picks) < min(n, m or n) and (radius is None or nearest.max() > radius):
         rank[picks] = -1
         picks.append(int(rank.argmax()))
         rank = np.minimum(rank, order[:, picks[-1]])
-        reach = np.minimum(reach, distance[:, picks[-1]])
+        nearest = np.minimum(nearest, distance[:, picks[-1]])
     return np.array(picks)
 
 

@@ -1,12 +1,20 @@
 """Seeded inputs chosen to sit on the edges of the definition."""
 
 import numpy as np
+import pytest
 from scipy.linalg import hadamard
 
 from tests import oracle
 
 KINDS = ("blobs", "lattice", "duplicates", "offset", "far groups", "outliers", "line", "scaled")
 WIDTHS = (1, 2, 3, 5, 8, 9, 17, 33, 100)
+
+
+def seeds(every, usual):
+    """`every` seed, of which only the `usual` run without --thorough."""
+    return [
+        pytest.param(seed, marks=[pytest.mark.thorough] * (seed not in usual)) for seed in every
+    ]
 
 
 def points(rng, kind, n, width, dtype=np.float64):
@@ -31,9 +39,9 @@ def points(rng, kind, n, width, dtype=np.float64):
 
 def measured_eps(rng, X):
     """A distance that occurs in X, so that some pair lies exactly at eps."""
-    reach = np.sort(np.sqrt(oracle.squared(X[rng.integers(len(X), size=5)], X)), axis=1)
+    distances = np.sort(np.sqrt(oracle.squared(X[rng.integers(len(X), size=5)], X)), axis=1)
     rank = min(len(X) - 1, rng.choice([2, 4, 8, 16, 60]))
-    positive = np.sort(reach[:, rank][reach[:, rank] > 0])
+    positive = np.sort(distances[:, rank][distances[:, rank] > 0])
     return float(positive[len(positive) // 2]) if len(positive) else 1.0
 
 
@@ -86,7 +94,7 @@ AIMED = (
 
 
 def aimed(kind, seed=0, n=300):
-    """(X, eps, min_samples): about n wide rows, aimed at a filter on principal axes.
+    """(X, eps, min_samples): about n high-dimensional rows, aimed at a filter on principal axes.
 
     Ties are lone pairs, so each one that is misjudged changes a label. Half are exactly at eps and
     half a hair beyond it. On a line, the rounding errors of a pair all point the same way.
@@ -95,9 +103,9 @@ def aimed(kind, seed=0, n=300):
     if kind in ("flat spectrum", "4096 columns", "all pairs near"):
         shape = (n // 3, 4096) if kind == "4096 columns" else (n, 150)
         X = rng.normal(size=shape).astype(np.float32)
-        reach = np.sort(np.sqrt(oracle.squared(X, X)), axis=1)
+        distances = np.sort(np.sqrt(oracle.squared(X, X)), axis=1)
         rank = -1 if kind == "all pairs near" else 3
-        eps = reach.max() if rank < 0 else np.sort(reach[:, rank])[len(X) // 2]
+        eps = distances.max() if rank < 0 else np.sort(distances[:, rank])[len(X) // 2]
         return X, float(eps), len(X) if rank < 0 else 4
 
     # Whole numbers on orthogonal rows of ±1, so that every distance is exact.
@@ -112,7 +120,7 @@ def aimed(kind, seed=0, n=300):
     Z = np.concatenate([starts, starts + steps])
     beyond = np.arange(len(Z)) >= len(Z) * 3 // 4
     min_samples = 2
-    if kind == "ties round the centre":  # whose own slack is nil, and which alone is a core
+    if kind == "ties round the centre":  # whose own error bound is 0, and which alone is a core
         steps[-8:] *= 200 * np.arange(1, 9)[:, None]  # these make the ring a small part of the data
         Z = np.concatenate([0 * steps[:1], steps, -steps])
         beyond, min_samples = np.zeros(len(Z)), len(Z) - 16

@@ -14,12 +14,12 @@ from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.metrics import Metric
 from tests import oracle, problems
 
-pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
+pytestmark = pytest.mark.filterwarnings("ignore:The sample of", "ignore:X is stored too coarsely")
 
 CASES = json.loads(Path(__file__).with_name("cases.json").read_text())
 
 
-@pytest.mark.parametrize("seed", range(216))
+@pytest.mark.parametrize("seed", problems.seeds(range(216), range(72)))
 def test_dbscanpp_equals_the_oracle(backend, seed):
     X, params, weights = problems.problem(seed)
     model = DBSCANPP(
@@ -33,7 +33,13 @@ def test_dbscanpp_equals_the_oracle(backend, seed):
     assert_array_equal(model.predict(X), model.labels_)
 
 
-@pytest.mark.parametrize("seed", range(300, 372))
+@pytest.mark.quick
+@pytest.mark.parametrize("seed", range(216, 234))
+def test_numpy_equals_the_oracle_with_nothing_compiled(seed):
+    test_dbscanpp_equals_the_oracle("numpy", seed)
+
+
+@pytest.mark.parametrize("seed", problems.seeds(range(300, 372), range(300, 327)))
 def test_dbscan_equals_the_oracle_and_lemma_1_holds(backend, seed):
     X, params, weights = problems.problem(seed)
     eps, min_samples = params["eps"], params["min_samples"]
@@ -47,7 +53,7 @@ def test_dbscan_equals_the_oracle_and_lemma_1_holds(backend, seed):
     assert (sampled.fit_predict(X, sample_weight=weights)[exact.labels_ == -1] == -1).all()
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", problems.seeds(range(24), (0, 1, 3, 4, 13, 14, 15, 18)))
 def test_deep_trees_equal_the_oracle(backend, seed):
     """Enough rows for NumPy's tree, several K-center rounds and several tasks a thread."""
     rng = np.random.default_rng(seed)
@@ -65,22 +71,22 @@ def test_deep_trees_equal_the_oracle(backend, seed):
     assert_array_equal(model.predict(X), model.labels_)
 
 
-@pytest.mark.parametrize("seed", range(400, 436))
+@pytest.mark.parametrize("seed", problems.seeds(range(400, 436), range(400, 418)))
 def test_new_rows_take_their_nearest_core(backend, seed):
     X, params, _ = problems.problem(seed)
     model = DBSCANPP(**params, backend=backend).fit(X[::2])
     queries = X.astype(np.float64 if seed % 2 else X.dtype)
-    reach = np.full((len(X), len(model.components_) + 1), np.inf)
-    reach[:, 1:] = oracle.squared(queries, model.components_)
-    labels = np.append(-1, model.labels_[model.core_sample_indices_])[reach.argmin(axis=1)]
-    distance = np.sqrt(reach.min(axis=1))
+    d2 = np.full((len(X), len(model.components_) + 1), np.inf)
+    d2[:, 1:] = oracle.squared(queries, model.components_)
+    labels = np.append(-1, model.labels_[model.core_sample_indices_])[d2.argmin(axis=1)]
+    distance = np.sqrt(d2.min(axis=1))
     if not model.assign_all:
         labels[distance > model.eps] = -1
     assert_array_equal(model.predict(queries), labels)
     assert_array_equal(model.outlier_scores(queries), distance / model.eps)
 
 
-@pytest.mark.parametrize("seed", range(500, 536))
+@pytest.mark.parametrize("seed", problems.seeds(range(500, 536), range(500, 509)))
 def test_k_center_equals_the_oracle(backend, seed):
     X, params, _ = problems.problem(seed)
     assert_array_equal(k_center(X, len(X) + 1, backend=backend), oracle.k_center(X))
@@ -100,6 +106,7 @@ def test_inputs_that_broke_other_libraries(backend, estimator, padding, case):
     assert model.labels_.tolist() == case[estimator.__name__]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 def test_the_oracle_gives_the_known_answers(case):
     X = np.array(case["X"], dtype=case["dtype"])
@@ -116,28 +123,26 @@ def test_the_oracle_gives_the_known_answers(case):
 @pytest.mark.parametrize("n", [300, 1700])
 def test_stages_may_come_in_any_order_and_change_no_argument(backend, n, width):
     X = problems.points(np.random.default_rng(n), "blobs", n, width)
-    reach = np.sort(oracle.squared(X, X), axis=1)[:, 4]
-    bounds = np.quantile(reach, [0.5, 0.8])
+    d2 = oracle.squared(X, X)
+    radii_sq = np.quantile(np.sort(d2, axis=1)[:, 4], [0.5, 0.8])
 
     def work(index):
-        cores = [index.cores(None, radius_sq, 5, None) for radius_sq in bounds]
-        first = index.link(cores[0], bounds[0])
-        second = index.link(cores[1], bounds[1], first)
-        again = index.link(cores[0], bounds[0], first)
+        cores = [index.cores(None, radius_sq, 5, None) for radius_sq in radii_sq]
+        first = index.link(cores[0], radii_sq[0])
+        second = index.link(cores[1], radii_sq[1], first)
+        again = index.link(cores[0], radii_sq[0], first)
         bare = Clusters.of(Cores(index.to_host(cores[1].rows)), index.to_host(second.numbers))
         calls = [(first, 0, True), (second, 1, False), (first, 0, False), (again, 0, True)]
         for clusters, at, lowest in [*calls, (bare, 1, True)]:
-            expected = oracle.cluster(
-                X, bounds[at], 5, lowest=lowest, distance=oracle.squared(X, X)
-            )
-            labels = index.to_host(index.assign(clusters, bounds[at], lowest))
+            expected = oracle.cluster(X, radii_sq[at], 5, lowest=lowest, distance=d2)
+            labels = index.to_host(index.assign(clusters, radii_sq[at], lowest))
             assert_array_equal(labels, expected.labels)
             labels[:] = -7
 
     Engine(backend).run(Data(X, Metric()), work)
 
 
-@pytest.mark.parametrize("seed", range(540, 558))
+@pytest.mark.parametrize("seed", problems.seeds(range(540, 558), range(540, 549)))
 def test_k_center_starts_anywhere_and_gives_its_distances(backend, seed):
     X, params, _ = problems.problem(seed, largest=300)
     start, d2 = seed % len(X), oracle.squared(X, X)
@@ -156,7 +161,7 @@ def test_k_center_starts_only_at_a_row(start):
         k_center(np.eye(3), 2, start=start)
 
 
-@pytest.mark.parametrize("seed", range(600, 672))
+@pytest.mark.parametrize("seed", problems.seeds(range(600, 672), range(600, 627)))
 def test_grown_clusters_equal_the_oracle(backend, seed):
     X, params, weights = problems.problem(seed)
     if params["m"] != "cover":

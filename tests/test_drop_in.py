@@ -127,7 +127,7 @@ def test_a_callable_gets_sparse_rows_of_the_callers_class(kind):
     )
 
 
-def test_a_callable_that_is_not_symmetric_is_announced():
+def test_a_callable_that_is_not_symmetric_gets_a_warning():
     with pytest.warns(RuntimeWarning, match="not symmetric"):
         DBSCAN(metric=lambda a, b: np.maximum(a - b, 0).sum()).fit(GRID[:20] / 1)
 

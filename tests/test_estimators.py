@@ -32,8 +32,8 @@ def test_dbscan_gives_scikit_learns_labels(backend, width, eps):
     assert_array_equal(ours.core_sample_indices_, theirs.core_sample_indices_)
 
 
-@pytest.mark.parametrize("m", [1.0, "cover", 0.05])
-def test_the_backends_agree_beyond_the_oracles_reach(m):
+@pytest.mark.parametrize("m", [1.0, "cover", pytest.param(0.05, marks=pytest.mark.thorough)])
+def test_the_backends_agree_on_more_rows_than_the_oracle_can_take(m):
     """Enough rows for the levels of the tree that threads build together."""
     X = make_blobs(70_000, n_features=2, centers=5, random_state=0)[0].round(2)
     with warnings.catch_warnings(action="ignore"):
@@ -65,6 +65,7 @@ def test_the_default_does_not_split_dense_clusters_at_a_neck():
         assert DBSCANPP(1, min_samples=1000, m="cover").fit(X).n_clusters_ == 2
 
 
+@pytest.mark.quick
 def test_fitted_attributes():
     frame = pd.DataFrame({"x": [0, 1, 9, 10, 30], "y": 0.0})
     model = DBSCANPP(1, min_samples=2, m=4).fit(frame)

@@ -148,6 +148,7 @@ BAD = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", BAD)
 def test_bad_data_is_refused_with_its_place_and_a_remedy(name):
     X, message = BAD[name]

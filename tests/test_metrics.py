@@ -17,7 +17,9 @@ from gpu_dbscanpp import DBSCAN, DBSCANPP, suggest_eps, sweep
 from gpu_dbscanpp._inputs.metrics.formulas import FORMULAS
 from tests import oracle, problems
 
-pytestmark = pytest.mark.filterwarnings("ignore:The sample of", "ignore:Data was converted")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The sample of", "ignore:X is stored too coarsely", "ignore:Data was converted"
+)
 
 EARTH = 6_371_000
 
@@ -102,7 +104,7 @@ def test_the_pole_in_float32_is_accepted():
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("metric", ["chebyshev", "manhattan", "precomputed", "callable", "graph"])
-def test_tables_of_distances(metric, seed):
+def test_metrics_that_are_not_euclidean(metric, seed):
     X = problems.points(np.random.default_rng(seed), ("lattice", "blobs")[seed % 2], 90, 3)
     distance = cdist(X, X, "chebyshev" if metric == "chebyshev" else "cityblock")
     if metric == "callable":
@@ -118,7 +120,7 @@ def test_tables_of_distances(metric, seed):
 
 
 @pytest.mark.parametrize("seed", range(800, 816))
-def test_sparse_features_follow_the_distance_rule(seed):
+def test_sparse_features_get_the_exact_distance(seed):
     X, params, weights = problems.problem(seed, largest=90)
     X[:, 1::2] *= np.random.default_rng(seed).random(X[:, 1::2].shape) < 0.5
     model = DBSCANPP(**params).fit(sparse.csr_array(X), sample_weight=weights)
@@ -126,6 +128,7 @@ def test_sparse_features_follow_the_distance_rule(seed):
     assert_array_equal(model.predict(X), model.labels_)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("metric", FORMULAS)
 def test_every_other_metric_gives_scikit_learns_labels(metric):
     rng = np.random.default_rng(0)
@@ -243,7 +246,7 @@ def test_seuclidean_leaves_a_constant_column_unscaled(constant):
         (lambda a, b: abs(a - b).sum() if a.any() or b.any() else np.nan, [0, 0, 0]),
     ],
 )
-def test_a_metrics_nan_is_announced(metric, odd):
+def test_a_metrics_nan_gets_a_warning(metric, odd):
     plain = np.array([[1, 0, 2], [1, 0, 2.1], [1, 0.1, 2]])
     X, model = np.vstack([plain, odd, odd]), DBSCANPP(0.5, min_samples=2, metric=metric)
     with warnings.catch_warnings(action="error"):

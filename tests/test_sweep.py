@@ -6,7 +6,7 @@ from scipy import sparse
 from gpu_dbscanpp import DBSCANPP, sweep
 from tests import problems
 
-pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
+pytestmark = pytest.mark.filterwarnings("ignore:The sample of", "ignore:X is stored too coarsely")
 
 
 def assert_equals_separate_fits(X, values, weights=None, **params):
@@ -19,7 +19,7 @@ def assert_equals_separate_fits(X, values, weights=None, **params):
         assert result.noise_share == np.mean(model.labels_ == -1)
 
 
-@pytest.mark.parametrize("seed", range(700, 724))
+@pytest.mark.parametrize("seed", problems.seeds(range(700, 724), range(700, 709)))
 def test_a_sweep_equals_separate_fits(backend, seed):
     X, params, weights = problems.problem(seed, largest=400)
     values = params.pop("eps") * np.array([1, 0.3, 2, 0.8, 1, 1.25, 5])

@@ -83,7 +83,7 @@ class Axes:
         return math.sqrt(depth) * (columns + 4) * unit * 1.01 + columns**1.5 * 2.0**-48
 
     def slack(self, lengths: np.ndarray, depth: int, unit: float) -> np.ndarray:
-        """The error bound of each query's distances, for rows rotated in float64, then rounded.
+        """The error bound of each query's distances, for rows rotated in float64 and rounded.
 
         `unit` is the roundoff of that rounding, and `lengths` are the norms of the centred and
         scaled queries. A target's norm is at most its query's plus their distance, and `sum_error`
@@ -99,7 +99,7 @@ class Axes:
         return max(float(np.quantile(sizes, 0.99)), 2.0**-20) / 127
 
     def underflow(self) -> float:
-        """A scaled distance above all that underflow loses, in a float32 sum and in the exact d²."""
+        """A scaled distance above all that underflow loses, in a float32 sum or the exact one."""
         return 2.0**-60 + self.scale * math.sqrt(len(self.basis)) * 2.0**-536
 
     def spacing(self, targets: int) -> float:

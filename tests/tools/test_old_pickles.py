@@ -30,6 +30,7 @@ def dense(value):
     return value.toarray() if sparse.issparse(value) else value
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("release", "name"), ESTIMATORS)
 def test_an_estimator_keeps_its_attributes_and_its_answers(release, name, tmp_path):
     case = SAVED[release][name]
