@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from cpu_fallback.compiled.tree import Tree
+from cpu_fallback.vectorised.tiles import TileSearcher
 from gpu_dbscanpp import DBSCAN, DBSCANPP
 from gpu_dbscanpp._algorithm import axes
 from tests import oracle, problems
@@ -14,14 +15,14 @@ from tests import oracle, problems
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
 
 
-@pytest.fixture(params=["cpu", "prefix", "tiles", "table"])
+@pytest.fixture(params=["cpu", "projection", "tiles", "bit matrix"])
 def path(request, monkeypatch):
     """Estimator arguments that take small inputs down each path, with several blocks and steps."""
     monkeypatch.setattr("cpu_fallback.compiled.walk._BLOCK_BYTES", 1 << 14)
-    if request.param == "prefix":
-        monkeypatch.setattr("cpu_fallback.vectorised.tiles._PREFIX_PAIRS", 0)
-    if request.param in ("prefix", "tiles"):
-        monkeypatch.setattr("cpu_fallback.vectorised.index.MOST_ROWS", 0)
+    if request.param == "projection":
+        monkeypatch.setattr("cpu_fallback.vectorised.tiles._PROJECTION_PAIRS", 0)
+    if request.param in ("projection", "tiles"):
+        monkeypatch.setattr("gpu_dbscanpp._engine.host._TREE_ROWS", 0)
     return {"backend": "cpu" if request.param == "cpu" else "numpy", "n_jobs": 1}
 
 
@@ -57,15 +58,16 @@ def test_aimed_inputs_equal_the_oracle(path, kind):
         ("cpu", axes, "sum_error", "ties round the centre"),
         ("cpu", axes.Axes, "rotation_error", "ties 1e13 apart"),
         ("cpu", axes.Axes, "underflow", "ties that underflow"),
-        ("prefix", axes, "product_error", "ties on a line"),
-        ("prefix", axes.Axes, "underflow", "ties that underflow"),
+        ("projection", axes, "product_error", "ties on a line"),
+        ("projection", axes.Axes, "underflow", "ties that underflow"),
         ("tiles", axes, "product_error", "ties 1e6 apart"),
-        ("table", axes, "product_error", "ties in a subspace"),
+        ("bit matrix", axes, "product_error", "ties in a subspace"),
     ],
     indirect=["path"],
 )
 def test_an_error_bound_of_zero_gives_wrong_labels(monkeypatch, path, owner, bound, kind):
     monkeypatch.setattr(owner, bound, lambda *_: 0.0)
+    monkeypatch.setattr(TileSearcher, "_may_split", lambda *_: False)  # as if gaps were filled
     assert not is_right(kind, path)
 
 
@@ -75,7 +77,7 @@ def test_a_product_taken_for_exact_gives_wrong_labels(monkeypatch):
     assert not is_right("ties in a subspace", {"backend": "cpu"})
 
 
-@pytest.mark.parametrize("path", ["cpu", "prefix"], indirect=True)
+@pytest.mark.parametrize("path", ["cpu", "projection"], indirect=True)
 @pytest.mark.parametrize("seed", range(16))
 def test_walks_in_many_steps_equal_the_oracle(path, seed):
     """Leaves that count for each other beside leaves that stop early, in groups."""

@@ -6,9 +6,10 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from cpu_fallback.vectorised import index, listed, outline
+from cpu_fallback.vectorised import lower_bound, pair_list
 from gpu_dbscanpp import DBSCAN, DBSCANPP, suggest_eps
 from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._engine import host
 from gpu_dbscanpp._inputs.metrics.formulas import FORMULAS
 from tests import oracle, problems
 
@@ -22,7 +23,7 @@ CASES = [
 ]
 
 
-def table_of(model, A, B):
+def distances_of(model, A, B):
     table = model._metric.pairwise(A.astype(float), B.astype(float))
     if A is B:
         np.fill_diagonal(table, 0)
@@ -39,7 +40,7 @@ def test_pruning_loses_no_pair(name, options, width, rank):
         X = np.hstack([X > 0, X > 2, X > -3])
     options = {k: np.full(width, v) if k == "w" else v for k, v in options.items()}
     model = DBSCAN(1e-9, min_samples=rank, metric=name, metric_params=options)
-    distance = table_of(model.fit(X), X, X)
+    distance = distances_of(model.fit(X), X, X)
     eps = max(np.sort(distance, axis=1)[:, rank - 1].take(7), 1e-9)
     eps *= 1 + 1e-9 * (name in ("nan_euclidean", "sqeuclidean"))
     expected = oracle.cluster(None, eps, rank, lowest=True, distance=distance)
@@ -56,7 +57,7 @@ def test_samples_weights_and_new_rows_over_many_leaves(name, seed):
     new, weights = X[:150] + rng.normal(size=(150, 4)), rng.integers(-1, 4, size=300)
     new[5] = 1  # for correlation, NaN from every row
     model = DBSCANPP(metric=name, min_samples=4, max_mbytes_per_batch=(0.02, 9)[seed == 3])
-    distance = table_of(model.fit(X), X, X)
+    distance = distances_of(model.fit(X), X, X)
     model.set_params(
         eps=np.median(np.sort(distance, axis=1)[:, 12]) * 1.001 + 1e-9,
         m=("cover", 40, 300, 300)[seed],
@@ -67,7 +68,7 @@ def test_samples_weights_and_new_rows_over_many_leaves(name, seed):
     problems.assert_matches_oracle(
         model.fit(X, sample_weight=weights), X, weights, distance=distance
     )
-    nearest = table_of(model, new, model.components_).min(axis=1, initial=np.inf)
+    nearest = distances_of(model, new, model.components_).min(axis=1, initial=np.inf)
     assert_array_equal(model.outlier_scores(new), nearest / model.eps)
 
 
@@ -80,9 +81,9 @@ def test_the_allowance_for_rounding_in_keys_is_needed(monkeypatch):
         algorithm="ball_tree",
         metric=lambda a, b: np.float32(abs(a[0] - b[0])),
     )
-    monkeypatch.setattr(outline.Outline, "_holds", lambda *_: True)
+    monkeypatch.setattr(lower_bound.LowerBound, "_breaks_triangle", lambda *_: False)
     assert model.fit(X).n_clusters_ == 1
-    monkeypatch.setattr(outline, "_ROUNDING", 0)
+    monkeypatch.setattr(lower_bound, "_ROUNDING", 0)
     assert model.fit(X).n_clusters_ != 1
 
 
@@ -96,9 +97,11 @@ def test_the_listed_pairs_are_the_rules(seed):
     d2 = oracle.squared(X, X)
     radius_sq = np.median(np.sort(d2, axis=1)[:, 3])
     arguments = (X, 2, radius_sq**0.5, lambda i, j: d2[i, j] <= radius_sq)
-    i, j = map(np.concatenate, zip(*listed.tree_pairs(*arguments, 10**5, Threads(1)), strict=True))
+    i, j = map(
+        np.concatenate, zip(*pair_list.kdtree_pairs(*arguments, 10**5, Threads(1)), strict=True)
+    )
     assert_array_equal(np.sort(i * 1600 + j), np.flatnonzero(np.triu(d2 <= radius_sq, 1)))
-    assert listed.tree_pairs(*arguments, 100, Threads(1)) is None
+    assert pair_list.kdtree_pairs(*arguments, 100, Threads(1)) is None
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
@@ -106,14 +109,13 @@ def test_the_listed_pairs_are_the_rules(seed):
 def test_a_fit_from_listed_pairs_follows_the_definition(monkeypatch, form, width):
     rng, lists = np.random.default_rng(width), []
     X = rng.integers(11 if width == 3 else 2, size=(500, width)).astype(np.float32)
-    weights, known = rng.integers(-1, 4, size=500), listed._known
-    monkeypatch.setattr(listed, "_known", lambda *args: lists.append(known(*args)) or lists[-1])
-    monkeypatch.setattr(listed, "SmallIndex", type(None))
-    monkeypatch.setattr(index, "MOST_ROWS", 0)
+    weights, known = rng.integers(-1, 4, size=500), pair_list.Neighbours.of
+    monkeypatch.setattr(pair_list.Neighbours, "of", lambda *a: lists.append(known(*a)) or lists[-1])
+    monkeypatch.setattr(host, "_TREE_ROWS", 0)
     for more in ({}, {"linkage": "ball"}, {"link_eps": 2}, {"assign_all": True}):
         model = DBSCANPP(1, min_samples=6, m=500, max_mbytes_per_batch=1, **more)
         problems.assert_matches_oracle(model.fit(form(X), sample_weight=weights), X, weights)
-    assert lists[0] and lists[1]
+    assert lists[0].edges and lists[1].edges
 
 
 def test_slabs_list_each_pair_once():

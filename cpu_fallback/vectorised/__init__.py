@@ -1,5 +1,7 @@
 """The "numpy" backend: NumPy and SciPy alone.
 
-`stages.NumpyIndex` writes each stage once, over a geometry that hands it bounded blocks of pairs:
-a tree in few dimensions, matrix products in many, or any other table of distances.
+`stages` writes each stage once over a `search.Searcher`, which yields batches of near pairs. There
+are three: `tree` (low-dimensional Euclidean), `tiles` (high-dimensional or sparse Euclidean) and
+`pairwise` (other metrics). `pair_list` and `bit_matrix` keep the near pairs for all stages where
+they fit in one batch. `precomputed` has an index of its own.
 """

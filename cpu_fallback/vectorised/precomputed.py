@@ -1,37 +1,36 @@
 """A dense or CSR matrix of distances, given by the caller.
 
-Entry (i, j) is how far row i reaches to row j. A matrix that is not symmetric, such as a
+Entry (i, j) is the distance from row i to row j. A matrix that is not symmetric, such as a
 k-nearest-neighbour graph, is followed from the core outwards, as scikit-learn follows it. An entry
 that a sparse matrix does not store is infinitely far; a stored zero is a distance of zero.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from cpu_fallback.vectorised.forest import Forest
-from cpu_fallback.vectorised.geometry import Pairs, least
-from cpu_fallback.vectorised.index import BATCH_BYTES
+from cpu_fallback.vectorised.search import BATCH_BYTES, Pairs, nearest_of
+from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick
+from gpu_dbscanpp._inputs.rows import Matrix
 
 
 class PrecomputedIndex:
-    """Implements the backend protocol for the rows of the matrix. Bounds are plain distances."""
+    """Implements the backend protocol for the rows of the matrix. Distances are not squared."""
 
     name = "numpy"
     cheap_cores = True
 
     def __init__(
-        self, matrix: Any, batch_bytes: int | None, tick: Tick, groups: np.ndarray | None = None
+        self, matrix: Matrix, batch_bytes: int | None, tick: Tick, groups: np.ndarray | None = None
     ) -> None:
         self._matrix = matrix
         self._groups = groups
         self._tick = tick
         self.n: int = matrix.shape[0]
-        widest = np.diff(matrix.indptr).max() if sparse.issparse(matrix) else matrix.shape[1]
+        widest = matrix.shape[1] if isinstance(matrix, np.ndarray) else np.diff(matrix.indptr).max()
         self._step = max(1, (batch_bytes or BATCH_BYTES) // (48 * max(1, int(widest))))
 
     def _entries(self, rows: np.ndarray, radius_sq: float) -> Iterator[Pairs]:
@@ -39,19 +38,19 @@ class PrecomputedIndex:
         limit = np.float64(radius_sq)  # whether it is rounded to float32 is for the metric to say
         for start in range(0, len(rows), self._step):
             some = rows[start : start + self._step]
-            part = self._matrix[some]
-            if sparse.issparse(part):
-                cells = np.flatnonzero(part.data <= limit)
-                i = np.repeat(some, np.diff(part.indptr))[cells]
-                j, d = part.indices[cells].astype(np.int64), part.data[cells]
+            batch = self._matrix[some]
+            if sparse.issparse(batch):
+                cells = np.flatnonzero(batch.data <= limit)
+                i = np.repeat(some, np.diff(batch.indptr))[cells]
+                j, d = batch.indices[cells].astype(np.int64), batch.data[cells]
             else:
-                cells = np.flatnonzero(part <= limit)
-                down, j = np.divmod(cells, part.shape[1])
-                i, d = some[down], part.ravel()[cells]
+                cells = np.flatnonzero(batch <= limit)
+                down, j = np.divmod(cells, batch.shape[1])
+                i, d = some[down], batch.ravel()[cells]
             keep = slice(None) if self._groups is None else self._groups[i] == self._groups[j]
             yield i[keep], j[keep], d[keep]
 
-    def _reach(self, rows: np.ndarray, radius_sq: float) -> Iterator[Pairs]:
+    def _neighbours(self, rows: np.ndarray, radius_sq: float) -> Iterator[Pairs]:
         """As `_entries`, with each row at distance 0 from itself whatever the diagonal says."""
         yield rows, rows, np.zeros(len(rows))
         for i, j, d in self._entries(rows, radius_sq):
@@ -59,74 +58,70 @@ class PrecomputedIndex:
             yield i[keep], j[keep], d[keep].astype(np.float64)
 
     def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
-        reach = np.full(self.n, np.inf)
+        min_dist = np.full(self.n, np.inf)
         picks: list[int] = []
-        gaps = []
-        while len(picks) < m and (not picks or reach.max() > radius_sq):
+        distances = []
+        while len(picks) < m and (not picks or min_dist.max() > radius_sq):
             self._tick(len(picks), m)
-            picks.append(int(reach.argmax()) if picks else start)
-            gaps.append(reach[picks[-1]])
-            for _, j, d in self._reach(np.array(picks[-1:]), np.inf):
-                np.minimum.at(reach, j, d)
-            reach[picks[-1]] = -1
-        return Picks(np.array(picks, dtype=np.int64), np.array(gaps))
+            picks.append(int(min_dist.argmax()) if picks else start)
+            distances.append(min_dist[picks[-1]])
+            for _, j, d in self._neighbours(np.array(picks[-1:]), np.inf):
+                np.minimum.at(min_dist, j, d)
+            min_dist[picks[-1]] = -1
+        return Picks(np.array(picks, dtype=np.int64), np.array(distances))
 
     def cores(
         self, rows: np.ndarray | None, radius_sq: float, min_weight: int, weights: np.ndarray | None
     ) -> Cores:
         rows = np.arange(self.n) if rows is None else np.sort(rows)
         totals = np.zeros(self.n, np.int64)
-        for i, j, _ in self._reach(rows, radius_sq):
+        for i, j, _ in self._neighbours(rows, radius_sq):
             np.add.at(totals, i, 1 if weights is None else weights[j])
         return Cores(rows[totals[rows] >= min_weight])
 
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         """A core belongs with the lowest core from which a path leads to it."""
-        find = self._origins if sparse.issparse(self._matrix) else self._flood
+        find = self._sources if sparse.issparse(self._matrix) else self._flood
         return Clusters.of(cores, np.unique(find(cores.rows, radius_sq), return_inverse=True)[1])
 
-    def _origins(self, cores: np.ndarray, radius_sq: float) -> np.ndarray:
-        """As shortest paths: steps are free, and to start from a core costs its row's number."""
-        is_core = np.zeros(self.n, bool)
-        is_core[cores] = True
+    def _sources(self, cores: np.ndarray, radius_sq: float) -> np.ndarray:
+        """That lowest core, by Dijkstra: edges cost 0, and a start at a core its row number."""
+        is_core = np.isin(np.arange(self.n), cores, kind="table")
+        index_type = np.int32 if self.n < 1 << 31 else np.int64
         sizes, ends = np.zeros(self.n + 1, np.int64), []
         for i, j, _ in self._entries(cores, radius_sq):
             keep = is_core[j]
             np.add.at(sizes, i[keep], 1)
-            ends.append(j[keep].astype(self._matrix.indices.dtype))
+            ends.append(j[keep].astype(index_type))
         sizes[-1] = len(cores)
-        indices = np.concatenate([*ends, cores], dtype=self._matrix.indices.dtype)
+        indices = np.concatenate([*ends, cores], dtype=index_type)
         costs = np.zeros(len(indices))
         costs[-len(cores) :] = cores
         graph = sparse.csr_matrix((costs, indices, np.r_[0, sizes.cumsum()]), (self.n + 1,) * 2)
         return dijkstra(graph, indices=self.n)[cores]
 
     def _flood(self, cores: np.ndarray, radius_sq: float) -> np.ndarray:
-        origins, left, limit = (
-            np.empty(self.n, np.int64),
-            np.zeros(self.n, bool),
-            np.float64(radius_sq),
-        )
-        left[cores] = True
+        """The same by flood fill, which copies nothing of a dense matrix."""
+        sources, left = np.empty(self.n, np.int64), np.isin(np.arange(self.n), cores, kind="table")
         for done, seed in enumerate(cores.tolist()):
             self._tick(done, len(cores))
-            front, left[seed] = [seed] if left[seed] else [], False
-            while front:
-                row = front.pop()
-                origins[row] = seed
-                reached = np.flatnonzero((self._matrix[row] <= limit) & left)
+            frontier, left[seed] = [seed] if left[seed] else [], False
+            while frontier:
+                row = frontier.pop()
+                sources[row] = seed
+                reached = np.flatnonzero((self._matrix[row] <= np.float64(radius_sq)) & left)
                 if self._groups is not None:
                     reached = reached[self._groups[reached] == self._groups[row]]
                 left[reached] = False
-                front += reached.tolist()
-        return origins[cores]
+                frontier += reached.tolist()
+        return sources[cores]
 
     def bridge(self, clusters: Clusters, radius_sq: float) -> Clusters:
-        cores, forest = clusters.cores.rows, Forest(self.n)
-        forest.join_alike(cores, clusters.numbers)
-        for i, j, _ in self._reach(cores, radius_sq):
-            forest.union(i, j)
-        return Clusters.of(clusters.cores, forest.numbers(cores))
+        cores, sets = clusters.cores.rows, UnionFind(self.n)
+        sets.union_by_label(cores, clusters.numbers)
+        for i, j, _ in self._neighbours(cores, radius_sq):
+            sets.union(i, j)
+        return Clusters.of(clusters.cores, sets.labels(cores))
 
     def assign(
         self, clusters: Clusters, radius_sq: float, lowest: bool, rows: np.ndarray | None = None
@@ -134,9 +129,9 @@ class PrecomputedIndex:
         cores = clusters.cores.rows
         labels = np.full(self.n + 1, -1)  # the last entry answers for "no core"
         labels[cores] = clusters.numbers
-        pairs = self._reach(cores, radius_sq)
+        pairs = self._neighbours(cores, radius_sq)
         offers = ((j, i, labels[i].astype(float) if lowest else d) for i, j, d in pairs)
-        labels[:-1] = labels[least(offers, np.full(self.n, np.inf))[0]]
+        labels[:-1] = labels[nearest_of(offers, np.full(self.n, np.inf))[0]]
         labels[cores] = clusters.numbers
         return labels[:-1] if rows is None else labels[rows]
 
@@ -152,17 +147,17 @@ class PrecomputedIndex:
                 keep = position[j] >= 0
                 yield i[keep], position[j[keep]], d[keep].astype(np.float64)
 
-        return least(pairs(), np.full(self.n, np.inf))
+        return nearest_of(pairs(), np.full(self.n, np.inf))
 
     def count(
-        self, queries: Any, radius_sq: float, min_weight: int, weights: np.ndarray | None
+        self, queries: Matrix, radius_sq: float, min_weight: int, weights: np.ndarray | None
     ) -> np.ndarray:
         raise TypeError("A matrix of distances has no points to count around.")
 
-    def nearest(self, queries: Any, radius_sq: float) -> tuple[np.ndarray, np.ndarray]:
+    def nearest(self, queries: Matrix, radius_sq: float) -> tuple[np.ndarray, np.ndarray]:
         raise TypeError("A matrix of distances has no points to search; use nearest_columns.")
 
-    def take(self, rows: np.ndarray) -> Any:
+    def take(self, rows: np.ndarray) -> Matrix:
         return self._matrix[rows]
 
     def to_host(self, array: np.ndarray) -> np.ndarray:

@@ -1,16 +1,25 @@
-"""The stages of the NumPy backend, written once for every geometry."""
+"""The stages of the NumPy backend, written once for every `Searcher`."""
 
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from cpu_fallback.vectorised.forest import Forest
-from cpu_fallback.vectorised.geometry import NONE, Geometry, least
-from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick
+from cpu_fallback.vectorised.search import NONE, Search, Searcher, nearest_of
+from cpu_fallback.vectorised.union_find import UnionFind
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick, silent
+from gpu_dbscanpp._inputs.rows import Matrix
 
 _CANDIDATES = 512
+
+
+class _Selection(NamedTuple):
+    """Some rows, of which identical ones are searched only once: k copies would make k² pairs."""
+
+    prepared: object
+    """What `Searcher.select` made of the representatives."""
+    representatives: np.ndarray
+    """For each of the rows, the lowest of them that is identical to it."""
 
 
 class NumpyIndex:
@@ -18,48 +27,50 @@ class NumpyIndex:
 
     name = "numpy"
 
-    def __init__(self, geometry: Geometry, tick: Tick) -> None:
-        self._geometry = geometry
+    def __init__(self, searcher: Searcher, tick: Tick) -> None:
+        self._searcher = searcher
         self._tick = tick
-        self.n: int = geometry.points.shape[0]
-        self.cheap_cores = geometry.cheap_cores
+        self.n: int = searcher.points.shape[0]
+        self.cheap_cores = searcher.cheap_cores
 
     def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
-        everything = self._everything
-        reach = np.full(self.n, np.inf)  # to the nearest pick; -1 once picked
+        # To the nearest pick; -1 once picked. A copy loses every tie to its representative.
+        min_dist_sq = np.zeros(self.n)
+        min_dist_sq[self._all_rows.representatives] = np.inf
         picks: dict[int, float] = {}
-        while len(picks) < m and (not picks or reach.max() > radius_sq):
+        while len(picks) < m and (not picks or min_dist_sq.max() > radius_sq):
             self._tick(len(picks), m)
-            if reach.max() == 0:  # only copies of picks are left
-                picks |= dict.fromkeys(np.flatnonzero(reach == 0)[: m - len(picks)].tolist(), 0.0)
+            left = m - len(picks)
+            if min_dist_sq.max() == 0:  # only copies of picks are left
+                picks |= dict.fromkeys(np.flatnonzero(min_dist_sq == 0)[:left].tolist(), 0.0)
                 break
-            fresh = self._pick_round(reach, m - len(picks), radius_sq) if picks else {start: np.inf}
-            picks |= fresh
-            reach[list(fresh)] = -1
-            chosen = self._geometry.select(np.array(sorted(fresh)))
-            for i, _, d in self._geometry.closest(everything, chosen, reach, lambda *_: None):
-                np.minimum.at(reach, i, d)
+            new = self._pick_round(min_dist_sq, left, radius_sq) if picks else {start: np.inf}
+            picks |= new
+            min_dist_sq[list(new)] = -1
+            targets = self._searcher.select(np.array(sorted(new)))
+            search = Search(self._all_rows.prepared, targets, min_dist_sq, silent)
+            for i, _, d in self._searcher.closest(search):
+                np.minimum.at(min_dist_sq, i, d)
         return Picks(np.array(list(picks), np.int64), np.array(list(picks.values())))
 
-    def _pick_round(self, reach: np.ndarray, most: int, radius_sq: float) -> dict[int, float]:
-        """Run the greedy rule among the farthest rows while no other row could be the next pick."""
+    def _pick_round(self, min_dist_sq: np.ndarray, m: int, radius_sq: float) -> dict[int, float]:
+        """Pick greedily among the farthest rows, for as long as no other row could be next."""
         keep = min(self.n, _CANDIDATES)
-        edge = np.partition(reach, -keep)[-keep]
-        above = np.flatnonzero(reach > edge)
-        level = np.flatnonzero(reach == edge)[: keep - len(above)]
-        rows = np.sort(np.concatenate([above, level]))
-        left = reach[rows]
+        cutoff = np.partition(min_dist_sq, -keep)[-keep]
+        above = np.flatnonzero(min_dist_sq > cutoff)
+        tied = np.flatnonzero(min_dist_sq == cutoff)[: keep - len(above)]
+        rows = np.sort(np.concatenate([above, tied]))
+        d2 = min_dist_sq[rows]
         picks: dict[int, float] = {}
-        while len(picks) < most:
-            best = int(left.argmax())
-            if left[best] <= max(radius_sq, 0) or (left[best], -rows[best]) < (edge, -level[-1]):
+        while len(picks) < m:
+            best = int(d2.argmax())
+            if d2[best] <= max(radius_sq, 0) or (d2[best], -rows[best]) < (cutoff, -tied[-1]):
                 break
             row = int(rows[best])
-            picks[row] = float(left[best])
-            left[best] = -1
-            live = np.flatnonzero(left >= max(edge, 0))
-            if len(live):
-                left[live] = np.minimum(left[live], self._geometry.between(row, rows[live]))
+            picks[row] = float(d2[best])
+            d2[best] = -1
+            if len(live := np.flatnonzero(d2 >= max(cutoff, 0))):
+                d2[live] = np.minimum(d2[live], self._searcher.distances_from(row, rows[live]))
         return picks
 
     def cores(
@@ -68,143 +79,132 @@ class NumpyIndex:
         rows = np.arange(self.n) if rows is None else np.sort(rows)
         if len(rows) == 0:
             return Cores(rows)
-        totals = self._weigh(self._select(rows), self.n, radius_sq, min_weight, weights)
-        return Cores(rows[totals[rows] >= min_weight])
+        queries = self._select(rows)
+        search = self._search(queries, self._all_rows, radius_sq)
+        totals = self._count(search, min_weight, weights)
+        return Cores(rows[totals[queries.representatives] >= min_weight])
 
     def count(
-        self, queries: Any, radius_sq: float, min_weight: int, weights: np.ndarray | None
+        self, queries: Matrix, radius_sq: float, min_weight: int, weights: np.ndarray | None
     ) -> np.ndarray:
-        size = queries.shape[0]
-        if size == 0:
+        if queries.shape[0] == 0:
             return np.zeros(0, np.int64)
-        selection = self._geometry.select(np.arange(size), queries)
-        return self._weigh(selection, size, radius_sq, min_weight, weights)
+        return self._count(self._search_for(queries, radius_sq), min_weight, weights)
 
-    def _weigh(
-        self, queries: Any, size: int, radius_sq: float, min_weight: int, weights: np.ndarray | None
-    ) -> np.ndarray:
-        stops = weights is None or weights.min() >= 0
-        totals = np.zeros(size, np.int64)
-        bounds = np.full(size, radius_sq, dtype=np.float64)
-        everything = self._everything
-        for rows, targets, near in self._geometry.near(
-            queries, everything, bounds, self._tick, None
-        ):
+    def _count(self, search: Search, min_weight: int, weights: np.ndarray | None) -> np.ndarray:
+        stops_early = weights is None or weights.min() >= 0
+        if self._duplicates is not None:  # a representative weighs as much as all its copies
+            each, weights = 1 if weights is None else weights, np.zeros(self.n, np.int64)
+            np.add.at(weights, self._all_rows.representatives, each)
+        totals = np.zeros(len(search.radii_sq), np.int64)
+        for rows, targets, near in self._searcher.near(search):
             if weights is None:
                 found = np.bitwise_count(np.packbits(near, axis=1)).sum(axis=1, dtype=np.int64)
             else:
-                found = (near * weights[targets]).sum(axis=1)
+                found = np.einsum("ij,ij->i", near, weights[targets])
             np.add.at(totals, rows, found)
-            if stops:
-                bounds[rows[totals[rows] >= min_weight]] = -1
-        return np.minimum(totals, min_weight) if stops else totals
+            if stops_early:
+                search.radii_sq[rows[totals[rows] >= min_weight]] = -1
+        return np.minimum(totals, min_weight) if stops_early else totals
 
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
-        cores = self._prepare(cores)
-        return self._join(cores.prepared, cores, radius_sq, start)
+        selection = self._select_cores(cores)
+        return self._connect(selection, Cores(cores.rows, selection), radius_sq, start)
 
     def bridge(self, clusters: Clusters, radius_sq: float) -> Clusters:
-        others = self._without(np.arange(self.n), clusters.cores.rows)
+        others = np.flatnonzero(~self._mask(clusters.cores.rows))
         if len(others) == 0:
             return clusters
-        return self._join(self._select(others), self._prepare(clusters.cores), radius_sq, clusters)
+        return self._connect(self._select(others), clusters.cores, radius_sq, clusters)
 
-    def _join(
-        self, queries: Any, cores: Cores, radius_sq: float, known: Clusters | None
+    def _connect(
+        self, queries: _Selection, cores: Cores, radius_sq: float, known: Clusters | None
     ) -> Clusters:
-        """The cores' components, once each of `queries` is joined to the cores near it."""
-        forest = Forest(self.n)
+        """The components of `cores`, once each of `queries` is joined to the cores near it."""
+        sets, targets = UnionFind(self.n), self._select_cores(cores)
+        sets.parent[cores.rows] = targets.representatives
         if known is not None:
-            forest.join_alike(known.cores.rows, known.numbers)
-        bounds = np.full(self.n, radius_sq, dtype=np.float64)
-        for block in self._geometry.near(queries, cores.prepared, bounds, self._tick, forest):
-            near = block.near
-            if near.shape[1] > 32:
-                # In a wide block, one edge for each row makes most of the others redundant.
+            sets.union_by_label(known.cores.rows, known.numbers)
+        search = self._search(queries, targets, radius_sq)
+        for block in self._searcher.near(search._replace(sets=sets, symmetric=queries is targets)):
+            if block.near.shape[1] > 32:
+                # In a large block, one edge for each row makes most of the others redundant.
                 sides = block.queries, block.targets[0]
-                for table, (ours, theirs) in ((near, sides), (near.T, sides[::-1])):
-                    first = table.argmax(axis=1)
-                    hit = table[np.arange(len(table)), first]
-                    forest.union(ours[hit], theirs[first[hit]])
-            near = near & (forest.find(block.queries)[:, None] != forest.find(block.targets))
-            forest.union(*block.pairs(near))
-        return Clusters.of(cores, forest.numbers(cores.rows))
+                for near, (ours, theirs) in ((block.near, sides), (block.near.T, sides[::-1])):
+                    first = near.argmax(axis=1)
+                    hit = near[np.arange(len(near)), first]
+                    sets.union(ours[hit], theirs[first[hit]])
+            apart = sets.find(block.queries)[:, None] != sets.find(block.targets)
+            sets.union(*block.pairs(block.near & apart))
+        return Clusters.of(cores, sets.labels(cores.rows))
 
     def assign(
         self, clusters: Clusters, radius_sq: float, lowest: bool, rows: np.ndarray | None = None
     ) -> np.ndarray:
         cores, labels = clusters.cores.rows, np.full(self.n, -1)
         labels[cores] = clusters.numbers
-        others = self._without(np.arange(self.n) if rows is None else rows, cores)
+        others = np.flatnonzero(labels < 0) if rows is None else rows[labels[rows] < 0]
         if len(cores) and len(others):
-            queries = self._geometry.select(others)
+            queries, targets = self._select(others), self._select_cores(clusters.cores)
+            search = self._search(queries, targets, radius_sq)
             if lowest:
-                found = np.full(self.n, NONE)
-                bounds = np.full(self.n, radius_sq, dtype=np.float64)
-                targets = self._prepare(clusters.cores).prepared
-                for block in self._geometry.near(queries, targets, bounds, self._tick, None):
-                    offered = np.where(block.near, labels[block.targets], NONE)
-                    np.minimum.at(found, block.queries, offered.min(axis=1))
-                labels[others] = np.where(found[others] == NONE, -1, found[others])
+                offered, found = labels.copy(), np.full(self.n, NONE)
+                np.minimum.at(offered, targets.representatives, clusters.numbers)
+                for i, j, near in self._searcher.near(search):
+                    np.minimum.at(found, i, np.where(near, offered[j], NONE).min(axis=1))
+                found[found == NONE] = -1
             else:
-                found = self._nearest(queries, self.n, clusters.cores, radius_sq)[0][others]
-                labels[others] = np.where(found < 0, -1, labels[found])
+                found = nearest_of(self._searcher.closest(search), search.radii_sq)[0]
+                found = np.where(found < 0, -1, labels[found])
+            labels[others] = found[queries.representatives]
         return labels if rows is None else labels[rows]
 
-    def nearest(self, queries: Any, radius_sq: float) -> tuple[np.ndarray, np.ndarray]:
-        size = queries.shape[0]
-        if size == 0:
+    def nearest(self, queries: Matrix, radius_sq: float) -> tuple[np.ndarray, np.ndarray]:
+        if queries.shape[0] == 0:
             return np.zeros(0, np.int64), np.zeros(0)
-        selection = self._geometry.select(np.arange(size), queries)
-        return self._nearest(selection, size, Cores(np.arange(self.n)), radius_sq)
+        search = self._search_for(queries, radius_sq)
+        return nearest_of(self._searcher.closest(search), search.radii_sq)
 
-    def _nearest(
-        self, queries: Any, size: int, targets: Cores, radius_sq: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        bounds = np.full(size, radius_sq, dtype=np.float64)
-        distinct = self._distinct(targets.rows)
-        if len(distinct) < len(targets.rows):
-            targets = Cores(distinct)
-        selection = self._prepare(targets).prepared
-        return least(self._geometry.closest(queries, selection, bounds, self._tick), bounds)
-
-    def take(self, rows: np.ndarray) -> Any:
-        return self._geometry.points[rows]
+    def take(self, rows: np.ndarray) -> Matrix:
+        return self._searcher.points[rows]
 
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return array
 
+    def _search(self, queries: _Selection, targets: _Selection, radius_sq: float) -> Search:
+        radii_sq = np.full(self.n, radius_sq, np.float64)
+        return Search(queries.prepared, targets.prepared, radii_sq, self._tick)
+
+    def _search_for(self, points: Matrix, radius_sq: float) -> Search:
+        """A search for other points among all rows."""
+        radii_sq = np.full(points.shape[0], radius_sq, np.float64)
+        queries = self._searcher.select(np.arange(len(radii_sq)), points)
+        return Search(queries, self._all_rows.prepared, radii_sq, self._tick)
+
     @cached_property
-    def _everything(self) -> Any:
-        return self._geometry.select(np.arange(self.n))
+    def _duplicates(self) -> np.ndarray | None:
+        return self._searcher.duplicates()
 
-    def _select(self, rows: np.ndarray) -> Any:
-        return self._everything if len(rows) == self.n else self._geometry.select(rows)
+    @cached_property
+    def _all_rows(self) -> _Selection:
+        return self._deduplicate(np.arange(self.n))
 
-    def _prepare(self, cores: Cores) -> Cores:
-        """`cores` with their selection."""
-        return Cores(cores.rows, self._select(cores.rows)) if cores.prepared is None else cores
+    def _select(self, rows: np.ndarray) -> _Selection:
+        return self._all_rows if len(rows) == self.n else self._deduplicate(rows)
 
-    def _without(self, rows: np.ndarray, cores: np.ndarray) -> np.ndarray:
-        return rows[~self._flags(cores)[rows]]
+    def _select_cores(self, cores: Cores) -> _Selection:
+        prepared = cores.prepared
+        return prepared if isinstance(prepared, _Selection) else self._select(cores.rows)
 
-    def _flags(self, rows: np.ndarray) -> np.ndarray:
-        flags = np.zeros(self.n, bool)
-        flags[rows] = True
-        return flags
+    def _deduplicate(self, rows: np.ndarray) -> _Selection:
+        if self._duplicates is None:
+            return _Selection(self._searcher.select(rows), rows)
+        lowest = np.full(self.n, NONE)
+        np.minimum.at(lowest, self._duplicates[rows], rows)
+        representatives = lowest[self._duplicates[rows]]
+        return _Selection(self._searcher.select(rows[representatives == rows]), representatives)
 
-    def _distinct(self, rows: np.ndarray) -> np.ndarray:
-        """`rows` less most repeats of a lower row, each of which is one more tie to settle."""
-        points = self._geometry.points
-        if sparse.issparse(points) or len(rows) < 1024:
-            return rows
-        mix = np.random.default_rng(0).random(points.shape[1])
-        parts = np.array_split(rows, -(-len(rows) * points.shape[1] // (1 << 20)))
-        keys = np.concatenate([points[part] @ mix for part in parts])
-        order = np.argsort(keys, kind="stable")
-        twins = np.flatnonzero(keys[order[1:]] == keys[order[:-1]])
-        repeat = np.zeros(len(rows), bool)
-        for part in np.array_split(twins, len(parts)):
-            before, after = order[part], order[part + 1]
-            repeat[after] = (points[rows[before]] == points[rows[after]]).all(axis=1)
-        return rows[~repeat]
+    def _mask(self, rows: np.ndarray) -> np.ndarray:
+        mask = np.zeros(self.n, bool)
+        mask[rows] = True
+        return mask

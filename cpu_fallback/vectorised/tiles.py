@@ -1,175 +1,206 @@
-"""All pairs, one rectangular tile at a time: the path for many dimensions and for other metrics."""
+"""Euclidean search among high-dimensional or sparse rows: all pairs, by tiled matrix products."""
 
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
-from cpu_fallback.vectorised.forest import Forest
-from cpu_fallback.vectorised.geometry import Block, Pairs
-from cpu_fallback.vectorised.prefix import RULE_COST, Prefix
+from cpu_fallback.vectorised.pair_list import max_pairs
+from cpu_fallback.vectorised.projection import EXACT_COST, Filter, Projection, Rows
+from cpu_fallback.vectorised.search import BATCH_BYTES, Block, Edges, Pairs, Search, Searcher
 from gpu_dbscanpp._algorithm import axes
 from gpu_dbscanpp._algorithm.distance import paired_distances, sparse_norms
-from gpu_dbscanpp._algorithm.protocol import Tick
+from gpu_dbscanpp._algorithm.protocol import Resources
+from gpu_dbscanpp._inputs.rows import Matrix, dense
 
-_PREFIX_PAIRS = 1 << 23
+_PROJECTION_PAIRS = 1 << 23
 """Fewer pairs do not repay finding the principal axes."""
 
 
-class Rows(NamedTuple):
-    points: Any
-    rows: np.ndarray
-    foreign: bool = False
+class TileSearcher(Searcher[Rows]):
+    """A matrix product estimates d², and the exact distance decides within its error bound.
 
-
-class Tiled:
-    cheap_cores = False
-
-    def __init__(self, points: Any, batch_bytes: int, side: int) -> None:
-        self.points = points
-        self._side = max(2, min(side, math.isqrt(batch_bytes // 32)))
-
-    def select(self, rows: np.ndarray, points: Any = None) -> Rows:
-        return Rows(self.points, rows) if points is None else Rows(points, rows, True)
-
-    def _tiles(
-        self, queries: Rows, targets: Rows, bounds: np.ndarray, tick: Tick, forest: Forest | None
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for start in range(0, len(queries.rows), self._side):
-            tick(start, len(queries.rows))
-            ours = queries.rows[start : start + self._side]
-            first = start if forest is not None and queries is targets else 0
-            for other in range(first, len(targets.rows), self._side):
-                theirs = targets.rows[other : other + self._side]
-                live = ours = ours[bounds[ours] >= 0]
-                if len(ours) == 0:
-                    break
-                if forest is not None:
-                    roots = forest.find(theirs)
-                    if (roots == roots[0]).all():
-                        live = ours[forest.find(ours) != roots[0]]
-                if len(live):
-                    yield live, theirs
-
-
-class ProductGeometry(Tiled):
-    """Euclidean distance for dense or CSR points. A matrix product filters, the rule settles.
-
-    With q and t centred, the product v = |q|² + |t|² - 2 q·t is within c·(|q| + |t|)² of the
-    rule's d², where c is half of `product_error`. Since |t| <= |q| + d, that is at
-    most c·(8|q|² + 2d²), which needs only the query: a far outlier blunts no other row's filter.
-    A large search among dense rows goes through a `Prefix` first.
+    With query q and target t centred, v = |q|² + |t|² - 2 q·t is within c·(|q| + |t|)² of the
+    exact d², where c is half of `product_error`. Since |t| <= |q| + d, that is at most
+    c·(8|q|² + 2d²), which needs only the query: a far outlier widens no other row's error bound.
     """
 
-    def __init__(self, points: Any, batch_bytes: int) -> None:
-        n, width = points.shape
-        super().__init__(points, batch_bytes, 256 if n <= 2048 else 512 if n <= 8192 else 1024)
+    def __init__(self, points: Matrix, resources: Resources) -> None:
+        (n, width), self.points = points.shape, points
+        self.batch_bytes = resources.batch_bytes or BATCH_BYTES
+        self.max_pairs = max_pairs(n, self.batch_bytes, prunes=False)
+        side = 256 if n <= 2048 else 512 if n <= 8192 else 1024
+        self._side = max(2, min(side, math.isqrt(self.batch_bytes // 32)))
         self._error = axes.product_error(width, 2.0**-53) / 2
-        if not sparse.issparse(points):
-            probe = points[:: max(1, n // 31)]
-            self._centre = np.partition(probe, len(probe) // 2, axis=0)[len(probe) // 2]
+        self._dense = not sparse.issparse(points)
 
-    def between(self, row: int, rows: np.ndarray) -> np.ndarray:
+    def select(self, rows: np.ndarray, points: Matrix | None = None) -> Rows:
+        return Rows(self.points if points is None else points, rows)
+
+    def distances_from(self, row: int, rows: np.ndarray) -> np.ndarray:
         return self._exact(self.points, np.full(len(rows), row), rows)
 
-    def near(
-        self, queries: Rows, targets: Rows, bounds: np.ndarray, tick: Tick, forest: Forest | None
-    ) -> Iterator[Block]:
-        for ours, theirs, paired in self._screened(queries, targets, bounds, tick, forest, False):
+    def near(self, search: Search[Rows]) -> Iterator[Block]:
+        points, radii_sq = search.queries.points, search.radii_sq
+        for ours, theirs, paired in self._candidates(search, False):
+            limit = radii_sq[ours][:, None]
             if paired:
-                near = self._exact(queries.points, ours, theirs) <= bounds[ours]
-                yield Block(ours, theirs[:, None], near[:, None])
+                near = self._exact(points, ours, theirs)[:, None] <= limit
+                yield Block(ours, theirs[:, None], near)
                 continue
-            estimate, slack = self._estimate(queries.points[ours], self.points[theirs])
-            limit = bounds[ours][:, None]
+            estimate, slack = self._estimate(points[ours], self.points[theirs])
             block = Block(ours, theirs[None], estimate <= self._at_most(limit, slack))
-            doubtful = estimate > limit * (1 - 2 * self._error) - slack
-            doubtful &= block.near
-            if doubtful.any():
-                i, j = block.pairs(doubtful)
-                block.near[doubtful] = self._exact(queries.points, i, j) <= bounds[i]
+            undecided = estimate > limit * (1 - 2 * self._error) - slack
+            undecided &= block.near
+            if undecided.any():
+                i, j = block.pairs(undecided)
+                block.near[undecided] = self._exact(points, i, j) <= radii_sq[i]
             yield block
 
-    def closest(
-        self, queries: Rows, targets: Rows, bounds: np.ndarray, tick: Tick
-    ) -> Iterator[Pairs]:
-        for i, j, paired in self._screened(queries, targets, bounds, tick, None, True):
+    def closest(self, search: Search[Rows]) -> Iterator[Pairs]:
+        (points, rows), targets, radii_sq = search.queries, search.targets.rows, search.radii_sq
+        if self._may_split(search) and len(i := rows[np.isinf(radii_sq[rows])]):
+            # `_split` needs finite radii: try the nearest target along a random direction first.
+            direction = np.random.default_rng(0).standard_normal(points.shape[1:], np.float32)
+            with np.errstate(over="ignore", invalid="ignore"):
+                along = (self.points @ direction)[targets]
+                order = along.argsort()
+                midpoints = along[order[:-1]] / 2 + along[order[1:]] / 2
+                j = targets[order[midpoints.searchsorted((points @ direction)[i])]]
+            yield i, j, self._exact(points, i, j)
+        for i, j, paired in self._candidates(search, True):
             if not paired:
-                estimate, slack = self._estimate(queries.points[i], self.points[j])
+                estimate, slack = self._estimate(points[i], self.points[j])
                 best = (estimate.min(axis=1, keepdims=True) + slack) / (1 - 2 * self._error)
-                limit = np.minimum(bounds[i][:, None], best)
+                limit = np.minimum(radii_sq[i][:, None], best)
                 block = Block(i, j[None], estimate <= self._at_most(limit, slack))
                 i, j = block.pairs(block.near)
-            d2 = self._exact(queries.points, i, j)
-            keep = d2 <= bounds[i]
+            d2 = self._exact(points, i, j)
+            keep = d2 <= radii_sq[i]
             yield i[keep], j[keep], d2[keep]
 
-    def _screened(
-        self,
-        queries: Rows,
-        targets: Rows,
-        bounds: np.ndarray,
-        tick: Tick,
-        forest: Forest | None,
-        closest: bool,
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
-        """What the prefix leaves of each tile: a smaller tile or, flagged, a list of pairs."""
-        screen, size = None, len(targets.rows)
-        if len(queries.rows) * size >= _PREFIX_PAIRS and not sparse.issparse(self.points):
-            usual = max(0.0, float(np.median(bounds[queries.rows[::16]])))
-            screen = self._prefix.screen(queries.points, usual, size if closest else None)
-        for ours, theirs in self._tiles(queries, targets, bounds, tick, forest):
-            if screen is None:
-                yield ours, theirs, False
-                continue
-            maybe = screen(ours, bounds[ours], theirs)
-            if np.count_nonzero(maybe) * RULE_COST > maybe.size:
-                yield ours[maybe.any(axis=1)], theirs, False
-            else:
-                yield *Block(ours, theirs[None], maybe).pairs(maybe), True
+    def _candidates(self, whole: Search[Rows], closest: bool) -> Iterator[tuple[*Edges, bool]]:
+        """What the projection leaves of each tile: a smaller tile or, with True, single pairs."""
+        begun, total = 0, len(whole.queries.rows)
+        for search in self._split(whole):
+            rows, test = search.queries.rows, self._filter(search, closest, search is not whole)
+            for ours, theirs in self._tiles(search):
+                whole.tick(min(begun + int(rows.searchsorted(ours[0])), total), total)
+                if test is None:
+                    yield ours, theirs, False
+                    continue
+                maybe = test(ours, search.radii_sq[ours], theirs)
+                if np.count_nonzero(maybe) * EXACT_COST > maybe.size:
+                    yield ours[maybe.any(axis=1)], theirs, False
+                else:
+                    yield *Block(ours, theirs[None], maybe).pairs(maybe), True
+            begun += len(rows)
+
+    def _may_split(self, search: Search[Rows]) -> bool:
+        return self._dense and min(len(search.queries.rows), len(search.targets.rows)) >= 16
+
+    def _split(self, search: Search[Rows], levels: int = 4) -> Iterator[Search[Rows]]:
+        """Cut the targets at gaps in their widest column, and search each group on its own.
+
+        Groups that lie far apart have no centre in common, and the error bound of a product grows
+        with the distance from the centre until it decides nothing. Ordinary data has no gaps.
+        """
+        (points, rows), targets, cuts = search.queries, search.targets.rows, np.zeros(0, int)
+        if levels and self._may_split(search):
+            sample = self.points[np.random.default_rng(levels).choice(targets, 128)]
+            column = np.ptp(sample.astype(np.float64), axis=0).argmax()
+            order = self.points[targets, column].argsort()
+            along = self.points[targets[order], column].astype(np.float64)
+            cuts = 1 + np.flatnonzero(np.diff(along) ** 2 > _typical_radius_sq(search))
+        if len(cuts) == 0:
+            yield search
+            return
+        # Tiny groups cost more in calls than they save, so only one cut in each stretch is kept.
+        cuts = cuts[np.unique(cuts // min(64, len(along) // 32 + 1), return_index=True)[1]]
+        values = points[rows, column].astype(np.float64)
+        for start, stop in pairwise([0, *cuts, len(along)]):
+            group = self.select(np.sort(targets[order[start:stop]]))
+            # One term of the exact d² is a lower bound on it, rounding included.
+            gaps = values - values.clip(along[start], along[stop - 1])
+            in_range = Rows(points, rows[gaps * gaps <= search.radii_sq[rows]])
+            queries = group if search.symmetric else in_range  # the same rows, if symmetric
+            if len(queries.rows):
+                yield from self._split(search._replace(queries=queries, targets=group), levels - 1)
+
+    def _filter(self, search: Search[Rows], closest: bool, is_part: bool) -> Filter | None:
+        size = len(search.targets.rows)
+        if not self._dense or len(search.queries.rows) * size < _PROJECTION_PAIRS:
+            return None
+        arguments = search.queries, _typical_radius_sq(search), size if closest else None
+        test = self._projection.filter(*arguments)
+        return Projection(search.targets).filter(*arguments) if is_part and not test else test
 
     @cached_property
-    def _prefix(self) -> Prefix:
-        return Prefix(self.points)
+    def _projection(self) -> Projection:
+        return Projection(self.select(np.arange(len(self.points))))
+
+    def _tiles(self, search: Search[Rows]) -> Iterator[Edges]:
+        """The query rows and the target rows of each tile that may still matter."""
+        queries, targets, sets = search.queries.rows, search.targets.rows, search.sets
+        for start in range(0, len(queries), self._side):
+            ours = queries[start : start + self._side]
+            for first in range(start if search.symmetric else 0, len(targets), self._side):
+                theirs = targets[first : first + self._side]
+                live = ours = ours[search.radii_sq[ours] >= 0]
+                if len(ours) == 0:
+                    break
+                if sets is not None and np.ptp(roots := sets.find(theirs)) == 0:
+                    live = ours[sets.find(ours) != roots[0]]
+                if len(live):
+                    yield live, theirs
 
     def _at_most(self, d2: np.ndarray, slack: np.ndarray) -> np.ndarray:
         """The largest estimate that a pair at this d² can have."""
         with np.errstate(over="ignore"):
             return d2 * (1 + 2 * self._error) + slack
 
-    def _estimate(self, ours: Any, theirs: Any) -> tuple[np.ndarray, np.ndarray]:
-        if sparse.issparse(ours):
-            norms = sparse_norms(ours)
-            estimate = (ours.astype(np.float64) @ theirs.astype(np.float64).T).toarray()
-            estimate *= -2
-            estimate += norms[:, None]
-            estimate += sparse_norms(theirs)
-        else:
+    def _estimate(self, ours: Matrix, theirs: Matrix) -> tuple[np.ndarray, np.ndarray]:
+        """About the d² of each pair, and the part of the error bound that depends on the query."""
+        if self._dense:
+            sample = ours[:: len(ours) // 15 + 1]
+            centre = np.sort(sample, axis=0)[len(sample) // 2]
             # Two more columns make the one product add both norms.
-            left, right = self._centred(ours), self._centred(theirs)
+            left, right = _centred(ours, centre), _centred(theirs, centre)
             norms = left[:, -1].copy()
             left[:, :-2] *= -2
             left[:, -2], left[:, -1] = norms, 1
             estimate = left @ right.T
+        else:
+            norms = sparse_norms(ours)
+            estimate = dense(ours.astype(np.float64) @ theirs.astype(np.float64).T)
+            estimate *= -2
+            estimate += norms[:, None]
+            estimate += sparse_norms(theirs)
         underflow = 1e-300
         return estimate, (8 * self._error * norms + underflow)[:, None]
 
-    def _centred(self, points: np.ndarray) -> np.ndarray:
-        """Rows of (x - centre, 1, |x - centre|²)."""
-        out = np.empty((len(points), points.shape[1] + 2))
-        centred = np.subtract(points, self._centre, out=out[:, :-2], dtype=np.float64)
-        out[:, -2], out[:, -1] = 1, np.einsum("ij,ij->i", centred, centred)
-        return out
-
-    def _exact(self, queries: Any, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        if not sparse.issparse(queries):
+    def _exact(self, queries: Matrix, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        if self._dense:
             return paired_distances(queries, i, self.points, j)
         out = np.empty(len(i))
         for start in range(0, len(i), 4096):
-            part = slice(start, start + 4096)
-            ours, theirs = queries[i[part]], self.points[j[part]]
-            out[part] = sparse_norms(ours.astype(np.float64) - theirs.astype(np.float64))
+            batch = slice(start, start + 4096)
+            ours, theirs = queries[i[batch]], self.points[j[batch]]
+            out[batch] = sparse_norms(ours.astype(np.float64) - theirs.astype(np.float64))
         return out
+
+
+def _centred(points: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """Rows of (x - centre, 1, |x - centre|²)."""
+    out = np.empty((len(points), points.shape[1] + 2))
+    centred = np.subtract(points, centre, out=out[:, :-2], dtype=np.float64)
+    out[:, -2], out[:, -1] = 1, np.einsum("ij,ij->i", centred, centred)
+    return out
+
+
+def _typical_radius_sq(search: Search[Rows]) -> float:
+    radii_sq = np.sort(search.radii_sq[search.queries.rows[::16]])
+    return max(0.0, float(radii_sq[len(radii_sq) // 2]))

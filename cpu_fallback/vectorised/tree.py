@@ -1,13 +1,16 @@
-"""Few dimensions: two KD-trees walked against each other, many pairs of nodes at a time."""
+"""Euclidean search in few dimensions: a dual KD-tree traversal, many pairs of nodes at a time."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from cpu_fallback.vectorised.forest import Forest
-from cpu_fallback.vectorised.geometry import Block, Pairs
-from gpu_dbscanpp._algorithm.distance import squared_distances
-from gpu_dbscanpp._algorithm.protocol import Tick
+from cpu_fallback.vectorised.pair_list import kdtree_pairs, max_pairs
+from cpu_fallback.vectorised.search import BATCH_BYTES, Block, Edges, Pairs, Search, Searcher
+from cpu_fallback.vectorised.union_find import UnionFind
+from gpu_dbscanpp._algorithm.distance import paired_distances, squared_distances
+from gpu_dbscanpp._algorithm.protocol import Resources, Tick
+from gpu_dbscanpp._algorithm.threads import Threads
 
 LEAF_ROWS = 16
 
@@ -20,15 +23,15 @@ class Tree:
         self.leaves = 1 << self.depth
         size = -(-len(rows) // self.leaves)
         # Copies of real rows fill the leaves up, so that each level is one rectangular array.
-        filler = np.linspace(0, len(rows) - 1, size * self.leaves - len(rows)).astype(np.int64)
-        padded = np.concatenate([rows, rows[filler]])
+        padding = np.linspace(0, len(rows) - 1, size * self.leaves - len(rows)).astype(np.int64)
+        padded = np.concatenate([rows, rows[padding]])
         order = np.arange(len(padded))
         columns = np.ascontiguousarray(points.take(padded, axis=0).T)
         for level in range(self.depth):
             nodes = columns.reshape(len(columns), 1 << level, -1)
             span = nodes.shape[2]
-            probe = np.moveaxis(nodes[:, :, :: max(1, span // 12)], 2, 0).astype(float, order="C")
-            widest = np.ptp(probe, axis=0).argmax(axis=0)
+            sample = np.moveaxis(nodes[:, :, :: max(1, span // 12)], 2, 0).astype(float, order="C")
+            widest = np.ptp(sample, axis=0).argmax(axis=0)
             moves = np.argpartition(nodes[widest, np.arange(1 << level)], span // 2, axis=1)
             moves += np.arange(0, len(order), span)[:, None]
             order = order[moves.ravel()]
@@ -37,10 +40,10 @@ class Tree:
         self.columns = columns.reshape(len(columns), self.leaves, size)
         self.rows = padded[order].reshape(self.leaves, size)
         self.real = (order < len(rows)).reshape(self.leaves, size)
-        self.low = self._fold(np.minimum)
-        self.high = self._fold(np.maximum)
+        self.low = self._corners(np.minimum)
+        self.high = self._corners(np.maximum)
 
-    def _fold(self, pick: np.ufunc) -> np.ndarray:
+    def _corners(self, pick: np.ufunc) -> np.ndarray:
         corner = np.zeros((len(self.columns), 2 * self.leaves))
         corner[:, self.leaves :] = pick.reduce(self.columns, axis=2)
         for first in (1 << level for level in reversed(range(self.depth))):
@@ -59,111 +62,115 @@ class Tree:
             total += gap
         return total
 
-    def homes(self, spots: np.ndarray) -> np.ndarray:
-        """A leaf node close to each of `spots`, which are given by column."""
-        nodes = np.ones(spots.shape[1], np.int64)
+    def descend(self, points: np.ndarray) -> np.ndarray:
+        """A leaf node close to each of `points`, which are given by column."""
+        nodes = np.ones(points.shape[1], np.int64)
         for _ in range(self.depth):
             nodes *= 2
-            nodes += self.gaps(nodes + 1, spots, spots) < self.gaps(nodes, spots, spots)
+            nodes += self.gaps(nodes + 1, points, points) < self.gaps(nodes, points, points)
         return nodes
 
-    def sole_sets(self, forest: Forest) -> np.ndarray:
+    def common_roots(self, sets: UnionFind) -> np.ndarray:
         """For each node, the root of the one set that holds all its rows, else -1."""
-        roots = forest.find(self.rows)
-        sole = np.full(2 * self.leaves, -1)
-        sole[self.leaves :] = np.where((roots == roots[:, :1]).all(axis=1), roots[:, 0], -1)
+        roots = sets.find(self.rows)
+        common = np.full(2 * self.leaves, -1)
+        common[self.leaves :] = np.where((roots == roots[:, :1]).all(axis=1), roots[:, 0], -1)
         for first in (1 << level for level in reversed(range(self.depth))):
-            left, right = sole[2 * first : 4 * first].reshape(-1, 2).T
-            sole[first : 2 * first] = np.where(left == right, left, -1)
-        return sole
+            left, right = common[2 * first : 4 * first].reshape(-1, 2).T
+            common[first : 2 * first] = np.where(left == right, left, -1)
+        return common
 
 
-class TreeGeometry:
-    """A `Geometry` whose boxes and leaves both follow the distance rule exactly."""
+class TreeSearcher(Searcher[Tree]):
+    """Boxes and rows are both measured by the exact distance, so it needs no error bound."""
 
     cheap_cores = True
 
-    def __init__(self, points: np.ndarray, batch_bytes: int) -> None:
-        self.points = points
+    def __init__(self, points: np.ndarray, resources: Resources) -> None:
+        self.points, self._threads = points, Threads(resources.threads)
+        batch_bytes = resources.batch_bytes or BATCH_BYTES
+        self.max_pairs = max_pairs(len(points), batch_bytes, prunes=True)
         self._leaf_pairs = max(4, min(batch_bytes, 1 << 24) // (32 * LEAF_ROWS**2))
 
     def select(self, rows: np.ndarray, points: np.ndarray | None = None) -> Tree:
         return Tree(self.points if points is None else points, rows)
 
-    def between(self, row: int, rows: np.ndarray) -> np.ndarray:
+    def distances_from(self, row: int, rows: np.ndarray) -> np.ndarray:
         return squared_distances(self.points[row], self.points.take(rows, axis=0))
 
-    def near(
-        self, queries: Tree, targets: Tree, bounds: np.ndarray, tick: Tick, forest: Forest | None
-    ) -> Iterator[Block]:
-        return (block for block, _ in self._walk(queries, targets, bounds, tick, forest))
+    def near(self, search: Search[Tree]) -> Iterator[Block]:
+        return (block for block, _ in self._traverse(search))
 
-    def closest(
-        self, queries: Tree, targets: Tree, bounds: np.ndarray, tick: Tick
-    ) -> Iterator[Pairs]:
-        for block, d2 in self._walk(queries, targets, bounds, tick, None):
+    def closest(self, search: Search[Tree]) -> Iterator[Pairs]:
+        for block, d2 in self._traverse(search):
             best = block.near & (d2 == d2.min(axis=1, keepdims=True))
             yield *block.pairs(best), d2[best]
 
-    def _walk(
-        self, queries: Tree, targets: Tree, bounds: np.ndarray, tick: Tick, forest: Forest | None
-    ) -> Iterator[tuple[Block, np.ndarray]]:
-        """Meet each query leaf with its home leaf, then with the sibling of each ancestor of that.
+    def list_pairs(self, radius_sq: float, tick: Tick) -> list[Edges] | None:
+        def is_near(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+            return paired_distances(self.points, i, self.points, j) <= radius_sq
 
-        Close pairs come first, so that bounds drop and sets merge before far pairs are opened.
+        radius = math.sqrt(radius_sq)
+        return kdtree_pairs(self.points, 2, radius, is_near, self.max_pairs, self._threads)
+
+    def _traverse(self, search: Search[Tree]) -> Iterator[tuple[Block, np.ndarray]]:
+        """Bottom-up: each query leaf visits a close target leaf, then each ancestor's sibling.
+
+        Close pairs come first, so that radii shrink and sets merge before far nodes are opened.
         """
+        queries, targets, radii_sq, tick, sets, symmetric = search
         every = np.arange(queries.leaves)
         low, high = queries.low[:, queries.leaves :], queries.high[:, queries.leaves :]
         same = queries is targets
-        homes = every + queries.leaves if same else targets.homes((low + high) / 2)
-        reach = bounds[queries.rows].max(axis=1)
-        for ring in range(targets.depth + 1):
-            tick(ring, targets.depth + 1)
-            starts = (homes >> (ring - 1)) ^ 1 if ring else homes
-            wanted = reach >= 0
-            if forest is not None:
-                target_sets = targets.sole_sets(forest)
-                query_sets = (target_sets if same else queries.sole_sets(forest))[queries.leaves :]
-                if same and ring:
-                    wanted &= starts % 2 == 1  # joining is symmetric
-            stack = [(every[wanted], starts[wanted])]
+        closest = every + queries.leaves if same else targets.descend((low + high) / 2)
+        leaf_radii_sq = radii_sq[queries.rows].max(axis=1)
+        for height in range(targets.depth + 1):
+            tick(height, targets.depth + 1)
+            starts = (closest >> (height - 1)) ^ 1 if height else closest
+            active = leaf_radii_sq >= 0
+            if sets is not None:
+                target_sets = targets.common_roots(sets)
+                query_sets = (target_sets if same else queries.common_roots(sets))[queries.leaves :]
+                if symmetric and height:
+                    active &= starts % 2 == 1
+            stack = [(every[active], starts[active])]
             while stack:
                 leaves, nodes = stack.pop()
-                keep = targets.gaps(nodes, low[:, leaves], high[:, leaves]) <= reach[leaves]
-                if forest is not None:
+                keep = targets.gaps(nodes, low[:, leaves], high[:, leaves]) <= leaf_radii_sq[leaves]
+                if sets is not None:
                     ours, theirs = query_sets[leaves], target_sets[nodes]
                     known = np.flatnonzero(keep & (ours >= 0) & (theirs >= 0))
-                    keep[known] = forest.find(ours[known]) != forest.find(theirs[known])
+                    keep[known] = sets.find(ours[known]) != sets.find(theirs[known])
                 leaves, nodes = leaves[keep], nodes[keep]
                 if len(nodes) == 0:
                     continue
                 if nodes[0] >= targets.leaves:
                     for start in range(0, len(nodes), self._leaf_pairs):
-                        part = slice(start, start + self._leaf_pairs)
-                        yield _meet(queries, leaves[part], targets, nodes[part], bounds)
-                    if forest is None:
-                        reach[leaves] = bounds[queries.rows[leaves]].max(axis=1)
+                        batch = slice(start, start + self._leaf_pairs)
+                        yield _measure(search, leaves[batch], nodes[batch])
+                    if sets is None:
+                        leaf_radii_sq[leaves] = radii_sq[queries.rows[leaves]].max(axis=1)
                 elif len(nodes) > self._leaf_pairs:
                     stack += [(leaves, 2 * nodes + 1), (leaves, 2 * nodes)]
                 else:
                     stack.append((np.tile(leaves, 2), np.concatenate([2 * nodes, 2 * nodes + 1])))
 
 
-def _meet(
-    queries: Tree, leaves: np.ndarray, targets: Tree, nodes: np.ndarray, bounds: np.ndarray
-) -> tuple[Block, np.ndarray]:
-    """Measure the rows of `leaves` that reach the box of their target leaf against that leaf."""
-    spots, rows = queries.columns[:, leaves], queries.rows[leaves]
-    close = targets.gaps(nodes[:, None], spots, spots) <= bounds[rows]
+def _measure(search: Search, leaves: np.ndarray, nodes: np.ndarray) -> tuple[Block, np.ndarray]:
+    """Measure the rows of `leaves` against their target leaf, if its box is in range."""
+    queries, targets, radii_sq = search[:3]
+    points, rows = queries.columns[:, leaves], queries.rows[leaves]
+    close = targets.gaps(nodes[:, None], points, points) <= radii_sq[rows]
     close &= queries.real[leaves]
-    met = np.repeat(nodes - targets.leaves, close.sum(axis=1))
+    visited = np.repeat(nodes - targets.leaves, close.sum(axis=1))
     rows = rows[close]
     d2 = np.zeros((len(rows), targets.rows.shape[1]))
-    for ours, theirs in zip(spots, targets.columns, strict=True):
-        step = theirs.take(met, axis=0).astype(np.float64, copy=False)
+    for ours, theirs in zip(points, targets.columns, strict=True):
+        step = theirs.take(visited, axis=0).astype(np.float64, copy=False)
         step -= ours[close][:, None]
         step *= step
         d2 += step
-    real = targets.real.take(met, axis=0)
+    real = targets.real.take(visited, axis=0)
     d2[~real] = np.inf
-    return Block(rows, targets.rows.take(met, axis=0), (d2 <= bounds[rows][:, None]) & real), d2
+    near = (d2 <= radii_sq[rows][:, None]) & real
+    return Block(rows, targets.rows.take(visited, axis=0), near), d2

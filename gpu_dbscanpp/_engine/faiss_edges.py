@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from cpu_fallback.vectorised.forest import Forest
-from cpu_fallback.vectorised.index import BATCH_BYTES
+from cpu_fallback.vectorised.search import BATCH_BYTES
+from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.distance import paired_distances
 from gpu_dbscanpp._algorithm.faiss_filter import Filter, library
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index, Resources
@@ -49,7 +49,7 @@ def _components(
     """
     faiss, (n, width) = library(), points.shape
     axis = int(np.ptp(points[:: max(1, n // 255)].astype(np.float64), axis=0).argmax())
-    order, sets = np.argsort(points[:, axis], kind="stable"), Forest(n)
+    order, sets = np.argsort(points[:, axis], kind="stable"), UnionFind(n)
     budget = resources.batch_bytes or BATCH_BYTES
     side = max(2, min(_MAX_BATCH_ROWS, math.isqrt(budget // _PAIR_BYTES), budget // (32 * width)))
     bounds = Filter.at(radius_sq, width)
@@ -82,11 +82,11 @@ def _components(
             sets.union(ours[i[near]], theirs[j[near]])
             undecided = ~near & (estimates <= (bounds.outer + error)[i])
             _recheck(points, ours[i[undecided]], theirs[j[undecided]], radius_sq, sets)
-    return sets.numbers(np.arange(n))
+    return sets.labels(np.arange(n))
 
 
 def _recheck(
-    points: np.ndarray, a: np.ndarray, b: np.ndarray, radius_sq: float, sets: Forest
+    points: np.ndarray, a: np.ndarray, b: np.ndarray, radius_sq: float, sets: UnionFind
 ) -> None:
     """Join the pairs that are near by exact distance, in batches: each spares later ones work."""
     for start in range(0, len(a), _RECHECK_PAIRS):

@@ -1,4 +1,4 @@
-"""Choose between the two CPU backends, compiled and NumPy, and run work on one."""
+"""Choose the CPU backend, compiled or NumPy, and the index that suits the data."""
 
 import sys
 from collections import defaultdict
@@ -12,15 +12,18 @@ from scipy import sparse
 
 from cpu_fallback.compiled import cache
 from cpu_fallback.compiled.cache import CompileError
-from cpu_fallback.vectorised.index import BATCH_BYTES, bit_matrix_rows
-from cpu_fallback.vectorised.listed import open_listed
+from cpu_fallback.vectorised.bit_matrix import BitMatrixIndex
+from cpu_fallback.vectorised.pair_list import PairListIndex
+from cpu_fallback.vectorised.pairwise import PairwiseSearcher
 from cpu_fallback.vectorised.precomputed import PrecomputedIndex
-from cpu_fallback.vectorised.tables import open_table
+from cpu_fallback.vectorised.tiles import TileSearcher
+from cpu_fallback.vectorised.tree import TreeSearcher
 from gpu_dbscanpp._algorithm.protocol import Index, Resources
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.metrics import Pairwise
+from gpu_dbscanpp._inputs.rows import Matrix
 
 T = TypeVar("T")
 
@@ -33,11 +36,20 @@ _numpy_seconds: dict[str, float] = defaultdict(float)
 _notices = [
     "gpu-dbscanpp: compiling CPU kernels, for up to a minute. They are kept for later runs."
 ]
+_NO_NUMBA = (
+    "backend='cpu' needs Numba, which is not installed (it has no wheel for Intel Macs). "
+    "Install numba, or set backend='auto' or 'numpy'."
+)
+_BAD_NUMBA = (
+    "The compiled backend does not work with the installed Numba ({!s:.200}). "
+    "Install another version of Numba, or set backend='numpy'."
+)
 
-_NUMBA = ("numba", "llvmlite")
 _COMPILE_SECONDS, _LOAD_SECONDS = 15.0, 1.0
 _SMALL_WORK = 8 * 10_000**2
 """Pairs times columns (at least 8) that NumPy finishes in well under a second."""
+_TREE_COLUMNS, _TREE_ROWS = 8, 1500
+"""NumPy searches a tree up to so many columns, and above so many rows."""
 
 
 def is_small(shape: tuple[int, int], n_queries: int) -> bool:
@@ -50,12 +62,12 @@ def run(
     data: Data, backend: str, resources: Resources, n_queries: int, work: Callable[[Index], T]
 ) -> T:
     """`work` on an index of `data`, in which `n_queries` other points will be looked up."""
-    points = data.points(threads := Threads(resources.threads))
-    batch_bytes, tick = resources.batch_bytes or BATCH_BYTES, resources.tick
+    points = data.points(Threads(resources.threads))
     if data.metric.precomputed:
-        return work(PrecomputedIndex(points, batch_bytes, tick, data.groups))
+        return work(PrecomputedIndex(points, resources.batch_bytes, resources.tick, data.groups))
     if isinstance(data.metric, Pairwise):
-        return work(open_table(points, data.metric, data.groups, resources, n_queries))
+        searcher = PairwiseSearcher(points, data.metric, data.groups, resources, n_queries)
+        return work(PairListIndex(searcher, resources.tick))
 
     if not sparse.issparse(points) and (
         backend == "cpu" or (backend == "auto" and _prefers_compiled(points, n_queries))
@@ -65,12 +77,28 @@ def run(
             _loaded.add(_kind(points))
             return result
         except CompileError as error:
+            absent = type(error.__cause__) is ModuleNotFoundError and not sys.modules.get("numba")
+            fault = _NO_NUMBA if absent else _BAD_NUMBA.format(error)
             if backend != "auto":
-                raise CompileError(_explain(error)) from error
-            if not _lacks_numba(error):  # where it cannot be installed, NumPy is no surprise
-                warn(f"Using NumPy, which is slower. {_explain(error)}", RuntimeWarning)
-            _compile_faults.append(str(error))
-    return work(open_listed(points, batch_bytes, threads, tick))
+                raise CompileError(fault) from error
+            if not absent:  # where Numba cannot be installed, NumPy is no surprise
+                warn(f"Using NumPy, which is slower. {fault}", RuntimeWarning)
+            _compile_faults.append(fault)
+    return work(open_numpy(points, resources))
+
+
+def open_numpy(points: Matrix, resources: Resources) -> Index:
+    """A Euclidean index of the NumPy backend."""
+    (n, width), dense = points.shape, not sparse.issparse(points)
+    if dense and width <= _TREE_COLUMNS and n > _TREE_ROWS:
+        return PairListIndex(TreeSearcher(points, resources), resources.tick)
+    searcher = TileSearcher(points, resources)
+    small = dense and n <= _bit_matrix_rows(width) and n * n <= searcher.batch_bytes
+    return (BitMatrixIndex if small else PairListIndex)(searcher, resources.tick)
+
+
+def _bit_matrix_rows(width: int) -> int:
+    return _TREE_ROWS if width <= _TREE_COLUMNS else 2 * _TREE_ROWS
 
 
 def _prefers_compiled(points: np.ndarray, n_queries: int) -> bool:
@@ -82,7 +110,7 @@ def _prefers_compiled(points: np.ndarray, n_queries: int) -> bool:
     if _compile_faults:
         return False
     if is_small((n, width), n_queries):  # never worth a wait, and the smallest are faster on NumPy
-        tiny = n * (n_queries or n) <= bit_matrix_rows(width) ** 2
+        tiny = n * (n_queries or n) <= _bit_matrix_rows(width) ** 2
         return not tiny and kind in _loaded and cache.is_warm(points.dtype, width)
     if width <= cache.EXACT_COLUMNS:
         _numpy_seconds[kind] += (n + n_queries) * 4e-6 * 1.8**width
@@ -91,22 +119,6 @@ def _prefers_compiled(points: np.ndarray, n_queries: int) -> bool:
     if not cache.is_warm(points.dtype, width):
         return _numpy_seconds[kind] >= _COMPILE_SECONDS
     return "numba" in sys.modules or _numpy_seconds[kind] >= _LOAD_SECONDS
-
-
-def _lacks_numba(error: CompileError) -> bool:
-    return isinstance(error.__cause__, ModuleNotFoundError) and error.__cause__.name in _NUMBA
-
-
-def _explain(error: CompileError) -> str:
-    if _lacks_numba(error):
-        return (
-            "backend='cpu' needs Numba, which is not installed (it has no wheel for Intel Macs). "
-            "Install numba, or set backend='auto' or 'numpy'."
-        )
-    return (
-        f"The compiled backend does not work with the installed Numba ({error!s:.200}). "
-        "Install another version of Numba, or set backend='numpy'."
-    )
 
 
 def _kind(points: np.ndarray) -> str:

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from cpu_fallback.vectorised.index import open_points
 from gpu_dbscanpp._algorithm.protocol import Array, Index, Resources
+from gpu_dbscanpp._engine.host import open_numpy
 
 
 def find_difference(run: Callable[[np.ndarray, Callable[[Index], dict]], dict]) -> str | None:
@@ -24,7 +24,7 @@ def find_difference(run: Callable[[np.ndarray, Callable[[Index], dict]], dict]) 
                 name: index.to_host(value) for name, value in _results(index, points, radius_sq)
             }
 
-        expected, found = work(open_points(points, None, Resources().tick)), run(points, work)
+        expected, found = work(open_numpy(points, Resources())), run(points, work)
         for name, value in expected.items():
             if not np.array_equal(value, found[name]):
                 return f"{name} differs from NumPy's in {width} dimensions"

@@ -9,7 +9,7 @@ from typing import cast
 
 import numpy as np
 
-from cpu_fallback.vectorised.forest import Forest
+from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index
 from gpu_dbscanpp._inputs.metrics import Pairwise
 from gpu_dbscanpp._partitions.searches import aligned, lowest_clusters, nearest
@@ -72,10 +72,10 @@ def bridge_clusters(
 def merge_clusters(numberings: list[np.ndarray]) -> np.ndarray:
     """One numbering of the clusters, which joins whatever any of `numberings` joins."""
     clusters = np.arange(len(numberings[0]))
-    forest = Forest(len(clusters))
+    forest = UnionFind(len(clusters))
     for numbers in numberings:
-        forest.join_alike(clusters, numbers)
-    return forest.numbers(clusters)
+        forest.union_by_label(clusters, numbers)
+    return forest.labels(clusters)
 
 
 def label_points(

@@ -3,8 +3,8 @@
 import numpy as np
 
 
-class Forest:
-    """Disjoint sets of 0..n-1. A parent is never above its child, so a root is its set's lowest."""
+class UnionFind:
+    """Disjoint sets of 0..n-1. Links point to lower items, so a root is the lowest of its set."""
 
     def __init__(self, n: int) -> None:
         self.parent = np.arange(n)
@@ -31,14 +31,14 @@ class Forest:
             while not np.array_equal(above := self.parent[self.parent[high]], self.parent[high]):
                 self.parent[high] = above
 
-    def join_alike(self, items: np.ndarray, numbers: np.ndarray) -> None:
-        """Join the `items` that share a number."""
+    def union_by_label(self, items: np.ndarray, labels: np.ndarray) -> None:
+        """Join the `items` that share a label."""
         if len(items):
-            member = np.empty(numbers.max() + 1, np.int64)
-            member[numbers] = items
-            self.union(items, member[numbers])
+            member = np.empty(labels.max() + 1, np.int64)
+            member[labels] = items
+            self.union(items, member[labels])
 
-    def numbers(self, items: np.ndarray) -> np.ndarray:
+    def labels(self, items: np.ndarray) -> np.ndarray:
         """The set of each item, numbered from 0 in order of first appearance in `items`."""
         roots = self.find(items)
         positions = np.arange(len(items))

@@ -1,0 +1,139 @@
+"""The interface between the stages of the NumPy backend and its ways of finding near pairs."""
+
+import math
+from collections.abc import Iterator
+from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from cpu_fallback.vectorised.union_find import UnionFind
+from gpu_dbscanpp._algorithm.protocol import Tick
+from gpu_dbscanpp._inputs.rows import Matrix
+
+S = TypeVar("S")
+"""A set of rows in the form that one kind of `Searcher` works on, such as a tree."""
+Edges: TypeAlias = tuple[np.ndarray, np.ndarray]
+"""The two rows of each of some pairs."""
+Pairs: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Query rows, target rows and the distance of each pair."""
+
+BATCH_BYTES = 64 << 20
+NONE = np.iinfo(np.int64).max
+"""Above every row and cluster number, so that it loses to each in a minimum."""
+
+
+class Search(NamedTuple, Generic[S]):
+    """A radius search. Under a metric that is not Euclidean, distances are not squared."""
+
+    queries: S
+    targets: S
+    radii_sq: np.ndarray
+    """Indexed by query row. The caller may lower it between batches; below 0 a query is done."""
+    tick: Tick
+    sets: UnionFind | None = None
+    """If given, the radii stay fixed, and pairs that are already in one set may be left out."""
+    symmetric: bool = False
+    """If set, queries are targets, all radii are equal, and one order of each pair is enough."""
+
+
+class Block(NamedTuple):
+    """Which of some pairs are within their query's radius. No pair is in two blocks."""
+
+    queries: np.ndarray
+    """(P,) rows, possibly repeated."""
+    targets: np.ndarray
+    """(P, L) rows, or (1, L) when all queries have the same ones."""
+    near: np.ndarray
+    """(P, L) booleans."""
+
+    def pairs(self, mask: np.ndarray) -> Edges:
+        """The query and target rows where the (P, L) `mask` is set."""
+        down, across = np.divmod(np.flatnonzero(mask), mask.shape[1])
+        return self.queries[down], np.broadcast_to(self.targets, mask.shape)[down, across]
+
+
+class Searcher(Protocol[S]):
+    """Finds near pairs among `points`, or between other points and those."""
+
+    points: Matrix
+    cheap_cores: bool = False
+    """As for `Index`."""
+    max_pairs: int
+    """How many pairs `list_pairs` may keep."""
+
+    def select(self, rows: np.ndarray, points: Matrix | None = None) -> S:
+        """Prepare these ascending rows (at least one) of the indexed points, or of `points`."""
+
+    def near(self, search: Search[S]) -> Iterator[Block]:
+        """Every near pair."""
+
+    def closest(self, search: Search[S]) -> Iterator[Pairs]:
+        """Some near pairs, among them each query's nearest target (ties to the lowest row)."""
+
+    def distances_from(self, row: int, rows: np.ndarray) -> np.ndarray:
+        """The distance from one row to each of `rows`."""
+
+    def list_pairs(self, radius_sq: float, tick: Tick) -> list[Edges] | None:
+        """Each near pair of two indexed rows, once. None as soon as their rate is too high."""
+        n = self.points.shape[0]
+        rows, seen = self.select(np.arange(n)), np.zeros(n, bool)
+        batches, n_seen, n_pairs = [], 0, 0
+        for block in self.near(Search(rows, rows, np.full(n, radius_sq), tick, symmetric=True)):
+            n_seen += int(np.count_nonzero(~seen[block.queries]))
+            seen[block.queries] = True
+            i, j = block.pairs(block.near)
+            keep = (i < j) | ~seen[j]  # only among the queries of one tile do both orders come
+            if keep.any():
+                batches.append((i[keep], j[keep]))
+                n_pairs += len(batches[-1][0])
+                if n_pairs > self.max_pairs * min(1, 0.1 + 2 * n_seen / n):
+                    return None
+        runs = (zip(*batches[at : at + 64], strict=True) for at in range(0, len(batches), 64))
+        return [(np.concatenate(i), np.concatenate(j)) for i, j in runs]
+
+    def duplicates(self) -> np.ndarray | None:
+        """For each row, a row that can stand in for it; None if too few rows are repeated.
+
+        The cost of duplicates grows with the number of identical pairs. A sample of 2·sqrt(n) rows
+        is expected to hold four of those for each one that the average row is in.
+        """
+        n = self.points.shape[0]
+        sample = np.random.default_rng(0).choice(n, min(n, 2 * math.isqrt(n)), replace=False)
+        repeated = np.count_nonzero(_first_copies(self.points[sample]) != np.arange(len(sample)))
+        return _first_copies(self.points) if repeated >= 8 else None
+
+
+def _first_copies(points: Matrix) -> np.ndarray:
+    """For each row, the lowest row equal to it; or itself, should two different rows hash alike."""
+    n, width = points.shape
+    factors = np.random.default_rng(0).integers(1 << 63, size=width, dtype=np.uint64) | 1
+    if sparse.issparse(points):
+        hashes, step = points @ (factors / 2.0**63), 4096
+    else:
+        hashes, step = np.empty(n, np.uint64), (1 << 17) // width + 1
+        for start in range(0, n, step):
+            bits = points[start : start + step].astype(np.float64).view(np.uint64)
+            hashes[start : start + step] = (bits ^ bits >> 32) @ factors
+    _, first, inverse = np.unique(hashes, return_index=True, return_inverse=True)
+    first = first[inverse]
+    copies = np.flatnonzero(first != np.arange(n))
+    for rows in np.array_split(copies, len(copies) // step + 1):
+        unequal = rows[(points[rows] != points[first[rows]]).nonzero()[0]]
+        first[unequal] = unequal
+    return first
+
+
+def nearest_of(batches: Iterator[Pairs], radii_sq: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each query's nearest target (ties: lowest) and its distance, else (-1, inf).
+
+    Lowers `radii_sq` as it goes, so that a lazy source of `batches` can prune.
+    """
+    found = np.full(len(radii_sq), NONE)
+    for i, j, d in batches:
+        found[i[d < radii_sq[i]]] = NONE
+        np.minimum.at(radii_sq, i, d)
+        best = d == radii_sq[i]
+        np.minimum.at(found, i[best], j[best])
+    missing = found == NONE
+    return np.where(missing, -1, found), np.where(missing, np.inf, radii_sq)
