@@ -94,23 +94,24 @@ def _correlation(
 ) -> np.ndarray:
     """The cosine distance of the centred rows."""
 
+    weights = None if w is None else w[w > 0]
+
+    def centre(rows: np.ndarray) -> np.ndarray:
+        if weights is None:
+            return rows - rows.sum(axis=1, keepdims=True) * centered / rows.shape[1]
+        mean = (rows * weights).sum(axis=1, keepdims=True) * centered / weights.sum()
+        return (rows - mean) * np.sqrt(weights / weights.max())
+
     def prepared(rows: np.ndarray) -> np.ndarray:
-        if w is not None:
-            rows = rows.compress(w > 0, axis=1)
-        if centered:
-            # Where a row is nearly constant, the rounding error of its mean would drown it.
-            steps = rows - rows[:, :1]
-            rows = np.where(_largest(steps) < 1e-6 * abs(rows[:, :1]), steps, rows)
-            rows -= np.average(rows, 1, None if w is None else w[w > 0], keepdims=True)
-        if w is not None:
-            rows = rows * np.sqrt(w[w > 0])
-        return np.ldexp(rows, -np.frexp(_largest(rows))[1])  # exact, and squares cannot underflow
+        out = centre(rows := rows if w is None else rows.compress(w > 0, axis=1))
+        # The rounding error of the mean drowns a row that is nearly constant, and the squares of a
+        # tiny one underflow. Those are shifted and scaled first, both exactly.
+        if (small := np.einsum("ij,ij->i", out, out) < 1e-12 * rows[:, 0] ** 2 + 1e-200).any():
+            rows = rows[small] - rows[small, :1] * centered
+            out[small] = centre(np.ldexp(rows, -np.frexp(abs(rows).max(axis=1, keepdims=True))[1]))
+        return out
 
     return cdist(prepared(dense(a)), prepared(dense(b)), "cosine")
-
-
-def _largest(rows: np.ndarray) -> np.ndarray:
-    return abs(rows).max(axis=1, keepdims=True)
 
 
 def _nan_euclidean(
