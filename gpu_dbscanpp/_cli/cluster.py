@@ -8,18 +8,18 @@ from argparse import Namespace
 from importlib import import_module
 from typing import Any
 
-import numpy as np
-
 from gpu_dbscanpp._cli.inputs import read_input
 from gpu_dbscanpp._cli.options import (
     estimator_arguments,
     exact_arguments,
     format_radius,
     parse_radius,
+    read_request,
 )
 from gpu_dbscanpp._cli.outputs import Labelling, drafts
 from gpu_dbscanpp._cli.report import Sizes, in_flags, say, summary
 from gpu_dbscanpp._files.las import unpacking_ahead
+from gpu_dbscanpp._files.source import remember_columns
 from gpu_dbscanpp._files.unpack import Ahead
 
 _DOMINANT = 0.8
@@ -46,13 +46,12 @@ def _cluster(args: Namespace, ahead: Ahead | None) -> int:
 
                 # What is printed is what is used, so that passing it gives the same labels.
                 radius = suggest_eps(rows, args.min_samples, metric=args.metric)
-                eps = format_radius(radius, args.metric)
+                eps = format_radius(radius, args.metric, table.in_sky)
                 say(f"No --eps was given: using the suggestion, --eps {eps}")
                 model.eps = parse_radius(eps, args.metric)
             model.fit(rows, **({} if table.groups is None else {"groups": table.groups}))
         if saved:
-            if table.names is not None:
-                model.feature_names_in_ = np.array(table.names, dtype=object)
+            remember_columns(model, source.columns, table.used, read_request(args, args.metric))
             model.save(saved)
         out.write(files, model.labels_)
     sizes, seconds = Sizes.of(model.labels_), time.perf_counter() - started
@@ -60,7 +59,8 @@ def _cluster(args: Namespace, ahead: Ahead | None) -> int:
     if model.n_clusters_ == 0:
         say("Every row is noise. Raise --eps or lower --min-samples; suggest-eps gives a start.")
     elif args.eps is None and (share := sizes.largest / len(rows)) > _DOMINANT:
-        advice = f"try --eps {format_radius(model.eps / 2, args.metric)}, or more --min-samples"
+        half = format_radius(model.eps / 2, args.metric, table.in_sky)
+        advice = f"try --eps {half}, or more --min-samples"
         if len(table.titles) == 3 and table.plan:
             advice += ". In a scan the ground joins everything: " + (
                 "some of it may be unclassified" if args.skip_class else "try --skip-class 2"

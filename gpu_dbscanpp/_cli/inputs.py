@@ -4,7 +4,6 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from gpu_dbscanpp._cli.options import estimator_rows, read_request
 from gpu_dbscanpp._cli.report import say
 from gpu_dbscanpp._files.points import open_points
 from gpu_dbscanpp._files.source import Source
-from gpu_dbscanpp._files.table import Table
+from gpu_dbscanpp._files.table import Fitted, Table
 from gpu_dbscanpp._files.unpack import Ahead
 
 _MANY = 5
@@ -23,7 +22,7 @@ _MANY = 5
 def read_input(
     args: Namespace,
     metric: str,
-    fitted: Any = None,
+    fitted: Fitted | None = None,
     again: bool = False,
     ahead: Ahead | None = None,
 ) -> Iterator[tuple[Source, Table, np.ndarray]]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpu_dbscanpp._cli.report import flag, in_flags
-from gpu_dbscanpp._files.table import Request
+from gpu_dbscanpp._files.table import Fitted, Request
 from gpu_dbscanpp._inputs import params as rules
 
 _NOT_EXACT = (
@@ -21,6 +21,8 @@ _NOT_EXACT = (
 EARTH_RADIUS = 6_371_008.8
 """The mean radius, in metres."""
 _METRES = {"m": 1.0, "km": 1000.0, "mi": 1609.344}
+_DEGREES = {"deg": 1.0, "arcmin": 60.0, "arcsec": 3600.0}
+"""How many of each make a degree."""
 _PASSED_ON = (
     *("min_samples", "m", "init", "linkage", "assign_all", "metric", "backend", "edges"),
     *("max_mbytes_per_batch", "n_jobs", "random_state", "verbose", "grow"),
@@ -28,32 +30,38 @@ _PASSED_ON = (
 
 
 def parse_radius(text: str, metric: str, flag: str = "--eps") -> float:
-    """A radius in the estimator's unit: radians, for a distance on the Earth under haversine."""
-    parts = re.fullmatch(r"(.*?)\s*(km|mi|m)?", text.strip().lower(), re.DOTALL)
+    """A radius in the estimator's unit: radians, for a distance or an angle under haversine."""
+    parts = re.fullmatch(r"(.*?)\s*(km|mi|m|deg|arcmin|arcsec)?", text.strip().lower(), re.DOTALL)
     assert parts is not None
     try:
         value = float(parts[1])
     except ValueError:
         value = math.nan
     if not 0 < value < math.inf:
-        example = "500m, 2km or 1mi" if metric == "haversine" else "0.5"
+        example = "500m, 2km or 3arcsec" if metric == "haversine" else "0.5"
         raise ValueError(f"{flag} {text} is not a radius. Give one above 0, such as {example}.")
     if metric == "haversine" and not parts[2]:
         raise ValueError(
-            f"{flag} {text} needs a unit under haversine: {text}m, {text}km or {text}mi."
+            f"{flag} {text} needs a unit under haversine: {text}m, km, mi, deg, arcmin or arcsec."
         )
     if metric != "haversine" and parts[2]:
         raise ValueError(
             f"{flag} {text} has a unit. Add --metric haversine if the columns are latitude and "
             "longitude; if not, give a bare number in the unit of the columns."
         )
+    if parts[2] in _DEGREES:
+        return math.radians(value / _DEGREES[parts[2]])
     return value * _METRES[parts[2]] / EARTH_RADIUS if parts[2] else value
 
 
-def format_radius(radius: float, metric: str) -> str:
+def format_radius(radius: float, metric: str, in_sky: bool = False) -> str:
     """`radius` as --eps takes it, to three digits: rounded up, so that no neighbour is lost."""
     unit = ""
-    if metric == "haversine":
+    if in_sky:
+        degrees = math.degrees(radius)
+        unit = next((name for name, count in _DEGREES.items() if degrees * count >= 1), "arcsec")
+        radius = degrees * _DEGREES[unit]
+    elif metric == "haversine":
         unit = "km" if radius * EARTH_RADIUS >= 1000 else "m"
         radius *= EARTH_RADIUS / _METRES[unit]
     rounded = Context(prec=3, rounding=ROUND_CEILING).plus(Decimal(repr(float(radius))))
@@ -89,8 +97,8 @@ def estimator_arguments(args: Namespace) -> dict[str, Any]:
     return params
 
 
-def read_request(args: Namespace, metric: str, fitted: Any = None) -> Request:
-    """What to ask of a reader. `fitted` holds the column names of a saved model."""
+def read_request(args: Namespace, metric: str, fitted: Fitted | None = None) -> Request:
+    """What to ask of a reader."""
     columns = None
     if args.columns is not None:
         columns = tuple(name.strip() for name in next(csv.reader([args.columns])))
@@ -103,7 +111,7 @@ def read_request(args: Namespace, metric: str, fitted: Any = None) -> Request:
         args.encoding,
         args.decimal,
         args.header,
-        None if fitted is None else tuple(fitted),
+        fitted,
         group=vars(args).get("group_by"),
         skip_invalid=args.skip_invalid,
         skip_classes=args.skip_class or (),

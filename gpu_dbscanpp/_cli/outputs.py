@@ -154,10 +154,11 @@ def _draw(axes: Any, table: Table, labels: np.ndarray, metric: str) -> None:
     )
     if is_map and np.ptp(points[:, 0] % 360) < min(180, np.ptp(points[:, 0]) - 1):
         points[:, 0] %= 360  # the rows lie about the date line
-        axes.xaxis.set_major_formatter(lambda east, _: f"{east - 360 * (east > 180):.8g}")
+        wrap = 0 if table.in_sky else 360
+        axes.xaxis.set_major_formatter(lambda east, _: f"{east - wrap * (east > 180):.8g}")
     plot.clusters(points, labels, ax=axes)
     if is_map:
-        names = ["longitude", "latitude"]
+        names = ["right ascension", "declination"] if table.in_sky else ["longitude", "latitude"]
         middle = np.radians(points[:, 1].min() + points[:, 1].max()) / 2
         axes.set_aspect(1 / max(0.1, np.cos(middle)), "datalim")
     if names is not None and len(names) <= 2:

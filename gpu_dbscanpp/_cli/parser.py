@@ -4,7 +4,7 @@ import argparse
 import io
 from typing import Any
 
-_RADIUS = "a radius; with --metric haversine, a distance such as 500m, 2km or 1mi"
+_RADIUS = "a radius; with --metric haversine, one such as 500m, 2km, 1mi, 0.5deg or 3arcsec"
 _EXAMPLES = """\
 examples:
   gpu-dbscanpp demo
@@ -169,14 +169,15 @@ def _add_input(parser: argparse.ArgumentParser, ids: bool) -> None:
     parser.add_argument(
         "file",
         metavar="FILE",
-        help="CSV, TSV, XYZ or PTS (gzipped or not), .npy, .npz, Parquet, LAS, LAZ, PLY or PCD; "
-        "- is standard input",
+        help="CSV, TSV, XYZ, PTS or word vectors (gzipped or not), .npy, .npz, Parquet, LAS, LAZ, "
+        "PLY or PCD; - is standard input",
     )
     group = parser.add_argument_group("input")
     group.add_argument(
         "--columns",
         metavar="A,B",
-        help="names, numbers from 1 or ranges such as 2-9 (default: numbers, but no id or label)",
+        help="names, numbers from 1 or ranges such as 2-9 (default: the file's vector or "
+        "position, or else its numbers, but no id or label)",
     )
     group.add_argument(
         "--id",

@@ -8,6 +8,7 @@ from gpu_dbscanpp._cli.options import estimator_arguments
 from gpu_dbscanpp._cli.outputs import Labelling, drafts
 from gpu_dbscanpp._cli.report import Sizes, in_flags, say, summary
 from gpu_dbscanpp._estimators import load
+from gpu_dbscanpp._files.source import recall_columns
 
 
 def run(args: Namespace) -> int:
@@ -15,9 +16,8 @@ def run(args: Namespace) -> int:
     params, out = estimator_arguments(args), Labelling(args)
     with drafts(out.names, [args.model, args.file]) as files:
         model = load(args.model).set_params(**params)
-        # The reader matches the names, more leniently than the estimator would.
-        names = vars(model).pop("feature_names_in_", None)
-        with read_input(args, model.metric, names, out.copies) as (source, table, rows):
+        fitted = recall_columns(model)
+        with read_input(args, model.metric, fitted, out.copies) as (source, table, rows):
             if rows.shape[1] != model.n_features_in_:
                 raise ValueError(
                     f"The model was fitted on {model.n_features_in_} column(s), but "

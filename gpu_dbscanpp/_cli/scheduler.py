@@ -25,8 +25,8 @@ from gpu_dbscanpp._files.labels import write_labels
 from gpu_dbscanpp._files.names import listed, printable
 from gpu_dbscanpp._files.parquet import Parquet
 from gpu_dbscanpp._files.points import naming, read_points
-from gpu_dbscanpp._files.source import name_points
-from gpu_dbscanpp._files.table import Request
+from gpu_dbscanpp._files.source import name_points, remember_columns
+from gpu_dbscanpp._files.table import Column, Request
 
 _SUFFIXES = (".parquet", ".parq", ".pq")
 _RANGE = 1 << 20
@@ -42,7 +42,8 @@ def run(args: Namespace) -> int:
 
     source = Path(args.file).resolve()
     files = _parquet_files(source, args.file)
-    request, titles, names, id_name = _choose(files, read_request(args, args.metric))
+    request, columns, used, id_name = _choose(files, read_request(args, args.metric))
+    titles = name_points(columns, used)[0]
     model: Any = (DBSCAN if args.exact else DBSCANPP)(**params)
     with (
         drafts([args.save_model], [*map(str, files), args.output]) as (saved,),
@@ -58,8 +59,7 @@ def run(args: Namespace) -> int:
         for leftover in folder.rglob(".*.partial"):  # of a worker that was killed as it wrote
             leftover.unlink()
         if saved:
-            if names is not None:
-                model.feature_names_in_ = np.array(names, dtype=object)
+            remember_columns(model, columns, used, request)
             model.save(saved)
     say(summary(sizes, time.perf_counter() - started, m=model.m_, backend=model.backend_))
     if model.n_clusters_ == 0:
@@ -106,6 +106,8 @@ def _parquet_files(folder: Path, name: str) -> list[Path]:
     for parent, folders, names in os.walk(folder, onerror=fail, followlinks=True):
         # Writers keep their drafts and their metadata under such names.
         folders[:] = [name for name in folders if not name.startswith((".", "_"))]
+        if Path(parent).resolve() in (above.resolve() for above in Path(parent).parents):
+            folders[:] = names[:] = []  # a link back to a folder above
         files += [
             Path(parent, name)
             for name in names
@@ -113,7 +115,14 @@ def _parquet_files(folder: Path, name: str) -> list[Path]:
         ]
     if not files:
         raise ValueError(f"{name} holds no .parquet file. Name the folder that does.")
-    return sorted(sorted(files), key=lambda file: natural_sort_key(str(file)))
+    files = sorted(sorted(files), key=lambda file: natural_sort_key(str(file)))
+    # A file to which links lead is read once: under its own name, or else under the first link's.
+    chosen = {file.resolve(): file for file in reversed(files)}
+    chosen |= {file: file for file in files if file in chosen}
+    once = [file for file in files if chosen[file.resolve()] == file]
+    if len(once) < len(files):
+        say(f"Links that are left out, since their files are read anyway: {len(files) - len(once)}")
+    return once
 
 
 def _is_empty(file: Path) -> bool:
@@ -125,9 +134,8 @@ class _Reading(NamedTuple):
     """How every file is read: as the first that has rows."""
 
     request: Request
-    titles: list[str]
-    """Of the columns of the points."""
-    names: list[str] | None
+    columns: list[Column]
+    used: list[int]
     id_name: str | None
 
 
@@ -142,9 +150,9 @@ def _choose(files: list[Path], request: Request) -> _Reading:
         say(note)
     used = tuple(str(source.columns[at].name) for at in choice.used)
     id_name = None if choice.id is None else source.columns[choice.id].name
-    titles, names = name_points(source.columns, choice.used)
     request = replace(request, columns=used, id=id_name, exact=True)
-    return _Reading(request, titles, names, None if id_name is None else printable(id_name or "id"))
+    heading = None if id_name is None else printable(id_name or "id")
+    return _Reading(request, source.columns, choice.used, heading)
 
 
 def _connect(address: str) -> Any:

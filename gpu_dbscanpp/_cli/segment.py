@@ -9,7 +9,7 @@ from gpu_dbscanpp._cli.outputs import drafts
 from gpu_dbscanpp._cli.pictures import paint, picture_format, segment
 from gpu_dbscanpp._cli.report import say
 from gpu_dbscanpp._files.atomic import writing
-from gpu_dbscanpp._files.memory import require_room
+from gpu_dbscanpp._files.memory import require_memory
 from gpu_dbscanpp._tools.segment import as_colours
 
 
@@ -19,7 +19,7 @@ def run(args: Namespace) -> int:
     with drafts([args.output], [args.file]) as (draft,):
         assert draft is not None
         colours = as_colours(args.file)
-        require_room(colours[..., 0].size, 2 + colours.shape[2], 4)
+        require_memory(colours[..., 0].size, 2 + colours.shape[2], 4)
         labels, line = segment(colours, params)
         with writing(draft) as file:
             if form is None:

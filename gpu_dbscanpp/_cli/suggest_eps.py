@@ -1,5 +1,6 @@
 """`gpu-dbscanpp suggest-eps`."""
 
+import math
 from argparse import Namespace
 
 from gpu_dbscanpp._cli.inputs import read_input
@@ -13,14 +14,16 @@ def run(args: Namespace) -> int:
     params = estimator_arguments(args)
     check_plot(args.plot)
     with drafts([args.plot], [args.file]) as (picture,):
-        with read_input(args, args.metric) as (_, _, rows), in_flags():
+        with read_input(args, args.metric) as (_, table, rows), in_flags():
             curve = k_distances(rows, **params)
             at = knee(curve)
-        eps = format_radius(curve[at], args.metric)
+        eps = format_radius(curve[at], args.metric, table.in_sky)
         if picture:
             from gpu_dbscanpp._tools.curve import draw_curve
 
             scale, unit = (EARTH_RADIUS / 1000, " (km)") if args.metric == "haversine" else (1, "")
+            if table.in_sky:
+                scale, unit = math.degrees(1), " (degrees)"
             with drawing(picture, args.plot) as axes:
                 draw_curve(axes, curve * scale, at, args.min_samples, eps, unit)
     share = (curve <= curve[at]).mean()

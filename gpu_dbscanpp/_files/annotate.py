@@ -31,7 +31,7 @@ def annotate(file: BinaryIO, form: str, source: Source, labels: Feed) -> None:
 
 
 def _copy_text(file: BinaryIO, source: Text, heading: str, labels: Feed) -> None:
-    layout, width = source.layout, len(source.columns)
+    layout, width = source.layout, len(source.layout.columns)
     separator = layout.separator or ("\t" if "\t" in source.head[-1] else " ")
     if width == 1:
         separator = ";" if source.decimal == "," else ","
@@ -47,7 +47,7 @@ def _copy_text(file: BinaryIO, source: Text, heading: str, labels: Feed) -> None
         if (
             count > width
             or (_MAY_BE_FORMULA.search(body) and any(map(_runs, row)))
-            or (body.count('"') % 2 and ends_in_quote(body))
+            or (body.count('"') % 2 and not layout.words and ends_in_quote(body))
         ):
             body = separator.join(
                 _text_cell(cell, separator) for cell in (row if named else row[:width])
@@ -108,8 +108,9 @@ def _csv_cells(texts: list[str]) -> list[str]:
 
 
 def _by_kind(source: Source) -> tuple[list[int], list[int]]:
-    numbers = [at for at, column in enumerate(source.columns) if column.dtype is not None]
-    return numbers, sorted({*range(len(source.columns))} - {*numbers})
+    stored = [at for at, column in enumerate(source.columns) if column.within is None]
+    numbers = [at for at in stored if source.columns[at].dtype is not None]
+    return numbers, sorted({*stored} - {*numbers})
 
 
 def _write_csv(file: BinaryIO, blocks: Iterator[Any], heading: str, labels: Feed) -> None:
@@ -127,9 +128,10 @@ def _batches(source: Source) -> Iterator[Any]:
     import pyarrow as pa
 
     if isinstance(source, Parquet):
-        yield from source.batches()
+        yield from map(source.with_geometry_types, source.batches())
         return
-    names = unique(source.columns[at].name or str(at + 1) for at in range(len(source.columns)))
+    stored = (column for column in source.columns if column.within is None)
+    names = unique(column.name or str(at + 1) for at, column in enumerate(stored))
     if isinstance(source, Text):
         for batch in source.walk():
             if rows := [row for _, _, row in batch if row is not None]:

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
+from typing import Any
 
 EXACT_INTEGERS = 2.0**53
 
@@ -36,6 +37,16 @@ def _plain(cell: str) -> str:
     return cell.strip()
 
 
+def shown(text: str) -> str:
+    """A cell, as a message quotes it."""
+    return repr(text if len(text) <= 40 else f"{text[:40]}...")
+
+
+def as_list(texts: Any) -> list[str]:
+    """Cells that come as a list or as a pyarrow array. A null is an empty cell."""
+    return texts if isinstance(texts, list) else texts.fill_null("").to_pylist()
+
+
 def is_number(cell: str) -> bool:
     """Under either decimal mark."""
     text = _plain(cell[:_LONGEST])
@@ -65,25 +76,24 @@ def parse(cell: str, decimal: str) -> float:
     text = _plain(cell)
     if not text:
         raise ValueError("is empty. Fill it in, pass --skip-invalid, or leave it out of --columns.")
-    shown = repr(text if len(text) <= 40 else f"{text[:40]}...")
     if not _NUMBER[decimal].fullmatch(text):
         if is_number(text):
             raise ValueError(
-                f"holds {shown}, but the decimal mark of the file is {decimal!r}. Write every "
-                "number with one decimal mark and no thousands marks, or pass --decimal."
+                f"holds {shown(text)}, but the decimal mark of the file is {decimal!r}. Write "
+                "every number with one decimal mark and no thousands marks, or pass --decimal."
             )
         raise ValueError(
-            f"holds {shown}, which is not a finite number. Correct it, "
+            f"holds {shown(text)}, which is not a finite number. Correct it, "
             f"{'pass --skip-invalid' if is_gap(text) else 'delete the row'}, or leave the column "
             "out of --columns."
         )
     digits = re.sub(rf"[^\deE+\-{decimal}]", "", text).replace(",", ".")
     value = float(digits)
     if math.isinf(value):
-        raise ValueError(f"holds {shown}, which is too large for float64. Scale the column down.")
+        raise ValueError(f"holds {shown(text)}, which is too large for float64. Scale it down.")
     if abs(value) >= EXACT_INTEGERS and digits.lstrip("+-").isdigit() and int(digits) != value:
         raise ValueError(
-            f"holds {shown}, a whole number that float64 cannot store exactly. Subtract the "
+            f"holds {shown(text)}, a whole number that float64 cannot store exactly. Subtract the "
             "column's minimum or use a coarser unit."
         )
     return value

@@ -23,6 +23,7 @@ from gpu_dbscanpp._files.text import Text
 
 _EXTRA_TYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8")
 """In the order of LAS's codes, from 1."""
+_COLOURS = ("red", "green", "blue")
 _MAX_EXTRAS = 341
 """Their descriptions, of 192 bytes each, share a record of at most 65,535."""
 
@@ -97,13 +98,13 @@ class _Las:
     def write(self, file: BinaryIO, labels: Feed) -> None:
         laspy, form = self._laspy, self._header.point_format
         options = {"closefd": False, "encoding_errors": "ignore"}  # which keeps the bytes of a text
-        room = np.empty(0, form.dtype())
+        buffer = np.empty(0, form.dtype())
         with laspy.LasWriter(file, self._header, self._compress, **options) as writer:
             for pieces in self._chunks():
                 last = labels.take(len(pieces[0])).astype("<i4")
-                if len(room) < len(last):
-                    room = np.empty(len(last), form.dtype())
-                rows = room[: len(last)]
+                if len(buffer) < len(last):
+                    buffer = np.empty(len(last), form.dtype())
+                rows = buffer[: len(last)]
                 _join([*pieces, _bytes(last)], _bytes(rows))
                 points = laspy.PackedPointRecord(rows, form)
                 _count_in(writer.header, points)
@@ -155,6 +156,13 @@ class _NewLas(_Las):
     def __init__(self, laspy: Any, compress: bool, fields: Fields) -> None:
         self._fields, extents = fields, fields.extents
         keys = [names.key(name) for name in fields.names]
+        for spellings in (("r", "g", "b"), ("diffusered", "diffusegreen", "diffuseblue")):
+            fit = all(key in keys and extents[keys.index(key)].fits("u1") for key in spellings)
+            if fit and "red" not in keys:
+                keys = [dict(zip(spellings, _COLOURS, strict=True)).get(k, k) for k in keys]
+        # LAS has 16 bits for each colour, and its specification scales 8 bits by 256.
+        colours = [extents[keys.index(key)] for key in _COLOURS if key in keys]
+        self._colour_scale = 256 if all(extent.fits("u1") for extent in colours) else 1
         header = laspy.LasHeader(version="1.4", point_format=7 if "red" in keys else 6)
         header.global_encoding.wkt = True  # as these formats require
         header.offsets = np.array([round((low + high) / 2) for low, high, _ in extents[:3]], float)
@@ -200,6 +208,8 @@ class _NewLas(_Las):
             points["return_number"] = points["number_of_returns"] = np.ones(len(points), "u1")
             for name, values in zip(self._targets, block[3:], strict=True):
                 points[name] = values.astype(self._form.dimension_by_name(name).dtype or "u1")
+                if name in _COLOURS and name in self._form.standard_dimension_names:
+                    points[name] = points[name] * self._colour_scale
             with np.errstate(invalid="ignore"):
                 steps = (np.column_stack(block[:3]) - self._header.offsets) / self._header.scales
             absent = ~np.isfinite(steps)  # which LAS cannot say
@@ -212,8 +222,8 @@ class _NewLas(_Las):
 
 def _scale(extent: Extent) -> float:
     """The finest power of ten, down to 1e-9, at which 32 bits reach from the middle to each end."""
-    reach = max(1, (extent.high - extent.low) / 2 + 0.5)
-    return 10.0 ** math.ceil(math.log10(reach / 2e9))
+    half = max(1, (extent.high - extent.low) / 2 + 0.5)
+    return 10.0 ** math.ceil(math.log10(half / 2e9))
 
 
 def _describe(name: str, code: str) -> bytes:

@@ -35,7 +35,7 @@ class Fields:
 
     def __init__(self, source: Source, table: Table) -> None:
         self._source, columns = source, source.columns
-        numeric = [at for at, column in enumerate(columns) if column.dtype is not None]
+        numeric = [at for at, column in enumerate(columns) if column.dtype and not column.parts]
         named = source.coordinates(numeric)[0]
         place = source.coordinates(table.used)[0]
         if not place or place == named[:2]:  # points that were clustered in plan keep their height
@@ -49,13 +49,17 @@ class Fields:
                 "A point cloud needs columns named x, y and z, or two or three to cluster on. Name "
                 "them with --columns, or write .csv or .parquet."
             )
-        others = [at for at in numeric if at not in place and columns[at].name != LABEL]
+        # A vector that is written as text is read only if it was clustered.
+        unread = {at for at in numeric if columns[source.stored(at)].notation}
+        unread -= {at for at in unread if source.stored(at) in map(source.stored, table.used)}
+        others = [at for at in numeric if at not in {*place, *unread} and columns[at].name != LABEL]
         self._order = [*place, *others]
         self._is_flat = sum(columns[at].width for at in place) == 2
         self.left_out = [
             names.title(columns, at)
             for at, column in enumerate(columns)
-            if column.dtype is None and not column.parts and column.kind != "empty"
+            if at in unread
+            or (column.dtype is None and not column.parts and column.kind != "empty")
         ]
         titles = (name for at in others for name in part_titles(columns, at))
         plain = (re.sub(r"[^!-~]+", "_", name)[:_LONGEST_NAME] for name in titles)
@@ -71,7 +75,7 @@ class Fields:
         return nullable and not self.extents[at].whole
 
     def blocks(self) -> Iterator[list[np.ndarray]]:
-        for values, _ in self._source.blocks(self._order, [], True):
+        for values, _ in self._source.read(self._order, [], True):
             block = [part for array in values for part in array.reshape(len(array), -1).T]
             block[2:2] = [np.zeros_like(block[0])] * self._is_flat
             yield block

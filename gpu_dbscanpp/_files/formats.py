@@ -30,6 +30,16 @@ _READ: dict[bytes, tuple[str, _Opener]] = {
 _OGR = "Convert it with GDAL: ogr2ogr -f CSV -lco GEOMETRY=AS_XY points.csv FILE"
 _VTK = "VTK. Save it as PLY or CSV with ParaView, or run: meshio convert FILE points.ply"
 _MESH = "Save it as PLY with MeshLab, or run: meshio convert FILE points.ply"
+_ASE = (
+    "Convert one frame to XYZ with ASE: ase convert -n 0 FILE atoms.xyz. ASE writes ångströms, "
+    "so give --eps in those"
+)
+# A residue's number and name, the atom's name and number, and a position.
+_GRO_ATOM = rb"[ \t]*\d+[A-Za-z][^\s,;]*[ \t,;]*[^\s,;]+([ \t,;]+\d+)?([ \t,;]*-?\d+[.,]\d{3,}){3}"
+_PDB_RECORDS = (
+    rb"((HEADER|TITLE|COMPND|SOURCE|AUTHOR|REMARK|CRYST1|MODEL)\b.*\n+)*"
+    rb"((ATOM|HETATM)[ \t,;|]+\d+[ \t,;|]+[A-Z]\S*[ \t,;|]+[A-Z]|(COMPND|SEQRES|EXPDTA)  +)"
+)
 _UNREAD = {
     rb"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
     rb"\x89PNG|\xff\xd8\xff|II\*\0|MM\0\*": "an image. Use the segment command",
@@ -51,6 +61,13 @@ _UNREAD = {
     rb"%%MatrixMarket": (
         "Matrix Market. Read it with scipy.io.mmread, and save a dense array with numpy.save"
     ),
+    rb"(?i)\W?ITEM:[\s,;]*(TIME|UNITS|NUMBER|BOX|ATOMS)": f"a LAMMPS dump. {_ASE}",
+    rb"(?is).{0,4000}\sxlo[ \t]+xhi\b": f"a LAMMPS data file. {_ASE}",
+    rb"(?m)(.*\n+)?[ \t]*\d+[ \t,;]*\n+" + _GRO_ATOM: f"GRO, of GROMACS. {_ASE}",
+    rb"(?is)(.*\n)?(ATOM|HETATM) *\d+ +\S+ *[A-Z][^\n]*\d\.\d{3}": f"PDB or mmCIF. {_ASE}",
+    rb"(?i)" + _PDB_RECORDS: f"PDB. {_ASE}",
+    rb"(?s)data_.*\n_(atom_site|entry)[._]": f"CIF. {_ASE}",
+    rb"(?s).*(@<TRIPOS>ATOM|V[23]000\s*\n)": "MOL2 or SDF. Convert it: obabel FILE -O atoms.xyz",
     rb"# vtk DataFile": _VTK,
     rb"(?s)(?=<).*<VTKFile": _VTK,
     rb"(?s)(?=<).*<gpx[\s>]": f"GPX. {_OGR} track_points (or waypoints)",

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal, NamedTuple
@@ -11,8 +11,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from gpu_dbscanpp._files import cells
-from gpu_dbscanpp._files.columns import is_whole
 from gpu_dbscanpp._files.lines import MAX_ROW
+from gpu_dbscanpp._files.measurements import is_whole
+from gpu_dbscanpp._files.notations import form_of
 from gpu_dbscanpp._files.table import MAX_COLUMNS, Column, Request
 
 _SEPARATORS = ("\t", ";", "|", ",", None)
@@ -20,7 +21,8 @@ _SEPARATORS = ("\t", ";", "|", ",", None)
 _UNIT = re.compile(
     r"|-+|=+|[\[(].*[\])]|%|°.?|[kcmµn]?[mgs](/s)?|km/h|ft|deg(rees?)?|rad|px|met(er|re)s?", re.I
 )
-_WHOLE = re.compile(r"[+-]?\d{1,99}([.,]0*)?|\d(\.\d+)?[eE]\+?\d\d?")
+_SURE_COMMENT = re.compile(r"\s*(#+|//)(\s|$)")
+"""Ids, colours and a spreadsheet's errors start with # too, but have no space after it."""
 _COMMENT = ("#", "//")
 
 _is_number = lru_cache(maxsize=1 << 12)(cells.is_number)
@@ -43,6 +45,46 @@ class Layout:
     notes: list[str]
     header: Record | None
     """The names, with one for any row names, and none for a sign of comment."""
+    words: bool = False
+    """Each line is a word of any characters, then numbers."""
+    hash_ids: bool = False
+    """Every row starts with #, which therefore marks no comment."""
+
+    def split(self, lines: Iterable[str], above: int = 0) -> Iterator[Record]:
+        if self.words:
+            return split_words(lines, len(self.columns) - 1, above)
+        return split(lines, self.separator, above)
+
+    def is_comment(self, row: list[str]) -> bool:
+        """Of a line below the header."""
+        if self.words:
+            return len(row) == 1 and is_comment(row)
+        if self.hash_ids and len(row) == len(self.columns):
+            return False
+        kinds = [column.kind for column in self.columns]
+        numeric = [at for at, kind in enumerate(kinds) if kind == "number"]
+        return is_comment(row) and not _is_row_with_hash(row, len(kinds), numeric)
+
+
+def _is_row_with_hash(row: list[str], width: int, numeric: list[int]) -> bool:
+    """Whether a line that starts like a comment is data: its first cell is #N/A, or an id."""
+    if cells.is_missing(row[0]):
+        return True
+    if len(row) != width or 0 in numeric or _SURE_COMMENT.match(row[0]):
+        return False
+    return any(_is_value(cell.strip()) for cell in row[1:])
+
+
+def split_words(lines: Iterable[str], width: int, above: int) -> Iterator[Record]:
+    """Each line as a word and `width` numbers. A comment is one cell."""
+    for number, line in enumerate(lines, above + 1):
+        row = list(filter(None, line.rstrip("\r\n").replace("\t", " ").split(" ")))
+        extra = len(row) - width
+        if row and row[0][0] == "#" and (extra != 1 or not all(map(_is_number, row[1:]))):
+            row = [line]
+        elif extra > 1 and not _is_number(row[extra - 1]):  # GloVe has words such as ". . ."
+            row[:extra] = [" ".join(row[:extra])]
+        yield Record(number, row)
 
 
 def split(lines: Iterable[str], separator: str | None, above: int = 0) -> Iterator[Record]:
@@ -63,6 +105,8 @@ def split(lines: Iterable[str], separator: str | None, above: int = 0) -> Iterat
     def measured() -> Iterator[str]:
         nonlocal size
         for line in lines:
+            if size == 0 and '"' in line and _SURE_COMMENT.match(line):
+                line = line.replace('"', "") if line.count('"') % 2 else line  # it opens no cell
             if (size := size + len(line)) > MAX_ROW:
                 raise csv.Error(f"its row is longer than the limit of {MAX_ROW:,} characters")
             yield line
@@ -122,34 +166,58 @@ class _Reading:
         except ValueError:
             found = []
         self.records = [Record(line, [cell.strip() for cell in row]) for line, row in found]
-        rows = [row for _, row in self.records if any(map(_is_numeric, row))]
-        widths = Counter(len(row) for row in rows if not is_comment(row)) or Counter(map(len, rows))
+        rows = [row for _, row in self.records if any(map(_is_value, row))]
+        plain = [row for row in rows if not is_comment(row) or cells.is_missing(row[0])]
+        # Comments have no say, unless a lone title is all that does not start with #.
+        hashed = [row for row in rows if is_comment(row) and not _SURE_COMMENT.match(row[0])]
+        self.hash_ids = not plain and bool(rows)
+        rows = plain or hashed or rows
+        widths = Counter(map(len, rows))
         self.width = max(widths, key=lambda width: (widths[width], width), default=0)
         self.rows = [row for row in rows if len(row) == self.width]
-        kinds = [_kind(column) for column in zip(*self.rows, strict=True)]
+        kinds = [_kind(column, _is_value) for column in zip(*self.rows, strict=True)]
         self.numeric = [at for at, kind in enumerate(kinds) if kind == "number"]
         self.filled = max((at + 1 for at, kind in enumerate(kinds) if kind != "empty"), default=0)
-        self.leading = _column(None, [row[0] for row in self.rows])
+        self.leading = text_column(None, [row[0] for row in self.rows])
         clean = (at for at, (_, row) in enumerate(self.records) if self._is_clean(row))
         self.above = self.records[: next(clean, len(self.records))]
 
     def score(self) -> float:
         """The characters that are numbers: a wrong separator cuts numbers up or joins them."""
-        score = float(sum(len(row[at]) for row in self.rows for at in self.numeric))
+        score = sum(self._weight(row[at]) for row in self.rows for at in self.numeric)
         if self.width == 1:
+            if score and form_of(self.rows[0][0]) in ("vector", "geometry"):
+                return 2 * score
             # "1,5" is two columns, unless the user says otherwise.
-            return score if self.request.decimal == "," else min(score, 0.5)
+            plain = self.request.decimal == "," and form_of(self.rows[0][0]) is None
+            return score if plain else min(score, 0.5)
         if any(self._names(row) for _, row in self.above):
             score *= 2
         # Spaces also stand inside text, as in "Route 66".
         return score * (0.6 if self.separator is None and len(self.numeric) < self.width else 1)
 
+    def _weight(self, cell: str) -> float:
+        """Numbers with no brackets around them count for less than if they were columns."""
+        if _is_number(cell) or (form := form_of(cell)) not in (
+            "bare vector",
+            "two angles",
+            "embedded",
+        ):
+            return len(cell)
+        if form == "embedded":
+            return 0.1
+        return len(re.sub(r"[\s,;|]", "", cell)) * (0.5 if self.separator in ("\t", None) else 0.9)
+
+    def _is_comment(self, row: list[str]) -> bool:
+        is_data = self.hash_ids or _is_row_with_hash(row, self.width, self.numeric)
+        return is_comment(row) and not is_data
+
     def _is_clean(self, row: list[str]) -> bool:
         """A row of data beyond doubt."""
-        if len(row) != self.width:
+        if len(row) != self.width or self._is_comment(row):
             return False
         values = [row[at] for at in self.numeric if not cells.is_missing(row[at])]
-        return bool(values) and all(map(_is_numeric, values))
+        return bool(values) and all(map(_is_value, values))
 
     def _names(self, row: list[str]) -> list[str] | None:
         """The row as column names, if it can be a header."""
@@ -161,7 +229,7 @@ class _Reading:
         if len(row) < self.filled or (self.separator is None and len(row) != self.width):
             return None
         names = [row[at] for at in self.numeric if at or row[at]]  # nor has pandas for its index
-        if not any(row) or any(_is_numeric(name) or cells.is_missing(name) for name in names):
+        if not any(row) or any(_is_value(name) or cells.is_missing(name) for name in names):
             return None
         return row if names else None
 
@@ -194,7 +262,7 @@ class _Reading:
                 at, names = found.pop()
             line, row = self.above[at]
             at += 1
-            while at < len(self.above) and _is_remark(self.above[at].cells):
+            while at < len(self.above) and self._is_remark(self.above[at].cells):
                 at += 1
             if len(row) < len(names):
                 self._refuse_doubtful_row_names(line, at)
@@ -215,6 +283,10 @@ class _Reading:
             return self.records[start], start + 1
         return None, start
 
+    def _is_remark(self, row: list[str]) -> bool:
+        """Units, a rule or a comment between the header and the data."""
+        return self._is_comment(row) or all(_UNIT.fullmatch(cell) for cell in row)
+
     def _is_point(self, at: int) -> bool:
         return all(map(_is_number, self.records[at].cells)) and not all(
             map(str.isdigit, self.records[at].cells)
@@ -225,13 +297,13 @@ class _Reading:
 
     def _is_row(self, row: list[str]) -> bool:
         """Data, though perhaps bad data, and not a title."""
-        if is_comment(row) or len(row) < min(2, self.width):
+        if self._is_comment(row) or len(row) < min(2, self.width):
             return False
         values = [row[at] for at in self.numeric if at < len(row)]
         if len(row) != self.width:
-            return bool(values) and all(map(_is_numeric, values))
+            return bool(values) and all(map(_is_value, values))
         return self.request.header is not None or any(
-            _is_numeric(value) or (value and cells.is_missing(value)) for value in values
+            _is_value(value) or (value and cells.is_missing(value)) for value in values
         )
 
     def _is_header_of_numbers(self, start: int) -> bool:
@@ -267,16 +339,19 @@ class _Reading:
         sample = [
             row + [""] * (width - len(row))
             for _, row in self.records[start:]
-            if self.filled <= len(row) <= width
+            if self.filled <= len(row) <= width and not self._is_comment(row)
         ]
         padded: list[str | None] = [None] * width if names is None else [*names, *[""] * width]
-        columns = [_column(padded[at], [row[at] for row in sample]) for at in range(width)]
+        columns = [text_column(padded[at], [row[at] for row in sample]) for at in range(width)]
+        # After a # on every line, all is comment.
+        for at in range(1, width if self.separator is None and sample else 0):
+            if all(row[at].startswith("#") for row in sample) and sample[0][at].strip("#") == "":
+                columns[at:] = [Column(column.name, "text") for column in columns[at:]]
         notes = []
         if len(above) > (names is not None):
             notes.append(f"The data starts on line {self.records[start].line}")
-        return Layout(
-            self.separator, above[-1].line if above else 0, columns, sample, notes, header
-        )
+        skip = above[-1].line if above else 0
+        return Layout(self.separator, skip, columns, sample, notes, header, False, self.hash_ids)
 
     def _refuse_lone_decimal_commas(self, names: list[str] | None, above: list[Record]) -> None:
         if self.separator != "," or self.width != 2 or names or self.request.decimal or not above:
@@ -293,30 +368,37 @@ def _is_numeric(cell: str) -> bool:
     return _is_number(cell) or cells.is_dressed_number(cell)
 
 
-def _is_remark(row: list[str]) -> bool:
-    """Units, a rule or a comment between the header and the data."""
-    if is_comment(row) and not cells.is_missing(row[0]):
-        return not any(map(_is_numeric, row[1:]))
-    return all(_UNIT.fullmatch(cell) for cell in row)
+def _is_value(cell: str) -> bool:
+    """A number, or coordinates in any notation."""
+    return _is_numeric(cell) or form_of(cell) is not None
 
 
-def _kind(column: Iterable[str]) -> Literal["number", "text", "empty"]:
+def _kind(column: Iterable[str], test: Callable[[str], bool]) -> Literal["number", "text", "empty"]:
     """A column of numbers may hold bad cells: they are to be reported, not to hide the column."""
     values = [cell for cell in column if _is_number(cell) or not cells.is_missing(cell)]
     if not values:
         return "empty"
-    numeric = [_is_numeric(value) for value in values]
+    numeric = [test(value) for value in values]
     below_text = sum(numeric) >= 3 and numeric == sorted(numeric)  # such as lines of settings
     return "number" if below_text or 3 * sum(numeric) >= len(values) else "text"
 
 
-def _column(name: str | None, column: list[str]) -> Column:
-    kind = _kind(column)
+def text_column(name: str | None, column: list[str]) -> Column:
+    kind = _kind(column, _is_numeric)
     if kind != "number":
-        return Column(name, kind)
+        return Column(name, kind, cells=column)
     numbers = [cell for cell in column if _is_number(cell)]
     if all(map(str.isdigit, numbers)) and any(len(cell) > 2 and cell[0] == "0" for cell in numbers):
         return Column(name, "index")  # a code, such as 007
-    # Only whether the values are whole, and their order, matter here.
-    head = [float(cell.replace(",", ".")) if _WHOLE.fullmatch(cell) else 0.5 for cell in numbers]
-    return Column(name, kind, np.array(head or [0.5]), np.dtype(np.float64))
+    head = np.array([_roughly(cell) for cell in column] if numbers else [0.5])
+    return Column(name, kind, head, np.dtype(np.float64), cells=column)
+
+
+def _roughly(cell: str) -> float:
+    """A cell's number before the decimal mark is known: enough to tell ids from measurements."""
+    if not _is_number(cell):
+        return np.nan
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:  # it has thousands marks or unusual signs
+        return 0.5

@@ -50,14 +50,19 @@ class Lines:
         return io.TextIOWrapper(self.binary(), self.encoding, "surrogateescape", newline="")
 
     def head(self) -> list[str]:
+        """The first lines, from which the layout is judged."""
         lines: list[str] = []
-        size = 0
+        size, rows, in_brackets = 0, 0, False
         with self.text() as file:
             for line in each_line(file, 0):
                 size += len(line)
                 lines.append(line)
-                enough = size >= (_HEAD_CHARACTERS if len(lines) >= 20 else MAX_ROW)
-                if enough or len(lines) == HEAD_ROWS:
+                # NumPy prints a long vector on several lines, each but the first indented.
+                goes_on = in_brackets and line[0] == " " and "]" not in line
+                in_brackets = goes_on or line.rfind("[") > line.rfind("]")
+                rows += not goes_on
+                enough = rows >= HEAD_ROWS or (rows >= 20 and size >= _HEAD_CHARACTERS)
+                if size >= MAX_ROW or (enough and not (in_brackets and rows < 2 * HEAD_ROWS)):
                     break
         start = "".join(lines)[:_HEAD_CHARACTERS]
         if len(re.findall("[\0-\x08]", start)) > len(start) / 100 + 2:

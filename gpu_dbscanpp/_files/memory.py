@@ -23,10 +23,10 @@ def usable_bytes() -> int:
     return min(limits)
 
 
-def require_room(
+def require_memory(
     rows: int, width: int, itemsize: int = 8, *, ids: bool = False, mapped: bool = False
 ) -> None:
-    """Raise unless there is room for the points and for the index's copy of them.
+    """Raise unless memory can hold the points and the index's copy of them.
 
     Points that are `mapped` stay in their file.
     """

@@ -4,10 +4,22 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-from gpu_dbscanpp._files.table import Column
+from gpu_dbscanpp._files.table import Axis, Column
 
 LATITUDES = ("decimallatitude", "latitude", "latitud", "lat")
 LONGITUDES = ("decimallongitude", "longitude", "longitud", "long", "lon", "lng")
+Spellings = tuple[Sequence[str], Sequence[str]]
+"""Of a latitude, and of a longitude."""
+EARTH: Spellings = LATITUDES, LONGITUDES
+SKY: Spellings = ("declination", "decl", "dec", "de"), ("rightascension", "ra")
+_LOOKALIKES = {
+    *("err", "error", "errors", "std", "stddev", "stdev", "sd", "sig", "sigma", "var", "variance"),
+    *("acc", "accuracy", "unc", "uncertainty", "precision", "rms", "delta", "diff", "offset"),
+    *("corr", "cov", "rate", "speed", "vel", "velocity", "rad", "radians", "sin", "cos"),
+}
+_ANOTHER_PLACE = re.compile(
+    r"\d|[ab]|start|end|from|to|orig(in)?|dest(ination)?|src|dst|pickup|dropoff|home|work|[xy]"
+)
 _UNIT = re.compile(r"[\[(][^\[(]*[\])]\s*$")
 _SIGN = re.compile(r"\+|-(?![^\W\d])")
 
@@ -70,7 +82,7 @@ def find(columns: Sequence[Column], wanted: str, asker: str) -> int:
         found = [int(wanted) - 1] * (1 <= int(wanted) <= len(columns))
     elif not found and (sought := key(wanted)):
         found = [at for at, column in enumerate(columns) if bare(column) == sought]
-        found = [at for at in found if columns[at].kind != "geometry"] or found
+        found = [at for at in found if columns[at].within is None] or found
     return _only(found, columns, wanted, asker)
 
 
@@ -117,29 +129,88 @@ def xyz(columns: Sequence[Column], among: Iterable[int]) -> list[int]:
     return x + y + z * (len(z) == 1) if len(x) == len(y) == 1 else []
 
 
-def latitude_longitude(columns: Sequence[Column], among: Iterable[int]) -> list[int]:
-    """The one latitude and the one longitude that their names show, or nothing."""
-    names = {at: name for at in among if (name := columns[at].name) and columns[at].width == 1}
-    north, east = (
-        [at for at, name in names.items() if says(name, spellings)]
-        for spellings in (LATITUDES, LONGITUDES)
-    )
-    if len(north) == len(east) == 1 and north != east:
-        return north + east
-    # Inside a word they count only if the rest agrees: reclat and reclong, not flat and along.
-    stems, others = (
-        {stem: at for at, name in names.items() for stem in _stems(name, spellings)}
-        for spellings in (LATITUDES, LONGITUDES)
-    )
-    pairs = {(stems[stem], others[stem]) for stem in stems.keys() & others.keys()}
-    return list(pairs.pop()) if len(pairs) == 1 and len(north) < 2 and len(east) < 2 else []
+def angle_pairs(
+    columns: Sequence[Column], among: Iterable[int], *systems: Spellings
+) -> list[list[int]]:
+    """Each [latitude, longitude] that names show, on the Earth or in the sky."""
+    named = {
+        at: name
+        for at in among
+        if (name := columns[at].name)
+        and columns[at].width == 1
+        and columns[at].within is None
+        and (columns[at].kind in ("number", "empty", "index") or has_unread_numbers(columns[at]))
+    }
+    return [pair for system in systems or (EARTH, SKY) for pair in _pairs(named, system)]
 
 
-def says(name: str | None, spellings: Sequence[str]) -> bool:
+def _pairs(named: dict[int, str], system: Spellings) -> list[list[int]]:
+    named = {at: name for at, name in named.items() if not _is_lookalike(name, system)}
+    north, east = ([at for at in named if says(named[at], axis)] for axis in system)
+    if len(north) == len(east) == 1 and north != east and system is EARTH:
+        return [north + east]
+    # Otherwise the rest of the names must agree: reclat and reclong, but not flat and along.
+    stems, others = ({at: _stems(named[at], axis) for at in named} for axis in system)
+    others = {at: found for at, found in others.items() if found}
+    pairs = {
+        (a, b): min(stems[a] & others[b], key=lambda stem: len("".join(stem)))
+        for a in filter(stems.get, stems)
+        for b in others
+        if a != b and stems[a] & others[b]
+    }
+    if ("", "") in pairs.values():  # beside lat and lon, lat_bin and lon_bin only describe them
+        pairs = {
+            pair: (before, after)
+            for pair, (before, after) in pairs.items()
+            if before or not after or _ANOTHER_PLACE.fullmatch(after)
+        }
+    return [list(pair) for pair in pairs]
+
+
+def _is_lookalike(name: str, system: Spellings) -> bool:
+    """Whether the name is that of something about a coordinate, such as lat_err or pmra."""
+    stems = _stems(name, [*system[0], *system[1]])
+    return says(name, _LOOKALIKES) or any(
+        before in _LOOKALIKES or after in _LOOKALIKES or before in ("d", "e", "pm", "v")
+        for before, after in stems
+    )
+
+
+def _stems(name: str, spellings: Iterable[str]) -> set[tuple[str, str]]:
+    """What stands before and after any of the spellings, a unit aside."""
+    plain = key(_UNIT.sub("", name))
+    return {
+        (plain[: found.start()], plain[found.end() :])
+        for spelling in spellings
+        if spelling in plain
+        for found in re.finditer(spelling, plain)
+    }
+
+
+def says(name: str | None, spellings: Iterable[str]) -> bool:
     """Whether the name, or a word of it, is one of these."""
     return not {*words(name or ""), key(name)}.isdisjoint(spellings)
 
 
-def _stems(name: str, spellings: Sequence[str]) -> list[tuple[str, str]]:
-    parted = (key(name).rpartition(spelling) for spelling in spellings)
-    return [(before, after) for before, found, after in parted if found]
+def earth_axis(name: str | None, system: Spellings = EARTH) -> Axis | None:
+    """Whether the name says latitude or longitude, and not both."""
+    north, east = (says(name, axis) for axis in system)
+    return None if north == east else "lat" if north else "lon"
+
+
+def angle_axis(name: str | None) -> Axis | None:
+    """As `earth_axis`, with declination as a latitude and right ascension as a longitude."""
+    return earth_axis(name) or earth_axis(name, (SKY[0][:-1], SKY[1]))
+
+
+def first_axis(name: str | None) -> Axis | None:
+    """The axis that comes first in a name such as lonlat, lat_lng or radec."""
+    if re.search(r"(lon|lng)\w*lat|^radec|^xy$", key(name)):
+        return "lon"
+    return "lat" if re.search(r"lat\w*(lon|lng)", key(name)) else None
+
+
+def has_unread_numbers(column: Column) -> bool:
+    """Whether a column of text mostly starts with digits, as 12:30:05 does."""
+    starts = [bool(re.match(r"\W*\d", cell)) for cell in column.cells if cell]
+    return column.kind == "text" and 2 * sum(starts) > len(starts)

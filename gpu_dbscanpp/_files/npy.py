@@ -9,11 +9,11 @@ from typing import IO
 
 import numpy as np
 
-from gpu_dbscanpp._files.memory import require_room
+from gpu_dbscanpp._files.memory import require_memory
 from gpu_dbscanpp._files.names import listed, printable
 from gpu_dbscanpp._files.records import Damage, Records, fields
 from gpu_dbscanpp._files.source import as_texts
-from gpu_dbscanpp._files.table import MAX_COLUMNS, Column, Request
+from gpu_dbscanpp._files.table import MAX_COLUMNS, Request
 
 _BAD_ARRAY = (ValueError, EOFError, SyntaxError, TokenError, OverflowError, TypeError)
 _ADVICE = (
@@ -29,10 +29,6 @@ class _Array(Records):
         self.array = array if names else array.reshape(len(array), -1)
         arrays = fields(array) or list(self.array.T)
         super().__init__(names or [None] * len(arrays), arrays)
-
-    def _column(self, name: str | None, array: np.ndarray) -> Column:
-        column = super()._column(name, array)
-        return column if array.ndim == 1 else column._replace(kind="nested")
 
     def texts(self, values: np.ndarray) -> list[str]:
         if values.dtype.kind != "f" or values.ndim > 1:
@@ -95,7 +91,7 @@ def _read(member: IO[bytes]) -> np.ndarray:
         raise ValueError(f"The .npz file {_ADVICE.format(error)}") from error
     if (width := math.prod(shape[1:])) > MAX_COLUMNS:
         raise ValueError(f"The array has shape {shape}: over {MAX_COLUMNS:,} columns. Use .npy.")
-    require_room(math.prod(shape[:1]), width, dtype.itemsize)
+    require_memory(math.prod(shape[:1]), width, dtype.itemsize)
     size, data = math.prod(shape) * dtype.itemsize, bytearray()
     while len(data) <= size and (piece := member.read(1 << 20)):  # the end has the checksum
         data += piece

@@ -1,24 +1,26 @@
 """Read a Parquet file.
 
-A column of equally long lists, such as an embedding, is many numbers. The fields of a struct and
-the coordinates of a point are its parts: columns with such names as geometry.x.
+A column of equally long lists, such as an embedding, is a vector. The fields of a struct are its
+parts: columns with such names as pos.x.
 """
 
 import json
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_dbscanpp._extras import import_extra
-from gpu_dbscanpp._files import names, wkb
-from gpu_dbscanpp._files.columns import is_whole
+from gpu_dbscanpp._files import geometry, geoparquet, names
+from gpu_dbscanpp._files.geoparquet import Geometry
+from gpu_dbscanpp._files.measurements import is_whole
+from gpu_dbscanpp._files.notations import usual_length
 from gpu_dbscanpp._files.records import Damage
 from gpu_dbscanpp._files.source import Block, Source
-from gpu_dbscanpp._files.table import HEAD_ROWS, Choice, Column, Request
+from gpu_dbscanpp._files.table import HEAD_ROWS, BadCell, Choice, Column, Request
 
 _BATCH_VALUES = 1 << 21
 
@@ -29,9 +31,8 @@ class _Origin(NamedTuple):
     field: str
     steps: tuple[int, ...] = ()
     """Down through structs."""
-    axis: int | None = None
-    """Of a point, in well-known binary or in a list."""
-    axes: int = 0
+    geometry: str | None = None
+    """GeoParquet's name for its encoding, if it is a column of geometry."""
     shape: tuple[int, ...] = ()
     """The lengths of the lists in a cell."""
 
@@ -47,7 +48,8 @@ class Parquet(Source):
                 return
             if (head := next(file.iter_batches(HEAD_ROWS), None)) is None:
                 raise OSError(f"it has none of its {self.rows} rows")
-            self._describe(head, _geometries(file))
+            self._geometries = geoparquet.declared(file)
+            self._describe(head, self._geometries)
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
@@ -61,40 +63,40 @@ class Parquet(Source):
         except (pa.ArrowException, OSError, UnicodeError, json.JSONDecodeError) as error:
             raise Damage("Parquet", str(error).strip()) from error
 
-    def _describe(self, head: Any, geometries: dict[str, dict[str, Any]]) -> None:
+    def _describe(self, head: Any, geometries: dict[str, Geometry]) -> None:
         index = (head.schema.pandas_metadata or {}).get("index_columns", [])
         for name, values in zip(head.schema.names, head.columns, strict=True):
+            if found := geometries.get(name) or geoparquet.undeclared(_plain(values)):
+                self._add_geometry(name, _plain(values), found)
+                continue
             self._add(name, None, _Origin(name), _plain(values))
             first = self.columns[-1].head
             if name in index and first is not None and is_whole(first):
                 self.columns[-1] = self.columns[-1]._replace(kind="index")
-        points: dict[str, tuple[int, ...]] = {}
+            if geometries and name == "bbox":
+                self.columns[-1] = self.columns[-1]._replace(secondary=True)
         for at, name in enumerate(head.schema.names):
-            values, plain = _plain(head[at]), self.columns[at].dtype is not None
-            if name not in geometries:
-                parts = self._add_fields(name, _Origin(name), values)
-            elif not (parts := self._add_axes(name, values, geometries[name])):
-                self.columns[at] = Column(name, "shapes")
-            elif not plain:
-                points[name] = parts
-            if parts:
+            if name not in geometries and (
+                parts := self._add_fields(name, _Origin(name), _plain(head[at]))
+            ):
                 self.columns[at] = Column(name, "nested", parts=parts)
-
-        # A table that also has its coordinates as plain numbers is read like any other table.
-        numbers = [at for at, column in enumerate(self.columns) if column.kind == "number"]
-        for name in geometries:
-            if name in points and not self.position and not self.coordinates(numbers)[0]:
-                self.position, self.in_degrees = points[name], _is_geographic(geometries[name])
 
     def _add(self, name: str, short: str | None, origin: _Origin, values: Any) -> int:
         import pyarrow as pa
 
         dtype, shape = _number_type(values.type), _shape(values)
-        if dtype is None or 0 in shape:
+        if _is_text(values.type):
+            column = Column(name, "text", cells=[text.strip() for text in as_texts(values)])
+        elif dtype is None or (0 in shape and dtype.kind != "f"):
             column = Column(name, "nested" if pa.types.is_nested(values.type) else "text")
+        elif 0 in shape:
+            problem = "has no vector in its first rows. Drop them."
+            column = Column(name, "unreadable", problem=problem)
         else:
-            first = None if shape else _numbers(values.drop_null(), ()).astype(np.float64)
-            column = Column(name, "number", first, dtype, int(np.prod(shape)))
+            width = int(np.prod(shape))
+            column = Column(name, "vector" if width > 1 else "number", None, dtype, width)
+            with suppress(BadCell):  # which is reported with its row, if the column is read
+                column = column._replace(head=_numbers(values, shape).astype(np.float64))
         self.columns.append(column._replace(short=short))
         self._origins.append(origin._replace(shape=shape))
         return len(self.columns) - 1
@@ -111,30 +113,18 @@ class Parquet(Source):
             ]
         return tuple(parts)
 
-    def _add_axes(self, name: str, values: Any, facts: dict[str, Any]) -> tuple[int, ...]:
-        """The parts of a geometry, if it is points."""
-        import pyarrow as pa
-
-        encoding, start = str(facts.get("encoding")).lower(), len(self.columns)
-        column = Column(None, "geometry", None, np.dtype("f8"))
-        if encoding == "point" and pa.types.is_struct(values.type):
-            parts = self._add_fields(name, _Origin(name), values)
-            for at in parts:
-                self.columns[at] = self.columns[at]._replace(kind="geometry")
-            return tuple(names.xyz(self.columns, parts))
-        if encoding == "point" and (shape := _shape(values)) in ((2,), (3,)):
-            column, axes = column._replace(kind="number", dtype=_number_type(values.type)), shape[0]
-        elif encoding == "wkb" and "binary" in str(values.type) and not values.type.num_fields:
-            points, other = wkb.decode(values)
-            if other.any() and np.isnan(points).all():
-                return ()
-            axes, shape = 2 + (not np.isnan(points[:, 2]).all()), ()
+    def _add_geometry(self, name: str, values: Any, facts: Geometry) -> None:
+        column = Column(name, "unreadable", secondary=facts.secondary)
+        try:
+            head = _points(values, facts.encoding)
+        except BadCell as error:
+            column = column._replace(problem=error.args[1])
         else:
-            return ()
-        for axis, letter in enumerate("xyz"[:axes]):
-            self.columns.append(column._replace(name=f"{name}.{letter}", short=letter))
-            self._origins.append(_Origin(name, axis=axis, shape=shape, axes=axes))
-        return tuple(range(start, len(self.columns)))
+            width = 2 + (not np.isnan(head[:, 2:]).all())
+            column = column._replace(kind="point", head=head[:, :width], dtype=np.dtype("f8"))
+            column = column._replace(width=width, axis="lon" if facts.in_degrees else None)
+        self.columns.append(column)
+        self._origins.append(_Origin(name, geometry=facts.encoding))
 
     def choose(self, request: Request) -> Choice:
         if self.rows == 0:
@@ -148,7 +138,7 @@ class Parquet(Source):
         """Every row, as pyarrow's batches."""
         width = sum(
             column.width
-            for column, origin in zip(self.columns, self._origins, strict=True)
+            for column, origin in zip(self.columns, self._origins, strict=False)
             if fields is None or origin.field in fields
         )
         done = 0
@@ -166,14 +156,11 @@ class Parquet(Source):
             raise ValueError("Two columns of the file share a name. Rename one.")
         start = 0
         for batch in self.batches(fields):
-            points: dict[str, np.ndarray] = {}
             yield (
-                [self._numbers(batch, at, start, points) for at in numbers],
+                [self._numbers(batch, at, start) for at in numbers],
                 [
-                    as_texts(self._values(batch, at))
-                    if self._origins[at].axis is None
-                    else list(map(str, self._numbers(batch, at, start, points).tolist()))
-                    for at in texts
+                    values if _is_text(values.type, plain=True) else as_texts(values)
+                    for values in (self._values(batch, at) for at in texts)
                 ],
             )
             start += batch.num_rows
@@ -184,29 +171,23 @@ class Parquet(Source):
             values = _plain(values).flatten()[step]
         return values
 
-    def _numbers(
-        self, batch: Any, at: int, start: int, points: dict[str, np.ndarray]
-    ) -> np.ndarray:
-        """`points` keeps each geometry of the batch, so that its axes share one decoding."""
+    def _numbers(self, batch: Any, at: int, start: int) -> np.ndarray:
         origin, values = self._origins[at], _plain(self._values(batch, at))
         try:
-            if origin.axis is None:
+            if origin.geometry is None:
                 return _numbers(values, origin.shape)
-            if origin.field not in points:
-                points[origin.field] = (
-                    _numbers(values, origin.shape) if origin.shape else _points(values, origin.axes)
-                )
-            return points[origin.field][:, origin.axis]
-        except _OddRow as odd:
-            row, wanted = odd.args
-            raise ValueError(
-                f"Row {start + row + 1}, column {names.printable(origin.field)} does not hold "
-                f"{wanted}, as other rows do. Drop the row."
-            ) from None
+            points, width = _points(values, origin.geometry), self.columns[at].width
+            if (higher := ~np.isnan(points[:, width:]).all(axis=1)).any():
+                raise BadCell(higher.argmax(), "has a z, which other rows lack. Drop the row.")
+            return np.pad(points, ((0, 0), (0, 1)), constant_values=np.nan)[:, :width]
+        except BadCell as error:
+            row, problem = error.args
+            name = names.printable(origin.field)
+            raise ValueError(f"Row {start + row + 1}, column {name} {problem}") from None
 
-
-class _OddRow(Exception):
-    """The row, and what it should hold."""
+    def with_geometry_types(self, batch: Any) -> Any:
+        """`batch`, in the types from which pyarrow writes GEOMETRY and GEOGRAPHY columns again."""
+        return geoparquet.with_types(batch, self._geometries)
 
 
 def as_texts(values: Any) -> list[str]:
@@ -221,30 +202,11 @@ def as_texts(values: Any) -> list[str]:
     return ["" if c is None else c.hex() if isinstance(c, bytes) else str(c) for c in cells]
 
 
-def _geometries(file: Any) -> dict[str, dict[str, Any]]:
-    """The encoding and the reference system of each column of geometry, the primary one first."""
-    found: dict[str, dict[str, Any]] = {}
-    if text := (file.metadata.metadata or {}).get(b"geo"):
-        try:
-            geo = json.loads(text)
-            for name in sorted(geo["columns"], key=lambda name: name != geo.get("primary_column")):
-                found[name] = {"crs": "OGC:CRS84", **geo["columns"][name]}
-        except (LookupError, TypeError, AttributeError) as error:
-            raise OSError("its GeoParquet metadata lists no columns") from error
-    for field in file.schema_arrow:
-        kind = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode()
-        if (kind := getattr(field.type, "extension_name", kind)).startswith("geoarrow."):
-            found.setdefault(field.name, {"encoding": kind.removeprefix("geoarrow.")})
-    for column in file.schema:
-        if str(column.logical_type).startswith(("Geometry", "Geography")):
-            found.setdefault(column.path, {"encoding": "wkb"})
-    return found
-
-
-def _is_geographic(facts: dict[str, Any]) -> bool:
-    system = facts.get("crs")
-    name = system.get("type") if isinstance(system, dict) else system
-    return bool(re.fullmatch("GeographicCRS|OGC:CRS84|EPSG:4326", str(name)))
+def _is_text(kind: Any, plain: bool = False) -> bool:
+    """Unless `plain`, also in a dictionary or as views."""
+    if plain:
+        return str(kind) in ("string", "large_string")
+    return bool(re.match(r"(dictionary<values=)?(large_)?string", str(kind)))
 
 
 def _plain(values: Any) -> Any:
@@ -280,8 +242,8 @@ def _shape(values: Any) -> tuple[int, ...]:
     """The commonest length of the lists at each depth, empty ones aside."""
     if not _is_list((values := _plain(values)).type):
         return ()
-    lengths, counts = np.unique(_lengths(values), return_counts=True)
-    usual = lengths[(counts * (lengths > 0)).argmax()] if len(lengths) else 0
+    whole = (_number_type(values.type) or np.dtype(int)).kind != "f"
+    usual = usual_length(_lengths(values).tolist(), whole)
     return (int(usual or getattr(values.type, "list_size", 0)), *_shape(values.flatten()))
 
 
@@ -296,13 +258,14 @@ def _numbers(values: Any, shape: tuple[int, ...]) -> np.ndarray:
             values = values.cast(pa.string()).cast(pa.float64())
         return values.to_numpy(zero_copy_only=False)
     lengths = _lengths(values)
-    rows, wanted = np.flatnonzero(lengths), f"{' x '.join(map(str, shape))} numbers"
+    rows = np.flatnonzero(lengths)
+    wanted = f"does not hold {' x '.join(map(str, shape))} numbers, as other rows do. Drop the row."
     if (odd := lengths[rows] != shape[0]).any():
-        raise _OddRow(rows[odd.argmax()], wanted)
+        raise BadCell(rows[odd.argmax()], wanted)
     try:
         inner = _numbers(values.flatten(), shape[1:]).reshape(len(rows), int(np.prod(shape)))
-    except _OddRow as error:
-        raise _OddRow(rows[error.args[0] // shape[0]], wanted) from None
+    except BadCell as error:
+        raise BadCell(rows[error.args[0] // shape[0]], wanted) from None
     if len(rows) == len(values):
         return inner
     spread = np.full((len(values), inner.shape[1]), np.nan)
@@ -310,8 +273,21 @@ def _numbers(values: Any, shape: tuple[int, ...]) -> np.ndarray:
     return spread
 
 
-def _points(values: Any, axes: int) -> np.ndarray:
-    points, other = wkb.decode(values)
-    if (odd := other | ~np.isnan(points[:, axes:]).all(axis=1)).any():
-        raise _OddRow(odd.argmax(), f"a point of {axes} coordinates")
-    return points
+def _points(values: Any, encoding: str) -> np.ndarray:
+    """x, y and perhaps z of a column of geometry."""
+    import pyarrow as pa
+
+    if encoding == "wkb" and "binary" in str(values.type) and not values.type.num_fields:
+        points, other = geometry.decode_wkb(values)
+        if not other.any():
+            return points
+        raise BadCell(other.argmax(), f"holds geometry that is not points. {geometry.NOT_POINTS}")
+    if encoding == "point" and pa.types.is_struct(values.type):
+        fields = dict(zip((field.name for field in values.type), values.flatten(), strict=True))
+        if {"x", "y"} <= fields.keys():
+            return np.column_stack([_numbers(fields[a], ()) for a in "xyz" if a in fields]) * 1.0
+    elif encoding == "point" and _number_type(values.type) and len(shape := _shape(values)) == 1:
+        has_z = shape[0] > 2 and values.type.value_field.name != "xym"
+        if shape[0] >= 2:
+            return _numbers(values, shape)[:, : 2 + has_z] * 1.0
+    raise BadCell(0, f"holds geometry that is not points. {geometry.NOT_POINTS}")

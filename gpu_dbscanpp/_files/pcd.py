@@ -7,7 +7,7 @@ import numpy as np
 
 from gpu_dbscanpp._extras import import_extra
 from gpu_dbscanpp._files import names, records
-from gpu_dbscanpp._files.memory import require_room
+from gpu_dbscanpp._files.memory import require_memory
 from gpu_dbscanpp._files.records import Damage, Records
 from gpu_dbscanpp._files.source import Skip
 from gpu_dbscanpp._files.table import MAX_COLUMNS, Request
@@ -79,7 +79,7 @@ def _unpack(file: BinaryIO, file_size: int, dtype: np.dtype, rows: int) -> list[
         raise Damage("PCD", f"it has {file_size:,} of {file.tell() + packed:,} bytes")
     if size != rows * dtype.itemsize or size > _LZF_GAIN * packed:
         raise Damage("PCD", f"its compressed data cannot hold {rows:,} points")
-    require_room(rows, 1, dtype.itemsize)
+    require_memory(rows, 1, dtype.itemsize)
     try:
         data = lzf.decompress(file.read(packed), size)
     except ValueError:

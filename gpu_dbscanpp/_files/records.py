@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from gpu_dbscanpp._files.memory import require_room
+from gpu_dbscanpp._files.memory import require_memory
 from gpu_dbscanpp._files.source import BLOCK_ROWS, Block, Source, as_texts
 from gpu_dbscanpp._files.table import HEAD_ROWS, Column
 
@@ -32,7 +32,8 @@ class Records(Source):
         if array.dtype.kind not in "biuf":
             return Column(name, "text")
         if array.ndim > 1:
-            return Column(name, "number", None, array.dtype, int(np.prod(array.shape[1:])))
+            width = int(np.prod(array.shape[1:]))
+            return Column(name, "vector" if width > 1 else "number", None, array.dtype, width)
         with np.errstate(invalid="ignore"):  # a packed colour may be a signalling NaN
             return Column(name, "number", np.array(array[:HEAD_ROWS], np.float64), array.dtype)
 
@@ -104,7 +105,7 @@ def text_body(
     lines: Iterator[tuple[int, bytes]], form: str, dtype: np.dtype, rows: int, is_last: bool
 ) -> list[np.ndarray]:
     """As `binary_body`, from one line for each record."""
-    require_room(rows, 1, dtype.itemsize)
+    require_memory(rows, 1, dtype.itemsize)
     values = sum(field.size for field in fields(np.empty(1, dtype)))
     parts, batch, size, done = [], [], 0, 0
     for done, line in zip(range(1, rows + 1), lines, strict=False):

@@ -1,18 +1,20 @@
 """An open file of any format, and how its columns become points."""
 
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_dbscanpp._files import names
-from gpu_dbscanpp._files.cells import EXACT_INTEGERS
+from gpu_dbscanpp._files import geographic, names, notations
+from gpu_dbscanpp._files.cells import EXACT_INTEGERS, as_list
 from gpu_dbscanpp._files.columns import choose_columns
-from gpu_dbscanpp._files.memory import require_room
-from gpu_dbscanpp._files.table import Choice, Column, Request, Table
+from gpu_dbscanpp._files.memory import require_memory
+from gpu_dbscanpp._files.table import BadCell, Choice, Column, Fitted, Hemispheres, Request, Table
 
-Block = tuple[list[np.ndarray], list[list[str]]]
-"""Some rows: the columns that were asked for as numbers, and those asked for as text."""
+Block = tuple[list[np.ndarray], list[Any]]
+"""Some rows: the columns that were asked for as numbers, and those asked for as text, each a list
+or a pyarrow array."""
 BLOCK_ROWS = 1 << 15
 """Few enough to stay in the cache while each column is taken out."""
 _INEXACT = (
@@ -37,24 +39,91 @@ class Source:
     """As its header or its size suggests: good for a refusal, but not for an allocation."""
     position: Sequence[int] = ()
     """The x, y and perhaps z that the format itself defines. They are clustered by default."""
+    is_scan = False
+    """The format defines them less exactly: they are its first three measurements."""
     in_degrees = False
-    """The file says that those are longitude and latitude."""
+    """The file says that its `position` is longitude and latitude."""
     skips: Sequence[Skip] = ()
     notes: Sequence[str] = ()
+    hemispheres: Hemispheres
 
     def blocks(self, numbers: list[int], texts: list[int], gaps: bool) -> Iterator[Block]:
-        """Every row. A missing number is NaN; without `gaps` it may be an error instead."""
+        """Every row, as stored. A missing number is NaN; without `gaps` it may be an error."""
         raise NotImplementedError
 
+    def read(
+        self, numbers: list[int], texts: list[int], gaps: bool
+    ) -> Iterator[tuple[list[np.ndarray], list[list[str]]]]:
+        """As `blocks`, for any column: notations are decoded, and hemispheres become signs."""
+        columns, hemispheres = self.columns, self.hemispheres
+        derived = [at for at in texts if columns[at].within]
+        wanted = list(dict.fromkeys(self.stored(at) for at in [*numbers, *derived]))
+        plain = [at for at in wanted if not columns[at].notation]
+        as_text = [at for at in texts if at not in derived]
+        as_text += [at for at in wanted if columns[at].notation]
+        as_text += [hemispheres[at][0] for at in wanted if at in hemispheres]
+        as_text, start = list(dict.fromkeys(as_text)), 0
+        for block in self.blocks(plain, as_text, gaps):
+            values = dict(zip(plain, block[0], strict=True))
+            words = dict(zip(as_text, block[1], strict=True))
+            try:
+                for at in wanted:
+                    if notation := columns[culprit := at].notation:
+                        values[at] = notation.decode(words[at])
+                    if at in hemispheres:
+                        culprit, axis = hemispheres[at]
+                        values[at] = geographic.with_signs(
+                            values[at], as_list(words[culprit]), axis
+                        )
+            except BadCell as error:
+                row, problem = error.args
+                name = names.title(columns, culprit)
+                raise ValueError(f"Row {start + row + 1}, column {name} {problem}") from None
+            for at in [*numbers, *derived]:
+                if within := columns[at].within:
+                    values[at] = values[within[0]][:, within[1]]
+            words |= {at: as_texts(values[at]) for at in derived}
+            start += len(values[wanted[0]])
+            yield [values[at] for at in numbers], [as_list(words[at]) for at in texts]
+
+    def stored(self, at: int) -> int:
+        """The column of the file from which column `at` is read."""
+        return (self.columns[at].within or (at,))[0]
+
     def choose(self, request: Request) -> Choice:
-        choice = choose_columns(self.columns, request, self.position)
+        """Call this once, before any row is read."""
+        self.columns = notations.pair_angles([notations.describe(c) for c in self.columns])
+        self._add_coordinates(request.geographic)
+        choice = choose_columns(self.columns, request, self.position, self.is_scan)
+        self.hemispheres = choice.hemispheres
+        self.prepare(choice, request)
+        return choice
+
+    def _add_coordinates(self, on_sphere: bool) -> None:
+        """Make parts of a point's x, y and z, and of a vector that may hold degrees."""
+        for at, column in enumerate(self.columns.copy()):
+            if column.kind == "point":
+                shorts = ["x", "y", "z"][: column.width]
+                titles = [f"{column.name}.{short}" if column.name else short for short in shorts]
+            elif column.kind == "vector" and on_sphere and column.width <= 3:
+                shorts = titles = part_titles(self.columns, at)
+            else:
+                continue
+            first = len(self.columns)
+            self.columns += [
+                Column(name, "number", None, column.dtype, short=short, within=(at, axis))
+                for axis, (name, short) in enumerate(zip(titles, shorts, strict=True))
+            ]
+            self.columns[at] = column._replace(parts=tuple(range(first, len(self.columns))))
+
+    def prepare(self, choice: Choice, request: Request) -> None:
+        """Get ready to read the chosen columns, or raise why they cannot be read."""
         for at in choice.used:
             if self.columns[at].dtype is None:
                 raise ValueError(
                     f"Column {names.title(self.columns, at)} holds {self.describe(at)}, not "
                     "numbers. Convert it, or leave it out of --columns."
                 )
-        return choice
 
     def describe(self, at: int) -> str:
         return "other values"
@@ -68,8 +137,10 @@ class Source:
         if self.position and set(self.position[:2]) <= set(among):
             return [at for at in self.position if at in among], self.in_degrees
         if found := names.xyz(self.columns, among):
-            return found, False
-        return (found := names.latitude_longitude(self.columns, among)[::-1]), bool(found)
+            x = self.columns[found[0]]
+            return found, (self.columns[x.within[0]] if x.within else x).axis == "lon"
+        pairs = geographic.pairs(self.columns, among)
+        return (pairs[0][::-1], True) if len(pairs) == 1 else ([], False)
 
 
 def as_texts(values: np.ndarray) -> list[str]:
@@ -81,27 +152,27 @@ def as_texts(values: np.ndarray) -> list[str]:
     ]
 
 
-class _Pile:
+class _RowBuffer:
     """Rows that arrive in blocks, put straight into one array.
 
-    Room is made for the `expected` number, but never for over 8 times as many as have come.
+    Space is allocated for the `expected` number, but never for over 8 times as many as have come.
     """
 
     def __init__(self, width: int, dtype: np.dtype, expected: int) -> None:
-        self.rows = self._room = np.empty((0, width), dtype)
+        self.rows = self._space = np.empty((0, width), dtype)
         self._expected = expected
 
     def add(self, columns: list[np.ndarray], keep: np.ndarray) -> None:
         start = len(self.rows)
-        if (stop := start + len(keep)) > len(self._room):
+        if (stop := start + len(keep)) > len(self._space):
             size = min(8 * stop, self._expected) if stop <= self._expected else stop + stop // 4
-            self._room = np.empty((size, self.rows.shape[1]), self.rows.dtype)
-            self._room[:start] = self.rows
-        block = self._room[start:stop]
+            self._space = np.empty((size, self.rows.shape[1]), self.rows.dtype)
+            self._space[:start] = self.rows
+        block = self._space[start:stop]
         np.concatenate([column.reshape(len(keep), -1) for column in columns], axis=1, out=block)
         if (count := np.count_nonzero(keep)) < len(keep):
             block[:count] = block.compress(keep, axis=0)
-        self.rows = self._room[: start + count]
+        self.rows = self._space[: start + count]
 
 
 def gather(source: Source, request: Request) -> Table:
@@ -111,19 +182,19 @@ def gather(source: Source, request: Request) -> Table:
     skips = [*source.skips, *_classes(columns, request.skip_classes)]
     numbers = list(dict.fromkeys([*used, *(skip.at for skip in skips)]))
     titles, own_names = name_points(columns, used)
-    narrow = all(np.can_cast(columns[at].dtype or np.float64, np.float32) for at in used)
-    dtype = np.dtype(np.float32 if narrow else np.float64)
+    single = all(np.can_cast(columns[at].dtype or np.float64, np.float32) for at in used)
+    dtype = np.dtype(np.float32 if single else np.float64)
     points = None if skips or request.skip_invalid else source.mapped(used)
-    require_room(
+    require_memory(
         source.rows, len(titles), dtype.itemsize, ids=bool(texts), mapped=points is not None
     )
 
-    pile = _Pile(len(titles), dtype, source.rows)
+    buffer = _RowBuffer(len(titles), dtype, source.rows)
     masks, ids, groups = [], [], []
     keys: dict[str, int] = {}
     skipped = dict.fromkeys([*(skip.reason for skip in skips), "with a missing value"], 0)
     start = 0
-    for values, cells in source.blocks(numbers, texts, request.skip_invalid):
+    for values, cells in source.read(numbers, texts, request.skip_invalid):
         size = len(values[0])
         keep = np.ones(size, bool)
         for reason, at, test in skips:
@@ -136,18 +207,23 @@ def gather(source: Source, request: Request) -> Table:
                     skipped["with a missing value"] += int(np.count_nonzero(drop))
                     keep &= ~drop
         if points is None:
-            pile.add(values[: len(used)], keep)
+            buffer.add(values[: len(used)], keep)
         masks.append(keep)
         if choice.id is not None:
             ids += cells[0]
         if choice.group is not None:
-            groups.append(np.array([keys.setdefault(key, len(keys)) for key in cells[-1]])[keep])
+            # é is one name, whether as one code point or as e and an accent.
+            group_of = {
+                key: keys.setdefault(unicodedata.normalize("NFC", key), len(keys))
+                for key in dict.fromkeys(cells[-1])
+            }
+            groups.append(np.fromiter(map(group_of.__getitem__, cells[-1]), np.int64)[keep])
         start += size
 
     if start == 0:
         raise ValueError("The file has no points. Export it again.")
     if points is None:
-        points = pile.rows
+        points = buffer.rows
     notes = [*source.notes, *choice.notes]
     if len(points) < start:
         counts = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items() if count)
@@ -164,6 +240,7 @@ def gather(source: Source, request: Request) -> Table:
         own_names,
         [sum(columns[other].width for other in used[: used.index(at)]) for at in place[:2]],
         in_degrees,
+        request.geographic and geographic.is_sky(columns, used),
         None if choice.id is None else names.printable(columns[choice.id].name or "id"),
         None if choice.id is None else ids,
         None if choice.group is None else names.printable(columns[choice.group].name or "group"),
@@ -176,8 +253,31 @@ def gather(source: Source, request: Request) -> Table:
 def name_points(columns: Sequence[Column], used: list[int]) -> tuple[list[str], list[str] | None]:
     """The `titles` and the `names` of a table."""
     titles = [name for at in used for name in part_titles(columns, at)]
-    named = len(set(titles)) == len(titles) == len(used) and all(columns[at].name for at in used)
+    named = len(set(titles)) == len(titles) == len(used) and _have_names(columns, used)
     return titles, titles if named else None
+
+
+def _have_names(columns: Sequence[Column], used: list[int]) -> bool:
+    return all(columns[within[0] if (within := columns[at].within) else at].name for at in used)
+
+
+def remember_columns(
+    model: Any, columns: Sequence[Column], used: list[int], request: Request
+) -> None:
+    """Note on a model that is about to be saved which columns of its file it was fitted on."""
+    if own_names := name_points(columns, used)[1]:
+        model.feature_names_in_ = np.array(own_names, dtype=object)
+    elif _have_names(columns, used):  # of vectors, which scikit-learn's attribute cannot hold
+        if len(set(titles := [names.title(columns, at) for at in used])) == len(used):
+            model._file_columns = {"names": titles}
+    elif request.columns is not None:
+        model._file_columns = {"numbers": used, "among": sum(not c.within for c in columns)}
+
+
+def recall_columns(model: Any) -> Fitted:
+    """What `remember_columns` noted. The names leave the model: the reader matches them."""
+    known = {"names": vars(model).pop("feature_names_in_", None)}
+    return Fitted(model.n_features_in_, **known | vars(model).get("_file_columns", {}))
 
 
 def part_titles(columns: Sequence[Column], at: int) -> list[str]:

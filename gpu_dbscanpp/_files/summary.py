@@ -25,6 +25,8 @@ def summarise(table: Table, labels: np.ndarray, on_sphere: bool) -> dict[str, np
         north, east = table.points[members].astype(np.float64).T
         centres = _centres(np.radians(north), np.radians(east), starts)
         lows[1], highs[1] = _west_and_east(east, starts, sizes)
+        if table.in_sky:  # right ascension runs from 0 to 360
+            centres[1], lows[1], highs[1] = centres[1] % 360, lows[1] % 360, highs[1] % 360
 
     found = [("label", labels[members[starts]].astype(np.int64)), ("size", sizes)]
     for word, columns in (("centre", centres), ("min", lows), ("max", highs)):

@@ -1,7 +1,8 @@
 """What every reader is asked for, and what it gives back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,6 +11,20 @@ from gpu_dbscanpp._files.unpack import Ahead
 HEAD_ROWS = 500
 """The rows from which a column's role is judged."""
 MAX_COLUMNS = 100_000
+Axis = Literal["lat", "lon"]
+Hemispheres = dict[int, tuple[int, Axis]]
+"""For a column of degrees: the column that holds its N or S (or E or W), and its axis."""
+
+
+class Fitted(NamedTuple):
+    """The columns that a saved model was fitted on."""
+
+    width: int
+    names: Sequence[str] | None
+    numbers: Sequence[int] = ()
+    """Where the file had no names: the columns that --columns chose, from 0."""
+    among: int = 0
+    """How many columns that file had."""
 
 
 @dataclass(frozen=True)
@@ -24,8 +39,7 @@ class Request:
     encoding: str | None = None
     decimal: str | None = None
     header: bool | None = None
-    fitted: tuple[str, ...] | None = None
-    """The column names of a model, which stand in for `columns` where the file has names."""
+    fitted: Fitted | None = None
     exact: bool = False
     """`columns` and `id` are another file's names, and so never positions or other spellings."""
     group: str | None = None
@@ -37,23 +51,41 @@ class Request:
     """Decompression of the file that is under way."""
 
 
+class Decoder(Protocol):
+    def decode(self, texts: Any) -> np.ndarray:
+        """The numbers in a list or a pyarrow array of cells. Raises a `BadCell`."""
+
+
 class Column(NamedTuple):
     """What the start of a file shows of one column."""
 
     name: str | None
     """None where the file has no header."""
-    kind: Literal["number", "text", "empty", "index", "nested", "geometry", "shapes"]
-    """Only "number" is clustered unasked."""
+    kind: Literal["number", "text", "empty", "index", "nested", "vector", "point", "unreadable"]
+    """The last three hold a whole position in each cell."""
     head: np.ndarray | None = None
-    """The first values of a column of single numbers."""
+    """Its first numbers, a row for each cell. NaN stands for one that is missing."""
     dtype: np.dtype | None = None
     """None unless it holds numbers."""
     width: int = 1
     """The numbers in each cell."""
     parts: tuple[int, ...] = ()
-    """The columns inside a nested one. They come last, so that the others keep their numbers."""
+    """The fields of a struct, or the coordinates of a point, as columns of their own. They come
+    last, so that the others keep their numbers."""
     short: str | None = None
     """The name of a part within its column."""
+    within: tuple[int, int] | None = None
+    """For a part that is one of the numbers of another column: that column, and which number."""
+    cells: Sequence[str] = ()
+    """Its first cells, stripped, if it is stored as text."""
+    notation: Decoder | None = None
+    """How that text spells numbers, unless plainly."""
+    axis: Axis | None = None
+    """What its first number is, if the cells or the metadata show that they are degrees."""
+    secondary: bool = False
+    """The file's metadata names another column as its geometry."""
+    problem: str | None = None
+    """Why it is "unreadable", as words that go on from its name."""
 
 
 class Choice(NamedTuple):
@@ -62,7 +94,12 @@ class Choice(NamedTuple):
     used: list[int]
     id: int | None
     group: int | None
+    hemispheres: Hemispheres
     notes: list[str]
+
+
+class BadCell(Exception):
+    """The cell's row in its block, from 0, and words that go on from the cell's place."""
 
 
 @dataclass
@@ -81,6 +118,8 @@ class Table:
     """The columns of `points` that run east and north, if any are known to."""
     in_degrees: bool
     """Those two are longitude and latitude."""
+    in_sky: bool
+    """They are right ascension and declination."""
     id_name: str | None
     ids: list[str] | None
     """One for each row of the file."""

@@ -1,8 +1,8 @@
-"""Read CSV, TSV, XYZ and PTS files, gzipped or not.
+"""Read a text table (CSV, TSV, XYZ, PTS or word vectors), gzipped or not.
 
-The standard library's reader defines the result and words every error. There are two short
-cuts, which give way at the first thing in doubt: pyarrow, where it is installed, for a whole file,
-and NumPy for a batch of lines.
+The standard library's reader defines the result and words every error. Two fast paths
+hand over to it at the first irregularity: pyarrow, where it is installed, for a whole file, and
+NumPy for a batch of lines.
 """
 
 import math
@@ -11,15 +11,16 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from gpu_dbscanpp._files import cells
-from gpu_dbscanpp._files.columns import choose_columns
-from gpu_dbscanpp._files.layout import Record, find_layout, is_blank, is_comment, split
+from gpu_dbscanpp._files.dialects import SEVERAL_FRAMES, find_dialect
+from gpu_dbscanpp._files.layout import Record, is_blank, is_comment
 from gpu_dbscanpp._files.lines import Lines, decoding, each_line, some_lines
 from gpu_dbscanpp._files.names import title
+from gpu_dbscanpp._files.notations import form_of
 from gpu_dbscanpp._files.records import Damage
 from gpu_dbscanpp._files.source import Block, Source
 from gpu_dbscanpp._files.table import Choice, Request
@@ -28,15 +29,9 @@ _BATCH_CHARACTERS = 1 << 15
 """Small, so that a batch is freed before the garbage collector has to scan it again and again."""
 _ODD_ID = re.compile('["\ud800-\udfff]')
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|totale|totaal|suma|合計|合计):?", re.I)
-_PTS_NAMES = {
-    3: "x y z",
-    4: "x y z intensity",
-    6: "x y z red green blue",
-    7: "x y z intensity red green blue",
-}
 
-_Rows = tuple[np.ndarray, list[list[str]]]
-"""The numbers, and each column of text."""
+_Rows = tuple[np.ndarray, list[Any]]
+"""The numbers, and each column of text as a list or a pyarrow array."""
 
 
 class Text(Source):
@@ -44,39 +39,25 @@ class Text(Source):
         with decoding():
             self.lines = Lines(path, request.encoding)
             self.head = self.lines.head()
-            self.layout = layout = find_layout(self.head, request)
+            self.dialect = find_dialect(path, self.head, request)
+            self.layout = layout = self.dialect.layout
             self.rows = self.lines.estimate_lines(self.head)
+        if any("\n" in cell for row in layout.sample for cell in row):
+            self.rows = self.rows * len(layout.sample) // (len(self.head) - layout.skip)
         self.columns, self.skips_invalid = layout.columns, request.skip_invalid
-        self._suffixes = {suffix.lower() for suffix in path.suffixes[-2:]}
-        # A PTS file counts the points of each scan on a line above them.
-        above = "".join(self.head[: layout.skip]).strip()
-        self.counted = bool(
-            re.fullmatch("[0-9]{1,18}", above)
-            and len(self.columns) >= 3
-            and (".pts" in self._suffixes or (len(self.columns) == 7 and not layout.separator))
-        )
-        if ".pts" in self._suffixes and len(self.columns) < 3 and self.head[0].strip().isdecimal():
-            raise Damage("PTS", "no x, y and z follow its count")
-        if self.counted:
-            names = _PTS_NAMES.get(len(self.columns), "x y z").split()
-            self.columns[: len(names)] = [
-                column._replace(name=name)
-                for column, name in zip(self.columns, names, strict=False)
-            ]
-            self.position = (0, 1, 2)
+        self.position, self.is_scan = self.dialect.position, self.dialect.name == "scan"
 
-    def choose(self, request: Request) -> Choice:
-        choice = choose_columns(self.columns, request, self.position)
-        numbers = (row[at] for row in self.layout.sample for at in choice.used)
-        self._used = choice.used
+    def prepare(self, choice: Choice, request: Request) -> None:
+        self._used = [self.stored(at) for at in choice.used]
+        plain = [at for at in self._used if not self.columns[at].notation]
+        numbers = (row[at] for row in self.layout.sample for at in plain)
         self.decimal = request.decimal or cells.decimal_mark(numbers, self.layout.separator)
         self.notes = self.layout.notes + ["Commas are read as decimal marks"] * (
             self.decimal == ","
         )
-        return choice
 
     def coordinates(self, among: Sequence[int]) -> tuple[list[int], bool]:
-        if ".xyz" in self._suffixes and self.columns[0].name is None and {0, 1, 2} <= set(among):
+        if self.is_scan and self.columns[0].name is None and {0, 1, 2} <= set(among):
             return [0, 1, 2], False
         return super().coordinates(among)
 
@@ -89,10 +70,14 @@ class Text(Source):
                 yield list(values.T), words
         if rows == 0:
             raise ValueError("The file has no rows of numbers. Export it again.")
-        if self.counted:
-            counted = int("".join(self.head[: self.layout.skip])) + sum(reader.counts)
-            if rows != counted:
-                raise Damage("PTS", f"it has {rows:,} points, but counts {counted:,}")
+        self.notes = [*self.notes, *reader.notes()]
+        if self.dialect.rows is not None and rows != (
+            counted := self.dialect.rows + reader.counted
+        ):
+            if self.dialect.name != "word vectors":
+                raise Damage(self.dialect.name, f"it has {rows:,} points, but counts {counted:,}")
+            # People take the first lines of such a file on purpose.
+            self.notes.append(f"warning: Line 1 counts {counted:,} words, but there are {rows:,}.")
 
     def walk(self) -> Iterator[list[tuple[str, Record, list[str] | None]]]:
         """All that lies below the header: its text, its cells and, for data, those padded."""
@@ -119,20 +104,24 @@ class Text(Source):
                 lines.append(line)
                 yield line
 
-        for record in split(chain(lines.copy(), more()), self.layout.separator, above):
+        for record in self.layout.split(chain(lines.copy(), more()), above):
             yield record
             if record.line >= above + len(lines):
                 return
 
     def as_data(self, record: Record, previous: int) -> list[str] | None:
         """A cell for every column, if the record that follows line `previous` is a row of data."""
-        (line, row), width = record, len(self.columns)
+        (line, row), width = record, len(self.layout.columns)
+        if row and is_comment(row) and self.layout.is_comment(row):
+            if line > previous + 1:
+                self._refuse_swallowed_rows(row, previous + 1)
+            return None
         if len(row) == width and row[self._used[0]].strip() and line == previous + 1:
-            return row if row[0][:1] != "#" or _is_more_than_comment(row) else None
+            return row
         if is_blank(row):
             # Separators alone are how a row of missing values is saved, and how a sheet is padded.
             return row if self.skips_invalid and len(row) == width else None
-        if (is_comment(row) and len(row) != width) or self.is_count(row):
+        if self.is_count(row):
             return None
         if line > previous + 1:
             self._refuse_swallowed_rows(row, previous + 1)
@@ -144,20 +133,28 @@ class Text(Source):
         return (row + [""] * width)[:width]
 
     def is_count(self, row: list[str]) -> bool:
-        return self.counted and len(row) == 1 and row[0].strip().isdecimal()
+        """Whether this line starts another scan of a PTS file."""
+        found = len(row) == 1 and row[0].strip().isdecimal()
+        if found and self.dialect.name == "XYZ":
+            raise ValueError(SEVERAL_FRAMES)
+        return found and self.dialect.name == "PTS"
 
     @cached_property
     def _least(self) -> int:
         """Only trailing text may be left off: elsewhere a lost cell shifts the numbers."""
-        numeric = [at for at, column in enumerate(self.columns) if column.kind == "number"]
-        return max(numeric + self._used) + 1 if self.layout.separator else len(self.columns)
+        columns = self.layout.columns
+        numeric = [at for at, column in enumerate(columns) if column.kind == "number"]
+        return max(numeric + self._used) + 1 if self.layout.separator else len(columns)
 
     def _refuse_swallowed_rows(self, row: list[str], line: int) -> None:
         """A cell may span lines, but not lines that are rows of this table."""
         inner = [text for cell in row for text in cell.splitlines()[1:]]
         for parts in (text.split(self.layout.separator) for text in inner):
-            if len(parts) == len(self.columns) and all(
-                cells.is_number(parts[at]) for at in self._used
+            if len(parts) == len(self.layout.columns) and all(
+                form_of(parts[at].strip('" '))
+                if self.columns[at].notation
+                else cells.is_number(parts[at])
+                for at in self._used
             ):
                 raise ValueError(
                     f"Line {line} opens a quote that takes in the rows below. Close or remove it."
@@ -171,7 +168,19 @@ class _Reader:
         self.table, self.numbers, self.texts, self.gaps = table, numbers, texts, gaps
         self.source, self.layout, self.decimal = table.lines, table.layout, table.decimal
         self.overlap = not set(numbers).isdisjoint(texts)
-        self.counts: list[int] = []
+        self.counted = 0
+        """The points that the later scans of a PTS file promise."""
+        self.comments = self.hash_rows = 0
+
+    def notes(self) -> list[str]:
+        """Say how lines with # were read, since each one shifts every later label."""
+        notes = [f"Comments, which get no label: {self.comments:,} line(s)"] * bool(self.comments)
+        if self.hash_rows and not (self.layout.hash_ids or self.layout.words):
+            notes.append(
+                f"warning: {self.hash_rows:,} line(s) start with # and are read as rows. To make "
+                "one a comment, put a space after its #."
+            )
+        return notes
 
     def with_pyarrow(self) -> _Rows | None:
         try:
@@ -183,10 +192,15 @@ class _Reader:
         if self.overlap or (layout.separator is None and not self._is_single_spaced()):
             return None
         # Blank rows and comments must not turn into rows of missing values.
-        nulls = self.table.skips_invalid and layout.separator and not self._has(b"#")
-        quoted = self._has(b'"')
-        names = [str(at) for at in range(len(layout.columns))]
-        types = {names[at]: pa.float64() for at in self.numbers}
+        hashes = not (layout.words or layout.hash_ids) and (self._has(b"#") or self._has(b"/"))
+        nulls = self.table.skips_invalid and layout.separator and not hashes
+        quoted = not layout.words and self._has(b'"')
+        # fastText ends each line with a space.
+        padded = layout.separator is None and self.table.head[-1].rstrip("\r\n").endswith(" ")
+        names = [str(at) for at in range(len(layout.columns) + padded)]
+        types = {"0": pa.binary()} if hashes else {}
+        types |= {names[-1]: pa.null()} if padded else {}
+        types |= {names[at]: pa.float64() for at in self.numbers}
         types |= {names[at]: pa.string() for at in self.texts}
         try:
             table = csv.read_csv(
@@ -197,11 +211,15 @@ class _Reader:
                     encoding=self.source.encoding.removesuffix("-sig"),
                     block_size=1 << 22,
                 ),
-                csv.ParseOptions(delimiter=layout.separator or " ", newlines_in_values=quoted),
+                csv.ParseOptions(
+                    delimiter=layout.separator or " ",
+                    quote_char=quoted and '"',
+                    newlines_in_values=quoted,
+                ),
                 csv.ConvertOptions(
                     column_types=types,
                     include_columns=list(types),
-                    null_values=["", "NA", "NULL", "null"] if nulls else [],
+                    null_values=["", "NA", "NULL", "null"] if nulls else [""] * padded,
                     decimal_point=self.decimal,
                 ),
             )
@@ -209,25 +227,34 @@ class _Reader:
             return None
         if table.num_rows == 0:
             return None
+        if hashes and 0 not in self.numbers and _any_match(table["0"], r"^\s*(#|//)"):
+            return None
         points = np.empty((len(self.numbers), table.num_rows)).T
         for position, at in enumerate(self.numbers):
-            chunks = [chunk.to_numpy(zero_copy_only=False) for chunk in table[names[at]].chunks]
-            np.concatenate(chunks, out=points[:, position])
-        texts = [compute.utf8_trim_whitespace(table[names[at]]).to_pylist() for at in self.texts]
-        del table, chunks
+            chunks = (chunk.to_numpy(zero_copy_only=False) for chunk in table[names[at]].chunks)
+            np.concatenate(list(chunks), out=points[:, position])
+        texts = [compute.utf8_trim_whitespace(table[names[at]]) for at in self.texts]
+        del table
         pa.default_memory_pool().release_unused()
         if not self._is_ordinary(points) or _is_sum(
             points[-1], np.nansum(points[:-1], 0), len(points)
         ):
             return None
         # A quote that follows a space was taken for text, and one that is never closed hides rows.
-        if quoted and ('"' in _joined(texts) or self._count_lines() > layout.skip + len(points)):
-            return None
+        if quoted:
+            if any(compute.any(compute.match_substring(text, '"')).as_py() for text in texts):
+                return None
+            spare = self._count_lines() - layout.skip - len(points)
+            for at, text in zip(self.texts, texts, strict=True):
+                if spare > 0 and self.table.columns[at].notation:  # a vector on several lines
+                    spare -= compute.sum(compute.count_substring(text, "\n")).as_py()
+            if spare > 0:
+                return None
         return points, texts
 
     def _is_single_spaced(self) -> bool:
         lines = self.table.head[self.layout.skip :]
-        return all(line.rstrip("\r\n") == " ".join(line.split()) for line in lines)
+        return all(not re.search(r"^ |  |\t", line) for line in lines)
 
     def _has(self, mark: bytes) -> bool:
         """Below the header."""
@@ -248,7 +275,7 @@ class _Reader:
         with self.table.open_at_data() as file:
             while lines := some_lines(file, done, _BATCH_CHARACTERS):
                 if rows := self._with_numpy(lines):
-                    last = next(split(lines[-1:], self.layout.separator, done + len(lines) - 1))
+                    last = next(self.layout.split(lines[-1:], done + len(lines) - 1))
                     done += len(lines)
                 else:
                     batch = []
@@ -257,8 +284,11 @@ class _Reader:
                             batch.append(
                                 record if row is record.cells else Record(record.line, row)
                             )
+                            self.hash_rows += row[0][:1] == "#" and not cells.is_missing(row[0])
                         elif self.table.is_count(record.cells):
-                            self.counts.append(int(record.cells[0]))
+                            self.counted += int(record.cells[0])
+                        elif not is_blank(record.cells):
+                            self.comments += 1
                         done = record.line
                     if not batch:
                         continue
@@ -282,13 +312,18 @@ class _Reader:
         """The rows, if each line is one and all is regular."""
         if self.decimal == "," or self.overlap or is_blank(lines[:1]) or lines[-1].count('"') % 2:
             return None
+        quote = None if self.layout.words else '"'
+        if quote and not self.layout.hash_ids and _may_hold_comment("".join(lines)):
+            return None
         try:
             rows = np.loadtxt(
-                lines, self._row_type, None, self.layout.separator, ndmin=1, quotechar='"'
+                lines, self._row_type, None, self.layout.separator, ndmin=1, quotechar=quote
             )
         except ValueError:
             return None
-        points = np.column_stack([rows[f"f{at}"] for at in self.numbers])
+        points = np.column_stack(
+            [np.empty((len(rows), 0)), *(rows[f"f{at}"] for at in self.numbers)]
+        )
         texts = [[cell.strip() for cell in rows[f"f{at}"].tolist()] for at in self.texts]
         if (
             len(rows) != len(lines)
@@ -345,7 +380,7 @@ class _Reader:
 
     def _is_ordinary(self, values: np.ndarray) -> bool:
         """No infinity, nothing that may be a rounded integer, and no NaN unless gaps are taken."""
-        if self.gaps:
+        if self.gaps or values.size == 0:
             return not (np.abs(values) >= cells.EXACT_INTEGERS).any()
         return bool(values.min() > -cells.EXACT_INTEGERS and values.max() < cells.EXACT_INTEGERS)
 
@@ -361,11 +396,16 @@ def _joined(texts: list[list[str]]) -> str:
     return "".join(map("".join, texts))
 
 
-def _is_more_than_comment(row: list[str]) -> bool:
-    """Ids, colours and a spreadsheet's errors start with # too."""
-    return cells.is_missing(row[0]) or any(cells.is_number(cell.lstrip("#")) for cell in row)
+def _any_match(texts: Any, pattern: str) -> bool:
+    from pyarrow import compute
+
+    return bool(compute.any(compute.match_substring_regex(texts, pattern)).as_py())
+
+
+def _may_hold_comment(text: str) -> bool:
+    return ("#" in text or "//" in text) and bool(re.search(r'(?m)(^|\r)[ \t"]*(#|//)', text))
 
 
 def _is_sum(last: np.ndarray, sums: np.ndarray, rows: int) -> bool:
     with np.errstate(all="ignore"):
-        return rows > 2 and bool(np.isclose(sums, last, 1e-3, 0).all())
+        return rows > 2 and len(last) > 0 and bool(np.isclose(sums, last, 1e-3, 0).all())

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 from gpu_dbscanpp._files import memory
 from gpu_dbscanpp._files.points import read_points
-from gpu_dbscanpp._files.table import Request
+from gpu_dbscanpp._files.table import Fitted, Request
 from tests.tools import samples
 from tests.tools.samples import FORMATS, ROWS, XYZ, wkb
 
@@ -94,7 +94,7 @@ def test_withheld_points_and_classes_are_skipped(read, form):
         (samples.pcd().replace(b"POINTS 60", b"POINTS 59"), "is not POINTS"),
         (gzip.compress(samples.pcd("ascii")), "PCD inside gzip"),
         (samples.ply("ascii").decode().encode("utf-16"), "PLY in utf-16"),
-        (samples.table({"geometry": [wkb([1, 2]), wkb([1, 2, 3], code=2)]}, WKB), "Row 2, column"),
+        (samples.table({"geometry": [wkb([1, 2]), wkb([1, 2, 3], code=2)]}, WKB), "not points"),
         (samples.table({"geometry": [wkb([1, 2]), wkb([1, 2, 3])]}, WKB), "Row 1, .*geometry.z"),
         (samples.table({"geometry": [wkb([1, 2]), None]}, WKB), "Row 2, .*--skip-invalid"),
         (samples.table({"v": [[[1], [2]], [[3], [4]], [[5, 6], []]]}), "Row 3, column v"),
@@ -130,20 +130,21 @@ def test_the_geometry_is_clustered(read, geometry, encoding):
     for columns in (None, ("geometry",)):
         assert read(content, geographic=True, columns=columns).points[0].tolist() == [2.5, 1.5]
     assert read(content, columns=("y", "height")).points.tolist() == [[2.5, 0.5], [4.5, 9]]
-    assert read(content, fitted=tuple(table.names)).points.tolist() == PAIRS
+    assert read(content, fitted=Fitted(2, table.names)).points.tolist() == PAIRS
 
 
-def test_a_table_with_plain_coordinates_keeps_its_default(read):
-    columns = {"x": [0.5], "y": [1.5], "height": [9.5], "geometry": [wkb([7, 8])]}
-    table = read(samples.table(columns, WKB))
-    assert table.points.tolist() == [[0.5, 1.5, 9.5]] and table.notes[-1].endswith("--columns x,y")
+def test_plain_coordinates_beside_a_geometry(read):
+    columns = {"x": [0.5], "y": [1.5], "height": [9.5], "geometry": [wkb([0.5, 1.5])]}
+    assert read(samples.table(columns, WKB)).names == ["x", "y"]
+    columns["geometry"] = [wkb([7, 8])]
+    with pytest.raises(ValueError, match="--columns x,y or --columns geometry"):
+        read(samples.table(columns, WKB))
     assert read(samples.table(columns, WKB), columns=("x", "y")).points.tolist() == [[0.5, 1.5]]
 
 
 def test_what_cannot_be_read_is_mentioned(read):
-    columns = {"a": [0.5], "geometry": [wkb([0, 0, 1, 1], code=2)], "b": [[{"c": 1}]]}
-    left_out = "geometry (geometry that is not points), b (nested, and not plain numbers)"
-    assert read(samples.table(columns, WKB)).notes[1] == f"Columns left out: {left_out}"
+    table = read(samples.table({"a": [0.5], "b": [[{"c": 1}]]}))
+    assert table.notes[1] == "Columns left out: b (nested, and not plain numbers)"
 
 
 @pytest.mark.parametrize(
@@ -160,7 +161,10 @@ def test_what_cannot_be_read_is_mentioned(read):
 )
 def test_nested_columns(read, column):
     content = samples.table({"v": column, "last": [7.5, 8.5]})
-    assert read(content).points.tolist() == [[1.5, 2.5, 7.5], [3.5, 4.5, 8.5]]
+    is_vector = "list" in str(getattr(column, "storage", column).type)
+    assert read(content).points.tolist() == (
+        PAIRS if is_vector else [[1.5, 2.5, 7.5], [3.5, 4.5, 8.5]]
+    )
     assert read(content, columns=("2",)).points.tolist() == [[7.5], [8.5]]
 
 

@@ -130,7 +130,7 @@ def test_the_header_covers_every_block(run, monkeypatch):
 
 @pytest.mark.parametrize("expected", [0, 30, 60, 10**15])
 def test_rows_are_gathered_whatever_number_was_expected(monkeypatch, expected):
-    monkeypatch.setattr(sources, "require_room", lambda *_, **__: None)
+    monkeypatch.setattr(sources, "require_memory", lambda *_, **__: None)
     table = Records([*"xyz"], list(XYZ.T))
     table.rows, table.skips = expected, [sources.Skip("low", 0, lambda x: x < 1)]
     table.blocks = lambda *_: ((list(part.T), []) for part in np.split(XYZ, 30))
@@ -167,11 +167,11 @@ def test_any_format_as_a_cloud(run, name):
     Path(name).write_bytes(FORMATS[name]())
     assert run(f"cluster {name} {FLAGS} -o out.ply").status == 0
     assert run(f"cluster {name} {FLAGS} -o out.laz").status == 0
-    for found in (read_ply("out.ply"), read_las("out.laz")):
+    for found, scale in ((read_ply("out.ply"), 1), (read_las("out.laz"), 256)):
         assert_allclose(np.column_stack([found[axis] for axis in "xyz"]), XYZ, atol=1e-6)
         assert_array_equal(found["cluster"], LABELS)
         if "npz" not in name:
-            assert_array_equal(found["red"], 1 if "pts" in name else np.arange(60))
+            assert_array_equal(found["red"], scale * (1 if "pts" in name else np.arange(60)))
 
 
 def test_a_table_with_gaps_as_a_cloud(run, refused):
@@ -184,7 +184,7 @@ def test_a_table_with_gaps_as_a_cloud(run, refused):
     found = read_las("out.las")
     assert_allclose(found.xyz[0], [170.25, 1.5, 0], atol=1e-7)
     assert (list(found.withheld), list(found.cluster)) == ([0, 1, 0], [0, -1, 0])
-    assert (list(found.intensity_2), list(found.red)) == ([-9, 8, 7], [200, 0, 1])
+    assert (list(found.intensity_2), list(found.red)) == ([-9, 8, 7], [200 * 256, 0, 256])
     assert_array_equal(found.wind_speed, [np.nan, 2.5, 3])
     assert run(f"{start} -o out.ply").status == 0
     found = read_ply("out.ply")

@@ -92,7 +92,7 @@ def test_messages(shared, run, refused):
     assert "LASzip 1" in refused(
         ["cluster", str(folder / "simple-laszip-compressor-version-1.2r0.laz")]
     )
-    assert "pass --columns xyz\n" in run(["cluster", str(folder / "autzen-utm.parquet")]).err
+    assert "used: xyz.x, xyz.y, xyz.z\n" in run(["cluster", str(folder / "autzen-utm.parquet")]).err
     assert "--skip-invalid" in refused(["cluster", str(folder / "data-point-encoding_wkb.parquet")])
     assert "segment command" in refused(["cluster", str(folder / "16bit.cropped.tif")])
     assert np.ptp(as_colours(folder / "16bit.cropped.tif")) == 255
