@@ -12,7 +12,7 @@ from gpu_dbscanpp._engine import host
 from gpu_dbscanpp._inputs.metrics import Pairwise
 from gpu_dbscanpp._inputs.metrics.formulas import FORMULAS
 from tests import oracle, problems
-from tests.test_tables import distances_of
+from tests.test_pruning import distances_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of", "ignore:The metric .* gives NaN")
 
@@ -112,11 +112,6 @@ def test_a_row_where_a_callable_is_undefined_does_not_stop_pruning():
     assert_array_equal(model.labels_, expected.labels)
 
 
-def seeds(usual, thorough):
-    extra = (pytest.param(seed, marks=pytest.mark.thorough) for seed in range(usual, thorough))
-    return [*range(usual), *extra]
-
-
 def check(model, X, weights, new, **oracle_arguments):
     """A fit and the distances from `new` rows to its cores, against the definition."""
     problems.assert_matches_oracle(model.fit(X, None, weights), X, weights, **oracle_arguments)
@@ -133,7 +128,7 @@ def parameters(seed, eps, n):
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("seed", seeds(12, 240))
+@pytest.mark.parametrize("seed", problems.seeds(range(240), range(12)))
 def test_copies_and_far_groups_equal_the_oracle(monkeypatch, seed):
     """Whole numbers, so that groups touch at exactly eps or just miss, in several columns."""
     monkeypatch.setattr(host, "_TREE_ROWS", 0)
@@ -148,7 +143,7 @@ def test_copies_and_far_groups_equal_the_oracle(monkeypatch, seed):
     check(model, X, problems.weights(rng, n), X[::3] + rng.integers(-2, 3, X[::3].shape))
 
 
-@pytest.mark.parametrize("seed", seeds(10, 200))
+@pytest.mark.parametrize("seed", problems.seeds(range(200), range(10)))
 def test_copies_and_undefined_rows_equal_the_oracle_under_other_metrics(seed):
     """Under Russell-Rao, and for an undefined row, a copy is not at distance 0."""
     rng, n = np.random.default_rng(seed), 300

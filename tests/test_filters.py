@@ -1,4 +1,4 @@
-"""The filters for wide data against the oracle, and that each of their error bounds is needed."""
+"""The filters for high-dimensional data equal the oracle, and need each of their error bounds."""
 
 from functools import cache
 
@@ -15,13 +15,15 @@ from tests import oracle, problems
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
 
 
-@pytest.fixture(params=["cpu", "projection", "tiles", "bit matrix"])
+@pytest.fixture(params=["cpu", "projection", "tiles", "split", "bit matrix"])
 def path(request, monkeypatch):
     """Estimator arguments that take small inputs down each path, with several blocks and steps."""
     monkeypatch.setattr("cpu_fallback.compiled.walk._BLOCK_BYTES", 1 << 14)
-    if request.param == "projection":
+    if request.param in ("projection", "split"):
         monkeypatch.setattr("cpu_fallback.vectorised.tiles._PROJECTION_PAIRS", 0)
-    if request.param in ("projection", "tiles"):
+    if request.param in ("projection", "tiles"):  # as if rows filled the gaps between groups
+        monkeypatch.setattr(TileSearcher, "_may_split", lambda *_: False)
+    if request.param in ("projection", "tiles", "split"):
         monkeypatch.setattr("gpu_dbscanpp._engine.host._TREE_ROWS", 0)
     return {"backend": "cpu" if request.param == "cpu" else "numpy", "n_jobs": 1}
 
@@ -30,6 +32,12 @@ def path(request, monkeypatch):
 def solved(kind):
     X, eps, min_samples = problems.aimed(kind)
     return X, eps, min_samples, oracle.cluster(X, eps, min_samples, lowest=True)
+
+
+@cache
+def solved_with_a_sample(kind):
+    X, eps, min_samples, _ = solved(kind)
+    return oracle.cluster(X, eps, min_samples, len(X) // 2, linkage="ball")
 
 
 def is_right(kind, path):
@@ -46,7 +54,9 @@ def test_aimed_inputs_equal_the_oracle(path, kind):
     assert len(expected.cores) > 0
     assert is_right(kind, path)
     model = DBSCANPP(eps, min_samples=min_samples, m=len(X) // 2, linkage="ball", **path).fit(X)
-    problems.assert_matches_oracle(model, X)
+    found = model.sample_indices_, model.core_sample_indices_, model.labels_
+    for ours, theirs in zip(found, solved_with_a_sample(kind), strict=True):
+        assert_array_equal(ours, theirs)
     assert_array_equal(model.predict(X), model.labels_)
 
 
@@ -67,7 +77,6 @@ def test_aimed_inputs_equal_the_oracle(path, kind):
 )
 def test_an_error_bound_of_zero_gives_wrong_labels(monkeypatch, path, owner, bound, kind):
     monkeypatch.setattr(owner, bound, lambda *_: 0.0)
-    monkeypatch.setattr(TileSearcher, "_may_split", lambda *_: False)  # as if gaps were filled
     assert not is_right(kind, path)
 
 
@@ -77,10 +86,10 @@ def test_a_product_taken_for_exact_gives_wrong_labels(monkeypatch):
     assert not is_right("ties in a subspace", {"backend": "cpu"})
 
 
-@pytest.mark.parametrize("path", ["cpu", "projection"], indirect=True)
-@pytest.mark.parametrize("seed", range(16))
-def test_walks_in_many_steps_equal_the_oracle(path, seed):
-    """Leaves that count for each other beside leaves that stop early, in groups."""
+@pytest.mark.parametrize("path", ["cpu", "split"], indirect=True)
+@pytest.mark.parametrize("seed", problems.seeds(range(16), (0, 3, 5, 10, 12, 15)))
+def test_traversals_in_many_steps_equal_the_oracle(path, seed):
+    """Enough rows for several blocks of leaves, some of which stop counting early."""
     rng = np.random.default_rng(seed)
     _, params, _ = problems.problem(seed)
     n, width = int(rng.integers(1100, 1500)), (10, 37)[seed % 2]

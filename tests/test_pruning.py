@@ -1,4 +1,4 @@
-"""What makes the other metrics quick (keys, leaves, lists, products) changes no result."""
+"""The NumPy backend's shortcuts (pivots, pair lists, products of bits) change no result."""
 
 import numpy as np
 import pytest
@@ -24,10 +24,10 @@ CASES = [
 
 
 def distances_of(model, A, B):
-    table = model._metric.pairwise(A.astype(float), B.astype(float))
+    distances = model._metric.pairwise(A.astype(float), B.astype(float))
     if A is B:
-        np.fill_diagonal(table, 0)
-    return np.where(np.isnan(table), np.inf, table)
+        np.fill_diagonal(distances, 0)
+    return np.where(np.isnan(distances), np.inf, distances)
 
 
 @pytest.mark.parametrize(("width", "rank"), [(3, 4), (3, 150), (7, 4), (20, 30)])
@@ -35,7 +35,7 @@ def distances_of(model, A, B):
 def test_pruning_loses_no_pair(name, options, width, rank):
     """Few neighbours are listed and many are not. Where the metric is exact, eps is a distance."""
     rng = np.random.default_rng(width + rank)
-    X = problems.points(rng, "blobs", 420, width).round(1)
+    X = problems.points(rng, "blobs", 300, width).round(1)
     if name in BOOLEAN:
         X = np.hstack([X > 0, X > 2, X > -3])
     options = {k: np.full(width, v) if k == "w" else v for k, v in options.items()}
@@ -49,6 +49,7 @@ def test_pruning_loses_no_pair(name, options, width, rank):
     assert_array_equal(model.labels_, expected.labels)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("name", ["manhattan", "canberra", "mahalanobis", "correlation"])
 def test_samples_weights_and_new_rows_over_many_leaves(name, seed):
@@ -87,9 +88,10 @@ def test_the_allowance_for_rounding_in_keys_is_needed(monkeypatch):
     assert model.fit(X).n_clusters_ != 1
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("seed", range(6))
-def test_the_listed_pairs_are_the_rules(seed):
-    """Above the size of one table, with pairs at exactly eps, on scales far apart."""
+def test_the_listed_pairs_are_those_within_the_exact_distance(seed):
+    """With pairs at exactly eps, on scales far apart."""
     rng = np.random.default_rng(seed)
     width, scale = (1, 2, 3, 5, 8, 2)[seed], (1.0, 0.1, 1e-140, 1e120, 0.3, 0.7)[seed]
     X = rng.integers(round(9000 ** (1 / width)), size=(1600, width)) * scale
@@ -113,7 +115,7 @@ def test_a_fit_from_listed_pairs_follows_the_definition(monkeypatch, form, width
     monkeypatch.setattr(pair_list.Neighbours, "of", lambda *a: lists.append(known(*a)) or lists[-1])
     monkeypatch.setattr(host, "_TREE_ROWS", 0)
     for more in ({}, {"linkage": "ball"}, {"link_eps": 2}, {"assign_all": True}):
-        model = DBSCANPP(1, min_samples=6, m=500, max_mbytes_per_batch=1, **more)
+        model = DBSCANPP(1, min_samples=6, m=500, backend="numpy", max_mbytes_per_batch=1, **more)
         problems.assert_matches_oracle(model.fit(form(X), sample_weight=weights), X, weights)
     assert lists[0].edges and lists[1].edges
 
