@@ -45,7 +45,7 @@ def check(X, eps, min_samples, max_rows, weights=None, lowest=True, backend="num
     return sizes
 
 
-@pytest.mark.parametrize("seed", range(216))
+@pytest.mark.parametrize("seed", problems.seeds(range(216), range(72)))
 def test_equals_the_oracle(seed, monkeypatch):
     monkeypatch.setattr(layout, "_SAMPLED", (512, 1)[seed % 7 == 0])  # very uneven partitions
     monkeypatch.setattr(kdtree, "_BLOCK", 64)
@@ -53,9 +53,11 @@ def test_equals_the_oracle(seed, monkeypatch):
     X, params, weights = problems.problem(seed, largest=400)
     max_rows = max(2, len(X) * (2, 3, 5, 8, 12)[seed % 5] // 10)
     backend = "cpu" if seed % 11 == 0 else "numpy"
-    check(X, params["eps"], params["min_samples"], max_rows, weights, seed // 72 != 1, backend)
+    lowest = (seed // 72 + seed // 9) % 3 != 1
+    check(X, params["eps"], params["min_samples"], max_rows, weights, lowest, backend)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("lowest", [True, False])
 @pytest.mark.parametrize("seed", range(12))
 def test_border_rows_between_clusters_that_other_partitions_renumber(seed, lowest):
@@ -65,6 +67,7 @@ def test_border_rows_between_clusters_that_other_partitions_renumber(seed, lowes
     check(X, 1, 5, (150, 400, 900)[seed % 3], lowest=lowest)
 
 
+@pytest.mark.quick
 def test_a_chain_through_every_partition_is_one_cluster():
     X = np.random.default_rng(0).permutation(600)[:, None] * 0.125
     assert not fit(X, 0.125, 2, 50)[0].labels.any()

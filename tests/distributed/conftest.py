@@ -1,3 +1,4 @@
+import gc
 import multiprocessing
 import os
 
@@ -15,6 +16,8 @@ CONFIG = {
     # Idle workers should use no processor time.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1s",
+    # The collector would go through every imported module again and again as tasks come and go.
+    "distributed.worker.preload": ["import gc\ngc.freeze()"],
 }
 PRELOADED = [
     "cpu_fallback.compiled.index",
@@ -57,8 +60,11 @@ def cluster():
             ) as local,
             distributed.Client(local, set_as_default=False, timeout=TIMEOUT) as client,
         ):
+            gc.freeze()
             yield client
-    finally:  # a nanny sets its worker's variables, such as OMP_NUM_THREADS, in this process too
+    finally:
+        gc.unfreeze()
+        # A nanny sets its worker's variables, such as OMP_NUM_THREADS, in this process too.
         os.environ.clear()
         os.environ.update(environment)
 

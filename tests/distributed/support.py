@@ -1,4 +1,4 @@
-"""Chunked inputs, and the single-machine answer to hold a fit against."""
+"""Chunked inputs, and the single-machine answer to check a fit against."""
 
 from itertools import pairwise
 

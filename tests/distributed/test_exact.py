@@ -20,7 +20,7 @@ from tests.distributed.support import assert_matches_one_machine, blobs, cut, un
 pytestmark = pytest.mark.usefixtures("client")
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", problems.seeds(range(12), range(6)))
 def test_equals_the_oracle(seed, limit_rows):
     X, params, weights = problems.problem(seed, largest=240)
     limit_rows(max(2, len(X) * (3, 7, 20)[seed % 3] // 5), p2p=seed % 2)
@@ -36,22 +36,25 @@ def test_equals_the_oracle(seed, limit_rows):
     assert model.components_.shape == (len(expected.cores), X.shape[1])
 
 
-@pytest.mark.parametrize("metric", ["euclidean", "cosine", "haversine"])
+@pytest.mark.parametrize(
+    "metric", [pytest.param("euclidean", marks=pytest.mark.thorough), "cosine", "haversine"]
+)
 def test_equals_one_machine(metric, limit_rows):
     X = blobs(3000, 2 if metric == "haversine" else 3).astype(np.float32) / 10
     X[[7, 1300, 2999]] = 0  # under cosine, a zero vector is embedded by its row index in all of X
     eps = {"euclidean": 0.04, "cosine": 0.0002, "haversine": 0.015}[metric]
     weights = np.random.default_rng(0).random(len(X)) * 2
-    limit_rows(1200)
+    limit_rows(1800)
     model = DBSCAN(eps, metric=metric).fit(
         cut(X, 0, 130, 131, 2420), sample_weight=cut(weights, 77)
     )
     assert assert_matches_one_machine(model, X, weights).n_clusters_ > 5
 
 
+@pytest.mark.quick
 def test_a_chain_through_every_partition_with_each_link_exactly_at_eps(limit_rows):
     X = np.random.default_rng(0).permutation(2000)[:, None] * [0.375, 0.5]
-    limit_rows(300)
+    limit_rows(800)
     model = DBSCAN(0.625, min_samples=3).fit(cut(X, 500, 1700))
     assert assert_matches_one_machine(model, X).labels_.tolist() == [0] * 2000
     model.set_params(eps=np.nextafter(0.625, 0)).fit(cut(X, 1000))
@@ -60,8 +63,8 @@ def test_a_chain_through_every_partition_with_each_link_exactly_at_eps(limit_row
 
 def test_more_clusters_than_one_task_may_hold_are_numbered_by_their_lowest_rows(limit_rows):
     X = np.random.default_rng(0).integers(700, size=(900, 1)).astype(np.int16)
-    limit_rows(200)
-    model = DBSCAN(0.5, min_samples=1).fit(da.from_array(X, (100, 1)))
+    limit_rows(360)
+    model = DBSCAN(0.5, min_samples=1).fit(da.from_array(X, (225, 1)))
     assert assert_matches_one_machine(model, X).n_clusters_ > 400
 
 
@@ -94,7 +97,7 @@ def test_no_task_and_no_client_receives_more_than_a_small_share(kind, limit_rows
 
     chunks = da.from_array(X, (20_000, 2))
     monkeypatch.setattr(Dispatcher, "gather", measured)
-    limit_rows(40_000)
+    limit_rows(64_000)
     eps, min_samples = {"singletons": (1e-6, 1), "huge eps": (100, 5)}.get(kind, (0.05, 12))
     model = DBSCAN(eps, min_samples=min_samples, backend="cpu").fit(chunks)
     assert sum(sizes) < X.nbytes / 20

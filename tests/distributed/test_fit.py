@@ -24,7 +24,7 @@ pytestmark = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", problems.seeds(range(18), range(9)))
 def test_equals_the_oracle(seed, small_rounds):
     X, params, weights = problems.problem(seed, largest=240)
     rng = np.random.default_rng(seed)
@@ -36,14 +36,21 @@ def test_equals_the_oracle(seed, small_rounds):
     assert model.labels_.chunks == chunks.chunks[:1]
 
 
-@pytest.mark.parametrize("metric", ["euclidean", "cosine", "haversine"])
+METRICS = ["euclidean", "cosine", "haversine"]
+VARIANTS = [
+    ("k-center", "core", False),
+    ("uniform", "ball", False),
+    ("uniform", "core", True),
+    ("k-center", "ball", True),
+]
+
+
 @pytest.mark.parametrize(
-    ("init", "linkage", "weighted"),
+    ("metric", "init", "linkage", "weighted"),
     [
-        ("k-center", "core", False),
-        ("k-center", "ball", True),
-        ("uniform", "core", True),
-        ("uniform", "ball", False),
+        pytest.param(metric, *variant, marks=pytest.mark.thorough if (i + j) % 2 else ())
+        for i, metric in enumerate(METRICS)
+        for j, variant in enumerate(VARIANTS)
     ],
 )
 def test_equals_one_machine(metric, init, linkage, weighted, small_rounds):
@@ -89,6 +96,7 @@ def test_a_negative_weight_takes_back_the_surplus_of_another_chunk():
     assert model.outlier_scores(cut(X, 2)).compute().tolist() == [np.inf] * 5
 
 
+@pytest.mark.quick
 def test_only_a_row_of_a_third_chunk_joins_two_balls():
     X = np.array([[0.0], [2.0], [9.0], [1.0]])
     model = DBSCANPP(1, min_samples=1, m=3, linkage="ball")
@@ -148,6 +156,7 @@ def test_a_sparse_sample_gets_the_same_advice_and_progress_is_shown(capsys):
     assert all(f"{stage:<7}100%" in shown for stage in ("load", "sample", "assign"))
 
 
+@pytest.mark.quick
 def test_a_model_works_away_from_the_cluster(tmp_path, monkeypatch):
     X = blobs()
     model = DBSCANPP(0.6).fit(cut(X, 150))

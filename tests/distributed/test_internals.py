@@ -73,7 +73,7 @@ class SpilledCache(ChunkCache):
 
 
 @pytest.mark.parametrize("backend", ["numpy", "cpu"])
-@pytest.mark.parametrize("seed", range(72))
+@pytest.mark.parametrize("seed", problems.seeds(range(72), range(24)))
 def test_rounds_make_the_greedy_picks(seed, backend, monkeypatch):
     be_a_worker(monkeypatch, 1)
     monkeypatch.setattr(_kcenter, "_MIN_CANDIDATES", (1, 7, 40)[seed % 3])

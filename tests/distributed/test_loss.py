@@ -50,20 +50,20 @@ def test_killing_a_worker_in_a_fit_changes_nothing(client, monkeypatch, small_ro
 
 
 @pytest.mark.parametrize(
-    ("phase", "p2p", "rows"),
+    ("phase", "p2p", "oversized"),
     [
-        (_exact._partition, True, 1500),
-        (local.cluster, False, 1500),
-        (queries.add_counts, True, 1000),
-        (local.find_merges, True, 1500),
-        (queries.keep_best_cores, False, 1000),
-        (_exact._chunk_labels, True, 1500),
-        (local.renumber, True, 1500),
+        (_exact._partition, True, False),
+        (local.cluster, False, False),
+        (queries.add_counts, True, True),
+        (local.find_merges, True, False),
+        (queries.keep_best_cores, False, True),
+        (_exact._chunk_labels, True, False),
+        (local.renumber, True, False),
     ],
     ids=["shuffle", "cores", "oversized", "link", "assign", "shuffle back", "number"],
 )
 def test_killing_a_worker_in_an_exact_fit_changes_nothing(
-    client, monkeypatch, limit_rows, phase, p2p, rows
+    client, monkeypatch, limit_rows, phase, p2p, oversized
 ):
     killed = []
 
@@ -79,9 +79,9 @@ def test_killing_a_worker_in_an_exact_fit_changes_nothing(
 
     for name in ("map", "compute"):
         monkeypatch.setattr(Dispatcher, name, killing(getattr(Dispatcher, name)))
-    limit_rows(rows, p2p)
-    X, weights = blobs(2000, 2 if rows > 1000 else 6), blobs(2000, 1, seed=1)[:, 0] % 2
-    model = DBSCAN(0.2 if rows > 1000 else 1.4, min_samples=8, backend="numpy")
+    limit_rows(1000 if oversized else 1800, p2p)
+    X, weights = blobs(2000, 6 if oversized else 2), blobs(2000, 1, seed=1)[:, 0] % 2
+    model = DBSCAN(1.4 if oversized else 0.2, min_samples=8, backend="numpy")
     model.fit(cut(X, 700, 1500), sample_weight=weights)
     assert len(killed) == 1 and killed[0] not in client.run(os.getpid).values()
     assert assert_matches_one_machine(model, X, weights).n_clusters_ > 3

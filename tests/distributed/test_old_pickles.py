@@ -25,6 +25,7 @@ SAVED = {
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("release", "name"), SAVED)
 def test_a_model_loads_without_a_cluster(release, name):
     case = SAVED[release, name]
