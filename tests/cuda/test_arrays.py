@@ -164,6 +164,7 @@ def test_a_model_fitted_on_a_gpu_works_on_a_machine_without_one(cupy, monkeypatc
         assert_array_equal(moved.predict(X), oracle.cluster(X, 1, 5).labels)
 
 
+@pytest.mark.quick
 def test_a_fit_on_another_stream(cupy):
     with cupy.cuda.Stream(non_blocking=True):
         labels = DBSCANPP(1, m=90, backend="cuda").fit_predict(cupy.asarray(X)).get()

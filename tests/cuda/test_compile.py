@@ -2,11 +2,13 @@
 
 import re
 from importlib.resources import files
+from itertools import product
 
 import pytest
 
 from gpu_dbscanpp.cuda._runtime import HIGH_DIM, LOW_DIM, POINTS
 from tests.cuda.harness.program import signatures
+from tests.cuda.tiers import cases
 
 MODULES = {"points": POINTS, "high_dim": HIGH_DIM} | {
     f"low_dim{dims}": module for dims, module in LOW_DIM.items()
@@ -30,8 +32,14 @@ def compile_for(source, architecture):
         nvrtc.destroyProgram(program)
 
 
-@pytest.mark.parametrize("architecture", [75, 80, 90, 120])
-@pytest.mark.parametrize("name", MODULES)
+# Each module and each architecture once, and both forms of the tensor cores' product.
+QUICK = [("low_dim3", 80)]
+USUAL = [("points", 75), ("low_dim2", 75), ("low_dim5", 90), ("low_dim8", 120)]
+USUAL += [("high_dim", 75), ("high_dim", 80)]
+EXTRA = [case for case in product(MODULES, [75, 80, 90, 120]) if case not in QUICK + USUAL]
+
+
+@cases(("name", "architecture"), USUAL, EXTRA, QUICK)
 def test_kernels_compile_and_stay_in_registers(name, architecture):
     source = MODULES[name].source
     ptx, log = compile_for(source, architecture)

@@ -16,10 +16,10 @@ from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp.cuda import _faiss as cuda_faiss
 from tests import oracle, problems
 from tests.cuda.harness.library import make_faiss
-from tests.cuda.test_oracle import seeds
+from tests.cuda.tiers import seeds
 
 faiss = pytest.importorskip("faiss")
-pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
+pytestmark = pytest.mark.filterwarnings("ignore:The sample of", "ignore:X is stored too")
 
 
 @pytest.fixture
@@ -44,19 +44,19 @@ def check_problem(backend, seed, largest):
     return model
 
 
-@pytest.mark.parametrize("seed", range(72))
+@seeds(0, 72, always=36)
 def test_the_cpu_backends_equal_the_oracle(backend, seed, monkeypatch):
     if seed % 3:  # sends even these small batches through norms minus dot product
         monkeypatch.setattr(faiss.cvar, "distance_compute_blas_threshold", 0)
     check_problem(backend, seed, 300)
 
 
-@seeds(0, 72, always=8)
+@seeds(0, 72, always=4)
 def test_cuda_equals_the_oracle_with_the_faiss_that_is_installed(cupy, seed):
     check_problem("cuda", seed, 200)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@seeds(0, 24, always=12)
 def test_cuda_equals_the_oracle_with_faiss_on_the_gpu(gpu_faiss, seed):
     model = check_problem("cuda", seed, 200)
     assert tables(gpu_faiss) or len(model.core_sample_indices_) < 2

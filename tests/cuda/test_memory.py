@@ -14,6 +14,7 @@ from gpu_dbscanpp._inputs.device import is_out_of_memory, to_host
 from gpu_dbscanpp.cuda import _memory
 from gpu_dbscanpp.cuda._index import needed_bytes
 from tests import oracle, problems
+from tests.cuda.tiers import cases
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
 
@@ -174,16 +175,17 @@ def test_a_finished_fit_outlives_a_gpu_with_no_memory_for_its_components(gpu):
     assert_array_equal(model.components_, X)
 
 
-@pytest.mark.parametrize(
-    ("width", "dtype", "params"),
-    [
-        (2, np.float64, {"backend": "cuda", "eps": 1, "m": 3, "linkage": "ball"}),
-        (2, np.float16, {"backend": "auto", "eps": 0.01, "metric": "cosine"}),
-        (12, np.int16, {"backend": "cuda", "eps": 0.1, "metric": "cosine"}),
-        (3, np.int64, {"backend": "numpy", "eps": 0.01, "metric": "cosine"}),
-    ],
+SAMPLED = (2, np.float64, {"backend": "cuda", "eps": 1, "m": 3, "linkage": "ball"})
+AUTO = (2, np.float16, {"backend": "auto", "eps": 0.01, "metric": "cosine"})
+HIGH_DIM = (12, np.int16, {"backend": "cuda", "eps": 0.1, "metric": "cosine"})
+ON_HOST = (3, np.int64, {"backend": "numpy", "eps": 0.01, "metric": "cosine"})
+
+
+@cases(
+    ("width", "dtype", "params", "fits"),
+    [(*SAMPLED, True), (*AUTO, False), (*HIGH_DIM, True), (*ON_HOST, True), (*ON_HOST, False)],
+    extra=[(*SAMPLED, False), (*AUTO, True), (*HIGH_DIM, False)],
 )
-@pytest.mark.parametrize("fits", [True, False], ids=["fit", "predict"])
 def test_memory_may_run_out_at_any_allocation(gpu, width, dtype, params, fits):
     X = blobs(64, width).astype(dtype)
     given = gpu.cupy.asarray(X)[::2]

@@ -36,7 +36,7 @@ def test_an_index_off_by_one(gpu):
         "if (slot <= n && labels[slot] != NONE)",
     )
     with pytest.raises(KernelFault, match="AddressSanitizer: heap-buffer-overflow"):
-        test_oracle.test_sizes_across_warp_and_block_edges(33, 4)
+        test_oracle.test_sizes_across_warp_and_block_edges(33, 3)
 
 
 def test_a_float64_scalar_passed_for_a_float(gpu, monkeypatch):

@@ -60,6 +60,7 @@ def used(prefix):
     }
 
 
+@pytest.mark.quick
 def test_cupy():
     cupy = pytest.importorskip("cupy")
     checked = compare(make_cupy(Gpu(0)), cupy, "")

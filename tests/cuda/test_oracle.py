@@ -13,22 +13,15 @@ from gpu_dbscanpp.cuda._point_set import Layout
 from gpu_dbscanpp.cuda._projection import ProjectedLayout
 from tests import oracle, problems
 from tests import test_definition as definition
+from tests.cuda.tiers import cases, seeds
 
-pytestmark = [pytest.mark.filterwarnings("ignore:The sample of"), pytest.mark.usefixtures("cupy")]
-
-
-def seeds(start, stop, always):
-    """The seeds of a test of the CPU backends. The harness is slow, so it takes the first few."""
-    return pytest.mark.parametrize(
-        "seed",
-        [
-            pytest.param(seed, marks=() if seed < start + always else pytest.mark.thorough)
-            for seed in range(start, stop)
-        ],
-    )
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:The sample of", "ignore:X is stored too"),
+    pytest.mark.usefixtures("cupy"),
+]
 
 
-@seeds(0, 216, always=40)
+@seeds(0, 216, always=24)
 def test_dbscanpp_equals_the_oracle(seed):
     definition.test_dbscanpp_equals_the_oracle("cuda", seed)
 
@@ -38,7 +31,7 @@ def test_dbscan_equals_the_oracle_and_lemma_1_holds(seed):
     definition.test_dbscan_equals_the_oracle_and_lemma_1_holds("cuda", seed)
 
 
-@seeds(0, 24, always=4)
+@seeds(0, 24, always=3)
 def test_deep_trees_equal_the_oracle(seed):
     definition.test_deep_trees_equal_the_oracle("cuda", seed)
 
@@ -48,7 +41,7 @@ def test_new_rows_take_their_nearest_core(seed):
     definition.test_new_rows_take_their_nearest_core("cuda", seed)
 
 
-@seeds(500, 536, always=3)
+@seeds(500, 536, always=2)
 def test_k_center_equals_the_oracle(seed):
     definition.test_k_center_equals_the_oracle("cuda", seed)
 
@@ -58,7 +51,7 @@ def test_k_center_starts_anywhere_and_gives_its_distances(seed):
     definition.test_k_center_starts_anywhere_and_gives_its_distances("cuda", seed)
 
 
-@seeds(600, 672, always=9)
+@seeds(600, 672, always=6)
 def test_grown_clusters_equal_the_oracle(seed):
     definition.test_grown_clusters_equal_the_oracle("cuda", seed)
 
@@ -96,21 +89,24 @@ def check_every_stage(rng, X):
     assert_array_equal(exact.labels_, oracle.cluster(X, eps, 6, lowest=True).labels)
 
 
-@pytest.mark.parametrize("width", [4, 17])
-@pytest.mark.parametrize("n", [1, 2, 31, 32, 33, 63, 64, 65, 127, 128, 129, 255, 256, 257])
+@pytest.mark.parametrize("width", [3, 17])
+@cases("n", [1, 2, 31, 32, 128, 257], extra=[63, 64, 65, 127, 255, 256], quick=[33, 129])
 def test_sizes_across_warp_and_block_edges(n, width):
     rng = np.random.default_rng(n)
     check_every_stage(rng, problems.points(rng, "blobs", n, width, np.float32))
 
 
-@pytest.mark.parametrize("width", [6, 8, 9, 15, 16, 31, 32, 33, 48, 49, 129])
+@cases("width", [4, 6, 8, 9, 16, 32, 33, 49], extra=[15, 31, 48, 129])
 def test_widths_across_the_edges_of_a_tile(width):
     rng = np.random.default_rng(width)
     check_every_stage(rng, problems.points(rng, "lattice", 90, width))
 
 
-@pytest.mark.parametrize("width", [2, 18])
-@pytest.mark.parametrize("kind", ["blobs", "lattice", "duplicates", "line"])
+@cases(
+    ("kind", "width"),
+    [("blobs", 18), ("lattice", 2), ("duplicates", 18), ("line", 2)],
+    extra=[("blobs", 2), ("lattice", 18), ("duplicates", 2), ("line", 18)],
+)
 def test_work_split_over_launches_as_for_large_data(monkeypatch, kind, width):
     monkeypatch.setattr(_traversal, "_LAUNCH_WORK", 0)
     monkeypatch.setattr(_traversal, "_MIN_SPAN", 2)

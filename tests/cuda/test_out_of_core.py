@@ -9,6 +9,7 @@ from sklearn.base import clone
 
 from gpu_dbscanpp import DBSCAN, DBSCANPP
 from tests import oracle, problems
+from tests.cuda.tiers import cases
 
 
 def blobs(n, width, dtype=np.float32):
@@ -29,7 +30,7 @@ def in_a_quarter(gpu, model, X, **more):
     return gpu.distances / distances
 
 
-@pytest.mark.parametrize("kind", ["blobs", "uniform"])
+@cases("kind", ["blobs"], extra=["uniform"])
 def test_a_quarter_of_the_memory_costs_at_most_twice_the_distances(gpu, kind):
     X = blobs(20_000, 3) if kind == "blobs" else np.random.default_rng(0).random((20_000, 3)) * 9
     model = DBSCAN(0.35, min_samples=6, backend="cuda")

@@ -160,6 +160,7 @@ def unplug(gpu):
     gpu.devices = 0
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("damage", "message"),
     [(unplug, "not usable.*no device"), (miscompute, "FAILED: core"), (miscompile, "libnvrtc")],

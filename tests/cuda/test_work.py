@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from gpu_dbscanpp import DBSCAN, k_center
+from tests.cuda.tiers import cases
 
 
 def uniform(rng, n):
@@ -29,15 +30,13 @@ def test_four_times_the_rows_cost_at_most_five_and_a_half_times_the_distances(gp
         X, eps = make(np.random.default_rng(0), n)
         gpu.distances = 0
         labels = DBSCAN(eps, min_samples=10, backend="cuda").fit_predict(X)
-        assert_array_equal(labels, DBSCAN(eps, min_samples=10, backend="cpu").fit_predict(X))
+        assert_array_equal(labels, DBSCAN(eps, min_samples=10, backend="numpy").fit_predict(X))
         counts.append(gpu.distances)
     print(f"\n{make.__name__}: {counts[0]:,} and {counts[1]:,}, {counts[1] / counts[0]:.2f} times")
     assert 5000 < counts[0] < counts[1] <= 5.5 * counts[0]
 
 
-@pytest.mark.parametrize(
-    ("n", "width"), [(10_000, 3), pytest.param(2200, 17, marks=pytest.mark.thorough)]
-)
+@cases(("n", "width"), [(4000, 3)], extra=[(10_000, 3), (2200, 17)])
 def test_2000_picks_take_at_most_200_synchronisations(gpu, n, width):
     X = np.random.default_rng(0).normal(size=(n, width))
     assert_array_equal(k_center(X, 2000, backend="cuda"), k_center(X, 2000, backend="numpy"))

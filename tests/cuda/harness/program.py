@@ -16,8 +16,9 @@ import numpy as np
 
 HEADER = Path(__file__).with_name("device.h")
 CACHE = Path(__file__).resolve().parents[3] / "build" / "cuda-harness"
+# -Og builds in half the time of -O1, which outweighs its slower kernels.
 FLAGS = (
-    *("-std=c++17", "-O1", "-g1", "-Wall", "-Wno-unknown-pragmas", "-Wno-unused-function"),
+    *("-std=c++17", "-Og", "-g1", "-Wall", "-Wno-unknown-pragmas", "-Wno-unused-function"),
     *("-ffp-contract=off", "-fno-strict-aliasing", "-fno-math-errno", "-fcf-protection=none"),
     *("-fsanitize=address,undefined", "-fno-sanitize-recover=all"),
 )
