@@ -2,7 +2,7 @@
 # CUDA comes from wheels and the driver from the host. So the base needs no CUDA toolkit, only
 # glibc, `useradd`, and Python 3.11 or later with venv, under the name `python`.
 
-ARG BASE=docker.io/library/python:3.11-slim
+ARG BASE=python:3.11-slim
 FROM $BASE
 ARG CUDA=13
 ARG FAISS=gpu
