@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from cpu_fallback.compiled.jit import kernel
+from gpu_dbscanpp import DBSCAN
 
 
 def halve(x):
@@ -126,23 +127,59 @@ def test_kernels_can_take_nothing_from_a_file_outside_the_digest():
         for node in module.body:
             # Constants, and decorated functions: kernels, what they inline, and intrinsics.
             compiled = isinstance(node, ast.FunctionDef) and node.decorator_list
-            if compiled or isinstance(node, ast.Assign) or path.name == "measure.py":
+            if isinstance(node, ast.ClassDef):  # the methods of a stage are compiled too
+                compiled = "Stage" in map(ast.unparse, node.bases)
+            if compiled or isinstance(node, ast.Assign) or path.name == "distances.py":
                 used = {name.id for name in ast.walk(node) if isinstance(name, ast.Name)}
                 assert not used & foreign, path
 
 
+@pytest.fixture
+def plain_njit(monkeypatch):
+    """Only that compiles a `raise`."""
+    monkeypatch.setattr("cpu_fallback.compiled.jit._internals_fault", RuntimeError())
+    monkeypatch.setattr("cpu_fallback.compiled.jit._warned", True)
+
+
+def test_what_a_kernel_raises_reaches_the_caller(plain_njit):
+    @kernel
+    def refuse(x):
+        if x[0] > 0:
+            raise IndexError("the real cause")
+
+    with pytest.raises(IndexError, match="the real cause"):
+        refuse(FLOATS)
+    with pytest.raises(TypeError, match="too many positional arguments"):
+        refuse(FLOATS, INTS)
+
+
+def test_a_fit_reports_a_kernels_exception_and_does_not_blame_numba(monkeypatch, request):
+    @kernel
+    def refuse(job, schedule, Q, T, stage):
+        raise IndexError("the real cause")
+
+    X = np.random.default_rng(0).random((99, 2))
+    DBSCAN(0.1, backend="cpu").fit(X)
+    request.getfixturevalue("plain_njit")
+    monkeypatch.setattr("cpu_fallback.compiled.counting._Count._kernel", staticmethod(refuse))
+    monkeypatch.setattr("gpu_dbscanpp._engine.host._prefers_compiled", lambda *_: True)
+    for backend in ("cpu", "auto"):
+        with pytest.raises(IndexError, match="the real cause"):
+            DBSCAN(0.1, backend=backend).fit(X)
+
+
 _BROKEN = """
-import warnings, numpy as np, numba.core.imputils, numba.core.typing.templates
-from cpu_fallback.compiled import cache
+import warnings, numpy as np, numba.core.caching, numba.core.compiler, numba.extending
 from gpu_dbscanpp import DBSCAN
-cache.is_warm = lambda *args, **more: True  # so that "auto" tries Numba
+from gpu_dbscanpp._engine import host
+host._prefers_compiled = lambda *args: not host._compile_faults
 {}
-X = np.arange(15_000.0)[:, None] + np.arange(15_000)[:, None] // 5000
+X = np.arange(150.0)[:, None] + np.arange(150)[:, None] // 50
 with warnings.catch_warnings(record=True) as heard:
     model = DBSCAN(1, min_samples=2).fit(X)
-print(model.backend_, model.n_clusters_, *(w.message for w in heard))
+print(model.backend_, (model.labels_ == np.arange(150) // 50).all(), *(w.message for w in heard))
 try:
-    DBSCAN(1, backend="cpu").fit(X)
+    print(DBSCAN(1, backend="cpu").fit(X).backend_)
 except RuntimeError as error:
     print(error)
 """
@@ -151,12 +188,23 @@ except RuntimeError as error:
 @pytest.mark.parametrize(
     "change",
     [
-        "del numba.core.imputils.iternext_impl",
-        "numba.core.base.BaseContext.make_helper = None",
+        "del numba.core.compiler.CompileResult._reduce",
+        pytest.param("del numba.core.caching.NullCache", marks=pytest.mark.thorough),
     ],
+    ids=["at compile time", "at import"],
+)
+def test_plain_njit_takes_over_if_a_private_part_of_numba_has_changed(folder, change):
+    automatic, asked_for = python(_BROKEN.format(change)).splitlines()
+    assert automatic.startswith("cpu True CPU kernels cannot be cached with the installed Numba")
+    assert asked_for == "cpu"
+
+
+@pytest.mark.parametrize(
+    "change",
+    ["del numba.extending.unbox", "numba.core.base.BaseContext.make_helper = None"],
     ids=["at import", "at compile time"],
 )
-def test_auto_warns_and_takes_numpy_if_numba_has_changed(folder, change):
+def test_auto_warns_and_takes_numpy_if_no_kernel_compiles(folder, change):
     automatic, asked_for = python(_BROKEN.format(change)).splitlines()
-    assert automatic.startswith("numpy 3 Using NumPy, which is slower.")
+    assert automatic.startswith("numpy True Using NumPy, which is slower.")
     assert asked_for.endswith("Install another version of Numba, or set backend='numpy'.")

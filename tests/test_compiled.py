@@ -1,4 +1,4 @@
-"""What is particular to the compiled backend: its tree, its sketches and its threads."""
+"""What is particular to the compiled backend: its tree, its projections and its threads."""
 
 import os
 import signal
@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_info
 from cpu_fallback.compiled import kcenter, product
 from cpu_fallback.compiled.jit import kernel
 from cpu_fallback.compiled.pool import Pool
+from cpu_fallback.compiled.projection import Projector
 from cpu_fallback.compiled.simd import load, pointer
-from cpu_fallback.compiled.sketch import Sketcher
 from cpu_fallback.compiled.tree import build
 from gpu_dbscanpp import DBSCAN, DBSCANPP, k_center
 from tests import oracle, problems
@@ -36,12 +36,12 @@ def test_every_cut_of_the_tree_separates_its_children(kind, n):
 
 @pytest.mark.parametrize("kind", problems.KINDS)
 @pytest.mark.parametrize("width", [9, 100, 250])
-def test_sketches_keep_their_error_bound(kind, width):
+def test_projections_keep_their_error_bound(kind, width):
     X = problems.points(np.random.default_rng(width), kind, 60, width)
-    sketcher = Sketcher(X)
-    sketches, slack = sketcher.sketch(X)
-    true = np.sqrt(oracle.squared(X, X)) * sketcher.scale
-    seen = np.sqrt(oracle.squared(sketches, sketches))
+    projector = Projector(X)
+    projected, slack = projector.project(X)
+    true = np.sqrt(oracle.squared(X, X)) * projector.scale
+    seen = np.sqrt(oracle.squared(projected, projected))
     assert (seen <= true * (1 + 2.0**-23) + slack[:, None]).all()
     unclamped = np.isfinite(slack)
     assert unclamped.sum() >= 57
@@ -49,19 +49,20 @@ def test_sketches_keep_their_error_bound(kind, width):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_far_tight_groups_get_a_float64_sketch(dtype):
+@pytest.mark.filterwarnings("ignore:X is stored too coarsely")
+def test_far_tight_groups_get_a_float64_projection(dtype):
     """In float32 every pair inside a group would be in doubt: right, but a hundred times slower."""
     X = problems.points(np.random.default_rng(0), "blobs", 400, 12, dtype)
-    assert Sketcher(X).dtype == np.float32
+    assert Projector(X).dtype == np.float32
     X[::2, 3] += 1e7
-    assert Sketcher(X).dtype == np.float64
+    assert Projector(X).dtype == np.float64
     model = DBSCANPP(3.5, m=300, linkage="ball", backend="cpu").fit(X)
     problems.assert_matches_oracle(model, X)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_wide_data_equals_the_oracle(seed):
-    """Beyond 192 columns the sketch is turned by reflections."""
+    """Beyond 192 columns the rotation is made of Householder reflections."""
     rng = np.random.default_rng(seed)
     X = problems.points(rng, ("blobs", "far groups")[seed % 2], (300, 40)[seed // 2], 230)
     model = DBSCANPP(problems.measured_eps(rng, X), m=len(X) - 9, backend="cpu")
@@ -71,39 +72,51 @@ def test_wide_data_equals_the_oracle(seed):
 @pytest.mark.parametrize("registers", [(512, 32), (256, 16), (128, 16), (128, 32)])
 def test_the_product_is_right_in_each_processors_blocks(monkeypatch, tmp_path, registers):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(product, "_registers", lambda context: registers)
+    monkeypatch.setattr(product, "_registers", lambda: registers)
 
     @kernel
-    def multiply(ours, lanes, theirs, added, resume, sums, room, wanted):
+    def multiply(ours, lanes, theirs, added, resume, sums, limits, wanted):
         a, b = pointer(ours, 0), pointer(theirs, 0)
-        rest = pointer(sums, 0), pointer(room, 0), pointer(wanted, 0)
-        return product.multiply(a, lanes, b, len(ours), load(added, 0), resume, *rest)
+        rest = pointer(sums, 0), pointer(limits, 0), pointer(wanted, 0)
+        return product.multiply(lanes, len(ours), resume, a, b, load(added, 0), *rest)
 
     rng = np.random.default_rng(0)
     for count in range(33):
         ours, theirs, sums = (rng.integers(-9, 9, (n, 32)).astype("f4") for n in (12, 12, 32))
-        added, room = rng.integers(-150, 0, (2, 32)).astype("f4") * np.float32([[1], [2]])
+        added, limits = rng.integers(-150, 0, (2, 32)).astype("f4") * np.float32([[1], [2]])
         wanted, asked = rng.integers(1 << 32, size=32), rng.permutation(32) < count
         resume, bits = bool(count % 2), 1 << np.arange(32)
         expected = np.where(asked[:, None], resume * sums + added - ours.T @ theirs, sums)
-        kept = asked & ((expected <= room[:, None]) @ bits & wanted != 0)
+        kept = asked & ((expected <= limits[:, None]) @ bits & wanted != 0)
         assert (
-            multiply(ours, asked @ bits, theirs, added, resume, sums, room, wanted) == kept @ bits
+            multiply(ours, asked @ bits, theirs, added, resume, sums, limits, wanted) == kept @ bits
         )
         assert_array_equal(sums, expected)
 
 
-@pytest.mark.parametrize("seed", range(32))
+@pytest.mark.parametrize("seed", problems.seeds(range(32), range(0, 32, 3)))
 def test_k_center_out_of_order_equals_the_oracle(monkeypatch, seed):
     """Many small chunks, so that their candidates keep meeting."""
-    monkeypatch.setattr(kcenter, "_FEWEST", (70, 400)[seed // 16])
-    monkeypatch.setattr(kcenter, "_CHUNK", seed % 3)
+    monkeypatch.setattr(kcenter, "_MIN_CANDIDATES", (70, 400)[seed // 16])
+    monkeypatch.setattr(kcenter, "_CHUNK_BITS", seed % 3)
     rng = np.random.default_rng(seed)
     X = problems.points(rng, problems.KINDS[seed % 8], 900, (1, 2, 3, 5, 12)[seed % 5])
     d2, radius = oracle.squared(X, X), problems.measured_eps(rng, X)
     for m, stop in [(len(X), None), (int(rng.integers(2, 500)), None), (None, radius)]:
         picks = k_center(X, m, radius=stop, backend="cpu")
         assert_array_equal(picks, oracle.greedy(d2, np.sqrt(d2), m, stop))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("width", [12, 70, 150])
+def test_leaves_full_of_ties_equal_the_oracle(width, dtype):
+    """Most pairs are within rounding of eps, so whole leaves are measured exactly."""
+    rng = np.random.default_rng(width)
+    X = (np.eye(width)[rng.integers(width, size=300)] * 0.7).astype(dtype)
+    tie = np.sqrt(oracle.squared(X, X).max())
+    for eps in (tie * (1 - 1e-9), tie, tie * (1 + 1e-9)):
+        model = DBSCANPP(eps, min_samples=300 // width + 1, m=250, backend="cpu").fit(X)
+        problems.assert_matches_oracle(model, X)
 
 
 def test_fits_on_several_threads_at_once_leave_blas_as_it_was():

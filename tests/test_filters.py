@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from cpu_fallback.compiled.tree import Tree
+from cpu_fallback.compiled.tree import ProjectedTree
 from cpu_fallback.vectorised.tiles import TileSearcher
 from gpu_dbscanpp import DBSCAN, DBSCANPP
 from gpu_dbscanpp._algorithm import axes
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
 @pytest.fixture(params=["cpu", "projection", "tiles", "split", "bit matrix"])
 def path(request, monkeypatch):
     """Estimator arguments that take small inputs down each path, with several blocks and steps."""
-    monkeypatch.setattr("cpu_fallback.compiled.walk._BLOCK_BYTES", 1 << 14)
+    monkeypatch.setattr("cpu_fallback.compiled.traversal._BLOCK_BYTES", 1 << 14)
     if request.param in ("projection", "split"):
         monkeypatch.setattr("cpu_fallback.vectorised.tiles._PROJECTION_PAIRS", 0)
     if request.param in ("projection", "tiles"):  # as if rows filled the gaps between groups
@@ -81,8 +81,8 @@ def test_an_error_bound_of_zero_gives_wrong_labels(monkeypatch, path, owner, bou
 
 
 def test_a_product_taken_for_exact_gives_wrong_labels(monkeypatch):
-    tuned = Tree.tuned
-    monkeypatch.setattr(Tree, "tuned", lambda *args: tuned(*args).replace(doubt=0.0))
+    tuned = ProjectedTree.for_radius
+    monkeypatch.setattr(ProjectedTree, "for_radius", lambda *a: tuned(*a).replace(shortfall=0.0))
     assert not is_right("ties in a subspace", {"backend": "cpu"})
 
 

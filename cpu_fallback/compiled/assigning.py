@@ -1,177 +1,170 @@
-"""For each query, the nearest member of a tree, or the lowest label among those in reach."""
-
-from typing import Any
+"""For each query, the nearest member of a tree, or the lowest label among those within a radius."""
 
 import numpy as np
 
-from cpu_fallback.compiled.jit import inline, kernel
-from cpu_fallback.compiled.jobs import claims
-from cpu_fallback.compiled.measure import (
+from cpu_fallback.compiled.distances import (
     TILE,
-    distance,
-    estimates,
-    improve,
-    limit,
-    limits,
-    screen,
-    within,
+    Queries,
+    box_distances,
+    coordinate,
+    decide,
+    exact_distance,
+    exact_distances,
+    leaf_distances,
+    limit_of,
+    limits_of,
+    neighbours,
 )
+from cpu_fallback.compiled.jit import inline, kernel
+from cpu_fallback.compiled.pool import Job, items
 from cpu_fallback.compiled.simd import (
     LANES,
+    Lanes,
+    as_int,
     at_most,
+    each_lane,
     first_lane,
+    lane_count,
+    largest,
     load,
     minimum,
-    pointer,
     replace,
     scratch,
     smallest,
+    splat,
     store,
 )
-from cpu_fallback.compiled.walk import GROUP, STACK, advance, begin, descend, visit
+from cpu_fallback.compiled.traversal import Schedule, Stage, State
+from cpu_fallback.compiled.tree import Tree, high_dim_of
 
-NONE = np.iinfo(np.int64).max
-_GROUP_LANES = GROUP * LANES
-
-
-@kernel
-def nearest_leaves(
-    job: Any,
-    tour: Any,
-    Q: Any,
-    T: Any,
-    radius_sq: float,
-    labels: Any,
-    out: Any,
-    measured: Any,
-) -> None:
-    """Set `out`, by row, to each query's nearest member within `radius_sq`, if it has one.
-
-    `labels`, unless empty, translates that member's row. `measured`, unless empty, gets the d².
-    """
-    stack, sums = scratch(np.int64, STACK), scratch(T.leaves, TILE)
-    wanted, founds = scratch(np.int64, LANES), scratch(np.int64, _GROUP_LANES)
-    bests, tops = scratch(np.float64, _GROUP_LANES), scratch(limits(Q, 0, radius_sq), _GROUP_LANES)
-    for item in claims(job):
-        a, step = visit(tour, item)
-        asked, slot = Q.members[Q.base + a], (a & GROUP - 1) * LANES
-        if asked == 0:
-            continue
-        found, best, ceilings = pointer(founds, slot), pointer(bests, slot), pointer(tops, slot)
-        if step == 0:
-            store(found, 0, NONE)
-            store(best, 0, radius_sq)
-            store(ceilings, 0, limits(Q, a, radius_sq))
-        top = begin(stack, tour, step, Q, a, asked, T)
-        while True:
-            top, node, lanes = advance(job, stack, top, Q, a, asked, T, ceilings)
-            if lanes == 0:
-                break
-            if node < T.base:
-                top = descend(stack, top, node, lanes)
-                continue
-            b, members = node - T.base, T.members[node]
-            store(wanted, 0, members)
-            lanes = improve(Q, a, lanes, T, b, best, found, ceilings)
-            lanes = screen(Q, a, lanes, T, b, wanted, ceilings, sums)
-            while lanes:
-                q = first_lane(lanes)
-                lanes &= lanes - 1
-                guesses = estimates(Q, a, q, T, b, sums)
-                hopeful = at_most(guesses, ceilings[q]) & members
-                while hopeful:  # the likeliest first, which usually rules out the rest
-                    least = smallest(replace(guesses, ~hopeful, np.inf))
-                    t = first_lane(at_most(guesses, least) & hopeful)
-                    d2, row = distance(Q, a, q, T, b, t), T.rows[b * LANES + t]
-                    if d2 < best[q] or (d2 == best[q] and row < found[q]):
-                        best[q], found[q] = d2, row
-                        ceilings[q] = limit(Q, a * LANES + q, d2)
-                    hopeful = (hopeful ^ 1 << t) & at_most(guesses, ceilings[q])
-        asked &= at_most(load(found, 0), NONE - 1) if step + 1 >> tour.span else 0
-        while asked:
-            q = first_lane(asked)
-            asked &= asked - 1
-            row = Q.rows[a * LANES + q]
-            out[row] = labels[found[q]] if len(labels) else found[q]
-            if len(measured):
-                measured[row] = best[q]
+_NONE = np.iinfo(np.int64).max
 
 
-@kernel
-def lowest_leaves(
-    job: Any,
-    tour: Any,
-    Q: Any,
-    T: Any,
-    radius_sq: float,
-    labels: Any,
-    floors: Any,
-) -> None:
-    """Give each query the lowest of `labels` (by row) among the members within `radius_sq`, if any.
+def _start(stage: Stage, s: Queries, state: State, schedule: Schedule, step: int) -> int:
+    lanes = s.Q.members[s.Q.base + s.a]
+    if lanes and step == 0:
+        store(state.found, 0, _NONE)
+        store(state.best, 0, stage.radius_sq)
+        store(s.limits, 0, limits_of(s.Q, s.a, stage.radius_sq))
+    return lanes
 
-    No member of a node has a label below that node's entry in `floors`.
-    """
-    stack, sums = scratch(np.int64, STACK), scratch(T.leaves, TILE)
-    wanted, founds = scratch(np.int64, LANES), scratch(np.int64, _GROUP_LANES)
-    ceilings = scratch(limits(Q, 0, radius_sq), LANES)
-    for item in claims(job):
-        a, step = visit(tour, item)
-        asked, found = Q.members[Q.base + a], pointer(founds, (a & GROUP - 1) * LANES)
-        if asked == 0:
-            continue
-        if step == 0:
-            store(found, 0, NONE)
-        store(ceilings, 0, limits(Q, a, radius_sq))
-        top = begin(stack, tour, step, Q, a, asked, T)
-        while True:
-            top, node, lanes = advance(job, stack, top, Q, a, asked, T, ceilings)
-            if lanes == 0:
-                break
-            lanes &= ~at_most(load(found, 0), floors[node])
-            if node < T.base:
-                top = descend(stack, top, node, lanes)
-                continue
-            b, members = node - T.base, T.members[node]
-            store(wanted, 0, members)
-            lanes = screen(Q, a, lanes, T, b, wanted, ceilings, sums)
-            while lanes:
-                q = first_lane(lanes)
-                lanes &= lanes - 1
-                hits = within(Q, a, q, T, b, members, radius_sq, sums)
-                while hits:
-                    found[q] = minimum(found[q], labels[T.rows[b * LANES + first_lane(hits)]])
-                    hits &= hits - 1
-        asked &= at_most(load(found, 0), NONE - 1) if step + 1 >> tour.span else 0
-        while asked:
-            labels[Q.rows[a * LANES + first_lane(asked)]] = found[first_lane(asked)]
-            asked &= asked - 1
+
+class LowestLabel(Stage):
+    """Give each query the lowest label among the members within the radius, if there are any."""
+
+    labels: np.ndarray
+    """By row, of members and queries alike."""
+    node_minima: np.ndarray
+    """By node: no member of it has a lower label."""
+
+    start = _start
+
+    def enter(self, s: Queries, state: State, node: int, lanes: int) -> int:
+        return lanes & ~at_most(load(state.found, 0), self.node_minima[node])
+
+    def visit(self, s: Queries, state: State, b: int, lanes: int) -> None:
+        decide(s, lanes, b, self.radius_sq)
+        for q in each_lane(lanes):
+            for t in each_lane(neighbours(s, q, b, self.radius_sq)):
+                state.found[q] = minimum(state.found[q], self.labels[s.T.rows[b * LANES + t]])
+
+    def finish(self, s: Queries, state: State) -> None:
+        for q in each_lane(s.Q.members[s.Q.base + s.a]):
+            if state.found[q] != _NONE:
+                self.labels[s.Q.rows[s.a * LANES + q]] = state.found[q]
 
 
 @inline
-def _same_row(T: Any, ours: int, theirs: int) -> bool:
-    a, b = (
-        pointer(T.points, T.rows[ours] * T.columns),
-        pointer(T.points, T.rows[theirs] * T.columns),
-    )
-    column = 0
-    while column < T.columns and a[column] == b[column]:
+def _offer(s: Queries, state: State, q: int, b: int, targets: int, dist_sq: Lanes) -> None:
+    """Let query `q` take the nearest of `targets`, at these exact d², if it beats the best."""
+    least = smallest(replace(dist_sq, ~targets, np.inf))
+    for t in each_lane(targets & at_most(dist_sq, minimum(least, state.best[q]))):
+        row = s.T.rows[b * LANES + t]
+        if least < state.best[q] or row < state.found[q]:
+            state.best[q], state.found[q] = least, row
+            s.limits[q] = limit_of(s.Q, s.a * LANES + q, least)
+
+
+def _visit_low_dim(s: Queries, state: State, b: int, lanes: int) -> None:
+    Q, a, T = s.Q, s.a, s.T
+    best, rows = load(state.best, 0), load(state.found, 0)
+    farthest = largest(replace(best, ~lanes, 0.0))
+    targets = T.members[T.base + b] & at_most(box_distances(T, b, Q, Q.base + a), farthest)
+    if lane_count(targets) > 2 * lane_count(lanes):
+        for q in each_lane(lanes):
+            dist_sq = leaf_distances(Q, a, q, T, b)
+            if targets & at_most(dist_sq, state.best[q]):
+                _offer(s, state, q, b, targets, dist_sq)
+        return
+    for t in each_lane(
+        targets
+    ):  # there are few, so each is measured against all the queries at once
+        dist_sq, row = leaf_distances(T, b, t, Q, a), as_int(T.rows[b * LANES + t])
+        better = at_most(dist_sq, best) & ~(at_most(best, dist_sq) & at_most(rows, row))
+        best, rows = minimum(best, dist_sq), replace(rows, better, row)
+    store(state.best, 0, best)
+    store(s.limits, 0, best)
+    store(state.found, 0, rows)
+
+
+@high_dim_of(_visit_low_dim)
+def _visit_nearest(s: Queries, state: State, b: int, lanes: int) -> None:
+    exact, tied = scratch(np.float64, TILE), 0
+    for q in each_lane(
+        lanes
+    ):  # the target of least estimate first, which usually rules out the rest
+        estimates, targets = load(s.sums, q * LANES), s.wanted[q]
+        t = first_lane(targets & at_most(estimates, smallest(replace(estimates, ~targets, np.inf))))
+        _offer(s, state, q, b, 1 << t, splat(exact_distance(s, q, b * LANES + t)))
+        s.wanted[q] = (targets ^ 1 << t) & at_most(estimates, s.limits[q])
+        tied |= as_int(s.wanted[q] != 0) << q
+    exact_distances(s, tied, b, s.wanted, exact)
+    for q in each_lane(tied):
+        _offer(s, state, q, b, s.wanted[q], load(exact, q * LANES))
+
+
+class Nearest(Stage):
+    """Find each query's nearest member within the radius, if it has one; ties to the lowest row."""
+
+    out: np.ndarray
+    """By row of the queries: gets that member's row, or with `copies_labels` its entry here."""
+    copies_labels: bool
+    dist_sq: np.ndarray
+    """By row of the queries: gets the d², unless `copies_labels`."""
+
+    start = _start
+
+    def visit(self, s: Queries, state: State, b: int, lanes: int) -> None:
+        _visit_nearest(s, state, b, lanes)
+
+    def finish(self, s: Queries, state: State) -> None:
+        for q in each_lane(s.Q.members[s.Q.base + s.a]):
+            row, found = s.Q.rows[s.a * LANES + q], state.found[q]
+            if found != _NONE and self.copies_labels:
+                self.out[row] = self.out[found]
+            elif found != _NONE:
+                self.out[row], self.dist_sq[row] = found, state.best[q]
+
+
+@inline
+def _same_point(T: Tree, position: int, other: int) -> bool:
+    a, b, column = T.rows[position] * T.columns, T.rows[other] * T.columns, 0
+    while column < T.columns and coordinate(T, a + column) == coordinate(T, b + column):
         column += 1
     return column == T.columns
 
 
 @kernel
-def drop_repeats(job: Any, T: Any, masks: Any) -> None:
+def drop_duplicates(job: Job, T: Tree, masks: np.ndarray) -> None:
     """Where identical members fill whole leaves, keep in `masks` only the lowest row.
 
     The others can never be anyone's nearest, yet every query would have to visit them all.
     """
     kept = -1
-    for leaf in claims(job):
-        lanes = masks[leaf] if T.diagonals[T.base + leaf] == 0 else 0
-        while lanes:
-            position = leaf * LANES + first_lane(lanes)
-            lanes &= lanes - 1
-            if kept < 0 or not _same_row(T, kept, position):
+    for leaf in items(job):
+        for lane in each_lane(masks[leaf] if T.diagonals[T.base + leaf] == 0 else 0):
+            position = leaf * LANES + lane
+            if kept < 0 or not _same_point(T, kept, position):
                 kept = position
                 continue
             if T.rows[position] < T.rows[kept]:

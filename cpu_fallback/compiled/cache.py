@@ -1,8 +1,8 @@
-"""Compiled kernels on disk. Importing this does not import Numba.
+"""The disk cache of compiled kernels. Importing this does not import Numba.
 
-Any number of processes may share the folder without a lock. An entry is one file, named after all
-that its code depends on and moved into place whole. It starts with a checksum of that same key and
-of its contents, so a file that is cut, damaged or under another's name is a miss.
+Any number of processes may share the folder without a lock. An entry is one file, written
+atomically and named by a hash of all that its code depends on. It starts with a checksum of that
+key and of its contents, so a truncated, damaged or misnamed file is a cache miss.
 """
 
 import hashlib
@@ -14,47 +14,55 @@ from collections.abc import Callable
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 SOURCES = sorted(Path(__file__).parent.glob("*.py"))
 """Every file that a kernel may take code or a constant from."""
-EXACT_COLUMNS = 8
-"""Up to here leaves hold the rows; beyond, a sketch pays for its making."""
+LOW_DIM_COLUMNS = 8
+"""Up to this many columns, leaves hold the rows themselves; beyond, their projections."""
 
 on_compile: list[Callable[[], object]] = []
 """Each is called, on any thread, whenever a kernel is about to be compiled."""
-
-_in_memory: set[str] = set()
+loaded: set[str] = set()
+"""The stems (see `Entry`) of the kernels that this process has loaded or compiled."""
 
 
 class CompileError(RuntimeError):
     """Numba could not be imported, or could not compile a kernel."""
 
 
-def is_warm(dtype: Any, width: int, k_center: bool = False) -> bool:
+def is_warm(dtype: DTypeLike, width: int, k_center: bool = False) -> bool:
     """Whether a fit of such points would find its main kernels loaded or on disk.
 
     Only a forecast: the entries may prove to be damaged, or to be for another processor.
     """
-    kind = kind_of(np.dtype(dtype).name, width > EXACT_COLUMNS)
-    kernels = ["count_leaves", "_link_levels", *["_update"] * k_center]
+    high_dim = width > LOW_DIM_COLUMNS
+    kind = kind_of("float32" if high_dim else np.dtype(dtype).name, high_dim)
+    kernels = ["_Count", "_Link", *["_update"] * k_center]
     return all(
-        stem in _in_memory or any(any(folder.glob(f"{stem}-*.bin")) for folder in _folders())
+        stem in loaded or any(any(folder.glob(f"{stem}-*.bin")) for folder in _folders())
         for stem in (f"{kernel}-{kind}" for kernel in kernels)
     )
 
 
-def kind_of(dtype: str, sketched: bool) -> str:
-    return f"{dtype}-{'wide' if sketched else 'narrow'}"
+def kind_of(dtype: str, high_dim: bool) -> str:
+    """The name of a kind of tree, whose leaves hold `dtype`. Each kind has its own kernels."""
+    return f"{dtype}-{'high' if high_dim else 'low'}-dim"
+
+
+def announce_compile() -> None:
+    for listener in on_compile:
+        listener()
 
 
 class Entry(NamedTuple):
     """One kernel's code for one signature and processor."""
 
     stem: str
-    """The kernel's name and the kind of its points."""
+    """The kernel's name and the kind of its tree."""
     key: str
 
     def read(self) -> bytes | None:
@@ -78,18 +86,15 @@ class Entry(NamedTuple):
                 with suppress(OSError):
                     draft.unlink()
 
-    def note_loaded(self) -> None:
-        _in_memory.add(self.stem)
-
     @property
     def _name(self) -> str:
         return f"{self.stem}-{self._checksum(b'').hex()[:16]}.bin"
 
     def _checksum(self, code: bytes) -> bytes:
-        return hashlib.sha256(repr((_EDITION, *self)).encode() + code).digest()
+        return hashlib.sha256(repr((_BUILD_ID, *self)).encode() + code).digest()
 
 
-def _edition() -> str:
+def _build_id() -> str:
     """A digest of the sources and of what compiles them."""
     tools = [sys.version, platform.machine(), np.__version__, os.environ.get("NUMBA_CPU_NAME")]
     for package in ("numba", "llvmlite"):
@@ -99,7 +104,7 @@ def _edition() -> str:
     return hashlib.sha256(repr(tools).encode() + sources).hexdigest()[:16]
 
 
-_EDITION = _edition()
+_BUILD_ID = _build_id()
 
 
 def _folders() -> list[Path]:
@@ -111,4 +116,4 @@ def _folders() -> list[Path]:
             Path(__file__).with_name("__pycache__"),
             Path(user or os.path.expanduser("~/.cache")),
         ]
-    return [root / "gpu-dbscanpp" / _EDITION for root in roots]
+    return [root / "gpu-dbscanpp" / _BUILD_ID for root in roots]

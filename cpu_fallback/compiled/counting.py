@@ -1,26 +1,21 @@
-"""Weigh the neighbours of each query, stopping once there are enough.
+"""Sum the weights of each query's neighbours, stopping once there are enough.
 
-On sketches, a query that never has enough meets most of the tree. So when a tree is searched for
-its own rows, they go out a level at a time. A leaf is *open* for a level if most of its rows are
-still counting, and two open leaves meet only once, to count for both.
+In high dimensions, a query that never has enough visits most of the tree. So when a tree is
+searched for its own rows, the search widens one level at a time, and a leaf is *busy* at a level if
+most of its rows are still counting. Two busy leaves are measured only once, to count for both.
 """
-
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from cpu_fallback.compiled.jit import inline, kernel
-from cpu_fallback.compiled.jobs import claims
-from cpu_fallback.compiled.measure import TILE, enclosing, limits, screen, within
+from cpu_fallback.compiled.distances import Queries, decide, enclosing, limits_of, neighbours
+from cpu_fallback.compiled.jit import inline
 from cpu_fallback.compiled.pool import Pool
-from cpu_fallback.compiled.records import Struct
 from cpu_fallback.compiled.simd import (
     LANES,
     add_where,
     at_most,
+    each_lane,
     fetch_add,
-    first_lane,
     lane_count,
     load,
     minimum,
@@ -28,144 +23,164 @@ from cpu_fallback.compiled.simd import (
     scratch,
     store,
 )
-from cpu_fallback.compiled.tree import Tree
-from cpu_fallback.compiled.walk import STACK, Tour, advance, begin, descend, visit
+from cpu_fallback.compiled.traversal import Schedule, Stage, State
+from cpu_fallback.compiled.tree import Tree, to_masks
 
-_OPEN, _CLOSED = 1, 2
-_NOTHING = np.empty(0, np.int64)
-
-
-@dataclass(frozen=True, eq=False)
-class Scales(Struct):
-    weights: np.ndarray
-    """By position of the targets, if `weighted`."""
-    masses: np.ndarray
-    """Their sum by node."""
-    min_weight: int
-    enough: int
-    """Where a query stops."""
-    weighted: bool
+_BUSY, _IDLE = 1, 2
+_UNUSED = np.empty(0, np.int64)
 
 
 def count(
-    Q: Tree, T: Tree, radius_sq: float, scales: Scales, totals: np.ndarray, pool: Pool
+    Q: Tree,
+    T: Tree,
+    radius_sq: float,
+    min_weight: int,
+    weights: np.ndarray | None,
+    pool: Pool,
+    totals: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The masks of the queries whose neighbours weigh at least `scales.min_weight`.
+    """The masks, by leaf, of the queries whose neighbours weigh at least `min_weight`.
 
-    `totals`, unless empty, gets each sum by row, capped at `scales.enough`.
+    `totals` gets each sum by row, capped at `min_weight` unless a weight is negative.
     """
-    tour, passed = Tour.of(Q, T, pool.threads), np.zeros(Q.n_leaves, np.int64)
-    found = np.zeros(len(Q.rows), np.int64) if tour.span else _NOTHING
-    arguments = (Q, T, radius_sq, scales, found, passed, totals)
-    if not (tour.same and tour.span):
-        tour.launch(pool, count_leaves, *arguments, _NOTHING, _NOTHING, tick=pool.tick)
-        return passed
+    Q, enough = Q.for_radius(radius_sq), int(min_weight)
+    if weights is None:
+        by_position, by_leaf = _UNUSED, np.bitwise_count(T.masks)
+    else:
+        by_position = pool.take(weights, T.rows)
+        by_position[len(weights) :] = 0
+        by_leaf = by_position.reshape(-1, LANES).sum(axis=1)
+        if weights.min() < 0:
+            enough = np.iinfo(np.int64).max
+    schedule = Schedule.of(Q, T, pool.threads)
+    by_levels = schedule.same_tree and schedule.step_bits > 0
+    stage = _Count(
+        radius_sq=float(radius_sq),
+        weighted=weights is not None,
+        weights=by_position,
+        node_weights=T.by_node(by_leaf, np.add, 0),
+        min_weight=int(min_weight),
+        enough=enough,
+        passed=np.zeros(Q.n_leaves, np.int64),
+        wants_totals=totals is not None,
+        totals=_UNUSED if totals is None else totals,
+        by_levels=by_levels,
+        sums=np.zeros(len(Q.rows), np.int64) if by_levels else _UNUSED,
+        level=-1,
+        busy=_UNUSED,
+        credits=_UNUSED,
+    )
+    if not by_levels:
+        stage.run(schedule, Q, T, pool, pool.tick)
+        return stage.passed
 
-    tour.replace(span=0).launch(pool, count_leaves, *arguments, _NOTHING, _NOTHING)
-    for level in range(tour.block, T.base.bit_length() - 1):
-        active = Q.masks & _masks(found < scales.enough)
+    sums = stage.sums
+    stage.run(schedule.replace(step_bits=0), Q, T, pool)
+    for level in range(schedule.block_bits, T.base.bit_length() - 1):
+        active = Q.masks & to_masks(sums < enough)
         if not active.any():
             break
-        is_open = 2 * np.bitwise_count(active) > np.bitwise_count(T.masks)
-        kinds = T.fold(np.where(is_open, _OPEN, _CLOSED), np.bitwise_or, 0)
-        given = np.zeros_like(found)
+        is_busy = 2 * np.bitwise_count(active) > np.bitwise_count(T.masks)
+        busy = T.by_node(np.where(is_busy, _BUSY, _IDLE), np.bitwise_or, 0)
 
         def tick(done: int, total: int, level: int = level) -> None:
             pool.tick(total + done << level, total * T.base)
 
-        tour.at_level(level).launch(pool, count_leaves, *arguments, kinds, given, tick=tick)
-        found += given
-    return Q.masks & _masks(found >= scales.min_weight)
+        stage = stage.replace(level=level, busy=busy, credits=np.zeros_like(sums))
+        stage.run(schedule.at_level(level), Q, T, pool, tick)
+        sums += stage.credits
+    return Q.masks & to_masks(sums >= min_weight)
 
 
-def _masks(flags: np.ndarray) -> np.ndarray:
-    return np.packbits(flags, bitorder="little").view("<u4")
+class _Count(Stage):
+    """`state.found` holds each query's sum."""
+
+    weighted: bool
+    weights: np.ndarray
+    """By position of the targets."""
+    node_weights: np.ndarray
+    min_weight: int
+    enough: int
+    """The sum at which a query stops."""
+    passed: np.ndarray
+    wants_totals: bool
+    totals: np.ndarray
+    by_levels: bool
+    """Whether there is a launch for each level. The fields below serve only then."""
+    sums: np.ndarray
+    """By position, from launch to launch."""
+    level: int
+    """-1 in the first launch, which covers each leaf's own block."""
+    busy: np.ndarray
+    """By node: `_BUSY`, `_IDLE`, or both bits if it has leaves of both kinds."""
+    credits: np.ndarray
+    """By position: what the left one of two busy leaves has counted for the right one."""
+
+    def start(self, s: Queries, state: State, schedule: Schedule, step: int) -> int:
+        if step == schedule.first_step:
+            store(state.found, 0, 0)
+            if self.by_levels:
+                store(state.found, 0, load(self.sums, s.a * LANES))
+            store(s.limits, 0, limits_of(s.Q, s.a, self.radius_sq))
+        return _counting(self, s, state) | _crediting(self, s)
+
+    def enter(self, s: Queries, state: State, node: int, lanes: int) -> int:
+        if _is_busy(self, s.T.base + s.a) and self.busy[node] != _BUSY | _IDLE:
+            lanes &= _crediting(self, s) if _is_busy(self, node) else _counting(self, s, state)
+        inside = lanes & enclosing(s.Q, s.a, s.T, node, self.radius_sq)
+        if inside:
+            add_where(state.found, inside, self.node_weights[node])
+            state.active[0] = _counting(self, s, state)  # low dimensions, so no credits
+        return lanes ^ inside
+
+    def visit(self, s: Queries, state: State, b: int, lanes: int) -> None:
+        mutual = _is_busy(self, s.T.base + s.a) and _is_busy(self, s.T.base + b)
+        credits, credited = scratch(np.int64, LANES), 0
+        if mutual:
+            store(credits, 0, 0)
+        decide(s, lanes, b, self.radius_sq)
+        for q in each_lane(lanes):
+            hits = neighbours(s, q, b, self.radius_sq)
+            state.found[q] += _weight(self, b, hits)
+            if mutual:
+                credited |= hits
+                add_where(credits, hits, _weight(self, s.a, 1 << q))
+        for t in each_lane(credited):
+            fetch_add(pointer(self.credits, b * LANES + t), credits[t])
+        state.active[0] = _counting(self, s, state) | _crediting(self, s)
+
+    def finish(self, s: Queries, state: State) -> None:
+        lanes, sums = s.Q.members[s.Q.base + s.a], load(state.found, 0)
+        self.passed[s.a] = lanes & ~at_most(sums, self.min_weight - 1)
+        if self.by_levels:
+            store(self.sums, s.a * LANES, sums)
+        for q in each_lane(lanes if self.wants_totals else 0):
+            self.totals[s.Q.rows[s.a * LANES + q]] = minimum(state.found[q], self.enough)
 
 
 @inline
-def _weight(scales: Any, leaf: int, lanes: int) -> int:
-    if not scales.weighted:
+def _is_busy(stage: _Count, node: int) -> bool:
+    return stage.level >= 0 and stage.busy[node] == _BUSY
+
+
+@inline
+def _counting(stage: _Count, s: Queries, state: State) -> int:
+    """The queries whose sum is still short."""
+    return s.Q.members[s.Q.base + s.a] & at_most(load(state.found, 0), stage.enough - 1)
+
+
+@inline
+def _crediting(stage: _Count, s: Queries) -> int:
+    """The rows that count for the busy leaves of the sibling: all, in a busy leaf on the left."""
+    node = s.T.base + s.a
+    return s.T.members[node] if _is_busy(stage, node) and s.a >> stage.level & 1 == 0 else 0
+
+
+@inline
+def _weight(stage: _Count, leaf: int, lanes: int) -> int:
+    if not stage.weighted:
         return lane_count(lanes)
     total = 0
-    while lanes:
-        total += scales.weights[leaf * LANES + first_lane(lanes)]
-        lanes &= lanes - 1
+    for lane in each_lane(lanes):
+        total += stage.weights[leaf * LANES + lane]
     return total
-
-
-@kernel
-def count_leaves(
-    job: Any,
-    tour: Any,
-    Q: Any,
-    T: Any,
-    radius_sq: float,
-    scales: Any,
-    so_far: Any,
-    passed: Any,
-    totals: Any,
-    kinds: Any,
-    given: Any,
-) -> None:
-    """`so_far` carries the sums from step to step, by position; it is empty if there is only one.
-
-    `kinds`, unless empty, says by node whether its leaves are open, closed or both. Of two open
-    leaves the lower one counts, and adds the other's share to `given`.
-    """
-    stack, sums = scratch(np.int64, STACK), scratch(T.leaves, TILE)
-    own, theirs, wanted = (
-        scratch(np.int64, LANES),
-        scratch(np.int64, LANES),
-        scratch(np.int64, LANES),
-    )
-    ceilings = scratch(limits(Q, 0, radius_sq), LANES)
-    store(theirs, 0, 0)
-    for item in claims(job):
-        a, step = visit(tour, item)
-        asked = Q.members[Q.base + a]
-        if asked == 0:
-            continue
-        store(own, 0, 0)
-        found = pointer(so_far, a * LANES) if len(so_far) else own
-        active = asked & at_most(load(found, 0), scales.enough - 1)
-        is_open = len(kinds) and kinds[T.base + a] == _OPEN
-        giving = T.members[T.base + a] if is_open and a < a ^ step << tour.block else 0
-        store(ceilings, 0, limits(Q, a, radius_sq))
-        top = begin(stack, tour, step, Q, a, asked, T)
-        while True:
-            top, node, lanes = advance(job, stack, top, Q, a, active | giving, T, ceilings)
-            if lanes == 0:
-                break
-            mutual = is_open and kinds[node] == _OPEN
-            if is_open and kinds[node] != _OPEN | _CLOSED:
-                lanes &= giving if mutual else active
-            whole = lanes & enclosing(Q, a, T, node, radius_sq)
-            lanes ^= whole
-            while whole:
-                found[first_lane(whole)] += scales.masses[node]
-                whole &= whole - 1
-            if node < T.base:
-                top = descend(stack, top, node, lanes)
-            else:
-                b, members, owed = node - T.base, T.members[node], 0
-                store(wanted, 0, members)
-                lanes = screen(Q, a, lanes, T, b, wanted, ceilings, sums)
-                while lanes:
-                    q = first_lane(lanes)
-                    lanes &= lanes - 1
-                    hits = within(Q, a, q, T, b, members, radius_sq, sums)
-                    found[q] += _weight(scales, b, hits)
-                    if mutual:
-                        owed |= hits
-                        add_where(theirs, hits, _weight(scales, a, 1 << q))
-                while owed:
-                    t = first_lane(owed)
-                    owed &= owed - 1
-                    fetch_add(pointer(given, b * LANES + t), theirs[t])
-                    theirs[t] = 0
-            active &= at_most(load(found, 0), scales.enough - 1)
-        passed[a] = asked & ~at_most(load(found, 0), scales.min_weight - 1)
-        while asked and len(totals):
-            q = first_lane(asked)
-            asked &= asked - 1
-            totals[Q.rows[a * LANES + q]] = minimum(found[q], scales.enough)

@@ -1,29 +1,27 @@
-"""The stages of the compiled backend."""
+"""The backend protocol on the compiled kernels: which trees each stage searches."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.compiled import assigning, counting, kcenter
-from cpu_fallback.compiled.cache import EXACT_COLUMNS
-from cpu_fallback.compiled.jit import kernel
-from cpu_fallback.compiled.jobs import claims
+from cpu_fallback.compiled import counting, kcenter
+from cpu_fallback.compiled.assigning import LowestLabel, Nearest, drop_duplicates
+from cpu_fallback.compiled.cache import LOW_DIM_COLUMNS
 from cpu_fallback.compiled.linking import Linker
 from cpu_fallback.compiled.pool import Pool
-from cpu_fallback.compiled.simd import LANES, first_lane
-from cpu_fallback.compiled.sketch import Sketcher
-from cpu_fallback.compiled.tree import Tree, build
-from cpu_fallback.compiled.walk import Tour
+from cpu_fallback.compiled.projection import Projector
+from cpu_fallback.compiled.simd import LANES
+from cpu_fallback.compiled.traversal import Schedule, Stage
+from cpu_fallback.compiled.tree import Tree, build, to_masks
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick
 from gpu_dbscanpp._algorithm.threads import blas_limit
 
 _OWN_TREE_SHARE = 1 / 3
 """Fewer rows than this share get a tree of their own; more are a mask on the whole tree."""
-_NO_INTS, _NO_FLOATS = np.empty(0, np.int64), np.empty(0)
 
 
-class _Members(NamedTuple):
+class _CoreTrees(NamedTuple):
     """What is prepared for `Cores`."""
 
     masked: Tree
@@ -31,7 +29,7 @@ class _Members(NamedTuple):
     targets: Tree | None = None
     """The tree that is searched for them, once a stage has needed it."""
     complete: bool = False
-    """Every other row was counted, and fell short."""
+    """Whether every other row was counted, and is no core."""
 
 
 class _Labelled(NamedTuple):
@@ -51,35 +49,42 @@ class CompiledIndex:
         self._points = points
         self._pool = Pool(threads, tick)
         self.n = len(points)
-        self.cheap_cores = points.shape[1] <= EXACT_COLUMNS
+        self.cheap_cores = points.shape[1] <= LOW_DIM_COLUMNS
 
     def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
         return kcenter.k_center(self._whole, m, float(radius_sq), start, self._pool)
 
-    def follow(
-        self, race: kcenter.Race | None, picks: np.ndarray, gap: float, floor: float
-    ) -> kcenter.Race:
-        """Beyond the protocol: `race` (None to start one) after more `picks`, made elsewhere."""
-        race = race or kcenter.Race(self._whole, floor, self._pool)
+    def farthest_points(
+        self,
+        state: kcenter.FarthestPoints | None,
+        picks: np.ndarray,
+        spacing_sq: float,
+        floor: float,
+    ) -> kcenter.FarthestPoints:
+        """For Dask, beyond the protocol: `state` (None to start one) after more `picks`."""
+        state = state or kcenter.FarthestPoints(self._whole, floor, self._pool)
         if len(picks):
-            race.lower(self._build(picks, None), gap)
-        return race
+            state.add(self._build(picks, None), spacing_sq)
+        return state
 
     def cores(
         self, rows: np.ndarray | None, radius_sq: float, min_weight: int, weights: np.ndarray | None
     ) -> Cores:
         if rows is not None and len(rows) == 0:
-            return Cores(_NO_INTS.copy())
+            return Cores(np.empty(0, np.int64))
         queries = self._whole if rows is None else self._compact(rows, None)
-        passed = self._count(queries, radius_sq, min_weight, weights, _NO_INTS)
+        passed = counting.count(queries, self._whole, radius_sq, min_weight, weights, self._pool)
         # Scattered writes are the cost here, so write the rarer value.
         mostly = rows is None and 2 * int(np.bitwise_count(passed).sum()) > self.n
         flags = np.full(self.n, mostly)
         rare = queries.masks & ~passed if mostly else passed
-        self._pool.launch(_flip, len(rare), queries.rows, rare, flags, least=1024)
+        is_rare = np.unpackbits(rare.astype("<u4").view(np.uint8), bitorder="little").view(bool)
+        self._pool.elementwise(
+            lambda p: flags.put(queries.rows[p][is_rare[p]], not mostly), len(is_rare)
+        )
         members = None
         if queries.rows is self._whole.rows:
-            members = _Members(self._whole.only(passed), complete=rows is None)
+            members = _CoreTrees(self._whole.with_members(passed), complete=rows is None)
         return Cores(self._pool.nonzero(flags), members)
 
     def count(
@@ -87,32 +92,9 @@ class CompiledIndex:
     ) -> np.ndarray:
         totals = np.empty(len(queries), np.int64)
         if len(queries):
-            self._count(self._build(queries, None), radius_sq, min_weight, weights, totals)
+            tree = self._build(queries, None)
+            counting.count(tree, self._whole, radius_sq, min_weight, weights, self._pool, totals)
         return totals
-
-    def _count(
-        self,
-        queries: Tree,
-        radius_sq: float,
-        min_weight: int,
-        weights: np.ndarray | None,
-        totals: np.ndarray,
-    ) -> np.ndarray:
-        """The masks of the queries whose neighbours weigh at least `min_weight`."""
-        whole, enough = self._whole, int(min_weight)
-        if weights is None:
-            placed, by_leaf = _NO_INTS, np.bitwise_count(whole.masks)
-        else:
-            placed = self._pool.take(weights, whole.rows)
-            placed[self.n :] = 0
-            by_leaf = placed.reshape(-1, LANES).sum(axis=1)
-            if weights.min() < 0:
-                enough = assigning.NONE
-        masses = whole.fold(by_leaf, np.add, 0)
-        scales = counting.Scales(placed, masses, int(min_weight), enough, weights is not None)
-        return counting.count(
-            queries.tuned(radius_sq), whole, float(radius_sq), scales, totals, self._pool
-        )
 
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         cores = self._prepare(cores)
@@ -125,7 +107,7 @@ class CompiledIndex:
         cores = self._prepare(clusters.cores)
         tree = cores.prepared.masked
         linker = Linker(tree, float(radius_sq), self._pool)
-        linker.join_alike(cores.rows, clusters.numbers)
+        linker.join_by_number(cores.rows, clusters.numbers)
         linker.link_through(self._whole.masks & ~tree.masks)
         return self._numbered(cores, linker)
 
@@ -146,38 +128,39 @@ class CompiledIndex:
         if len(cores) and others:
             masked, targets, complete = self._prepare(clusters.cores).prepared
             if rows is None:
-                queries = self._whole.only(self._whole.masks & ~masked.masks)
+                queries = self._whole.with_members(self._whole.masks & ~masked.masks)
             else:
                 queries = self._compact(rows[labels[rows] < 0], None)
             if lowest:
-                # A border row has few neighbours, so floors pay only when dense rows are asked for.
-                floors = self._floors(targets, labels, tight=not (rows is None or complete))
-                queries = queries.tuned(radius_sq)
-                self._search(assigning.lowest_leaves, queries, targets, radius_sq, labels, floors)
+                # A border row has few neighbours, so minima pay only when dense rows are asked for.
+                minima = self._label_minima(targets, labels, not (rows is None or complete))
+                stage = LowestLabel(float(radius_sq), labels, minima)
+                self._search(stage, queries.for_radius(radius_sq), targets)
             else:
-                self._nearest(queries, targets, radius_sq, labels, labels, _NO_FLOATS)
+                self._nearest(
+                    Nearest(float(radius_sq), labels, True, np.empty(0)), queries, targets
+                )
         return labels if rows is None else labels[rows]
 
-    def _floors(self, targets: Tree, labels: np.ndarray, tight: bool) -> np.ndarray:
+    def _label_minima(self, targets: Tree, labels: np.ndarray, tight: bool) -> np.ndarray:
         if not tight:
             return np.zeros(len(targets.members), np.int64)
         # Unsigned, the -1 of a row that is no member is above every label.
         placed = self._pool.take(labels, targets.rows).view(np.uint64).reshape(-1, LANES)
-        return targets.fold(placed.min(axis=1).clip(0, self.n), np.minimum, self.n)
+        return targets.by_node(placed.min(axis=1).clip(0, self.n), np.minimum, self.n)
 
     def nearest(self, queries: np.ndarray, radius_sq: float) -> tuple[np.ndarray, np.ndarray]:
-        found, measured = np.full(len(queries), -1), np.full(len(queries), np.inf)
+        found, dist_sq = np.full(len(queries), -1), np.full(len(queries), np.inf)
         if len(queries):
-            self._nearest(
-                self._build(queries, None), self._whole, radius_sq, _NO_INTS, found, measured
-            )
-        return found, measured
+            stage = Nearest(float(radius_sq), found, False, dist_sq)
+            self._nearest(stage, self._build(queries, None), self._whole)
+        return found, dist_sq
 
-    def _nearest(self, queries: Tree, targets: Tree, radius_sq: float, *arrays: np.ndarray) -> None:
+    def _nearest(self, stage: Nearest, queries: Tree, targets: Tree) -> None:
         masks = targets.masks.copy()
-        self._pool.launch(assigning.drop_repeats, len(masks), targets, masks, least=1024)
-        queries = queries.tuned(radius_sq, int(np.bitwise_count(masks).sum()))
-        self._search(assigning.nearest_leaves, queries, targets.only(masks), radius_sq, *arrays)
+        self._pool.launch(drop_duplicates, len(masks), targets.layout, masks, grain=1024)
+        queries = queries.for_radius(stage.radius_sq, int(np.bitwise_count(masks).sum()))
+        self._search(stage, queries, targets.with_members(masks))
 
     def take(self, rows: np.ndarray) -> np.ndarray:
         return self._pool.take(self._points, rows)
@@ -186,61 +169,36 @@ class CompiledIndex:
         return array
 
     @cached_property
-    def _sketcher(self) -> Sketcher | None:
-        return Sketcher(self._points) if self._points.shape[1] > EXACT_COLUMNS else None
+    def _projector(self) -> Projector:
+        return Projector(self._points)
 
     @cached_property
     def _whole(self) -> Tree:
         return self._build(self._points, None)
 
     def _build(self, points: np.ndarray, rows: np.ndarray | None) -> Tree:
-        if self._points.shape[1] <= EXACT_COLUMNS:
+        if self._points.shape[1] <= LOW_DIM_COLUMNS:
             return build(points, rows, None, self._pool)
         with blas_limit(1):  # the pool's threads each call it
-            return build(points, rows, self._sketcher, self._pool)
+            return build(points, rows, self._projector, self._pool)
 
     def _masked(self, rows: np.ndarray) -> Tree:
         whole, flags = self._whole, np.zeros(self.n, bool)
         self._pool.put(flags, rows, True)
-        masks = whole.masks.copy()
-        self._pool.launch(_keep_flagged, len(masks), whole.rows, masks, flags, least=1024)
-        return whole.only(masks)
+        return whole.with_members(whole.masks & to_masks(self._pool.take(flags, whole.rows)))
 
     def _compact(self, rows: np.ndarray, masked: Tree | None) -> Tree:
-        """A tree whose members are `rows`, with leaves full enough to be worth their vectors."""
+        """A tree whose members are `rows`: a new one if they would fill few lanes of the whole."""
         if len(rows) < _OWN_TREE_SHARE * self.n:
             return self._build(self._points, rows)
         return masked or self._masked(rows)
 
     def _prepare(self, cores: Cores) -> Cores:
         """`cores` with both their trees."""
-        members = cores.prepared or _Members(self._masked(cores.rows))
+        members = cores.prepared or _CoreTrees(self._masked(cores.rows))
         targets = members.targets or self._compact(cores.rows, members.masked)
         return Cores(cores.rows, members._replace(targets=targets))
 
-    def _search(
-        self, search: Any, queries: Tree, targets: Tree, radius_sq: float, *args: Any
-    ) -> None:
-        """Take every leaf of `queries` through `targets` with the kernel `search`."""
-        tour = Tour.of(queries, targets, self._pool.threads)
-        tour.launch(
-            self._pool, search, queries, targets, float(radius_sq), *args, tick=self._pool.tick
-        )
-
-
-@kernel
-def _flip(job: Any, rows: Any, masks: Any, flags: Any) -> None:
-    for leaf in claims(job):
-        lanes = masks[leaf]
-        while lanes:
-            flags[rows[leaf * LANES + first_lane(lanes)]] ^= True
-            lanes &= lanes - 1
-
-
-@kernel
-def _keep_flagged(job: Any, rows: Any, masks: Any, flags: Any) -> None:
-    for leaf in claims(job):
-        lanes = 0
-        for lane in range(LANES):
-            lanes |= (1 if flags[rows[leaf * LANES + lane]] else 0) << lane
-        masks[leaf] &= lanes
+    def _search(self, stage: Stage, queries: Tree, targets: Tree) -> None:
+        pool = self._pool
+        stage.run(Schedule.of(queries, targets, pool.threads), queries, targets, pool, pool.tick)

@@ -1,20 +1,16 @@
 """Put rows in KD-tree order.
 
-Every node spans a power of two of positions, and is cut at exact ranks, so the tree needs no
-pointers and every leaf but the last is full. A cut is one counting sort along the widest column,
-then a selection inside the few bins that straddle it. The order affects speed alone.
+Every node spans a power of two of positions, and is split at exact ranks, so the tree needs no
+pointers and every leaf but the last is full. A split is one counting sort along the column of most
+variance, then a quickselect inside the few bins that straddle it. The order affects speed alone.
 """
-
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from cpu_fallback.compiled.jit import inline, kernel
-from cpu_fallback.compiled.jobs import claims
-from cpu_fallback.compiled.pool import Pool
-from cpu_fallback.compiled.records import Struct
-from cpu_fallback.compiled.simd import LANES, maximum, minimum, pointer, prefetch, scratch
+from cpu_fallback.compiled.pool import Job, Pool, items
+from cpu_fallback.compiled.simd import LANES, as_int, maximum, minimum, pointer, prefetch, scratch
+from cpu_fallback.compiled.structs import Struct
 
 BLOCK = 1 << 13
 """Rows that one thread finishes on its own, within its core's cache."""
@@ -22,12 +18,11 @@ _CHUNK = 1 << 15
 _BINS = 1024
 _AHEAD = 32
 _GROUPS = 32
-_TALLY, _GROUP, _SCATTER, _MEND = range(4)
+_COUNT, _GROUP, _SCATTER, _SELECT = range(4)
 
 
-@dataclass(frozen=True, eq=False)
 class _Level(Struct):
-    """Cutting every node of `span` rows into parts, with the threads sharing each node."""
+    """Splitting each node of `span` rows into runs of `part` rows. Threads share each node."""
 
     keys: np.ndarray
     width: int
@@ -39,7 +34,7 @@ class _Level(Struct):
     counts: np.ndarray
     """(node, chunk, bin)."""
     groups: np.ndarray
-    """(node, bin): bins between two cuts are one group, and a bin across a cut is one alone."""
+    """(node, bin): the bins between two splits are a group, and so is each bin across a split."""
     slots: np.ndarray
     """(node, chunk, group): where in the node the next such row goes."""
     columns: np.ndarray
@@ -62,15 +57,15 @@ def order_blocks(keys: np.ndarray, order: np.ndarray, pool: Pool) -> np.ndarray:
             keys, width, n, order, out, bins, counts, groups, slots, columns, span, chunk, part
         )
         chunks = -(-n // chunk)
-        for phase, items in ((_TALLY, chunks), (_GROUP, nodes), (_SCATTER, chunks), (_MEND, nodes)):
-            pool.launch(_cut, items, level, phase, least=4 if phase == _GROUP else 1)
+        for phase, total in enumerate((chunks, nodes, chunks, nodes)):
+            pool.launch(_split, total, level, phase, grain=4 if phase == _GROUP else 1)
         order, out, span = out, order, part
     return order
 
 
 @inline
 def _part_size(span: int, width: int) -> int:
-    """Cut up to three levels at once while every column still has that many to come."""
+    """Split up to three levels at once, while every column still has that many splits to come."""
     levels = 0
     while LANES << levels < span:
         levels += 1
@@ -78,23 +73,25 @@ def _part_size(span: int, width: int) -> int:
 
 
 @inline
-def _choose(keys: Any, width: int, order: Any, size: int, bins: int) -> tuple[int, float, float]:
-    """The column of most variance in a probe, and the origin and scale of its bins."""
-    probes = minimum(size, maximum(12, minimum(size >> 3, 128)))
-    stride = size // probes
+def _split_column(
+    keys: np.ndarray, width: int, order: np.ndarray, size: int, bins: int
+) -> tuple[int, float, float]:
+    """The column of most variance in a sample, and the origin and scale of its bins."""
+    samples = minimum(size, maximum(12, minimum(size >> 3, 128)))
+    stride = size // samples
     best, most = 0, -1.0
     for column in range(width):
         origin = np.float64(keys[order[0] * width + column])
         total = squares = 0.0
-        for i in range(1, probes):
+        for i in range(1, samples):
             value = keys[order[i * stride] * width + column] - origin
             total += value
             squares += value * value
-        spread = squares - total * total / probes
+        spread = squares - total * total / samples
         if spread > most:
             best, most = column, spread
     low, high = np.inf, -np.inf
-    for i in range(probes):
+    for i in range(samples):
         value = np.float64(keys[order[i * stride] * width + best])
         low, high = minimum(low, value), maximum(high, value)
     return best, low, (bins - 2) / maximum(high - low, 1e-300)
@@ -108,10 +105,12 @@ def _bin(value: float, low: float, scale: float, bins: int) -> int:
 
 
 @inline
-def _select(keys: Any, width: int, order: Any, low: int, high: int, cut: int) -> None:
-    """Quickselect: no key in order[low:cut] ends up above any in order[cut:high]."""
+def _select(
+    keys: np.ndarray, width: int, order: np.ndarray, low: int, high: int, split: int
+) -> None:
+    """Quickselect: no key in order[low:split] ends up above any in order[split:high]."""
     draw = 1
-    while low < cut < high:
+    while low < split < high:
         draw = (draw * 1103515245 + 12345) & 0x7FFFFFFF  # so that no input order is a bad one
         pivot = keys[order[low + ((draw * (high - low)) >> 31)] * width]
         below = low
@@ -119,7 +118,7 @@ def _select(keys: Any, width: int, order: Any, low: int, high: int, cut: int) ->
             row = order[i]
             order[i], order[below] = order[below], row
             below += keys[row * width] < pivot
-        if cut <= below:
+        if split <= below:
             high = below
             continue
         for i in range(below, high):
@@ -130,20 +129,22 @@ def _select(keys: Any, width: int, order: Any, low: int, high: int, cut: int) ->
 
 
 @inline
-def _mend_cuts(keys: Any, width: int, order: Any, ends: Any, bins: int, part: int) -> None:
-    """Make each multiple of `part` an exact cut in `order`, which is sorted by bin."""
+def _select_splits(
+    keys: np.ndarray, width: int, order: np.ndarray, ends: np.ndarray, bins: int, part: int
+) -> None:
+    """Make each multiple of `part` an exact split of `order`, which is sorted by bin."""
     which = low = 0
-    cut = part
-    while cut < ends[bins - 1]:
-        while ends[which] <= cut:
+    split = part
+    while split < ends[bins - 1]:
+        while ends[which] <= split:
             low = ends[which]
             which += 1
-        _select(keys, width, order, low, np.int64(ends[which]), cut)
-        low, cut = cut, cut + part
+        _select(keys, width, order, low, as_int(ends[which]), split)
+        low, split = split, split + part
 
 
 @inline
-def _group(level: Any, node: int) -> None:
+def _group(level: _Level, node: int) -> None:
     """Turn a node's counts into slots.
 
     Rows keep their order inside a group, so later passes still read the data front to back.
@@ -172,17 +173,19 @@ def _group(level: Any, node: int) -> None:
 
 
 @kernel
-def _cut(job: Any, level: Any, phase: int) -> None:
+def _split(job: Job, level: _Level, phase: int) -> None:
     n, width, span, order = level.n, level.width, level.span, level.order
-    for item in claims(job):
+    for item in items(job):
         if phase == _GROUP:
             _group(level, item)
             continue
-        if phase == _MEND:
+        if phase == _SELECT:
             # After the scatter, the last chunk's next free slots are where the groups end.
             ends = pointer(level.slots, ((item + 1) * (span // level.chunk) - 1) * _GROUPS)
             values = pointer(level.keys, level.columns[item])
-            _mend_cuts(values, width, pointer(level.out, item * span), ends, _GROUPS, level.part)
+            _select_splits(
+                values, width, pointer(level.out, item * span), ends, _GROUPS, level.part
+            )
             continue
         first, last = item * level.chunk, minimum(n, (item + 1) * level.chunk)
         start = first // span * span
@@ -195,7 +198,7 @@ def _cut(job: Any, level: Any, phase: int) -> None:
                 slots[group] += 1
             continue
         size = minimum(span, n - start)
-        column, low, scale = _choose(level.keys, width, pointer(order, start), size, _BINS)
+        column, low, scale = _split_column(level.keys, width, pointer(order, start), size, _BINS)
         level.columns[first // span] = column  # every chunk of a node writes the same
         values, counts = pointer(level.keys, column), pointer(level.counts, item * _BINS)
         for i in range(first, last):
@@ -206,10 +209,12 @@ def _cut(job: Any, level: Any, phase: int) -> None:
 
 
 @inline
-def order_leaves(source: Any, width: int, rows: Any, size: int, near: Any, out: Any) -> None:
+def order_leaves(
+    source: np.ndarray, width: int, rows: np.ndarray, size: int, copy: np.ndarray, out: np.ndarray
+) -> None:
     """Order one block of `rows` so that each 32 are a leaf.
 
-    Copies their keys to `near`, and writes to `out` the index in both of each row in its turn.
+    Copies their keys to `copy`, and writes to `out` the new order, as indices into `rows`.
     """
     old, new = scratch(rows, BLOCK), scratch(rows, BLOCK)
     places, ends = scratch(np.uint16, BLOCK), scratch(rows, _BINS)
@@ -219,9 +224,9 @@ def order_leaves(source: Any, width: int, rows: Any, size: int, near: Any, out: 
         prefetch(source, ahead + width - 1)
         old[i] = i
         for column in range(width):
-            near[i * width + column] = source[rows[i] * width + column]
+            copy[i * width + column] = source[rows[i] * width + column]
 
-    span = np.int64(LANES)
+    span = as_int(LANES)
     while span < size:
         span *= 2
     while span > LANES:
@@ -231,8 +236,8 @@ def order_leaves(source: Any, width: int, rows: Any, size: int, near: Any, out: 
             start = node * span
             count = minimum(span, size - start)
             before, after = pointer(old, start), pointer(new, start)
-            column, low, scale = _choose(near, width, before, count, bins)
-            values = pointer(near, column)
+            column, low, scale = _split_column(copy, width, before, count, bins)
+            values = pointer(copy, column)
             for place in range(bins):
                 ends[place] = 0
             for i in range(count):
@@ -246,7 +251,7 @@ def order_leaves(source: Any, width: int, rows: Any, size: int, near: Any, out: 
                 slot = ends[places[i]]
                 ends[places[i]] = slot + 1
                 after[slot] = before[i]
-            _mend_cuts(values, width, after, ends, bins, part)
+            _select_splits(values, width, after, ends, bins, part)
         old, new, span = new, old, part
 
     for i in range(size):

@@ -1,28 +1,41 @@
-"""Vectors of 32 lanes, atomics and stack memory, as Numba intrinsics.
+"""Vectors of 32 lanes, atomics and stack memory, for use in kernels.
 
 The vectors are LLVM's own, which it lowers to whatever the processor has (AVX-512, AVX2, NEON).
-A comparison gives an int64 mask whose bit i is lane i. Nothing here checks bounds.
+A comparison gives an int64 mask whose bit i is lane i. `memory` is a pointer or a contiguous array,
+indexed as if it were flat. Nothing here checks bounds.
 """
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import TYPE_CHECKING, Any, cast
 
+import numpy as np
 from llvmlite import ir
+from llvmlite.ir import IRBuilder, Value
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.types import int64, void
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.typing import Signature
 
 LANES = 32
 ALL = (1 << LANES) - 1
+I32, I64 = ir.IntType(32), ir.IntType(64)
+as_int = cast("Callable[[object], int]", np.int64)
+"""An int64 from a boolean, a narrower integer or a literal, which Numba would type apart."""
 
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
+Typer = Callable[..., Sequence[types.Type] | None]
+Emitter = Callable[..., Value | None]
 
 
 class Lanes(types.Type):
     """The Numba type of 32 numbers."""
 
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: types.Number) -> None:
         self.dtype = dtype
         super().__init__(name=f"Lanes({dtype})")
 
@@ -34,306 +47,262 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(element, LANES))
 
 
-def _address(context: Any, builder: Any, kind: Any, memory: Any, offset: Any = None) -> Any:
-    """Where an element of a contiguous array or of a pointer is."""
-    if isinstance(kind, types.Array):
-        memory = context.make_array(kind)(context, builder, memory).data
-    return memory if offset is None else builder.gep(memory, [offset])
+def broadcast(builder: IRBuilder, value: Value, count: int = LANES) -> Value:
+    first = builder.insert_element(ir.VectorType(value.type, count)(ir.Undefined), value, I32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(I32, count)(None))
 
 
-def _vector(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
-    """`value` as `lanes`: a scalar is converted and repeated."""
-    if isinstance(kind, Lanes):
-        return value
-    empty = context.get_value_type(lanes)(ir.Undefined)
-    first = builder.insert_element(empty, context.cast(builder, value, kind, lanes.dtype), _I32(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(_I32, LANES)(None))
+def _define(function: object, patterns: list[tuple], typer: Typer, emit: Emitter) -> None:
+    @wraps(typer)
+    def result_type(*kinds: types.Type) -> types.Type | None:
+        return found[0] if (found := typer(*kinds)) else None
+
+    def lower(context: "BaseContext", builder: IRBuilder, sig: "Signature", args: list) -> Value:
+        def convert(value: Value, kind: types.Type, wanted: types.Type) -> Value:
+            if isinstance(kind, types.Array):
+                return context.make_array(kind)(context, builder, value).data
+            if isinstance(wanted, Lanes) and not isinstance(kind, Lanes):
+                return broadcast(builder, context.cast(builder, value, kind, wanted.dtype))
+            if isinstance(wanted, types.IntegerLiteral):
+                return I64(wanted.literal_value)
+            if isinstance(wanted, types.TypeRef):
+                return context.get_value_type(wanted.instance_type)
+            return context.cast(builder, value, kind, wanted)
+
+        return emit(builder, *map(convert, args, sig.args, (typer(*sig.args) or ())[1:]))
+
+    type_callable(function)(lambda context: result_type)
+    for pattern in patterns:
+        lower_builtin(function, *pattern)(lower)
 
 
-def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
-    """Code for `emit(builder, *vectors)`, where each scalar argument takes the first's type."""
+def primitive(typer: Typer) -> Callable[[Emitter], Callable[..., Any]]:
+    """Let kernels call `emit(builder, *operands)`, which writes LLVM code, as `emit(*arguments)`.
 
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pairs = zip(args, signature.args, strict=True)
-        return emit(builder, *(_vector(context, builder, *p, signature.args[0]) for p in pairs))
+    `typer` maps the arguments' types to that of the result, followed by those of the operands.
+    Arguments are converted to them: a scalar is broadcast to `Lanes`, an array becomes a pointer,
+    and a `TypeRef` becomes an LLVM type.
+    """
 
-    return codegen
+    def decorate(emit: Emitter) -> Emitter:
+        _define(emit, [(types.VarArg(types.Any),)], typer, emit)
+        return emit
 
-
-def _arithmetic(function: Any, instruction: str) -> None:
-    @type_callable(function)
-    def typing(context: Any) -> Any:
-        return lambda a, b: (
-            a if isinstance(a, Lanes) and (b == a or isinstance(b, types.Number)) else None
-        )
-
-    for other in (Lanes, types.Number):
-        emit = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b))
-        lower_builtin(function, Lanes, other)(emit)
+    return decorate
 
 
-_arithmetic(operator.add, "fadd")
-_arithmetic(operator.sub, "fsub")
-_arithmetic(operator.mul, "fmul")
+def _lanewise(a: types.Type, b: types.Type) -> Sequence[types.Type] | None:
+    return (a, a, a) if isinstance(a, Lanes) and (b == a or isinstance(b, types.Number)) else None
 
 
-def _compare(builder: Any, comparison: str, a: Any, b: Any) -> Any:
-    whole = isinstance(getattr(a.type, "element", a.type), ir.IntType)
-    return (builder.icmp_signed if whole else builder.fcmp_ordered)(comparison, a, b)
+for _operator, _name in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
+    _define(
+        _operator, [(Lanes, Lanes), (Lanes, types.Number)], _lanewise, getattr(IRBuilder, _name)
+    )
 
 
-def _pick(builder: Any, comparison: str, a: Any, b: Any) -> Any:
+def _compare(builder: IRBuilder, comparison: str, a: Value, b: Value) -> Value:
+    is_integer = isinstance(getattr(a.type, "element", a.type), ir.IntType)
+    return (builder.icmp_signed if is_integer else builder.fcmp_ordered)(comparison, a, b)
+
+
+def _pick(builder: IRBuilder, comparison: str, a: Value, b: Value) -> Value:
     return builder.select(_compare(builder, comparison, a, b), a, b)
 
 
-def _flags(builder: Any, mask: Any) -> Any:
-    return builder.bitcast(builder.trunc(mask, _I32), ir.VectorType(ir.IntType(1), LANES))
+def _vector_at(builder: IRBuilder, memory: Value, offset: Value) -> Value:
+    vector = ir.VectorType(memory.type.pointee, LANES)
+    return builder.bitcast(builder.gep(memory, [offset]), vector.as_pointer())
 
 
-def _mask_of(comparison: str) -> Callable[..., Any]:
-    def emit(builder: Any, a: Any, b: Any) -> Any:
-        return builder.zext(builder.bitcast(_compare(builder, comparison, a, b), _I32), _I64)
-
-    return _lanewise(emit)
-
-
-@intrinsic
-def load(typing: Any, memory: Any, offset: Any) -> Any:
+@primitive(lambda memory, offset: (Lanes(memory.dtype), memory, int64))
+def load(builder: IRBuilder, memory: Value, offset: Value) -> Value:
     """The 32 elements from `offset` on."""
-
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = context.get_value_type(signature.return_type)
-        at = builder.bitcast(_address(context, builder, memory, *args), vector.as_pointer())
-        return builder.load(at, align=memory.dtype.bitwidth // 8)
-
-    return Lanes(memory.dtype)(memory, types.int64), codegen
+    return builder.load(_vector_at(builder, memory, offset), align=4)
 
 
-@intrinsic
-def store(typing: Any, memory: Any, offset: Any, value: Any) -> Any:
+@primitive(lambda memory, offset, value: (void, memory, int64, Lanes(memory.dtype)))
+def store(builder: IRBuilder, memory: Value, offset: Value, value: Value) -> None:
     """Write lanes, or one scalar 32 times, from `offset` on."""
-
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        vector = _vector(context, builder, args[2], value, Lanes(memory.dtype))
-        at = _address(context, builder, memory, *args[:2])
-        size = memory.dtype.bitwidth // 8
-        builder.store(vector, builder.bitcast(at, vector.type.as_pointer()), align=size)
-
-    if isinstance(value, Lanes) and value.dtype != memory.dtype:
-        return None
-    return types.void(memory, types.int64, value), codegen
+    builder.store(value, _vector_at(builder, memory, offset), align=4)
 
 
-@intrinsic
-def splat(typing: Any, value: Any) -> Any:
+@primitive(lambda value: (Lanes(value), Lanes(value)))
+def splat(builder: IRBuilder, value: Value) -> Value:
     """`value` in every lane."""
-
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _vector(context, builder, args[0], value, signature.return_type)
-
-    return Lanes(types.unliteral(value))(value), codegen
+    return value
 
 
-@intrinsic
-def zeros(typing: Any, like: Any) -> Any:
-    """Lanes of zero, typed as `like`'s elements are."""
-    lanes = Lanes(like.dtype)
-    return lanes(like), lambda context, *_: context.get_value_type(lanes)(None)
+@primitive(lambda like: (Lanes(like.dtype), types.TypeRef(Lanes(like.dtype))))
+def zeros(builder: IRBuilder, vector: ir.Type) -> Value:
+    """Lanes of zero, typed like other lanes or a pointer's elements."""
+    return vector(None)
 
 
-@intrinsic
-def widen(typing: Any, lanes: Any) -> Any:
-    """Float lanes as float64."""
-
-    def emit(builder: Any, a: Any) -> Any:
-        doubles = ir.VectorType(ir.DoubleType(), LANES)
-        return a if lanes.dtype == types.float64 else builder.fpext(a, doubles)
-
-    return Lanes(types.float64)(lanes), _lanewise(emit)
+@primitive(lambda a: (Lanes(int64 if a.dtype in types.integer_domain else types.float64), a))
+def widen(builder: IRBuilder, lanes: Value) -> Value:
+    """Lanes as int64 or float64."""
+    if isinstance(lanes.type.element, ir.IntType):
+        return builder.sext(lanes, ir.VectorType(I64, LANES))
+    return builder.fpext(lanes, ir.VectorType(ir.DoubleType(), LANES))
 
 
-@intrinsic
-def add_square(typing: Any, total: Any, step: Any) -> Any:
-    """total + step², fused where that is faster: for filters, never for the distance rule."""
-
-    def emit(builder: Any, a: Any, b: Any) -> Any:
-        return builder.fadd(a, builder.fmul(b, b, flags=["contract"]), flags=["contract"])
-
-    return total(total, step), _lanewise(emit)
+@primitive(_lanewise)
+def add_square(builder: IRBuilder, total: Value, step: Value) -> Value:
+    """total + step², fused where that is faster: for filters, never for the exact distance."""
+    return builder.fadd(total, builder.fmul(step, step, flags=["contract"]), flags=["contract"])
 
 
-def _extreme(typing: Any, a: Any, b: Any, comparison: str) -> Any:
+def _common_type(a: types.Type, b: types.Type) -> Sequence[types.Type]:
+    widest = int64 if {a, b} <= types.integer_domain else types.float64
+    return 3 * [a if a == b or isinstance(a, Lanes) else widest]
+
+
+@primitive(_common_type)
+def minimum(builder: IRBuilder, a: Value, b: Value) -> Value:
     """For lanes, and for scalars too: Python's min and max each cost Numba a compilation."""
-    if isinstance(a, Lanes):
-        return a(a, b), _lanewise(lambda builder, x, y: _pick(builder, comparison, x, y))
-    kind = typing.unify_types(types.unliteral(a), types.unliteral(b))
-    return kind(kind, kind), lambda context, builder, _, args: _pick(builder, comparison, *args)
+    return _pick(builder, "<", a, b)
 
 
-@intrinsic
-def minimum(typing: Any, a: Any, b: Any) -> Any:
-    return _extreme(typing, a, b, "<")
+@primitive(_common_type)
+def maximum(builder: IRBuilder, a: Value, b: Value) -> Value:
+    return _pick(builder, ">", a, b)
 
 
-@intrinsic
-def maximum(typing: Any, a: Any, b: Any) -> Any:
-    return _extreme(typing, a, b, ">")
-
-
-@intrinsic
-def at_most(typing: Any, a: Any, b: Any) -> Any:
+@primitive(lambda a, b: (int64, a, a))
+def at_most(builder: IRBuilder, a: Value, b: Value) -> Value:
     """The mask of a <= b."""
-    return types.int64(a, b), _mask_of("<=")
+    return builder.zext(builder.bitcast(_compare(builder, "<=", a, b), I32), I64)
 
 
-@intrinsic
-def equal(typing: Any, a: Any, b: Any) -> Any:
+@primitive(lambda a, b: (int64, a, a))
+def equal(builder: IRBuilder, a: Value, b: Value) -> Value:
     """The mask of a == b."""
-    return types.int64(a, b), _mask_of("==")
+    return builder.zext(builder.bitcast(_compare(builder, "==", a, b), I32), I64)
 
 
-@intrinsic
-def replace(typing: Any, lanes: Any, mask: Any, value: Any) -> Any:
+@primitive(lambda lanes, mask, value: (lanes, lanes, int64, lanes))
+def replace(builder: IRBuilder, lanes: Value, mask: Value, value: Value) -> Value:
     """`lanes` with `value` in those of `mask`."""
-
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        new = _vector(context, builder, args[2], value, lanes)
-        return builder.select(_flags(builder, args[1]), new, args[0])
-
-    return lanes(lanes, types.int64, value), codegen
+    flags = builder.bitcast(builder.trunc(mask, I32), ir.VectorType(ir.IntType(1), LANES))
+    return builder.select(flags, value, lanes)
 
 
-@intrinsic
-def add_where(typing: Any, memory: Any, mask: Any, amount: Any) -> Any:
+@primitive(lambda memory, mask, amount: (void, memory, int64, Lanes(memory.dtype)))
+def add_where(builder: IRBuilder, memory: Value, mask: Value, amount: Value) -> None:
     """Add `amount` to those of 32 integers that are in `mask`."""
-
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        step = _vector(context, builder, args[2], amount, Lanes(memory.dtype))
-        at = builder.bitcast(args[0], step.type.as_pointer())
-        step = builder.select(_flags(builder, args[1]), step, step.type(None))
-        builder.store(builder.add(builder.load(at, align=8), step), at, align=8)
-
-    return types.void(memory, types.int64, amount), codegen
+    old = load(builder, memory, I64(0))
+    store(builder, memory, I64(0), replace(builder, old, mask, builder.add(old, amount)))
 
 
-def _reduction(comparison: str) -> Callable[..., Any]:
-    def emit(builder: Any, a: Any) -> Any:
-        while half := a.type.count // 2:
-            picks = ir.VectorType(_I32, half)
-            low, high = (
-                builder.shuffle_vector(a, a, picks(list(range(start, start + half))))
-                for start in (0, half)
-            )
-            a = _pick(builder, comparison, low, high)
-        return builder.extract_element(a, _I32(0))
-
-    return _lanewise(emit)
+def _reduce(builder: IRBuilder, comparison: str, lanes: Value) -> Value:
+    while half := lanes.type.count // 2:
+        indices = ir.VectorType(I32, half)
+        low = builder.shuffle_vector(lanes, lanes, indices(list(range(half))))
+        high = builder.shuffle_vector(lanes, lanes, indices(list(range(half, 2 * half))))
+        lanes = _pick(builder, comparison, low, high)
+    return builder.extract_element(lanes, I32(0))
 
 
-@intrinsic
-def smallest(typing: Any, lanes: Any) -> Any:
-    return lanes.dtype(lanes), _reduction("<")
+@primitive(lambda lanes: (lanes.dtype, lanes))
+def smallest(builder: IRBuilder, lanes: Value) -> Value:
+    return _reduce(builder, "<", lanes)
 
 
-@intrinsic
-def largest(typing: Any, lanes: Any) -> Any:
-    return lanes.dtype(lanes), _reduction(">")
+@primitive(lambda lanes: (lanes.dtype, lanes))
+def largest(builder: IRBuilder, lanes: Value) -> Value:
+    return _reduce(builder, ">", lanes)
 
 
-@intrinsic
-def first_lane(typing: Any, mask: Any) -> Any:
+@primitive(lambda mask: (int64, int64))
+def first_lane(builder: IRBuilder, mask: Value) -> Value:
     """The lowest set bit of a mask that is not empty."""
-
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.cttz(args[0], cgutils.true_bit)
-
-    return types.int64(types.int64), codegen
+    return builder.cttz(mask, cgutils.true_bit)
 
 
-@intrinsic
-def lane_count(typing: Any, mask: Any) -> Any:
-    return types.int64(types.int64), lambda context, builder, _, args: builder.ctpop(args[0])
+class _LaneIterator(types.SimpleIteratorType):
+    """A pointer to the mask of the lanes still to come."""
 
 
-@intrinsic(prefer_literal=True)
-def scratch(typing: Any, like: Any, size: Any) -> Any:
-    """A pointer to `size` (a constant) unset elements on the stack, typed as `like`'s are."""
+@register_model(_LaneIterator)
+class _LaneIteratorModel(models.PrimitiveModel):
+    def __init__(self, manager: object, kind: _LaneIterator) -> None:
+        super().__init__(manager, kind, I64.as_pointer())
+
+
+@primitive(lambda mask: (_LaneIterator("lanes", int64), int64))
+def each_lane(builder: IRBuilder, mask: Value) -> Value:
+    """Iterate over the set bits of a mask, from the lowest."""
+    return cgutils.alloca_once_value(builder, mask)
+
+
+@lower_builtin("iternext", _LaneIterator)
+def _next_lane(context: "BaseContext", builder: IRBuilder, sig: "Signature", args: list) -> Value:
+    mask = builder.load(args[0])
+    builder.store(builder.and_(mask, builder.sub(mask, I64(1))), args[0])
+    is_valid = builder.icmp_signed("!=", mask, I64(0))
+    return cgutils.make_anonymous_struct(builder, [first_lane(builder, mask), is_valid])
+
+
+@primitive(lambda mask: (int64, int64))
+def lane_count(builder: IRBuilder, mask: Value) -> Value:
+    return builder.ctpop(mask)
+
+
+def _scratch_types(like: types.Type, size: types.Type) -> Sequence[types.Type] | None:
     if not isinstance(size, types.IntegerLiteral):
         return None
     dtype = like.instance_type if isinstance(like, types.NumberClass) else like.dtype
-
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        with builder.goto_entry_block():
-            memory = builder.alloca(context.get_value_type(dtype), size.literal_value)
-        memory.align = 64
-        return memory
-
-    return types.CPointer(dtype)(like, size), codegen
+    return types.CPointer(dtype), types.TypeRef(dtype), size
 
 
-@intrinsic
-def pointer(typing: Any, memory: Any, offset: Any) -> Any:
-    """A pointer to an element of a contiguous array, counted as if it were flat."""
+@primitive(_scratch_types)
+def scratch(builder: IRBuilder, element: ir.Type, size: Value) -> Value:
+    """`size` (a constant) unset elements on the stack, of a NumPy type or typed like a pointer's.
 
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _address(context, builder, memory, *args)
+    A call inside a loop gives the same memory each time, with its contents.
+    """
+    with builder.goto_entry_block():
+        memory = builder.alloca(element, size)
+    memory.align = 64
+    return memory
 
-    return types.CPointer(memory.dtype)(memory, types.int64), codegen
+
+@primitive(lambda memory, offset: (types.CPointer(memory.dtype), memory, int64))
+def pointer(builder: IRBuilder, memory: Value, offset: Value) -> Value:
+    return builder.gep(memory, [offset])
 
 
-@intrinsic
-def prefetch(typing: Any, memory: Any, offset: Any) -> Any:
+@primitive(lambda memory, offset: (void, memory, int64))
+def prefetch(builder: IRBuilder, memory: Value, offset: Value) -> None:
     """Start to fetch an element that will be read soon."""
-
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        at = builder.bitcast(_address(context, builder, memory, *args), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [at.type, _I32, _I32, _I32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [at, _I32(0), _I32(3), _I32(1)])
-
-    return types.void(memory, types.int64), codegen
+    at = builder.bitcast(builder.gep(memory, [offset]), cgutils.voidptr_t)
+    kind = ir.FunctionType(ir.VoidType(), [at.type, I32, I32, I32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [at, I32(0), I32(3), I32(1)])
 
 
-@intrinsic
-def shared_read(typing: Any, memory: Any, offset: Any) -> Any:
+@primitive(lambda memory, offset: (int64, memory, int64))
+def atomic_load(builder: IRBuilder, memory: Value, offset: Value) -> Value:
     """Read an integer that another thread may be writing."""
-
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        at = _address(context, builder, memory, *args)
-        value = builder.load_atomic(at, "monotonic", memory.dtype.bitwidth // 8)
-        return context.cast(builder, value, memory.dtype, types.int64)
-
-    return types.int64(memory, types.int64), codegen
+    size = memory.type.pointee.width // 8
+    return builder.sext(builder.load_atomic(builder.gep(memory, [offset]), "monotonic", size), I64)
 
 
-@intrinsic
-def shared_write(typing: Any, memory: Any, offset: Any, value: Any) -> Any:
+@primitive(lambda memory, offset, value: (void, memory, int64, memory.dtype))
+def atomic_store(builder: IRBuilder, memory: Value, offset: Value, value: Value) -> None:
     """Write an integer that another thread may be reading."""
-
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        at = _address(context, builder, memory, *args[:2])
-        builder.store_atomic(args[2], at, "monotonic", memory.dtype.bitwidth // 8)
-
-    return types.void(memory, types.int64, memory.dtype), codegen
+    builder.store_atomic(value, builder.gep(memory, [offset]), "monotonic", value.type.width // 8)
 
 
-@intrinsic
-def swap_if(typing: Any, memory: Any, offset: Any, expected: Any, value: Any) -> Any:
-    """Atomically write `value` if the element is still `expected`; say whether it was."""
-
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        at = _address(context, builder, memory, *args[:2])
-        return builder.extract_value(builder.cmpxchg(at, *args[2:], "seq_cst", "monotonic"), 1)
-
-    return types.boolean(memory, types.int64, memory.dtype, memory.dtype), codegen
+@primitive(lambda memory, at, old, new: (types.boolean, memory, int64, memory.dtype, memory.dtype))
+def compare_swap(builder: IRBuilder, memory: Value, at: Value, old: Value, new: Value) -> Value:
+    """Atomically write `new` if the element is still `old`; say whether it was."""
+    result = builder.cmpxchg(builder.gep(memory, [at]), old, new, "seq_cst", "monotonic")
+    return builder.extract_value(result, 1)
 
 
-@intrinsic
-def fetch_add(typing: Any, memory: Any, amount: Any) -> Any:
+@primitive(lambda memory, amount: (memory.dtype, memory, memory.dtype))
+def fetch_add(builder: IRBuilder, memory: Value, amount: Value) -> Value:
     """Atomically add to the first element; returns what it was."""
-
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        at = _address(context, builder, memory, args[0])
-        return builder.atomic_rmw("add", at, args[1], "monotonic")
-
-    return memory.dtype(memory, memory.dtype), codegen
+    return builder.atomic_rmw("add", memory, amount, "monotonic")

@@ -1,23 +1,24 @@
-"""The tree: its layout, and building one.
+"""The KD-tree: its layout in memory, and building one.
 
-Node 1 is the root, node i has children 2i and 2i + 1, and leaf b is node `base + b`. A position
-p = 32·b + lane names a row in tree order. Nodes past the last leaf exist but are empty.
+Node 1 is the root, node i has children 2i and 2i + 1, and leaf b is node `base + b`. A *position*,
+32·b + lane, is a row's place in tree order. Nodes past the last leaf exist but are empty. The
+*members* of a tree are those of its rows that take part in a search, such as the cores.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from dataclasses import fields
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from cpu_fallback.compiled.jit import inline, kernel
-from cpu_fallback.compiled.jobs import claims
-from cpu_fallback.compiled.measure import copy_slack, lay_norms
+from cpu_fallback.compiled.jit import Kinds, R, inline, inline_either, kernel
 from cpu_fallback.compiled.ordering import BLOCK, order_blocks, order_leaves
-from cpu_fallback.compiled.pool import Pool
-from cpu_fallback.compiled.records import Struct
+from cpu_fallback.compiled.pool import Job, Pool, items
+from cpu_fallback.compiled.projection import CHECKPOINT, Projector
 from cpu_fallback.compiled.simd import (
     ALL,
     LANES,
+    add_square,
     fetch_add,
     largest,
     load,
@@ -26,47 +27,43 @@ from cpu_fallback.compiled.simd import (
     pointer,
     scratch,
     smallest,
+    store,
+    zeros,
 )
-from cpu_fallback.compiled.sketch import STAGE, Sketcher
+from cpu_fallback.compiled.structs import Struct, StructType
 
 _BOX_COLUMNS = 24
-"""Columns of a sketch that the tree is cut on and that its boxes cover."""
+"""Columns of a projection that the tree is split on and that its boxes cover."""
 _INT32_ROWS = 2**31 - LANES
 
 
-@dataclass(frozen=True, eq=False)
 class Tree(Struct):
-    """Leaves hold the rows themselves, or with `slack` their sketches."""
+    """Leaves hold the rows themselves (low-dimensional) or their projections (high-dimensional)."""
 
-    points: np.ndarray
-    """(n, D), all of them, by row."""
+    points32: np.ndarray
+    points64: np.ndarray
+    """One is the caller's (n, columns) array, and one is empty: so one kernel serves both types."""
+    is_float32: bool
     columns: int
     rows: np.ndarray
-    """The row at each position. The last leaf is filled up with repeats."""
+    """The row at each position. The last leaf is padded with repeats."""
     leaves: np.ndarray
-    """Flat (leaf, column, lane)."""
+    """Flat (leaf, column, lane), with `width` columns."""
     width: int
     boxes: np.ndarray
-    """Flat (node, column, low or high)."""
+    """Flat (node, column, low or high), with `box_width` columns."""
     box_width: int
     diagonals: np.ndarray
     """The squared diagonal of each node's box."""
     members: np.ndarray
-    """By node: the mask of a leaf's rows that count as targets; above, non-zero if any does."""
+    """By node: for a leaf, the mask of its members; above, non-zero if there are any."""
     base: int
-    slack: np.ndarray | None
-    """By position; see `sketch`."""
-    norms: np.ndarray | None
-    """Flat (leaf, stage, lane): half the squared length up to a stage's end, times 1 - `shrink`."""
-    sketcher: Sketcher | None
-    scale: float
-    error: float
-    shrink: float
-    """The error of a product. Taken off the norms, it makes the product a lower bound."""
-    depth: int = 0
-    """With the tree's rows as queries, the columns of the first product; 0 for no products."""
-    doubt: float = 0.0
-    """Times the `norms` of a pair, how far such a lower bound can fall short."""
+    is_integral: bool
+    """Whether every coordinate is known to be an integer. Only checked in high dimensions."""
+
+    @property
+    def points(self) -> np.ndarray:
+        return self.points32 if self.is_float32 else self.points64
 
     @property
     def n_leaves(self) -> int:
@@ -77,27 +74,72 @@ class Tree(Struct):
         """`members`, by leaf."""
         return self.members[self.base : self.base + self.n_leaves]
 
-    def tuned(self, radius_sq: float, targets: int | None = None) -> "Tree":
-        """This tree, set to search within `radius_sq`, or for the nearest of `targets`."""
-        depth = self.sketcher.depth(radius_sq, targets) if self.sketcher else 0
-        return self.replace(depth=depth, doubt=5 * self.shrink) if depth else self
+    @property
+    def layout(self) -> "Tree":
+        """The same arrays as a plain `Tree`, for kernels that need not be compiled for both."""
+        return Tree(*(getattr(self, field.name) for field in fields(Tree)))
 
-    def only(self, masks: np.ndarray) -> "Tree":
+    def for_radius(self, radius_sq: float, targets: int | None = None) -> "Tree":
+        """This tree as queries, tuned to search within `radius_sq`, or for the nearest target."""
+        return self
+
+    def with_members(self, masks: np.ndarray) -> "Tree":
         """The same tree, with only the rows of `masks` as members."""
-        return self.replace(members=self.fold(masks, np.bitwise_or, 0))
+        return self.replace(members=self.by_node(masks, np.bitwise_or, 0))
 
-    def fold(self, by_leaf: np.ndarray, combine: np.ufunc, empty: float) -> np.ndarray:
-        """A value for each node, combined from its leaves'."""
-        by_node = np.full(2 * self.base, empty)
-        by_node[self.base : self.base + len(by_leaf)] = by_leaf
+    def by_node(self, by_leaf: np.ndarray, combine: np.ufunc, empty: float) -> np.ndarray:
+        """A value for each node, combined from those of its leaves."""
+        values = np.full(2 * self.base, empty)
+        values[self.base : self.base + len(by_leaf)] = by_leaf
         first = self.base
         while first := first // 2:
-            below = by_node[2 * first : 4 * first]
-            combine(below[::2], below[1::2], out=by_node[first : 2 * first])
-        return by_node
+            below = values[2 * first : 4 * first]
+            combine(below[::2], below[1::2], out=values[first : 2 * first])
+        return values
 
 
-def aligned(size: int, dtype: Any) -> np.ndarray:
+class ProjectedTree(Tree):
+    """A tree whose leaves hold projections. `projection` explains the errors."""
+
+    projector: Projector
+    slack: np.ndarray
+    """By position."""
+    norms: np.ndarray
+    """Flat (leaf, checkpoint, lane): half the squared length up to there, times 1 - error."""
+    scale: float
+    sum_error: float
+    product_error: float
+    """Taken off the `norms`, it makes a distance from the matrix product a lower bound."""
+    product_columns: int = 0
+    """With the tree's rows as queries, the columns of the first product; 0 for no products."""
+    shortfall: float = 0.0
+    """Times the `norms` of a pair, the most by which that lower bound is too low."""
+
+    def for_radius(self, radius_sq: float, targets: int | None = None) -> Tree:
+        columns = self.projector.product_columns(radius_sq, targets)
+        shortfall = 5 * self.product_error if columns else 0.0
+        return self.replace(product_columns=columns, shortfall=shortfall)
+
+
+def high_dim_of(low_dim: Callable[..., object]) -> Callable[[Callable[..., R]], Callable[..., R]]:
+    """Compile calls to the decorated function as calls to `low_dim`, unless trees are projected.
+
+    The first argument decides: a tree, or a tuple that starts with one.
+    """
+
+    def is_projected(kinds: Kinds) -> bool:
+        tree = kinds[0] if isinstance(kinds[0], StructType) else kinds[0][0]
+        return "slack" in tree.field_types
+
+    return lambda high_dim: inline_either(high_dim, low_dim, is_projected)
+
+
+def to_masks(flags: np.ndarray) -> np.ndarray:
+    """Flags by position, as masks by leaf."""
+    return np.packbits(flags, bitorder="little").view("<u4")
+
+
+def aligned(size: int, dtype: DTypeLike) -> np.ndarray:
     """An unset array that starts on a cache line, so that no vector load straddles two."""
     memory = np.empty(size * np.dtype(dtype).itemsize + 64, np.uint8)
     start = -memory.ctypes.data % 64
@@ -105,50 +147,61 @@ def aligned(size: int, dtype: Any) -> np.ndarray:
 
 
 def build(
-    points: np.ndarray, rows: np.ndarray | None, sketcher: Sketcher | None, pool: Pool
+    points: np.ndarray, rows: np.ndarray | None, projector: Projector | None, pool: Pool
 ) -> Tree:
-    """A tree over `rows` of `points` (None: all), or over their sketches."""
+    """A tree over `rows` of `points` (None: all), or over their projections."""
     points = np.require(points, requirements=["C", "A"])
     size = len(points if rows is None else rows)
     row_type = np.int32 if len(points) < _INT32_ROWS else np.int64
     order: np.ndarray = pool.arange(size, row_type) if rows is None else rows.astype(row_type)
-    tree = _allocate(points, size, row_type, sketcher)
+    tree = _allocate(points, size, row_type, projector)
 
-    if sketcher is None:
+    is_integral = projector is not None
+    if not isinstance(tree, ProjectedTree):
         _arrange(tree, points, order, pool)
     else:
         step = max(1, (1 << 17) // (tree.width * LANES))
-        keys = np.empty((size, tree.box_width), sketcher.dtype)
+        keys = np.empty((size, tree.box_width), tree.leaves.dtype)
 
-        def project(part: slice) -> None:
-            keys[part] = sketcher.keys(points.take(order[part], 0), tree.box_width)
+        def make_keys(part: slice) -> None:
+            nonlocal is_integral
+            block = points.take(order[part], 0)
+            keys[part] = tree.projector.keys(block, tree.box_width)
+            if is_integral and not np.array_equal(block, np.rint(block)):
+                is_integral = False
 
-        pool.run(project, size, step * LANES)
+        pool.run(make_keys, size, step * LANES)
         _arrange(tree, keys, pool.arange(size, row_type), pool)
         tree.rows[:] = order[tree.rows]
-        pool.run(lambda part: _fill_sketches(tree, sketcher, part), tree.n_leaves, step)
+        pool.run(lambda part: _project_leaves(tree, part), tree.n_leaves, step)
 
-    _finish_nodes(tree, size)
-    return tree
+    _finish_nodes(tree.layout, size)
+    return tree.replace(is_integral=is_integral)
 
 
 def gather(tree: Tree, positions: np.ndarray, pool: Pool) -> Tree:
     """A tree over some ascending `positions`, in their order: quicker than `build`, but looser."""
-    part = _allocate(tree.points, len(positions), tree.rows.dtype.type, tree.sketcher)
-    least = max(2, 256 // tree.width)
-    pool.launch(_gather_leaves, part.n_leaves, part, tree, positions, least=least)
-    _finish_nodes(part, len(positions))
+    projector = tree.projector if isinstance(tree, ProjectedTree) else None
+    part = _allocate(tree.points, len(positions), tree.rows.dtype.type, projector)
+    grain = max(2, 256 // tree.width)
+    pool.launch(_gather_leaves, part.n_leaves, part, tree, positions, grain=grain)
+    if isinstance(tree, ProjectedTree) and isinstance(part, ProjectedTree):
+        part.slack[:] = tree.slack[positions.take(np.arange(len(part.rows)), mode="clip")]
+    _finish_nodes(part.layout, len(positions))
     return part
 
 
-def _allocate(points: np.ndarray, size: int, row_type: type, sketcher: Sketcher | None) -> Tree:
+def _allocate(points: np.ndarray, size: int, row_type: type, projector: Projector | None) -> Tree:
     positions = -(-size // LANES) * LANES
     base = 1 << (positions // LANES - 1).bit_length()
-    width = sketcher.width if sketcher else points.shape[1]
+    width = projector.width if projector else points.shape[1]
     box_width = min(width, _BOX_COLUMNS)
-    dtype = sketcher.dtype if sketcher else points.dtype
-    return Tree(
-        points=points,
+    dtype = projector.dtype if projector else points.dtype
+    is_float32 = points.dtype == np.float32
+    tree = Tree(
+        points32=points if is_float32 else np.empty(0, np.float32),
+        points64=np.empty(0) if is_float32 else points,
+        is_float32=is_float32,
         columns=points.shape[1],
         rows=aligned(positions, row_type),
         leaves=aligned(positions * width, dtype),
@@ -158,22 +211,27 @@ def _allocate(points: np.ndarray, size: int, row_type: type, sketcher: Sketcher 
         diagonals=np.empty(2 * base),
         members=np.zeros(2 * base, np.int64),
         base=base,
-        slack=aligned(positions, dtype) if sketcher else None,
-        norms=aligned(positions * -(-width // STAGE), dtype) if sketcher else None,
-        sketcher=sketcher,
-        shrink=sketcher.product_error if sketcher else 0.0,
-        scale=sketcher.scale if sketcher else 1.0,
-        error=sketcher.error if sketcher else 0.0,
+        is_integral=False,
+    )
+    if projector is None:
+        return tree
+    return ProjectedTree(
+        **vars(tree),
+        projector=projector,
+        slack=aligned(positions, dtype),
+        norms=aligned(positions * -(-width // CHECKPOINT), dtype),
+        scale=projector.scale,
+        sum_error=projector.sum_error,
+        product_error=projector.product_error,
     )
 
 
-@dataclass(frozen=True, eq=False)
 class _Blocks(Struct):
     keys: np.ndarray
     order: np.ndarray
     size: int
     copies: np.ndarray
-    """Room for one block's keys on each thread."""
+    """A buffer for one block's keys on each thread."""
     copies_taken: np.ndarray
 
 
@@ -183,31 +241,29 @@ def _arrange(tree: Tree, keys: np.ndarray, order: np.ndarray, pool: Pool) -> Non
     count = -(-len(order) // BLOCK)
     copies = np.empty((min(count, pool.threads), BLOCK, tree.box_width), keys.dtype)
     blocks = _Blocks(keys, order, len(order), copies, np.zeros(1, np.int64))
-    pool.launch(_finish_blocks, count, tree, blocks)
+    pool.launch(_finish_blocks, count, tree.layout, blocks)
 
 
 @kernel
-def _finish_blocks(job: Any, tree: Any, blocks: Any) -> None:
+def _finish_blocks(job: Job, tree: Tree, blocks: _Blocks) -> None:
     width, local = tree.box_width, scratch(blocks.order, BLOCK)
-    near = pointer(blocks.copies, fetch_add(blocks.copies_taken, 1) * BLOCK * width)
-    for block in claims(job):
-        rows, size = (
-            pointer(blocks.order, block * BLOCK),
-            minimum(BLOCK, blocks.size - block * BLOCK),
-        )
-        order_leaves(blocks.keys, width, rows, size, near, local)
+    copy = pointer(blocks.copies, fetch_add(blocks.copies_taken, 1) * BLOCK * width)
+    for block in items(job):
+        rows = pointer(blocks.order, block * BLOCK)
+        size = minimum(BLOCK, blocks.size - block * BLOCK)
+        order_leaves(blocks.keys, width, rows, size, copy, local)
         while size % LANES:
             local[size] = local[size - 1]
             size += 1
         for i in range(size):
             tree.rows[block * BLOCK + i] = rows[local[i]]
         for i in range(size // LANES):
-            _lay_leaf(tree, block * (BLOCK // LANES) + i, near, width, pointer(local, i * LANES))
+            _fill_leaf(tree, block * (BLOCK // LANES) + i, copy, width, pointer(local, i * LANES))
 
 
 @inline
-def _lay_leaf(tree: Any, leaf: int, source: Any, width: int, rows: Any) -> None:
-    """Turn 32 `rows` of the row-major `source` into a leaf's first columns, and box them."""
+def _fill_leaf(tree: Tree, leaf: int, source: np.ndarray, width: int, rows: np.ndarray) -> None:
+    """Transpose 32 `rows` of the row-major `source` into a leaf's first columns, and box them."""
     for column in range(width):
         out = pointer(tree.leaves, (leaf * tree.width + column) * LANES)
         for lane in range(LANES):
@@ -216,44 +272,58 @@ def _lay_leaf(tree: Any, leaf: int, source: Any, width: int, rows: Any) -> None:
 
 
 @inline
-def _box_leaf(tree: Any, leaf: int) -> None:
+def _box_leaf(tree: Tree, leaf: int) -> None:
     for column in range(tree.box_width):
         values = load(tree.leaves, (leaf * tree.width + column) * LANES)
         side = pointer(tree.boxes, 2 * ((tree.base + leaf) * tree.box_width + column))
         side[0], side[1] = smallest(values), largest(values)
 
 
+@inline
+def leaf_norms(tree: ProjectedTree, leaf: int, columns: int) -> np.ndarray:
+    """The `norms` of a leaf's first `columns`, which are a multiple of `CHECKPOINT` or all."""
+    checkpoints = (tree.width - 1) // CHECKPOINT + 1
+    return pointer(tree.norms, (leaf * checkpoints + (columns - 1) // CHECKPOINT) * LANES)
+
+
+@high_dim_of(lambda tree, leaf: None)
+def _set_norms(tree: ProjectedTree, leaf: int) -> None:
+    total = zeros(tree.leaves)
+    for column in range(tree.width):
+        total = add_square(total, load(tree.leaves, (leaf * tree.width + column) * LANES))
+        store(leaf_norms(tree, leaf, column + 1), 0, total * ((1 - tree.product_error) / 2))
+
+
 @kernel
-def _gather_leaves(job: Any, part: Any, tree: Any, positions: Any) -> None:
-    for leaf in claims(job):
+def _gather_leaves(job: Job, part: Tree, tree: Tree, positions: np.ndarray) -> None:
+    for leaf in items(job):
         for lane in range(LANES):
             position = positions[minimum(leaf * LANES + lane, len(positions) - 1)]
             part.rows[leaf * LANES + lane] = tree.rows[position]
-            copy_slack(part, leaf * LANES + lane, tree, position)
             source = pointer(tree.leaves, (position >> 5) * tree.width * LANES + (position & 31))
             for column in range(tree.width):
                 part.leaves[(leaf * tree.width + column) * LANES + lane] = source[column * LANES]
         _box_leaf(part, leaf)
-        lay_norms(part, leaf)
+        _set_norms(part, leaf)
 
 
-def _fill_sketches(tree: Tree, sketcher: Sketcher, part: slice) -> None:
-    """Replace the keys in some leaves, and their boxes, by whole sketches."""
+def _project_leaves(tree: ProjectedTree, part: slice) -> None:
+    """Replace the keys in some leaves, and their boxes, by whole projections."""
     positions = slice(part.start * LANES, part.stop * LANES)
-    assert tree.slack is not None
-    sketches, tree.slack[positions] = sketcher.sketch(tree.points.take(tree.rows[positions], 0))
-    _lay_sketches(tree, part.start, sketches, np.arange(len(sketches), dtype=tree.rows.dtype))
+    rows = tree.points.take(tree.rows[positions], 0)
+    projected, tree.slack[positions] = tree.projector.project(rows)
+    _fill_leaves(tree, part.start, projected, np.arange(len(rows), dtype=tree.rows.dtype))
 
 
 @kernel
-def _lay_sketches(tree: Any, first: int, sketches: Any, rows: Any) -> None:
+def _fill_leaves(tree: ProjectedTree, first: int, source: np.ndarray, rows: np.ndarray) -> None:
     for i in range(len(rows) // LANES):
-        _lay_leaf(tree, first + i, pointer(sketches, 0), tree.width, pointer(rows, i * LANES))
-        lay_norms(tree, first + i)
+        _fill_leaf(tree, first + i, pointer(source, 0), tree.width, pointer(rows, i * LANES))
+        _set_norms(tree, first + i)
 
 
 @kernel
-def _finish_nodes(tree: Any, size: int) -> None:
+def _finish_nodes(tree: Tree, size: int) -> None:
     """Make the `size` rows members, and join the leaves' boxes upwards.
 
     The boxes of empty nodes are left unset: nothing reads them.

@@ -112,7 +112,7 @@ def _prefers_compiled(points: np.ndarray, n_queries: int) -> bool:
     if is_small((n, width), n_queries):  # never worth a wait, and the smallest are faster on NumPy
         tiny = n * (n_queries or n) <= _bit_matrix_rows(width) ** 2
         return not tiny and kind in _loaded and cache.is_warm(points.dtype, width)
-    if width <= cache.EXACT_COLUMNS:
+    if width <= cache.LOW_DIM_COLUMNS:
         _numpy_seconds[kind] += (n + n_queries) * 4e-6 * 1.8**width
     else:
         _numpy_seconds[kind] += n * (n_queries or n) * (1e-8 + 1e-10 * width)
@@ -122,7 +122,7 @@ def _prefers_compiled(points: np.ndarray, n_queries: int) -> bool:
 
 
 def _kind(points: np.ndarray) -> str:
-    return cache.kind_of(points.dtype.name, points.shape[1] > cache.EXACT_COLUMNS)
+    return cache.kind_of(points.dtype.name, points.shape[1] > cache.LOW_DIM_COLUMNS)
 
 
 def warm_cache() -> None:

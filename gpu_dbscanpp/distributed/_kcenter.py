@@ -97,8 +97,8 @@ def find_candidates(
         if index.name != "cpu":
             return None
         seen, state = cache.pop("tree", done)
-        state = cast("CompiledIndex", index).follow(state, picks[seen:], gap, radius_sq)
-        positions, dist_sq, (edge, last) = state.leaders(quota)
+        state = cast("CompiledIndex", index).farthest_points(state, picks[seen:], gap, radius_sq)
+        positions, dist_sq, (edge, last) = state.candidates(quota)
         cache.put("tree", done, state)
         rows = state.tree.rows[positions].astype(np.int64)
         cutoff = edge, 1 if last < 0 else -(start + last + 1)
