@@ -112,6 +112,7 @@ class _Estimator(ClusterMixin, BaseEstimator):
         self.labels_, self.core_sample_indices_, self.components_, self.sample_indices_ = arrays
         self.m_, self.n_clusters_, self.backend_ = len(sample), size, backend
         self._metric = fit.metric
+        self.__dict__.pop("_file_columns", None)  # of the file that a loaded model came from
         if advice:
             warn(advice)
         return self

@@ -71,6 +71,7 @@ def _describe(model: Named) -> dict[str, Any]:
         "backend": model["backend_"],
         "n_features": int(model["n_features_in_"]),
         "feature_names": None if names is None else [str(name) for name in names],
+        "file_columns": model.get("_file_columns"),
     }
 
 
@@ -181,7 +182,19 @@ def _build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Named
     if names is not None:
         _expect(len(names) == width, "the number of feature names")
         fitted["feature_names_in_"] = np.array(names, dtype=object)
+    if (columns := header.get("file_columns")) is not None:
+        _expect(_are_file_columns(columns), "file_columns")
+        fitted["_file_columns"] = columns
     return params, fitted
+
+
+def _are_file_columns(columns: object) -> bool:
+    match columns:
+        case {"names": [_, *_] as names, **rest} if not rest:
+            return all(type(name) is str for name in names)
+        case {"numbers": [_, *_] as numbers, "among": int(), **rest} if not rest:
+            return all(type(number) is int and number >= 0 for number in numbers)
+    return False
 
 
 def _expect(holds: bool | np.bool_, what: str) -> None:

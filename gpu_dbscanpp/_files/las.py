@@ -80,7 +80,7 @@ class Las(Source):
             )
         with self._reading():
             most = laz.largest_chunk(file, size, self.header, description)
-        # The parallel reader makes room for a whole chunk before it has seen one.
+        # The parallel reader allocates a whole chunk before it has seen one.
         modest = most is not None and most * self.header.point_format.size <= _CHUNK_BYTES
         offset, modified = self.header.offset_to_point_data, self._path.stat().st_mtime_ns
         return unpack.Job(
@@ -129,7 +129,7 @@ class Las(Source):
         with self._path.open("rb") as file:
             file.seek(self.header.offset_to_point_data)
             for start in range(0, length, self._step):
-                data = _room(min(self._step, length - start))
+                data = _allocate(min(self._step, length - start))
                 if file.readinto(data.data) < len(data):
                     raise ValueError(f"it ends before its {self.rows:,} points do")
                 yield data
@@ -142,7 +142,7 @@ class Las(Source):
                 given += 1
                 yield data
         if given * job.step < job.length:
-            yield from islice(job.pieces(_room), given, None)
+            yield from islice(job.pieces(_allocate), given, None)
 
     def _check_bounds(self, chunk: Any) -> None:
         """LAZ has no checksum, but one bad byte scatters the rest of its chunk."""
@@ -168,7 +168,7 @@ class Las(Source):
                 yield [values[at] for at in numbers], [as_texts(values[at]) for at in texts]
 
 
-def _room(size: int) -> np.ndarray:
+def _allocate(size: int) -> np.ndarray:
     """laspy's reader takes a bytearray, which is filled with zeros a small page at a time."""
     return np.empty(size, np.uint8)
 
@@ -182,8 +182,8 @@ def unpacking_ahead(name: str) -> Iterator[unpack.Ahead | None]:
             if name != "-" and Path(name).is_file() and _is_las(name):
                 job = Las(Path(name), Request()).job
                 # The temporary folder may be in memory, or share its disk with the output.
-                room = min(usable_bytes(), shutil.disk_usage(tempfile.gettempdir()).free)
-                if job and job.step < job.length < room / 4:
+                free = min(usable_bytes(), shutil.disk_usage(tempfile.gettempdir()).free)
+                if job and job.step < job.length < free / 4:
                     ahead = stack.enter_context(unpack.start(job))
         yield ahead
 

@@ -191,10 +191,16 @@ class _Reading:
             # "1,5" is two columns, unless the user says otherwise.
             plain = self.request.decimal == "," and form_of(self.rows[0][0]) is None
             return score if plain else min(score, 0.5)
+        if self.separator is None and any(map(self._joins_text_to_numbers, self.numeric)):
+            return min(score, 0.5)
         if any(self._names(row) for _, row in self.above):
             score *= 2
         # Spaces also stand inside text, as in "Route 66".
         return score * (0.6 if self.separator is None and len(self.numeric) < self.width else 1)
+
+    def _joins_text_to_numbers(self, at: int) -> bool:
+        """As spaces do in "Route 66,54.17,71.66", whose last word is no vector."""
+        return all(re.match(r"[+-]?\d+[,;|][+-]?\d*\.\d", row[at]) for row in self.rows)
 
     def _weight(self, cell: str) -> float:
         """Numbers with no brackets around them count for less than if they were columns."""

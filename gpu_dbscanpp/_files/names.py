@@ -102,7 +102,10 @@ def find_fitted(columns: Sequence[Column], names: Sequence[str]) -> list[int]:
             and at not in used
             and (spelt == name or spelt not in names)
         ]
-        used.append(_only(found, columns, name, "The model's column"))
+        try:
+            used.append(_only(found, columns, name, "The model's column"))
+        except ValueError as error:
+            raise ValueError(f"{error} Name the matching ones, in order, with --columns.") from None
     return used
 
 

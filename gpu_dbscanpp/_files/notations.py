@@ -72,6 +72,8 @@ _VECTOR_NAMES = {
 _PLACE_NAMES = {"coordinates", "coords", "location", "position", "latlon", "latlng", "latlong"}
 _TWO_FRACTIONS = r"\d\.\d+[^\d.]+\d+\.\d"
 _ENCODED_BYTES = r"^[A-Za-z0-9+/]{16,}=*$|\\x[0-9a-f]{2}"
+_WORD_AND_NUMBER = re.compile(r"[^\s(\[]+\s+[+-]?\d*\.\d{3,}(e[+-]?\d+)?", re.I)
+"""What commas leave in the first cell of "cup 0.125,0.5,0.25"."""
 _VALUES_PER_TASK = 1 << 19
 
 
@@ -118,7 +120,8 @@ class Notation:
             return math.nan
         if len(numbers) != self.width:
             raise ValueError(
-                f"holds {len(numbers)} numbers, but other rows hold {self.width}. Drop the row."
+                f"holds {len(numbers)} numbers, but other rows hold {self.width}. Drop the row, or "
+                "name other columns with --columns."
             )
         return numbers
 
@@ -230,7 +233,9 @@ def form_of(cell: str) -> Form | None:
     """The notation that a stripped cell seems to be in. None for plain numbers and for prose."""
     start = cell[:_SHOWN]
     if geometry.is_text(cell):
-        return "geometry" if cell.count("(") == cell.count(")") else "cut"
+        if cell.count("(") != cell.count(")"):
+            return "cut"
+        return "geometry" if _ends_with_its_bracket(cell) else "embedded"
     if cell in ("[", "("):
         return "cut"
     if cells.is_number(cell) or not re.search(r"\d", start):
@@ -258,6 +263,16 @@ def form_of(cell: str) -> Form | None:
     return "embedded" if _EMBEDDED.search(cell) else None
 
 
+def _ends_with_its_bracket(text: str) -> bool:
+    """False for "POINT (1 2),0.5", which is more than one cell."""
+    depth = 0
+    for bracket in re.finditer(r"[()]", text):
+        depth += 1 if bracket[0] == "(" else -1
+        if depth == 0:
+            return text[bracket.end() :] in ("", ">")
+    return True
+
+
 def _is_bare_vector(cell: str) -> bool:
     if not re.fullmatch(r"[\d\s.,;|eE+-]+", cell):
         return False
@@ -281,7 +296,10 @@ def describe(column: Column) -> Column:
             return _angles(column, axis)
     del forms[None]
     form = forms.most_common(1)[0][0] if 3 * forms.total() >= len(texts) > 0 else None
-    texts = [text for text in texts if form is None or form_of(text) == form]
+    if form:
+        texts = [text for text in texts if form_of(text) == form]
+    elif column.name is None and texts and all(map(_WORD_AND_NUMBER.fullmatch, texts)):
+        form = "cut"
     try:
         match form:
             case "vector" | "bare vector":

@@ -240,6 +240,9 @@ class _Reader:
             points[-1], np.nansum(points[:-1], 0), len(points)
         ):
             return None
+        # With no column of numbers to fail on it, a blank row would pass for a missing vector.
+        if not self.numbers and any(_any_match(text, "^$") for text in texts):
+            return None
         # A quote that follows a space was taken for text, and one that is never closed hides rows.
         if quoted:
             if any(compute.any(compute.match_substring(text, '"')).as_py() for text in texts):
@@ -329,6 +332,7 @@ class _Reader:
             len(rows) != len(lines)
             or not self._is_ordinary(points)
             or _ODD_ID.search(_joined(texts))
+            or not (self.numbers or all(map(all, texts)))  # perhaps a blank row
         ):
             return None
         return points, texts

@@ -91,13 +91,13 @@ def _serve(home: str, path: str, description: str, *numbers: str) -> None:
 
     job = Job(path, description, *map(int, numbers))
     kind = lazrs.ParLasZipDecompressor if job.parallel else lazrs.LasZipDecompressor
-    room = memoryview(bytearray(min(job.step, job.length)))
+    buffer = memoryview(bytearray(min(job.step, job.length)))
     try:
         with open(path, "rb") as file:
             file.seek(job.offset)
             decompressor = kind(file, bytes.fromhex(description))
             for start in range(0, job.length, job.step):
-                decompressor.decompress_many(data := room[: job.length - start])
+                decompressor.decompress_many(data := buffer[: job.length - start])
                 sys.stdout.buffer.write(data)
                 sys.stdout.buffer.flush()
     except BaseException as error:  # a panic of lazrs is no Exception

@@ -141,7 +141,17 @@ def test_lists_are_as_long_in_every_file(command, tmp_path, monkeypatch):
     (tmp_path / "in").mkdir()
     for part, (a, b) in enumerate([(2, 3), (3, 2)]):
         pd.DataFrame({"a": [[0.5] * a], "b": [[0.5] * b]}).to_parquet(f"in/{part}.parquet")
-    assert "1.parquet: It holds a_0, a_1, a_2, b_0" in command("in --eps 1 -o out", 1)
+    assert "1.parquet: It holds a_0, a_1, a_2, b_0" in command("in --eps 1 -o out --columns a,b", 1)
+
+
+def test_a_file_that_links_lead_to_is_read_once(frame, command, tmp_path):
+    (tmp_path / "in/latest.parquet").symlink_to("part.2.parquet")
+    (tmp_path / "in/a").symlink_to("day=1")
+    assert "Links that are left out, since their files are read anyway: 2" in command(
+        "in --eps 0.3 --exact -o out"
+    )
+    expected = gpu_dbscanpp.DBSCAN(0.3).fit_predict(frame[["lon", "lat"]])
+    assert_array_equal(written(tmp_path)["label"], expected)
 
 
 def test_a_worker_that_cannot_see_the_files(frame, command, cluster, monkeypatch):

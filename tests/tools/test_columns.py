@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pyarrow import parquet
 
+from gpu_dbscanpp import DBSCANPP, load
 from gpu_dbscanpp._files import geoparquet, notations
 from gpu_dbscanpp._files.points import read_points
 from gpu_dbscanpp._files.table import Request
@@ -244,6 +245,11 @@ GLOVE_ROWS = [[0.5, -0.25, row + 0.5, 1e-5] for row in range(len(WORDS))]
         ("a.csv", 'a,b,c\n1.5,2.5,"(0.5, 1.5]"\n3.5,4.5,"(1.5, 2.5]"\n', {}, TWO),
         ("a.csv", 'a,b,c\n1.5,2.5,"rgb(1, 2, 3)"\n3.5,4.5,"rgb(4, 5, 6)"\n', {}, TWO),
         ("a.csv", "a,b,location\n1.5,2.5,Point (north)\n3.5,4.5,(2 miles away\n", {}, TWO),
+        ("a.csv", "g,h\nPOINT (1.5 2.5),0.14\nPOINT (3.5 4.5),0.25\n", {}, TWO),
+        ("a.csv", "POINT (1.5 2.5),a (b)\nPOINT (3.5 4.5),c (d)\n", {}, TWO),
+        ("a.csv", "[1.5 2.5],0.14\n[3.5 4.5],0.25\n", {}, TWO),
+        ("a.csv", 'n,v\na,"[1.5, 2.5]"\n,\nb,"[3.5, 4.5]"\n,\n', {}, TWO),
+        ("a.csv", "+44 20 5276 5277,1.5,2.5\n+44 20 5276 5278,3.5,4.5\n", {}, TWO),
         ("a.xyz", SCAN, {}, THREE),
         ("A.XYZ.gz", gzip.compress(SCAN.replace(" ", ",").encode("utf-16")), {}, THREE),
         ("a.xyzrgb", "2\n" + SCAN, {}, THREE),
@@ -310,6 +316,7 @@ FRAME = "600\nstep 0\n" + "C 1.5 2.5 3.5\n" * 600
         ("a [ 0.1 0.5 0.5 0.2 ]\nb [ 0.2 0.5 0.6 0.2 ]\n", {}, "cut at its separators"),
         ("oak 7.5 POINT Z (1.5 2.5 3.5)\nelm 9 POINT Z (4.5 5.5 6.5)\n", {}, "cut at its"),
         ("oak 7.5 POINT(1.5 2.5 3.5)\nelm 9 POINT(4.5 5.5 6.5)\n", {}, "cut at its"),
+        ("a 1.125,2.125,0.125\nb 3.125,4.125,6.125\n", {}, "cut at its"),
         ("7.5,LINESTRING (1 2, 3 4)\n", {}, "cut at its"),
         (f'n,v\n7.5,"{np.arange(2000) / 2}"\n', {}, r"shortened with '\.\.\.'"),
         ('n,v\n7.5,"[0.1, 0.2, 0.3"\n', {}, "cut at its"),
@@ -404,6 +411,32 @@ def test_outputs_of_a_table_with_points(run):
     Path("a.txt").write_text(GLOVE, "utf-8")
     lines = run("cluster a.txt --eps 0.1 --min-samples 1 --annotate").out.split("\n")
     assert lines[:-1] == [f"{line} {row}" for row, line in enumerate(GLOVE.split("\n")[:-1])]
+
+
+def test_a_model_keeps_the_columns_that_it_was_fitted_on(run, refused):
+    Path("a.csv").write_text('a,b\n"[0.5, 0]","[1.5, 0]"\n"[0.5, 0]","[9.5, 0]"\n')
+    Path("b.csv").write_text('b,a\n"[9.5, 0]","[0.5, 0]"\n"[1.5, 0]","[0.5, 0]"\n')
+    Path("c.csv").write_text('a\n"[0.5, 0]"\n')
+    Path("a.xyz").write_text("0.5 0.5 0.5 10 10 10\n0.5 0.5 0.5 90 90 90\n")
+    fit = "--eps 1 --min-samples 1 --save-model"
+    assert run(f"cluster a.csv --columns b {fit} vector.model").labels == [0, 1]
+    assert run("predict vector.model b.csv").labels == [1, 0]
+    assert "--columns" in refused("predict vector.model c.csv")
+    assert run(f"cluster a.xyz --columns 4-6 {fit} colour.model").labels == [0, 1]
+    assert run("predict colour.model a.xyz").labels == [0, 1]
+
+    load("colour.model").save("copy.model")
+    assert run("predict copy.model a.xyz").labels == [0, 1]
+    load("colour.model").fit([[0.5, 0.5, 0.5]]).save("refitted.model")
+    assert run("predict refitted.model a.xyz").labels == [0, 0]
+
+
+def test_a_model_of_release_02_keeps_the_numbers_that_were_taken_then(run):
+    rows = np.array([[0.5, 0.5, 0.5, 10, 10, 10], [0.5, 0.5, 0.5, 90, 90, 90]])
+    DBSCANPP(1, min_samples=1).fit(rows).save("a.model")
+    np.savetxt("a.xyz", rows)
+    Path("a.parquet").write_bytes(samples.table({"v": rows[:, :5].tolist(), "n": rows[:, 5]}))
+    assert run("predict a.model a.xyz").labels == run("predict a.model a.parquet").labels == [0, 1]
 
 
 def test_a_name_is_one_group_however_it_is_composed(run):

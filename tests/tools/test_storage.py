@@ -167,6 +167,8 @@ def rewrite(path, name, change):
         ("model.json", {"format": 2, "params": None}, "format 2.*Upgrade"),
         ("model.json", {"kind": "other"}, "not a gpu-dbscanpp model"),
         ("model.json", {"n_features": 3}, "shape of components"),
+        ("model.json", {"file_columns": {"names": [1]}}, "file_columns"),
+        ("model.json", {"file_columns": {"numbers": [0]}}, "file_columns"),
         ("labels.npy", np.array([{}], dtype=object), "damaged.*allow_pickle"),
         ("labels.npy", np.full(60, 7), "a label"),
         ("core_sample_indices.npy", np.array([60]), "a row number"),
