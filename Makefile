@@ -6,20 +6,27 @@ CUDA ?= $(shell nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,n
 GPU_VENV = .venv-cuda$(CUDA)
 BENCH_VENV = $(if $(findstring cuda,$(ARGS)),$(GPU_VENV),.venv)
 
-.PHONY: demo test test-gpu bench image test-image
+# Each test process gets one BLAS thread, since the processes already fill the machine.
+PYTEST = OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+.PHONY: demo lint check test test-gpu bench image test-image
 
 demo: .venv-demo/installed
 	.venv-demo/bin/gpu-dbscanpp demo
 
-# Each test process gets one BLAS thread, since the processes already fill the machine.
-test: .venv/installed
+lint: .venv/installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
-	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+check: lint
+	$(PYTEST) -m quick $(ARGS)
+
+test: lint
+	$(PYTEST) $(ARGS)
 
 test-gpu: $(GPU_VENV)/installed
-	$(GPU_VENV)/bin/gpu-dbscanpp doctor
+	$(GPU_VENV)/bin/gpu-dbscanpp doctor --backend cuda
 	$(GPU_VENV)/bin/pytest -q tests/cuda --gpu
 
 bench: $(BENCH_VENV)/installed

@@ -1,6 +1,6 @@
-"""Time the command line on a large CSV and a large LAZ, and `suggest_eps`.
+"""Time the command line on a large CSV and a large LAZ, reading vectors, and `suggest_eps`.
 
-    python -m bench.files [csv] [laz] [--rows N] [--points N] [--repeats R]
+    python -m bench.files [csv] [laz] [vectors] [--rows N] [--points N] [--repeats R]
 
 Exits with 1 if a target is missed. Each command is timed as a whole process, imports included.
 """
@@ -22,12 +22,16 @@ from pyarrow import csv
 from sklearn.datasets import make_blobs
 
 from gpu_dbscanpp import DBSCANPP, suggest_eps
+from gpu_dbscanpp._files.points import read_points
+from gpu_dbscanpp._files.table import Request
 
 EPS, MIN_SAMPLES = 0.1, 10
 CSV_TARGET, SUGGEST_TARGET = 15.0, 2.0
 """Seconds for 5 million rows, and for 1 million."""
 LAZ_TARGET = 1.5
 """Times what laspy takes to read and write the points, plus the fit."""
+VECTOR_TARGET = 3.0
+"""Times what the same numbers take in plain columns."""
 _MAIN = "import sys; {}from gpu_dbscanpp._cli import console; sys.exit(console())"
 """What the installed script runs."""
 _NO_PYARROW = "sys.modules['pyarrow'] = None; "
@@ -51,9 +55,9 @@ def main() -> int:
     parser.add_argument("--rows", type=int, default=5_000_000)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--points", type=int, default=10_000_000)
-    parser.add_argument("parts", nargs="*", metavar="csv or laz", default=["csv", "laz"])
+    parser.add_argument("parts", nargs="*", metavar="PART", default=["csv", "laz", "vectors"])
     args = parser.parse_args()
-    parts = {"csv": tables, "laz": scans}
+    parts = {"csv": tables, "laz": scans, "vectors": vectors}
     return 0 if all([parts[name](args) for name in args.parts]) else 1
 
 
@@ -107,6 +111,33 @@ def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     start = time.perf_counter()
     result = work(*arguments)
     return time.perf_counter() - start, result
+
+
+def vectors(args: argparse.Namespace) -> bool:
+    """Read 1 GB of embeddings, each in one cell, and the same numbers in plain columns."""
+    X, copies = np.random.default_rng(0).normal(size=(1000, 768)) / 28, 62
+    lists = [str(row) for row in X.tolist()]
+    forms = {
+        "plain columns": [row[1:-1].replace(" ", "") for row in lists],
+        "lists": [f'7,"{row}"' for row in lists],
+        "as NumPy prints them": [f'7,"{np.array2string(row, precision=20)}"' for row in X],
+    }
+    seconds: dict[str, float] = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, rows in forms.items():
+            source = Path(folder, "vectors.csv")
+            header = "n_tokens,embedding\n" if seconds else ""
+            source.write_text(header + ("\n".join(rows) + "\n") * copies)
+            runs = [_timed(read_points, str(source), Request()) for _ in range(args.repeats)]
+            if not np.array_equal(runs[0][1].points, np.tile(X, (copies, 1))):
+                raise SystemExit(f"{name}: other numbers were read")
+            seconds[name] = statistics.median(took for took, _ in runs)
+            ratio = seconds[name] / seconds["plain columns"]
+            size = source.stat().st_size / 1e6
+            print(f"{name}, {size:,.0f} MB: {seconds[name]:.2f} s, ratio {ratio:.2f}", flush=True)
+    met = max(seconds.values()) <= VECTOR_TARGET * seconds["plain columns"]
+    print(f"target {VECTOR_TARGET:g}: {'met' if met else 'MISSED'}")
+    return met
 
 
 def tables(args: argparse.Namespace) -> bool:

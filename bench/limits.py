@@ -36,7 +36,7 @@ def dense(setting: Setting) -> None:
         for name, (X, eps, min_samples) in inputs.items():
             params = {"eps": eps, "min_samples": min_samples}
             entry = Entry("DBSCAN", X, params | setting.backend)
-            setting.runner.race(entry)
+            setting.runner.measure(entry)
             clusters = "-" if entry.failure else entry.labels.max() + 1
             yield [name, clusters, seconds(entry), megabytes(entry, "peak")]
 
@@ -51,7 +51,7 @@ def scaling(setting: Setting) -> None:
         for eps in (_SPACING / 4, _SPACING, _SPACING * 20):
             params = {"eps": eps, "min_samples": 10} | setting.backend
             entries = Entry("DBSCAN", small, params), Entry("DBSCAN", large, params)
-            setting.runner.race(*entries)
+            setting.runner.measure(*entries)
             growth = verdict(entries[1].seconds / entries[0].seconds, most=13)
             each = [verdict(entry.median("extra") / len(entry.X), most=100) for entry in entries]
             yield [eps, *map(seconds, entries), growth, *each]
@@ -67,7 +67,7 @@ def threads(setting: Setting) -> None:
         for name, X in setting.data("gauss3", "photo", "mnist20"):
             params = {"eps": EPS[name], "min_samples": 10, "backend": "cpu"}
             entries = [Entry("DBSCAN", X, params | {"n_jobs": count}) for count in (1, 2)]
-            setting.runner.race(*entries)
+            setting.runner.measure(*entries)
             for count, entry in enumerate(entries, 1):
                 shares = [entry.stage(stage) / entry.seconds for stage in _STAGES]
                 gain = verdict(entries[0].seconds / entry.seconds, least=1.6) if count > 1 else ""
@@ -97,7 +97,7 @@ def shapes(setting: Setting) -> None:
             }
             params = {"eps": eps, "min_samples": 10} | setting.backend
             plain, *others = entries = [Entry("DBSCAN", data, params) for data in inputs.values()]
-            setting.runner.race(*entries)
+            setting.runner.measure(*entries)
             ratios = [verdict(entry.seconds / plain.seconds, most=3) for entry in others]
             yield [f"{n:,} x {width}", seconds(plain), *ratios]
 
@@ -117,7 +117,7 @@ def startup(setting: Setting) -> None:
                     params = {"eps": eps, "min_samples": 10} | more | setting.backend
                     folders = {"NUMBA_CACHE_DIR": cache, "CUPY_CACHE_DIR": cache}
                     first, later = (Entry(tool, X, params, False, folders) for _ in range(2))
-                    setting.runner.race(first, later, repeats=1)
+                    setting.runner.measure(first, later, repeats=1)
                 name = f"`{tool}`" + " with K-center" * bool(more)
                 yield [name, width, verdict(first.seconds, most=20), figure(later.seconds)]
 
@@ -139,7 +139,7 @@ def sweeps(setting: Setting) -> None:
             values = (EPS[name] * np.linspace(0.6, 1.5, 20)).tolist()
             params = {"values": values, "min_samples": 10} | setting.backend
             swept, fits = Entry("sweep", X, params), Entry("fits", X, params)
-            setting.runner.race(swept, fits)
+            setting.runner.measure(swept, fits)
             share = verdict(swept.seconds / fits.seconds, most=0.5)
             same = np.array_equal(swept.labels, fits.labels) and not swept.failure
             yield [name, seconds(swept), seconds(fits), share, "same" if same else "differ"]
@@ -155,7 +155,7 @@ def fallback(setting: Setting) -> None:
             params = {"eps": EPS[name], "min_samples": 10}
             plain = Entry("DBSCAN", X, params | {"backend": "numpy"})
             fast = Entry("DBSCAN", X, params | setting.backend)
-            setting.runner.race(plain, fast, repeats=1)
+            setting.runner.measure(plain, fast, repeats=1)
             yield [name, seconds(plain), megabytes(plain), agreement(plain, fast)]
 
     table('backend="numpy"', ["data", "seconds", "MB", "labels"], rows())

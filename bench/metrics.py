@@ -84,7 +84,7 @@ def problem(name: str, n: int, args: argparse.Namespace) -> tuple[Any, dict[str,
     return X, params | {"eps": eps, "min_samples": args.neighbours, "metric_params": options}
 
 
-def race(X: Any, params: dict[str, Any]) -> tuple[float, float, str]:
+def compare(X: Any, params: dict[str, Any]) -> tuple[float, float, str]:
     """Our seconds, scikit-learn's, and how the labels compare."""
     if params["metric"] in ("euclidean", "sqeuclidean", "cosine", "haversine", "hamming"):
         DBSCAN(**params, backend="cpu").fit(X)  # compiles or loads the kernels
@@ -101,7 +101,7 @@ def named(args: argparse.Namespace) -> Iterator[Row]:
     yield "metric", "rows", "seconds", "scikit-learn", "ratio (1.2, or 20 ms more)", "labels"
     for name in args.only or METRICS:
         for n in args.rows:
-            ours, theirs, labels = race(*problem(name, n, args))
+            ours, theirs, labels = compare(*problem(name, n, args))
             met = ours <= max(1.2 * theirs, theirs + 0.02) and labels != "DIFFERENT"
             yield name, f"{n:,}", *map(figure, (ours, theirs, ours / theirs)), labels, met
 
@@ -111,7 +111,9 @@ def large(args: argparse.Namespace) -> Iterator[Row]:
     X = np.random.default_rng(0).random((200_000, 3))
     for name, volume in [("manhattan", 4 / 3), ("chebyshev", 8)]:
         eps = (args.neighbours / len(X) / volume) ** (1 / 3)
-        ours, theirs, labels = race(X, {"metric": name, "eps": eps, "min_samples": args.neighbours})
+        ours, theirs, labels = compare(
+            X, {"metric": name, "eps": eps, "min_samples": args.neighbours}
+        )
         met = theirs >= 3 * ours and labels == "same"
         yield name, *map(figure, (ours, theirs, theirs / ours)), labels, met
 

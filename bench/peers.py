@@ -15,49 +15,49 @@ _EARTH_KM = 6371.0088
 
 def exact(setting: Setting) -> None:
     """DBSCAN and m="auto" beside scikit-learn, dbscan and cuML."""
-    races: dict[str, dict[str, Entry]] = {}
+    results: dict[str, dict[str, Entry]] = {}
     on_gpu = setting.backend["backend"] == "cuda"
     for name, X in setting.data(*EPS):
         params = {"eps": EPS[name], "min_samples": 10}
-        race = races[name] = {
+        tools = results[name] = {
             "ours": Entry("DBSCAN", X, params | setting.backend),
             "auto": Entry("DBSCANPP", X, params | setting.backend),
         }
         if setting.has("scikit-learn"):
-            race["scikit-learn"] = Entry("scikit-learn", X, params)
+            tools["scikit-learn"] = Entry("scikit-learn", X, params)
         if setting.has("dbscan") and X.shape[1] <= 20:
-            race["dbscan"] = Entry("dbscan", X, params)
+            tools["dbscan"] = Entry("dbscan", X, params)
         if on_gpu and setting.has("cpu"):
-            race['backend="cpu"'] = Entry("DBSCAN", X, params | {"backend": "cpu"})
+            tools['backend="cpu"'] = Entry("DBSCAN", X, params | {"backend": "cpu"})
         if on_gpu and setting.has("cuml"):
             for method in ("brute", "rbc"):
-                race[f"cuML {method}"] = Entry("cuml", X, params | {"algorithm": method})
-        setting.runner.race(*race.values())
+                tools[f"cuML {method}"] = Entry("cuml", X, params | {"algorithm": method})
+        setting.runner.measure(*tools.values())
 
-    everyone = dict.fromkeys(tool for race in races.values() for tool in race)
+    everyone = dict.fromkeys(tool for tools in results.values() for tool in tools)
     peers = [tool for tool in everyone if tool not in ("ours", "auto")]
 
     def times() -> Iterator[list[object]]:
-        for name, race in races.items():
-            ours, target = race["ours"], _TARGETS.get(name, _WIDE_TARGET)
-            finished = [race[p].seconds for p in peers if p in race and not race[p].failure]
+        for name, tools in results.items():
+            ours, target = tools["ours"], _TARGETS.get(name, _WIDE_TARGET)
+            finished = [tools[p].seconds for p in peers if p in tools and not tools[p].failure]
             ratio = min(finished, default=np.nan) / ours.seconds
             judged = [figure(ratio)] if on_gpu else [verdict(ratio, least=target), target]
-            theirs = [seconds(race[peer]) if peer in race else "-" for peer in peers]
+            theirs = [seconds(tools[peer]) if peer in tools else "-" for peer in peers]
             yield [name, "{:,} x {}".format(*ours.X.shape), seconds(ours), *theirs, *judged]
 
     def results() -> Iterator[list[object]]:
-        for name, race in races.items():
-            ours = race["ours"]
+        for name, tools in results.items():
+            ours = tools["ours"]
             row = [name, EPS[name], "-" if ours.failure else ours.labels.max() + 1, megabytes(ours)]
             for peer in peers:
-                found = race.get(peer)
+                found = tools.get(peer)
                 row += [megabytes(found), agreement(found, ours)] if found else ["-", "-"]
             yield row
 
     def automatic() -> Iterator[list[object]]:
-        for name, race in races.items():
-            auto, ours = race["auto"], race["ours"]
+        for name, tools in results.items():
+            auto, ours = tools["auto"], tools["ours"]
             slower = verdict(auto.seconds / ours.seconds, most=1.25)
             yield [name, seconds(auto), slower, f"{ari(auto, ours):.4f}"]
 
@@ -67,7 +67,9 @@ def exact(setting: Setting) -> None:
     columns = [f"{peer}: {what}" for peer in peers for what in ("MB", "labels")]
     table("Memory and agreement", ["data", "eps", "clusters", "MB", *columns], results())
     table('m="auto"', ["data", "seconds", "over `DBSCAN` (1.25)", "ARI (0.99)"], automatic())
-    setting.plot_times({n: {t: e.seconds for t, e in race.items()} for n, race in races.items()})
+    setting.plot_times(
+        {n: {t: e.seconds for t, e in tools.items()} for n, tools in results.items()}
+    )
 
 
 def gloss(setting: Setting) -> None:
@@ -84,7 +86,7 @@ def gloss(setting: Setting) -> None:
                 chord = {"eps": (2 * eps) ** 0.5, "min_samples": min_samples}
                 tools = ("intelex", "faiss") if eps == 0.2 else ("intelex",)
                 theirs = {tool: Entry(tool, X, chord) for tool in tools if setting.has(tool)}
-                setting.runner.race(ours, few, *theirs.values())
+                setting.runner.measure(ours, few, *theirs.values())
                 growth = verdict(ours.seconds / few.seconds, most=100)
                 row = [eps, min_samples, seconds(ours), megabytes(ours), growth]
                 for peer in map(theirs.get, ("intelex", "faiss")):
@@ -105,7 +107,7 @@ def kcenter(setting: Setting) -> None:
         for name, X in setting.data(*plans):
             m, eps, target = plans[name]
             entry = Entry("DBSCANPP", X, {"eps": eps, "min_samples": 10, "m": m} | setting.backend)
-            setting.runner.race(entry)
+            setting.runner.measure(entry)
             yield [name, m, eps, verdict(entry.seconds, most=target), target, megabytes(entry)]
 
     def picks() -> Iterator[list[object]]:
@@ -113,7 +115,7 @@ def kcenter(setting: Setting) -> None:
             ours = Entry("k_center", X, {"m": 50_000} | setting.backend)
             # It works in float32, which needs the survey's offsets taken out.
             theirs = Entry("fpsample", (X - X.mean(axis=0)).astype(np.float32), {"m": 50_000})
-            setting.race(ours, theirs)
+            setting.measure(ours, theirs)
             ratio = verdict(theirs.seconds / ours.seconds, least=1.5)
             yield [name, seconds(ours), seconds(theirs), ratio]
 
@@ -125,7 +127,7 @@ def kcenter(setting: Setting) -> None:
                 Entry("k_center", X, {"radius": EPS[name] / 2} | setting.backend),
                 Entry("DBSCANPP", X, params | {"m": "cover"}),
             )
-            setting.runner.race(whole, *entries)
+            setting.runner.measure(whole, *entries)
             for entry in entries:
                 ratio = verdict(entry.seconds / whole.seconds, most=3)
                 share = verdict(100 * entry.median("caller"), most=20)
@@ -148,7 +150,7 @@ def haversine(setting: Setting) -> None:
             params = {"eps": 25 / _EARTH_KM, "min_samples": 10, "metric": "haversine"}
             ours = Entry("DBSCAN", X, params | setting.backend)
             theirs = Entry("scikit-learn", X, params)
-            setting.race(ours, theirs)
+            setting.measure(ours, theirs)
             ratio = verdict(theirs.seconds / ours.seconds, least=10)
             yield [name, seconds(ours), seconds(theirs), ratio, agreement(theirs, ours)]
 
@@ -157,7 +159,7 @@ def haversine(setting: Setting) -> None:
 
 
 def wide(setting: Setting) -> None:
-    """The sketched tree against BLAS tiles, also on data where no projection helps."""
+    """The compiled backend against BLAS tiles, also on data where no projection helps."""
 
     def rows() -> Iterator[list[object]]:
         rng = np.random.default_rng(0)
@@ -171,7 +173,7 @@ def wide(setting: Setting) -> None:
             tree = Entry("DBSCAN", X, params | setting.backend)
             tiles = Entry("DBSCAN", X, params | {"backend": "numpy"})
             theirs = Entry("scikit-learn", X, params)
-            setting.race(tree, tiles, theirs, repeats=1)
+            setting.measure(tree, tiles, theirs, repeats=1)
             times = [figure(entry.seconds) for entry in (tree, tiles, theirs)]
             yield [name, *times, agreement(tiles, tree)]
 

@@ -49,7 +49,7 @@ class Runner:
     memory: float
     """Bytes of resident memory at which a trial is killed."""
 
-    def race(self, *entries: Entry, repeats: int | None = None) -> None:
+    def measure(self, *entries: Entry, repeats: int | None = None) -> None:
         """Run the entries in turn, and again, so that a slow spell of the machine hits all."""
         files = {id(entry.X): self.folder / f"X{i}.npy" for i, entry in enumerate(entries)}
         for X in {id(entry.X): entry.X for entry in entries}.values():

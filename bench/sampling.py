@@ -34,7 +34,7 @@ def sampling(setting: Setting) -> None:
                 exact = Entry("DBSCAN", X, params)
                 others = [Entry("DBSCANPP", X, params | more) for more in _SAMPLES.values()]
                 others.append(Entry("subsample", X, params | {"share": 0.1}))
-                setting.runner.race(exact, *others, repeats=1)
+                setting.runner.measure(exact, *others, repeats=1)
                 cover = others[0].median("m") / len(X)
                 cells = _cells(others, exact)
                 yield [name, eps, min_samples, figure(exact.seconds), f"{cover:.2%}", *cells]
@@ -61,7 +61,7 @@ def grown(setting: Setting) -> None:
                 params = {"eps": eps, "min_samples": min_samples} | metric | setting.backend
                 exact = Entry("DBSCAN", X, params)
                 others = [Entry("DBSCANPP", X, params | more) for more in samples.values()]
-                setting.runner.race(exact, *others, repeats=1)
+                setting.runner.measure(exact, *others, repeats=1)
                 yield [name, eps, min_samples, figure(exact.seconds), *_cells(others, exact)]
 
     table(_TITLE, ["data", "eps", "min_samples", "exact, s", *samples], rows())

@@ -51,12 +51,12 @@ class Setting:
         """Whether a peer is wanted and installed."""
         return peer in self.peers and find_spec(PEERS[peer]) is not None
 
-    def race(self, *entries: Entry, repeats: int | None = None) -> None:
-        """`Runner.race`, less the peers that are not wanted or not installed."""
+    def measure(self, *entries: Entry, repeats: int | None = None) -> None:
+        """`Runner.measure`, less the peers that are not wanted or not installed."""
         for entry in entries:
             if entry.tool in PEERS and not self.has(entry.tool):
                 entry.failure = "-"
-        self.runner.race(*entries, repeats=repeats)
+        self.runner.measure(*entries, repeats=repeats)
 
     def data(self, *names: str) -> Iterator[tuple[str, np.ndarray]]:
         """Those of the data sets that are wanted and present."""

@@ -1,4 +1,4 @@
-"""The rooms of docs/architecture.md, as pyproject.toml lists them."""
+"""The layers of docs/architecture.md, as pyproject.toml lists them."""
 
 import pkgutil
 import subprocess
@@ -20,13 +20,15 @@ def test_no_import_runs_upward():
     assert linted.returncode == 0 and "1 kept" in linted.stdout, linted.stdout
 
 
-def test_every_room_has_its_place():
+def test_every_package_is_in_a_layer():
     (contract,) = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"][
         "contracts"
     ]
-    placed = {room for layer in contract["layers"] for room in layer.split(" | ")}
-    rooms = {module.name for module in pkgutil.iter_modules(gpu_dbscanpp.__path__, "gpu_dbscanpp.")}
-    assert placed == rooms - {"gpu_dbscanpp.__main__"} | {"cpu_fallback"}
+    placed = {package for layer in contract["layers"] for package in layer.split(" | ")}
+    packages = {
+        module.name for module in pkgutil.iter_modules(gpu_dbscanpp.__path__, "gpu_dbscanpp.")
+    }
+    assert placed == packages - {"gpu_dbscanpp.__main__"} | {"cpu_fallback"}
 
 
 def test_no_modules_import_one_another_in_a_circle():

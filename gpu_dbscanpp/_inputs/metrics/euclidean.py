@@ -128,7 +128,7 @@ class Cosine(Metric):
 
 
 def _zero_vector_points(rows: np.ndarray, query: bool) -> np.ndarray:
-    """Two coordinates for zero vectors: off the sphere, 4 abatch, and exact in float32."""
+    """Two coordinates for zero vectors: off the sphere, 4 apart, and exact in float32."""
     spots = 4.0 * np.column_stack([1 + rows % (1 << 22), rows >> 22])
     return -spots if query else spots
 
