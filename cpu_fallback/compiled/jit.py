@@ -40,16 +40,25 @@ def kernel(function: Callable[[*Args], R]) -> Callable[[*Args], R]:
     compiled: dict[Kinds, Callable[..., R]] = {}
 
     def call(*args: *Args) -> R:
-        kinds = tuple(map(typeof, args))
-        if kinds not in compiled:
+        kinds = tuple(map(_type_of, args))
+        if (code := compiled.get(kinds)) is None:
             inspect.signature(function).bind(*args)
             with _lock:
                 if kinds not in compiled:
                     compiled[kinds] = _compile(function, kinds)
                     cache.loaded.add(_stem(function, kinds))
-        return compiled[kinds](*args)
+            code = compiled[kinds]
+        return code(*args)
 
     return call
+
+
+def _type_of(value: object) -> types.Type:
+    """Numba's `typeof`, which alone takes as long as a short kernel."""
+    if type(value) is int:
+        return types.int64
+    kind = getattr(value, "_numba_type_", None)
+    return typeof(value) if kind is None else kind
 
 
 def _compile(function: Callable[..., R], kinds: Kinds) -> Callable[..., R]:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from numba.core.base import BaseContext
 
 _WORD = ir.IntType(64)
-_pointer_to = cache(lambda dtype: types.CPointer(from_dtype(dtype)))
+_NUMBERS = (int, float, np.integer)
 
 
 @dataclass_transform(eq_default=False, frozen_default=True)
@@ -40,20 +40,23 @@ class Struct:
 
         The fields keep alive what its pointers point to.
         """
-        field_types, packed = {}, b""
+        kinds: dict[str, object] = {}  # not Numba's types, which are slow to make and to hash
+        words, layout = [], ""
         for name, value in list(vars(self).items()):
             if isinstance(value, np.ndarray):
-                field_types[name], value = _pointer_to(value.dtype), value.ctypes.data
+                kinds[name], value = value.dtype, value.ctypes.data
+            elif isinstance(value, _NUMBERS):
+                kinds[name] = isinstance(value, float)
             elif isinstance(value, Struct):
-                field_types[name] = value._numba_type_
+                kinds[name] = value._numba_type_
                 value = np.frombuffer(vars(value)["_packed"]).ctypes.data
-            elif isinstance(value, int | float | np.integer):
-                field_types[name] = types.float64 if isinstance(value, float) else types.int64
             else:
                 continue
-            packed += struct.pack("d" if isinstance(value, float) else "q", value)
-        vars(self).setdefault("_packed", packed)  # never replaced: a kernel may be reading it
-        return _struct_type(type(self).__name__, tuple(field_types.items()))
+            words.append(value)
+            layout += "d" if isinstance(value, float) else "q"
+        # Never replaced: a kernel may be reading it.
+        vars(self).setdefault("_packed", struct.pack(layout, *words))
+        return _struct_type(type(self).__name__, tuple(kinds), *kinds.values())
 
 
 class StructType(types.NamedTuple):
@@ -68,8 +71,20 @@ class StructType(types.NamedTuple):
     def key(self) -> object:
         return self.name, self.fields
 
+    def __hash__(self) -> int:
+        return hash(self.name)
 
-_struct_type = cache(lambda name, fields: StructType(name, dict(fields)))
+
+@cache
+def _struct_type(name: str, fields: tuple[str, ...], *kinds: object) -> StructType:
+    """`kinds`: the dtype of an array, whether a number is a float, or the type of a struct."""
+
+    def numba_type(kind: object) -> types.Type:
+        if isinstance(kind, np.dtype):
+            return types.CPointer(from_dtype(kind))
+        return (types.float64 if kind else types.int64) if isinstance(kind, bool) else kind
+
+    return StructType(name, dict(zip(fields, map(numba_type, kinds), strict=True)))
 
 
 @register_model(StructType)

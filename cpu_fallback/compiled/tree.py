@@ -77,6 +77,8 @@ class Tree(Struct):
     @property
     def layout(self) -> "Tree":
         """The same arrays as a plain `Tree`, for kernels that need not be compiled for both."""
+        if type(self) is Tree:
+            return self
         return Tree(*(getattr(self, field.name) for field in fields(Tree)))
 
     def for_radius(self, radius_sq: float, targets: int | None = None) -> "Tree":
@@ -176,7 +178,7 @@ def build(
         pool.run(lambda part: _project_leaves(tree, part), tree.n_leaves, step)
 
     _finish_nodes(tree.layout, size)
-    return tree.replace(is_integral=is_integral)
+    return tree.replace(is_integral=True) if is_integral else tree
 
 
 def gather(tree: Tree, positions: np.ndarray, pool: Pool) -> Tree:
