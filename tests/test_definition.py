@@ -39,6 +39,13 @@ def test_numpy_equals_the_oracle_with_nothing_compiled(seed):
     test_dbscanpp_equals_the_oracle("numpy", seed)
 
 
+@pytest.mark.quick
+def test_the_compiled_backend_equals_the_oracle_with_little_to_compile():
+    X = problems.points(np.random.default_rng(0), "blobs", 500, 3)
+    labels = DBSCAN(0.7, backend="cpu").fit_predict(X)
+    assert_array_equal(labels, oracle.cluster(X, 0.7, 5, lowest=True).labels)
+
+
 @pytest.mark.parametrize("seed", problems.seeds(range(300, 372), range(300, 327)))
 def test_dbscan_equals_the_oracle_and_lemma_1_holds(backend, seed):
     X, params, weights = problems.problem(seed)
