@@ -15,49 +15,51 @@ _EARTH_KM = 6371.0088
 
 def exact(setting: Setting) -> None:
     """DBSCAN and m="auto" beside scikit-learn, dbscan and cuML."""
-    results: dict[str, dict[str, Entry]] = {}
+    by_data: dict[str, dict[str, Entry]] = {}
     on_gpu = setting.backend["backend"] == "cuda"
     for name, X in setting.data(*EPS):
         params = {"eps": EPS[name], "min_samples": 10}
-        tools = results[name] = {
+        by_tool = by_data[name] = {
             "ours": Entry("DBSCAN", X, params | setting.backend),
             "auto": Entry("DBSCANPP", X, params | setting.backend),
         }
         if setting.has("scikit-learn"):
-            tools["scikit-learn"] = Entry("scikit-learn", X, params)
+            by_tool["scikit-learn"] = Entry("scikit-learn", X, params)
         if setting.has("dbscan") and X.shape[1] <= 20:
-            tools["dbscan"] = Entry("dbscan", X, params)
+            by_tool["dbscan"] = Entry("dbscan", X, params)
         if on_gpu and setting.has("cpu"):
-            tools['backend="cpu"'] = Entry("DBSCAN", X, params | {"backend": "cpu"})
+            by_tool['backend="cpu"'] = Entry("DBSCAN", X, params | {"backend": "cpu"})
         if on_gpu and setting.has("cuml"):
             for method in ("brute", "rbc"):
-                tools[f"cuML {method}"] = Entry("cuml", X, params | {"algorithm": method})
-        setting.runner.measure(*tools.values())
+                by_tool[f"cuML {method}"] = Entry("cuml", X, params | {"algorithm": method})
+        setting.runner.measure(*by_tool.values())
 
-    everyone = dict.fromkeys(tool for tools in results.values() for tool in tools)
+    everyone = dict.fromkeys(tool for by_tool in by_data.values() for tool in by_tool)
     peers = [tool for tool in everyone if tool not in ("ours", "auto")]
 
     def times() -> Iterator[list[object]]:
-        for name, tools in results.items():
-            ours, target = tools["ours"], _TARGETS.get(name, _WIDE_TARGET)
-            finished = [tools[p].seconds for p in peers if p in tools and not tools[p].failure]
+        for name, by_tool in by_data.items():
+            ours, target = by_tool["ours"], _TARGETS.get(name, _WIDE_TARGET)
+            finished = [
+                by_tool[p].seconds for p in peers if p in by_tool and not by_tool[p].failure
+            ]
             ratio = min(finished, default=np.nan) / ours.seconds
             judged = [figure(ratio)] if on_gpu else [verdict(ratio, least=target), target]
-            theirs = [seconds(tools[peer]) if peer in tools else "-" for peer in peers]
+            theirs = [seconds(by_tool[peer]) if peer in by_tool else "-" for peer in peers]
             yield [name, "{:,} x {}".format(*ours.X.shape), seconds(ours), *theirs, *judged]
 
     def results() -> Iterator[list[object]]:
-        for name, tools in results.items():
-            ours = tools["ours"]
+        for name, by_tool in by_data.items():
+            ours = by_tool["ours"]
             row = [name, EPS[name], "-" if ours.failure else ours.labels.max() + 1, megabytes(ours)]
             for peer in peers:
-                found = tools.get(peer)
+                found = by_tool.get(peer)
                 row += [megabytes(found), agreement(found, ours)] if found else ["-", "-"]
             yield row
 
     def automatic() -> Iterator[list[object]]:
-        for name, tools in results.items():
-            auto, ours = tools["auto"], tools["ours"]
+        for name, by_tool in by_data.items():
+            auto, ours = by_tool["auto"], by_tool["ours"]
             slower = verdict(auto.seconds / ours.seconds, most=1.25)
             yield [name, seconds(auto), slower, f"{ari(auto, ours):.4f}"]
 
@@ -68,7 +70,7 @@ def exact(setting: Setting) -> None:
     table("Memory and agreement", ["data", "eps", "clusters", "MB", *columns], results())
     table('m="auto"', ["data", "seconds", "over `DBSCAN` (1.25)", "ARI (0.99)"], automatic())
     setting.plot_times(
-        {n: {t: e.seconds for t, e in tools.items()} for n, tools in results.items()}
+        {n: {t: e.seconds for t, e in by_tool.items()} for n, by_tool in by_data.items()}
     )
 
 
