@@ -4,7 +4,9 @@ CUDA ?= $(shell nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,n
 	| awk -F', ' '$$1 + 0 < 580 || $$2 + 0 < 7.5 { old = 1 } END { print old ? 12 : 13 }')
 # CuPy's builds overwrite one another, so each has an environment of its own.
 GPU_VENV = .venv-cuda$(CUDA)
-BENCH_VENV = $(if $(findstring cuda,$(ARGS)),$(GPU_VENV),.venv)
+# With no ARGS, a machine with a GPU times that.
+BENCH_ARGS = $(or $(ARGS),$(if $(shell nvidia-smi -L 2>/dev/null | grep ^GPU),exact embeddings --backend cuda))
+BENCH_VENV = $(if $(findstring cuda,$(BENCH_ARGS)),$(GPU_VENV),.venv)
 
 # Each test process gets one BLAS thread, since the processes already fill the machine.
 PYTEST = OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile
@@ -31,7 +33,7 @@ test-gpu: $(GPU_VENV)/installed
 
 bench: $(BENCH_VENV)/installed
 	$(BENCH_VENV)/bin/pip install -q -e ".[bench]"
-	$(BENCH_VENV)/bin/python -m bench $(ARGS)
+	$(BENCH_VENV)/bin/python -m bench $(BENCH_ARGS)
 
 image:
 	docker/build.sh

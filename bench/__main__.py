@@ -14,7 +14,7 @@ from bench.setting import PEERS, Setting
 SUITES = {
     suite.__name__: suite
     for suite in (
-        *(peers.exact, peers.gloss, peers.kcenter, peers.haversine, peers.wide),
+        *(peers.exact, peers.gloss, peers.embeddings, peers.kcenter, peers.haversine, peers.wide),
         *(limits.dense, limits.scaling, limits.threads, limits.shapes),
         *(limits.startup, limits.sweeps, limits.fallback),
         *(sampling.sampling, sampling.grown),

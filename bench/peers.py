@@ -101,6 +101,26 @@ def gloss(setting: Setting) -> None:
     table("Embeddings, seconds", header, rows())
 
 
+def embeddings(setting: Setting) -> None:
+    """Embeddings as wide as a transformer's, under cosine. On a GPU, a million of them too."""
+    on_gpu = setting.backend["backend"] == "cuda"
+
+    def rows() -> Iterator[list[object]]:
+        for name, X in setting.data("minilm", "topics", *["million"] * on_gpu):
+            params = {"eps": 0.3, "min_samples": 5, "metric": "cosine"}
+            ours = Entry("DBSCAN", X, params | setting.backend)
+            cpu = Entry("DBSCAN", X, params | {"backend": "cpu"})
+            # A million rows would take the CPU many minutes.
+            checked = on_gpu and setting.has("cpu") and name != "million"
+            setting.runner.measure(ours, *[cpu] * checked)
+            row = [name, "{:,} x {}".format(*X.shape), seconds(ours), megabytes(ours)]
+            row += ["-" if ours.failure else ours.labels.max() + 1]
+            yield row + ([seconds(cpu), agreement(cpu, ours)] if checked else ["-", "-"]) * on_gpu
+
+    header = ["data", "shape", "`DBSCAN`", "MB", "clusters", *['backend="cpu"', "labels"] * on_gpu]
+    table("Wide embeddings at cosine 0.3, seconds", header, rows())
+
+
 def kcenter(setting: Setting) -> None:
     """DBSCAN++ with the paper's small samples, and K-center alone beside fpsample."""
     plans = {"photo": (550, 60, 0.37), "mnist20": (958, 1258, 0.25), "fashion": (5674, 1800, 8)}

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy.spatial.distance import pdist
 
 from cpu_fallback.compiled.tree import ProjectedTree
 from cpu_fallback.vectorised.tiles import TileSearcher
@@ -100,3 +101,15 @@ def test_traversals_in_many_steps_equal_the_oracle(path, seed):
     model = DBSCANPP(**params, **path | {"n_jobs": 1 + seed % 3 // 2}, grow=seed % 5 == 0)
     problems.assert_matches_oracle(model.fit(X, sample_weight=weights), X, weights)
     assert_array_equal(model.predict(X), model.labels_)
+
+
+@pytest.mark.parametrize("leading", [None, 160])
+def test_survivors_are_estimated_for_rows_that_the_axes_were_not_fitted_to(leading):
+    """On the fitted rows themselves the estimate was over ten times too low."""
+    X = np.random.default_rng(0).normal(size=(6000, 384)) * np.arange(1, 385) ** -0.25
+    X /= np.linalg.norm(X, axis=1, keepdims=True)
+    probe = axes.probe_rows(len(X))
+    found, others = axes.Axes(X[probe], leading), np.delete(X, probe, axis=0)[:600]
+    distances = pdist(others @ found.basis[:, :64], "sqeuclidean")
+    radius_sq = np.quantile(distances, 0.01)
+    assert 0.005 < found.survivors(radius_sq, 64) < 0.02

@@ -2,8 +2,11 @@
 
 Rows are centred, scaled by a power of two and rotated onto the axes. A rotation keeps distances, so
 the distance on the first k axes is a lower bound, which a matrix product gives at one multiply-add
-a column. The axes are fitted to a sample of the rows (the probe). They decide speed alone: any
-orthonormal axes would give the same labels.
+a column. The axes decide speed alone: any orthonormal axes would give the same labels.
+
+They come from a sample of the rows (the probe), which is split in two. The axes are fitted to one
+part, and how many are needed is judged on the other. On the rows that they were fitted to, a few
+axes hold far more of each distance than on the rest.
 """
 
 import math
@@ -11,9 +14,10 @@ from functools import cached_property
 
 import numpy as np
 
-_PROBES = 2048
 _QUERIES, _TARGETS = 128, 1024
 """The distances between two samples of these sizes estimate those of all pairs."""
+_JUDGED = _QUERIES + _TARGETS
+_PROBES = 2048 + _JUDGED
 _ALL_AXES = 1024
 """Up to this many columns, every axis is found."""
 _LEADING_AXES = 256
@@ -22,8 +26,9 @@ CLAMP = 2.0**40
 
 
 def probe_rows(n: int) -> np.ndarray:
-    """The rows that `Axes` are fitted to, ascending."""
-    return np.sort(np.random.default_rng(0).choice(n, min(n, _PROBES), replace=False))
+    """The rows that `Axes` are made from, ascending. More rows repay better axes."""
+    size = min(n, max(_PROBES, min(n // 512, 8 * _PROBES)))
+    return np.sort(np.random.default_rng(0).choice(n, size, replace=False))
 
 
 def rounding_error(unit: float) -> float:
@@ -52,16 +57,17 @@ class Axes:
 
     def __init__(self, probe: np.ndarray, leading: int | None = None) -> None:
         """With `leading`, only that many axes are found wherever that is cheaper than all."""
-        probe = probe.astype(np.float64)
+        shuffled = np.random.default_rng(0).permutation(len(probe))
+        some = probe[shuffled[:_JUDGED]].astype(np.float64)
+        # A smaller probe is all the rows, so there are no others to judge by.
+        probe = (probe[shuffled[_JUDGED:]] if len(probe) >= _PROBES else probe).astype(np.float64)
         self.centre = np.median(probe[:: max(1, len(probe) // 128)], axis=0)
         probe -= self.centre
         sizes = np.abs(probe).max(axis=1)
         typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
         self.scale = 2.0 ** min(500, -math.frexp(typical)[1])
-        some = probe[np.random.default_rng(0).permutation(len(probe))[: _QUERIES + _TARGETS]]
-        probe /= np.maximum(sizes, 2 * typical)[
-            :, None
-        ]  # so that outliers do not dominate the axes
+        some -= self.centre
+        probe /= np.maximum(sizes, 2 * typical)[:, None]  # or outliers would dominate the axes
         if probe.shape[1] <= (2 * leading if leading else _ALL_AXES):
             basis = np.ascontiguousarray(np.linalg.eigh(probe.T @ probe)[1][:, ::-1])
         else:
