@@ -47,8 +47,8 @@ class PreparedFit(NamedTuple):
         data = searched = Data.given(X, metric, engine.threads(), sample_weight)
         plan = model._plan(data.metric)
         if keys is not None:
-            searched, thresholds = groups.separate(data, keys, plan.radius_sq, engine.threads())
-            plan = replace(plan, metric=thresholds)
+            searched = groups.separate(data, keys, plan.radius_sq, engine.threads())
+            plan = replace(plan, metric=searched.metric)
         condition = density(data.weights, data.n, plan.min_samples)
         progress = Progress(isinstance(model, DBSCANPP) and model.verbose)
         return cls(metric, plan, data, condition, engine, progress, searched)

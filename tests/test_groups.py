@@ -93,8 +93,8 @@ def test_no_eps_reaches_across_groups(backend, metric, scale, eps, dtype):
 def test_more_groups_than_float32_can_count(monkeypatch):
     monkeypatch.setattr(groups, "_numbers", lambda keys, n: keys)
     data = Data(np.zeros((2, 1), np.float32), Metric())
-    parted, ruler = groups.separate(data, np.array([2**24, 2**24 + 1]), 1.0, Threads(1))
-    assert oracle.squared(parted.rows, parted.rows)[0, 1] > ruler.threshold(1)
+    apart = groups.separate(data, np.array([2**24, 2**24 + 1]), 1.0, Threads(1))
+    assert oracle.squared(apart.points(), apart.points())[0, 1] > apart.metric.threshold(1)
 
 
 @pytest.mark.parametrize(

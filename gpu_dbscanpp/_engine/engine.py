@@ -1,6 +1,6 @@
 """Choose a backend and run work on it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar, cast
@@ -19,7 +19,7 @@ from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._engine import host, out_of_core
 from gpu_dbscanpp._engine.faiss_edges import FaissEdges
-from gpu_dbscanpp._engine.parity import find_difference
+from gpu_dbscanpp._engine.parity import HIGH_DIM_WIDTH, find_difference
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import cupy, device_number, is_device, to_host
 from gpu_dbscanpp._inputs.metrics import Metric
@@ -28,11 +28,12 @@ from gpu_dbscanpp.cuda import _faiss as cuda_faiss
 from gpu_dbscanpp.cuda import _index as cuda_index
 from gpu_dbscanpp.cuda import _runtime
 from gpu_dbscanpp.cuda._memory import DeviceMemoryError
+from gpu_dbscanpp.cuda._point_set import Layout
 from gpu_dbscanpp.cuda._points import points_of
 
 T = TypeVar("T")
 
-_verdicts: dict[tuple[object, int], bool] = {}
+_verdicts: dict[tuple[object, int, int], bool] = {}
 
 
 class Result(NamedTuple):
@@ -79,15 +80,15 @@ class Engine:
             found = pipeline.run(index, plan, density, progress)
             return Result.of(found, index.name, sparse_sample_advice(index, plan, density, found))
 
-        def on_gpu(points: np.ndarray, work: Callable[[Index], T]) -> T:
-            return replace(self, backend="cuda").run(Data(points, Metric()), work)
+        def on_gpu(points: np.ndarray, work: Callable[[Index], T], layout: Layout | None) -> T:
+            return replace(self, backend="cuda").run(Data(points, Metric()), work, layout=layout)
 
         def partitioned() -> Result | None:
             points = data.points(threads := self.threads())
             found = out_of_core.cluster(on_gpu, points, plan, density, threads, progress)
             return found and Result.of(found, "cuda")
 
-        splittable = isinstance(data.rows, np.ndarray) and plan.is_exact(data.n)
+        splittable = not sparse.issparse(data.rows) and plan.is_exact(data.n)
         return self.run(data, work, progress, partitioned=partitioned if splittable else None)
 
     def run(
@@ -97,11 +98,12 @@ class Engine:
         progress: Progress | None = None,
         n_queries: int = 0,
         partitioned: Callable[[], T | None] | None = None,
+        layout: Layout | None = None,
     ) -> T:
         """`work(index)` on an index of `data`; `n_queries` other points will be looked up in it.
 
         `work` must be safe to start again, on another backend. `partitioned` gives the same result
-        on a GPU that cannot hold the data, or None.
+        on a GPU that cannot hold the data, or None. `layout` is for an index on the GPU.
         """
         self._check_supported(data)
         resources = self.resources(progress or Progress())
@@ -112,8 +114,8 @@ class Engine:
 
         def whole() -> T:
             if self.edges == "faiss" and cuda_faiss.works_on_device():
-                return cuda_index.run(data, resources, "faiss", work)
-            return cuda_index.run(data, resources, "native", with_host_edges)
+                return cuda_index.run(data, resources, "faiss", work, layout)
+            return cuda_index.run(data, resources, "native", with_host_edges, layout)
 
         if self._takes_gpu(data, n_queries):
             try:
@@ -157,10 +159,12 @@ class Engine:
         no_gpu = self.backend == "cuda" and not _runtime.has_device()
         return replace(self, backend="auto" if no_gpu else self.backend, edges="native")
 
-    def find_fault(self) -> str | None:
+    def find_fault(self, widths: Sequence[int] = (3, HIGH_DIM_WIDTH)) -> str | None:
         """How this engine fails on small problems, in words; None if it gives NumPy's results."""
         try:
-            return find_difference(lambda points, work: self.run(Data(points, Metric()), work))
+            return find_difference(
+                lambda points, work: self.run(Data(points, Metric()), work), widths
+            )
         except Exception as error:  # drivers and compilers raise all kinds
             return f"{type(error).__name__}: {error}"
 
@@ -191,13 +195,16 @@ class Engine:
         rows = data.rows
         if sparse.issparse(rows) or (host.is_small(rows.shape, n_queries) and not is_device(rows)):
             return False
-        return _runtime.has_device() and _passes_self_check(cupy(), device_number())
+        # The kernels are compiled for each of a few widths, and only this fit's are checked.
+        width = data.metric.point_width(rows.shape[1])
+        width = min([dims for dims in _runtime.LOW_DIM if dims >= width], default=HIGH_DIM_WIDTH)
+        return _runtime.has_device() and _passes_self_check(cupy(), device_number(), width)
 
 
-def _passes_self_check(cupy: object, device: int) -> bool:
-    """Checked once for each device, unless the check found it full, which may not last."""
-    if (cupy, device) not in _verdicts:
-        fault = Engine("cuda", "native").find_fault()
+def _passes_self_check(cupy: object, device: int, width: int) -> bool:
+    """Checked once for each device and width, unless it was full then, which may not last."""
+    if (cupy, device, width) not in _verdicts:
+        fault = Engine("cuda", "native").find_fault([width])
         if fault is not None:
             warn(
                 f"Using the CPU, because GPU {device} failed a self-check ({fault}). Run "
@@ -206,5 +213,5 @@ def _passes_self_check(cupy: object, device: int) -> bool:
             )
             if fault.startswith(DeviceMemoryError.__name__):
                 return False
-        _verdicts[cupy, device] = fault is None
-    return _verdicts[cupy, device]
+        _verdicts[cupy, device, width] = fault is None
+    return _verdicts[cupy, device, width]

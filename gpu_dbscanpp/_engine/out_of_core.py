@@ -1,6 +1,8 @@
-"""Cluster host data that is too large for the GPU, by uploading one partition at a time."""
+"""Cluster data that is too large for the GPU, by uploading one partition at a time."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,15 +12,18 @@ from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._algorithm.weights import Density
+from gpu_dbscanpp._inputs.device import or_else
+from gpu_dbscanpp._inputs.rows import Matrix
 from gpu_dbscanpp._partitions.exchange import HaloExchange, Handles
 from gpu_dbscanpp._partitions.kdtree import PartitionTree
 from gpu_dbscanpp._partitions.layout import choose_layout, partition_count
 from gpu_dbscanpp._partitions.local import Labelled, renumber
 from gpu_dbscanpp._partitions.rows import Rows
-from gpu_dbscanpp._partitions.searches import Params, Runner
+from gpu_dbscanpp._partitions.searches import Params
 from gpu_dbscanpp.cuda import _memory
-from gpu_dbscanpp.cuda._index import needed_bytes
+from gpu_dbscanpp.cuda._index import is_high_dim, needed_bytes
 from gpu_dbscanpp.cuda._memory import DeviceMemoryError
+from gpu_dbscanpp.cuda._prepared import PreparedLayout
 from gpu_dbscanpp.cuda._runtime import NONE
 
 T = TypeVar("T")
@@ -45,10 +50,13 @@ class SerialExecutor:
 
 
 def run_or_partition(
-    whole: Callable[[], T], partitioned: Callable[[], T | None], rows: np.ndarray
+    whole: Callable[[], T], partitioned: Callable[[], T | None], rows: Matrix
 ) -> T:
     """`whole()` if the GPU holds these `rows`, else `partitioned()`, else the first one's error."""
-    too_large = len(rows) > 2 * _max_rows(rows)  # the estimate is never twice the real need
+    # The estimate is never twice the real need. Within that, trying is the better test, unless an
+    # allocation that does not fit would succeed and crawl.
+    margin = 1 if _memory.spills_to_host() else 2
+    too_large = isinstance(rows, np.ndarray) and len(rows) > margin * _max_rows(rows)
     if too_large and (result := partitioned()) is not None:
         return result
     try:
@@ -59,29 +67,39 @@ def run_or_partition(
         return result
 
 
-def _max_rows(points: np.ndarray) -> int:
+def _max_rows(points: np.ndarray, chunks: int = 1) -> int:
     """How many such points fit in the free memory of the GPU."""
-    each = needed_bytes(1, points.shape[1], points.itemsize)
+    each = needed_bytes(1, points.shape[1], points.itemsize, chunks)
     return min(NONE - 1, _memory.likely_free_bytes() // each)
 
 
 def cluster(
-    run: Runner,
+    run: Callable[..., Any],
     points: np.ndarray,
     plan: Plan,
     density: Density,
     threads: Threads,
     progress: Progress,
 ) -> Clustering | None:
-    """The result of an exact `plan`; None if the GPU is too full even for small partitions."""
-    (min_weight, weights), max_rows = density, min(len(points), _max_rows(points))
+    """The result of an exact `plan`; None if the GPU is too full even for small partitions.
+
+    `run` is a `Runner` that also takes the `layout` of its index.
+    """
+    (min_weight, weights), n, prepared = density, len(points), None
+
+    def is_feasible(max_rows: int) -> bool:
+        return max_rows >= _MIN_ROWS and partition_count(n, max_rows) <= _MAX_PARTITIONS
+
+    if is_feasible(max_rows := min(n, _max_rows(points))) and is_high_dim(points):
+        prepared = or_else(lambda: PreparedLayout(points, plan.radius_sq), lambda: None)
+        max_rows = min(n, _max_rows(points, prepared.code_chunks)) if prepared else 0
     signed = weights is not None and weights.min() < 0
-    params = Params(run, plan.radius_sq, min_weight, signed, plan.lowest)
-    while max_rows >= _MIN_ROWS and partition_count(len(points), max_rows) <= _MAX_PARTITIONS:
-        try:
-            return cluster_partitions(params, points, weights, max_rows, threads, progress)
-        except DeviceMemoryError:
-            max_rows //= 2
+    params = Params(partial(run, layout=prepared), plan.radius_sq, min_weight, signed, plan.lowest)
+    while is_feasible(max_rows):
+        work = partial(cluster_partitions, params, points, weights, max_rows, threads, progress)
+        if found := or_else(partial(work, prepared), lambda: None):
+            return found
+        max_rows //= 2
     return None
 
 
@@ -92,13 +110,26 @@ def cluster_partitions(
     max_rows: int,
     threads: Threads,
     progress: Progress,
+    prepared: PreparedLayout | None = None,
 ) -> Clustering:
-    """Exact DBSCAN, with at most about `max_rows` in any one index."""
+    """Exact DBSCAN, with at most about `max_rows` in any one index.
+
+    With `prepared`, tasks hold only the columns that partitions are split on, and row numbers.
+    """
     n, executor = len(points), SerialExecutor()
     layout = choose_layout(n, max_rows, params.radius_sq, lambda rows, at: points[rows][:, at])
     assert layout, "so few partitions cannot make too many pairs"
+    if prepared:
+        columns, places = np.unique(layout.tree.columns, return_inverse=True)
+        points, tree = np.column_stack([points[:, columns], np.arange(n)]), layout.tree
+        tree = replace(tree, columns=places)
+        layout = layout._replace(tree=tree, boxes=tree.halo_boxes() or [])
     exchange = HaloExchange(executor, params, layout, None, _EXTRA_QUERIES * layout.max_rows)
-    handles, _ = exchange.run(_partition(layout.tree, points, weights, threads), progress)
+    partitions = _partition(layout.tree, points, weights, threads)
+    if prepared:
+        for rows in executor.gather(partitions).values():
+            prepared.add(rows.indices)
+    handles, _ = exchange.run(partitions, progress)
     results: list[Labelled] = executor.gather(handles)
 
     ids = np.unique(np.concatenate([[-1], *(result.ids for result in results)]))[1:]

@@ -1,29 +1,29 @@
-"""Check a backend against the NumPy one on small problems."""
+"""Check a backend against the NumPy one on small problems.
+
+On a GPU this guards users against faults that only hardware shows, so it runs every main kernel.
+"""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from gpu_dbscanpp._algorithm.protocol import Array, Index, Resources
 from gpu_dbscanpp._engine.host import open_numpy
 
+HIGH_DIM_WIDTH = 160
+"""More axes than a GPU's product kernel keeps in registers."""
+_MIN_SAMPLES = 4
 
-def find_difference(run: Callable[[np.ndarray, Callable[[Index], dict]], dict]) -> str | None:
+
+def find_difference(
+    run: Callable[[np.ndarray, Callable[[Index], dict]], dict], widths: Iterable[int]
+) -> str | None:
     """The first result of `run(points, work)` that is not NumPy's, in words; None if all are."""
-    rng = np.random.default_rng(0)
-    # Whole numbers put many pairs exactly at the radius, and the offset defeats plain float32. The
-    # 72 columns have equal variance, so that on a GPU every product of the tensor cores counts.
-    low_dim = rng.integers(6, size=(200, 3)) + 7 * rng.integers(3, size=(200, 1))
-    high_dim = rng.integers(3, size=(200, 72))
-    for values, dtype, radius_sq in [(low_dim, np.float32, 2.0), (high_dim, np.float64, 70.0)]:
-        points, width = (values + 1e6).astype(dtype), values.shape[1]
-
-        def work(index: Index, points: np.ndarray = points, radius_sq: float = radius_sq) -> dict:
-            return {
-                name: index.to_host(value) for name, value in _results(index, points, radius_sq)
-            }
-
+    for width in widths:
+        work = partial(_results, points := _points(width))
         expected, found = work(open_numpy(points, Resources())), run(points, work)
         for name, value in expected.items():
             if not np.array_equal(value, found[name]):
@@ -31,13 +31,31 @@ def find_difference(run: Callable[[np.ndarray, Callable[[Index], dict]], dict]) 
     return None
 
 
-def _results(index: Index, points: np.ndarray, radius_sq: float) -> Iterator[tuple[str, Array]]:
-    yield "K-center", index.k_center(12, -1.0).rows
-    cores = index.cores(None, radius_sq, 4, None)
-    yield "the list of cores", cores.rows
-    clusters = index.link(cores, radius_sq)
-    yield "core linkage", clusters.numbers
-    yield "ball linkage", index.bridge(clusters, radius_sq).numbers
-    yield "nearest-core assignment", index.assign(clusters, math.inf, False)
-    yield "lowest-cluster assignment", index.assign(clusters, radius_sq, True)
-    yield "the distance to new rows", index.nearest(points[:40] + 0.25, math.inf)[1]
+def _points(width: int) -> np.ndarray:
+    """Whole numbers put many pairs exactly at the radius, and the offset defeats plain float32."""
+    rng = np.random.default_rng(0)
+    if width < HIGH_DIM_WIDTH:  # enough rows for a tree of two levels
+        side = round(10_000 ** (1 / width)) + 2
+        return rng.integers(side, size=(1100, width)).astype(np.float32) + 1e6
+    # Columns of equal variance, so that every axis counts; and too many rows for the short
+    # traversal that comes first, so that each stage reaches the product kernel.
+    return rng.integers(3, size=(640, width)) + 1e6
+
+
+def _results(points: np.ndarray, index: Index) -> dict[str, np.ndarray]:
+    # Radii at which about half of the rows are cores, and these form many clusters.
+    nearest = np.sort(cdist(points[:200], points, "sqeuclidean"), axis=1)
+    link_radius_sq, radius_sq = np.median(nearest[:, [1, _MIN_SAMPLES - 1]], axis=0).tolist()
+
+    def stages() -> Iterator[tuple[str, Array]]:
+        yield "K-center", index.k_center(12, -1.0).rows
+        cores = index.cores(None, radius_sq, _MIN_SAMPLES, None)
+        yield "the list of cores", cores.rows
+        clusters = index.link(cores, link_radius_sq)
+        yield "core linkage", clusters.numbers
+        yield "ball linkage", index.bridge(clusters, link_radius_sq).numbers
+        yield "nearest-core assignment", index.assign(clusters, math.inf, False)
+        yield "lowest-cluster assignment", index.assign(clusters, radius_sq, True)
+        yield "the distance to new rows", index.nearest(points[:40] + 0.25, math.inf)[1]
+
+    return {name: index.to_host(value) for name, value in stages()}

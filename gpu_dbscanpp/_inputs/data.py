@@ -45,12 +45,12 @@ class Data:
         """Check whatever the caller passed: rows to fit, or queries among `fitted` rows."""
         X = frames.unpack_vectors(X)
         on_device = device.is_device(X)
-        stays = metric.euclidean and (metric.normalises or not metric.embeds)
-        if (on_device or device.is_device_frame(X)) and stays:
+        if (on_device or device.is_device_frame(X)) and metric.takes_device_rows:
             rows = device.or_else(lambda: as_device_points(X), lambda: metric.check(X, threads))
         else:
             rows = metric.check(X, threads)
         metric, weights = metric.specialise(X, rows, fitted), device.to_host(sample_weight)
+        rows = rows if metric.euclidean else device.to_host(rows)
         weights = None if weights is None else as_weights(weights, rows.shape[0])
         return cls(rows, metric, weights, fitted is not None, on_device, source=X)
 

@@ -10,43 +10,69 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from gpu_dbscanpp._algorithm.pipeline import Thresholds
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._inputs.metrics import Metric
-from gpu_dbscanpp._inputs.rows import largest_value
+from gpu_dbscanpp._inputs.rows import Matrix, largest_value
 
 _STEP = 32
 """Radii between groups, at least: so far that a tree splits between groups before within one."""
 
 
-class _Capped(NamedTuple):
-    """A metric whose thresholds stop short of the next group, however large eps is."""
+class _Grouped(Metric):
+    """Another metric's points, with each row's group as one more `column`, in the points' type."""
 
-    metric: Metric
-    limit: float
+    embeds = True
+    extends: tuple[Metric, np.ndarray]
+
+    def __init__(self, metric: Metric, column: np.ndarray, limit: float) -> None:
+        self.extends, self._limit = (metric, column), limit
+
+    def point_width(self, columns: int) -> int:
+        return self.extends[0].point_width(columns) + 1
 
     def threshold(self, radius: float) -> float:
-        return min(self.metric.threshold(radius), self.limit)
+        """It stops short of the next group, however large eps is."""
+        return min(self.extends[0].threshold(radius), self._limit)
+
+    def embed(
+        self,
+        rows: Matrix,
+        first_row: int = 0,
+        *,
+        query: bool = False,
+        threads: Threads | None = None,
+    ) -> Matrix:
+        points = self.extends[0].embed(rows, first_row, query=query, threads=threads)
+        n, width = points.shape
+        column = self.extends[1][first_row : first_row + n]
+        if sparse.issparse(points):
+            parts = [points, sparse.csr_array(column[:, None])]
+            return sparse.csr_array(sparse.hstack(parts, "csr", column.dtype))
+        wider = np.empty((n, width + 1), column.dtype)
+
+        def fill(some: slice) -> None:
+            wider[some, :-1], wider[some, -1] = points[some], column[some]
+
+        (threads or Threads(1)).elementwise(fill, n, width + 1)
+        return wider
 
 
-def separate(
-    data: Data, keys: object, radius_sq: float, threads: Threads
-) -> tuple[Data, Thresholds]:
-    """What to search in place of `data`, at `radius_sq`, and the metric of that search."""
-    numbers = _numbers(keys, data.n)
-    if not data.metric.euclidean:
-        return replace(data, groups=numbers), data.metric
-    points = data.points(threads)
-    n, width = points.shape
-    radius = math.sqrt(radius_sq)
+def separate(data: Data, keys: object, radius_sq: float, threads: Threads) -> Data:
+    """What to search in place of `data`, at `radius_sq`."""
+    numbers, metric = _numbers(keys, data.n), data.metric
+    if not metric.euclidean:
+        return replace(data, groups=numbers)
+    first = metric.embed(to_host(data.rows[:1]))
+    radius, width = math.sqrt(radius_sq), first.shape[1]
     if radius > 1e6:  # perhaps meant as no limit; no two rows are farther apart than this
+        points = data.points(threads) if metric.embeds else data.rows
         radius = min(radius, (float(points.max()) - float(points.min())) * math.sqrt(width))
     step = 2.0 ** math.frexp(max(_STEP * radius, 1e-15))[1]
     last = int(numbers.max())
@@ -55,18 +81,8 @@ def separate(
             "X and eps are so large that the distances between groups would overflow float64. "
             "Divide both by the same factor."
         )
-    dtype = points.dtype if last <= 1 << 24 and last * step < 1e30 else np.float64
-    if sparse.issparse(points):
-        column = sparse.csr_array((numbers * step).astype(dtype)[:, None])
-        wider = sparse.csr_array(sparse.hstack([points, column], "csr", dtype))
-    else:
-        wider = np.empty((n, width + 1), dtype)
-
-        def fill(some: slice) -> None:
-            wider[some, :-1], wider[some, -1] = points[some], numbers[some] * step
-
-        threads.elementwise(fill, n, width + 1)
-    return Data(wider, Metric()), _Capped(data.metric, step * step / 2)
+    dtype = first.dtype if last <= 1 << 24 and last * step < 1e30 else np.float64
+    return Data(data.rows, _Grouped(metric, (numbers * step).astype(dtype), step * step / 2))
 
 
 def _numbers(keys: Any, n: int) -> np.ndarray:

@@ -13,35 +13,51 @@ from gpu_dbscanpp._inputs import device
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import cupy, is_out_of_memory, to_host, upload
 from gpu_dbscanpp.cuda import _faiss, _memory
+from gpu_dbscanpp.cuda._arrays import arange, full, gather, scatter
 from gpu_dbscanpp.cuda._components import join_by_number, number_sets, read_labels
 from gpu_dbscanpp.cuda._kcenter import KCenter
 from gpu_dbscanpp.cuda._memory import DeviceMemoryError, format_bytes
 from gpu_dbscanpp.cuda._point_set import Layout, PointSet
 from gpu_dbscanpp.cuda._points import points_of
 from gpu_dbscanpp.cuda._projection import ProjectedLayout
-from gpu_dbscanpp.cuda._runtime import HIGH_DIM, LOW_DIM, NONE, require_support
+from gpu_dbscanpp.cuda._runtime import HIGH_DIM, LOW_DIM, NONE, POINTS, require_support
+from gpu_dbscanpp.cuda._stage import Stage
 from gpu_dbscanpp.cuda._subset import Subset
-from gpu_dbscanpp.cuda._traversal import Search, Tree
+from gpu_dbscanpp.cuda._traversal import Search
+from gpu_dbscanpp.cuda._tree import Tree
 
 T = TypeVar("T")
 
 _JOIN_SHIFTS = (5, 10, 15, 20, 25)
 """Linking goes in passes, within runs of 2**shift slots. Later ones skip nodes that are joined."""
+_MERGE_FIRST = 8
+"""With more leaves than this many short traversals visit, one more of those repays its cost."""
 _BOOKKEEPING = 64
 """The most bytes for each row in the lists of slots, cores, clusters and labels held at once."""
 
 
-def needed_bytes(n: int, width: int, itemsize: int) -> int:
-    """About the peak device memory of a fit, the points included."""
+def is_high_dim(points: Array) -> bool:
+    return bool(points.shape[1] > max(LOW_DIM))
+
+
+def needed_bytes(n: int, width: int, itemsize: int, chunks: int = 1) -> int:
+    """About the peak device memory of a fit, the points included and one batch left out."""
     if width <= max(LOW_DIM):
         padded = min(dims for dims in LOW_DIM if dims >= width)
         return n * (_BOOKKEEPING + width * itemsize + 5 * padded + width * (itemsize > 4))
     floats = 4 * width * (itemsize > 4)
-    # `coords` and the shortest codes, and packed copies of both. Longer codes take what is free.
-    return n * (_BOOKKEEPING + width * itemsize + floats + 2 * (4 * HIGH_DIM.dims + 44))
+    # `coords` and the codes, and packed copies of both. More chunks are taken only if they fit.
+    leaves = 4 * HIGH_DIM.dims + 32 * chunks + 12
+    return n * (_BOOKKEEPING + width * itemsize + floats + 2 * leaves)
 
 
-def run(data: Data, resources: Resources, edges: str, work: Callable[[Index], T]) -> T:
+def run(
+    data: Data,
+    resources: Resources,
+    edges: str,
+    work: Callable[[Index], T],
+    layout: Layout | None = None,
+) -> T:
     """`work(index)`, or a `DeviceMemoryError` that says what is needed and what is free."""
     points = data.rows
     n, width = points.shape
@@ -52,7 +68,9 @@ def run(data: Data, resources: Resources, edges: str, work: Callable[[Index], T]
         )
     require_support()
     try:
-        return work(CudaIndex(points_of(data, Threads(resources.threads))[:], resources, edges))
+        return work(
+            CudaIndex(points_of(data, Threads(resources.threads))[:], resources, edges, layout)
+        )
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):
             raise
@@ -66,7 +84,7 @@ def run(data: Data, resources: Resources, edges: str, work: Callable[[Index], T]
         f"The GPU ran out of memory: {n:,} rows of {width} {points.dtype} columns need about "
         f"{format_bytes(needed)}, and {format_bytes(_memory.free_bytes())} are free ({cause}). "
         f"Free some, {advice}use backend='cpu', or spread the rows with gpu_dbscanpp.distributed. "
-        "An exact fit of host data needs only 1/100 of that, since it can run out-of-core."
+        "An exact fit needs only 1/100 of that, since it can run out-of-core."
     )
 
 
@@ -78,14 +96,20 @@ class CudaIndex:
 
     name = "cuda"
 
-    def __init__(self, points: Array, resources: Resources, edges: str = "native") -> None:
-        self._points, self._resources, self._edges = upload(points), resources, edges
+    def __init__(
+        self,
+        points: Array,
+        resources: Resources,
+        edges: str = "native",
+        layout: Layout | None = None,
+    ) -> None:
+        self._resources, self._edges = resources, edges
         self.n: int = len(points)
-        self.cheap_cores = low_dim = points.shape[1] <= max(LOW_DIM)
-        self._layout = (Layout if low_dim else ProjectedLayout)(self._points)
-        self._search = Search(self._layout)
-        self._traverse = partial(self._search.traverse, tick=resources.tick)
-        self._all, self._slots = self._layout.build(self._points)
+        self._layout = layout or (ProjectedLayout if is_high_dim(points) else Layout)(points)
+        self.cheap_cores = not self._layout.has_codes
+        self._search = Search(self._layout, resources)
+        self._run = partial(self._search.run, tick=resources.tick)
+        self._all, self._slots = self._layout.build(points)
 
     def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
         # The last picks are as far apart as m rows are, or as the radius if that is farther.
@@ -101,26 +125,24 @@ class CudaIndex:
         totals = self._count(self._all, asked, radius_sq, min_weight, weights)
         cores = asked.by_total(totals, int(min_weight))
         del totals  # before the sort takes its scratch
-        return Cores(cores.ascending(self._all.rows).astype(np.int64), cores)
+        return Cores(gather(cores.ascending(self._all.rows), dtype=np.int64), cores)
 
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
-        members, parents = self._members(cores), cupy().arange(self.n, dtype=np.int32)
+        members, parents = self._members(cores), arange(self.n)
         if self._edges == "faiss":
             _faiss.join(self._all, members.ascending(), float(radius_sq), parents, self._resources)
         else:
-            tree = self._tree(members, radius_sq)
-            shifts = [0, *(shift for shift in _JOIN_SHIFTS if self.n > 1 << shift), 31]
-            for seen, shift in pairwise(shifts):
-                self._join(tree.targets, tree, radius_sq, shift, seen, parents)
+            self._join_among(self._tree(members, radius_sq), radius_sq, parents)
         return self._numbered(cores, members, parents)
 
     def bridge(self, clusters: Clusters, radius_sq: float) -> Clusters:
         cores, members = clusters.cores, self._members(clusters.cores)
-        parents = cupy().arange(self.n, dtype=np.int32)
+        parents = arange(self.n)
         join_by_number(self._slots_of(cores.rows), clusters.numbers, parents)
         if (others := self._subset(None).without(members)).size:
             tree = self._tree(members, radius_sq)
-            self._join(self._search.queries(self._all, others), tree, radius_sq, 0, 0, parents)
+            queries = self._search.queries(self._all, others)
+            self._run(_join(radius_sq, 0, 0, parents), self._all, queries, tree)
         return self._numbered(cores, members, parents)
 
     def assign(
@@ -128,14 +150,16 @@ class CudaIndex:
     ) -> Array:
         labels, members, nearest = clusters.prepared, self._members(clusters.cores), None
         if labels is None:
-            labels = cupy().full(self.n, NONE, np.int32)
-            labels[self._slots_of(clusters.cores.rows)] = upload(clusters.numbers, np.int32)
+            labels = full(self.n, NONE, np.int32)
+            scatter(labels, self._slots_of(clusters.cores.rows), upload(clusters.numbers, np.int64))
         if members.size and (others := self._subset(rows).without(members)).size:
             if lowest:
-                labels = labels.copy()
+                labels = gather(labels)
                 tree = self._tree(members, radius_sq, labels)
                 queries = self._search.queries(self._all, others)
-                self._traverse("find_lowest", self._all, queries, tree, float(radius_sq), labels)
+                self._run(
+                    Stage("find_lowest", (float(radius_sq), labels)), self._all, queries, tree
+                )
             else:
                 typical = min(radius_sq, self._layout.nearest_dist_sq(members.size))
                 tree = self._tree(members, typical)
@@ -150,7 +174,8 @@ class CudaIndex:
         self._prepare(radius_sq, self.n)
 
         def look_up(batch: PointSet, slots: Array, rows: slice) -> None:
-            totals = self._count(batch, Subset.all(batch), radius_sq, min_weight, weights)[slots]
+            totals = self._count(batch, Subset.all(batch), radius_sq, min_weight, weights)
+            totals = gather(totals, slots)
             out[rows] = cp.minimum(totals, int(min_weight)) if _stops_early(weights) else totals
 
         self._in_batches(queries, look_up)
@@ -162,17 +187,15 @@ class CudaIndex:
         tree = self._tree(self._subset(None), min(radius_sq, self._layout.nearest_dist_sq(self.n)))
 
         def look_up(batch: PointSet, slots: Array, rows: slice) -> None:
-            nearest, dist_sq = (out[slots] for out in self._nearest(batch, batch, tree, radius_sq))
-            missing = nearest == NONE
-            nearest = self._all.rows[cp.where(missing, 0, nearest)]
-            found[rows] = cp.where(missing, -1, nearest).astype(np.int64)
-            measured[rows] = cp.where(missing, np.inf, dist_sq)
+            by_slot = (*self._nearest(batch, batch, tree, radius_sq), self._all.rows, np.inf)
+            outputs = found[rows], measured[rows]
+            POINTS.launch("read_nearest", batch.size, slots, batch.size, *by_slot, *outputs)
 
         self._in_batches(queries, look_up)
         return found, measured
 
     def take(self, rows: Array) -> Array:
-        return device.take(self._points, rows)
+        return device.take(self._all.points.array, rows)
 
     def to_host(self, array: Array) -> np.ndarray:
         return to_host(array)
@@ -191,7 +214,7 @@ class CudaIndex:
         return cores.prepared or self._subset(cores.rows)
 
     def _slots_of(self, rows: Array) -> Array:
-        return self._slots[upload(rows, np.int64)]
+        return gather(self._slots, upload(rows, np.int64))
 
     def _tree(self, members: Subset, radius_sq: float, keys: Array | None = None) -> Tree:
         """The tree over `members`. Make the queries after it, since it may lengthen the codes."""
@@ -207,22 +230,28 @@ class CudaIndex:
         if asked.size == 0:
             return totals
         if weights is not None:
-            sums = cp.cumsum(upload(weights, np.int64)[self._all.rows], dtype=np.int64)
+            sums = cp.cumsum(gather(upload(weights, np.int64), self._all.rows), dtype=np.int64)
         queries, tree = self._search.queries(source, asked), self._search.tree(self._all)
         args = (float(radius_sq), int(enough), stops, sums, totals)
-        short = (lambda left: left.by_total(totals, int(enough), dense=False)) if stops else None
-        self._traverse("count_near", source, queries, tree, *args, still_needed=short)
+        symmetric = source is self._all and queries.slots is None
+        self._run(Stage("count_near", args, symmetric), source, queries, tree)
         return totals
 
-    def _join(
-        self, queries: PointSet, tree: Tree, radius_sq: float, shift: int, seen: int, parents: Array
-    ) -> None:
-        node_roots = None
-        if seen or not shift:  # else nothing is joined yet
-            node_roots = cupy().empty(len(tree.min_key), np.int32)
-            self._search.bottom_up("find_node_roots", tree, parents, node_roots)
-        args = (float(radius_sq), shift, seen, node_roots, parents)
-        self._traverse("join_near", self._all, queries, tree, *args)
+    def _join_among(self, tree: Tree, radius_sq: float, parents: Array) -> None:
+        """Join the near pairs of the tree's members. Nearby ones go first, to save work later."""
+        cores, layout = tree.targets, self._layout
+        if not layout.has_codes:
+            shifts = [0, *(shift for shift in _JOIN_SHIFTS if self.n > 1 << shift), 31]
+            for seen, shift in pairwise(shifts):
+                self._run(_join(radius_sq, shift, seen, parents, not seen), self._all, cores, tree)
+            return
+        # A pass costs a whole sweep here. So there is one, after traversals that need not finish.
+        visits = layout.visit_limits(cores.leaves)[0]
+        self._search.traverse(_join(radius_sq, 5, 0, parents, first=True), cores, tree, visits)
+        everywhere = _join(radius_sq, 31, 0, parents)
+        if cores.leaves > _MERGE_FIRST * visits:
+            self._search.traverse(everywhere.refreshed(layout.module, tree), cores, tree, visits)
+        self._run(everywhere, self._all, cores, tree)
 
     def _numbered(self, cores: Cores, members: Subset, parents: Array) -> Clusters:
         labels, size = number_sets(members, self._all.rows, parents)
@@ -233,22 +262,28 @@ class CudaIndex:
         self, source: PointSet, queries: PointSet, tree: Tree, radius_sq: float
     ) -> tuple[Array, Array]:
         """By slot of `source`: the slot of each query's nearest target or NONE, and its d²."""
-        nearest = cupy().full(source.size, NONE, np.int32)
-        dist_sq = cupy().full(source.size, float(radius_sq), np.float64)
-        self._traverse("find_nearest", source, queries, tree, dist_sq, nearest)
+        nearest = full(source.size, NONE, np.int32)
+        dist_sq = full(source.size, float(radius_sq), np.float64)
+        self._run(Stage("find_nearest", (dist_sq, nearest), shrinks=True), source, queries, tree)
         return nearest, dist_sq
 
     def _in_batches(self, queries: Array, work: Callable[[PointSet, Array, slice], None]) -> None:
         """Upload other points a batch at a time, and call `work(batch, its slots, its rows)`."""
-        (n, width), chunks = queries.shape, self._all.projection.chunks
+        n, width, chunks = queries.shape[0], self._all.points.width, self._all.projection.chunks
 
         def one_batch(start: int, stop: int) -> None:
-            batch, slots = self._layout.build(upload(queries[start:stop]))
+            batch, slots = self._layout.build(queries[start:stop])
             work(self._layout.with_codes(batch, chunks), slots, slice(start, stop))
 
-        row_bytes = needed_bytes(1, width, queries.dtype.itemsize) + 64 * chunks
+        row_bytes = needed_bytes(1, width, self._layout.itemsize(queries), max(chunks, 1))
         size = _memory.batch_budget(self._resources.batch_bytes) // row_bytes
         _memory.in_batches(n, min(size, NONE - 1), one_batch)
+
+
+def _join(radius_sq: float, shift: int, seen: int, parents: Array, first: bool = False) -> Stage:
+    """The kernel describes `shift` and `seen`. In the `first` pass, no node is one set yet."""
+    arguments = (float(radius_sq), shift, seen, parents, None)
+    return Stage("join_near", arguments, symmetric=shift > 0, parents=None if first else parents)
 
 
 def _stops_early(weights: Array | None) -> bool:

@@ -18,9 +18,11 @@ import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Array, Picks, Tick
 from gpu_dbscanpp._inputs.device import cupy, to_host
+from gpu_dbscanpp.cuda._arrays import concatenate, fill, full, gather, scatter, sort
 from gpu_dbscanpp.cuda._point_set import PointSet
-from gpu_dbscanpp.cuda._runtime import LEAF, NONE, Struct
-from gpu_dbscanpp.cuda._subset import sort
+from gpu_dbscanpp.cuda._runtime import LEAF, NONE, POINTS, Struct
+from gpu_dbscanpp.cuda._stage import Stage
+from gpu_dbscanpp.cuda._subset import Subset
 from gpu_dbscanpp.cuda._traversal import Search
 
 
@@ -49,62 +51,78 @@ class KCenter:
         self._full_set, self._slots, self._m, self._radius_sq = full_set, slots, m, radius_sq
         self._cutoff = math.nextafter(max(radius_sq, 0.0), math.inf)
         """The least `min_dist_sq` of a row that is worth picking."""
-        self._min_dist_sq, self._blocked_in = cp.full(n, np.inf, np.float64), cp.zeros(n, np.int32)
+        self._min_dist_sq, self._blocked_in = full(n, np.inf, np.float64), cp.zeros(n, np.int32)
         self._picks = PickList(cp.empty(n, np.int32), cp.empty(n, np.float64), 1)
         self._round = 0
 
     def run(self, start: int) -> Picks:
         cp, full_set, m, slots = cupy(), self._full_set, self._m, self._slots
         min_dist_sq = self._min_dist_sq  # negated for the rows that are picked
-        self._picks.slots[:1] = slots[start : start + 1]
-        self._picks.min_dist_sq[:1].fill(-np.inf)
-        min_dist_sq[self._picks.slots[:1]] = -np.inf
+        scatter(self._picks.slots, None, first := slots[start : start + 1])
+        scatter(min_dist_sq, first, fill(self._picks.min_dist_sq[:1], -np.inf))
         seen = 0
         while seen < self._picks.size < m:
             self._update_distances(full_set, seen)
             seen = self._picks.size
             if not full_set.projection.chunks:
-                self._pick(replace(full_set, members=full_set.members.copy()), self._cutoff, NONE)
+                self._pick(replace(full_set, members=gather(full_set.members)), self._cutoff, NONE)
                 break
-            if len(rows := self._best_rows()):
-                active = self._layout.pack(full_set, sort(slots[rows]))
-                last = [min_dist_sq[slots[rows[-1:]]], rows[-1:].astype(np.float64)]
-                cutoff, cutoff_row = to_host(cp.concatenate(last)).tolist()
-                self._pick(active, cutoff, int(cutoff_row))
+            if len(best := self._best_slots()):
+                last = best[-1:]
+                rank = [gather(min_dist_sq, last).view(np.int64), gather(full_set.rows, last)]
+                cutoff, cutoff_row = to_host(concatenate(rank))
+                active = self._pack(best)
+                self._pick(active, float(cutoff.view(np.float64)), int(cutoff_row))
 
         size = self._picks.size
-        rows = sort(full_set.rows[self._picks.slots[:size]])
-        rows = rows[cp.argsort(min_dist_sq[slots[rows]], kind="stable")[:m]].astype(np.int64)
+        picked = gather(slots, sort(gather(full_set.rows, self._picks.slots[:size])))
+        picked = gather(picked, cp.argsort(gather(min_dist_sq, picked), kind="stable")[:m])
         if self._radius_sq < 0 and size < m:  # only copies of picks are left
-            rows = cp.concatenate([rows, cp.flatnonzero((min_dist_sq == 0)[slots])[: m - size]])
-        return Picks(rows, 0.0 - min_dist_sq[slots[rows]])
+            picked = concatenate([picked, self._slots_from(0.0)[: m - size]])
+        return Picks(gather(full_set.rows, picked, np.int64), self._negated(picked))
+
+    def _slots_from(self, least: float) -> Array:
+        """The unpicked rows with at least this `min_dist_sq`, as slots in the order of the rows."""
+        # Doubles that are not negative are in the order of their bits.
+        bits, totals = np.float64(least).view(np.int64).item(), self._min_dist_sq.view(np.int64)
+        rows = Subset.all(self._full_set).by_total(totals, bits).ascending(self._full_set.rows)
+        return gather(self._slots, rows)
+
+    def _negated(self, slots: Array) -> Array:
+        values = gather(self._min_dist_sq, slots)
+        POINTS.launch("negate", len(values), values, len(values))
+        return values
 
     def _update_distances(self, queries: PointSet, first: int) -> None:
         """Lower the `min_dist_sq` of `queries` for the picks from number `first` on."""
         full_set, slots = self._full_set, self._picks.slots[first : self._picks.size]
-        # Spatial order makes tight boxes, which a few leaves of codes do not need.
-        if len(slots) > (LEAF * LEAF if full_set.projection.chunks else LEAF):
-            sort(slots)
-        tree = self._search.tree(self._layout.pack(full_set, slots))
-        self._search.traverse("find_nearest", full_set, queries, tree, self._min_dist_sq, None)
+        tree = self._search.tree(self._pack(slots))
+        stage = Stage("find_nearest", (self._min_dist_sq, None), shrinks=True)
+        self._search.run(stage, full_set, queries, tree)
 
-    def _best_rows(self) -> Array:
-        """The best-ranked rows, in order: so few that all their pairs cost less than an update."""
+    def _pack(self, slots: Array) -> PointSet:
+        """May sort `slots`. That makes tight boxes, which a few leaves of codes do not need."""
+        if len(slots) > (LEAF * LEAF if self._layout.has_codes else LEAF):
+            sort(slots)
+        return self._layout.pack(self._full_set, slots)
+
+    def _best_slots(self) -> Array:
+        """The best-ranked, in order: so few that all their pairs cost less than an update."""
         cp, dist_sq, picked = cupy(), self._min_dist_sq, self._picks.size
         size = math.isqrt(len(dist_sq) * max(picked, LEAF) // 16)
         size = min(size, 2 * (self._m - picked) + LEAF)
-        sample = sort(dist_sq[::LEAF].copy())[-(2 * size // LEAF + 1) :]
+        sample = sort(gather(dist_sq, stride=LEAF))[-(2 * size // LEAF + 1) :]
         cutoff = max(to_host(sample[:1]).item(), self._cutoff)
-        if len(rows := cp.flatnonzero((dist_sq >= cutoff)[self._slots])) == 0:
-            return rows
-        return rows[cp.argsort(-dist_sq[self._slots[rows]], kind="stable")[:size]]
+        if len(slots := self._slots_from(cutoff)) == 0:
+            return slots
+        return gather(slots, cp.argsort(self._negated(slots), kind="stable")[:size])
 
     def _pick(self, active: PointSet, cutoff: float, cutoff_row: int) -> None:
         """Pick among the members of `active`, dropping each as it falls below the cutoff's rank.
 
         No row outside `active` may rank above the cutoff.
         """
-        cp, search, m = cupy(), self._search, self._m
+        cp, search, module, m = cupy(), self._search, self._layout.module, self._m
         tree = search.tree(active)
         state = SamplingState(self._min_dist_sq, active.rows, cp.empty(len(tree.min_key), np.int32))
         while True:
@@ -112,14 +130,14 @@ class KCenter:
             if picks.size >= m:
                 last = -to_host(sort(picks.min_dist_sq[: picks.size])[m - 1 : m]).item()
                 cutoff, cutoff_row = (last, NONE) if last > cutoff else (cutoff, cutoff_row)
-            search.bottom_up("find_farthest", tree, state, cutoff, cutoff_row, active.members)
+            tree.bottom_up(module, "find_farthest", state, cutoff, cutoff_row, active.members)
             candidates = active
             if active.slots is None:
                 candidates = self._layout.pack(active, state.farthest[: active.leaves])
-            args = (candidates, tree, state, self._round, self._blocked_in)
-            search.traverse("find_blocked", self._full_set, *args)
+            args = (state, self._round, self._blocked_in)
+            search.run(Stage("find_blocked", args, sweeps=False), self._full_set, candidates, tree)
             counts, threads = cp.zeros(2, np.int32), max(candidates.size, picks.size)
-            self._layout.module.launch("accept_picks", threads, *args, picks, counts)
+            module.launch("accept_picks", threads, candidates, tree, *args, picks, counts)
             new, final = to_host(counts).tolist()
             self._picks = replace(picks, size=picks.size + new)
             if new == 0 or final + 1 >= m:

@@ -1,6 +1,11 @@
 """How much device memory there is, and batches that fit in it."""
 
+import os
+import platform
+import sys
 from collections.abc import Callable
+from functools import cache
+from types import ModuleType
 from typing import Any, NamedTuple
 
 from gpu_dbscanpp._inputs.device import cupy, is_out_of_memory
@@ -30,19 +35,32 @@ def device_memory() -> Memory:
 
 def _nvml_free(pci_bus_id: str) -> int | None:
     """Asked by bus id, since CUDA_VISIBLE_DEVICES renumbers devices for CUDA alone."""
+    if (pynvml := _nvml(os.getpid())) is None:
+        return None
+    try:
+        handle = pynvml.nvmlDeviceGetHandleByPciBusId(pci_bus_id)
+        return int(pynvml.nvmlDeviceGetMemoryInfo(handle).free)
+    except pynvml.NVMLError:
+        return None
+
+
+@cache
+def _nvml(process_id: int) -> ModuleType | None:
+    """Started once in each process, and left on. NVML counts its users, so no other can stop it."""
     try:
         import pynvml
     except ImportError:
         return None
     try:
         pynvml.nvmlInit()
-        try:
-            handle = pynvml.nvmlDeviceGetHandleByPciBusId(pci_bus_id)
-            return int(pynvml.nvmlDeviceGetMemoryInfo(handle).free)
-        finally:
-            pynvml.nvmlShutdown()
     except pynvml.NVMLError:
         return None
+    return pynvml
+
+
+def spills_to_host() -> bool:
+    """Whether the driver may serve an allocation from host memory: on Windows, and under WSL."""
+    return sys.platform == "win32" or "microsoft" in platform.release().lower()
 
 
 def _own_pool() -> Any:

@@ -9,7 +9,7 @@ from gpu_dbscanpp._algorithm.axes import rounding_error, sum_error
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._inputs.device import cupy, to_host, upload
 from gpu_dbscanpp.cuda._order import spatial_order
-from gpu_dbscanpp.cuda._runtime import LEAF, LOW_DIM, POINTS, Points, Struct
+from gpu_dbscanpp.cuda._runtime import LEAF, LOW_DIM, POINTS, Points, Struct, start_compiling
 
 UNIT = 2.0**-24
 """The unit roundoff of float32."""
@@ -38,6 +38,13 @@ class Scaling(Struct):
         # Underflow: in float32, and in the squares of the exact distance.
         abs_error = width * 2.0**-60 + math.sqrt(width) * 2.0**-536 * scale
         return cls(centre, scale, sum_error(width, UNIT), 0.0, abs_error)
+
+    def on_host(self, rows: np.ndarray) -> np.ndarray:
+        """About what the device makes of these fitted rows."""
+        if self.centre is None:
+            return rows
+        with np.errstate(over="ignore"):
+            return ((rows - to_host(self.centre)) * self.scale).clip(-_FLOAT_MAX, _FLOAT_MAX)
 
     def applied_to(self, array: Array) -> "Scaling":
         """This scaling for `array`, whose float type may differ from that of the fitted points."""
@@ -89,17 +96,23 @@ class Layout:
 
     pack_below = 1 / 4
     """A subset of less than this share of the points is searched faster in leaves of its own."""
+    has_codes = False
     leaf_cost = 20
     """The most that comparing two leaves costs, in box tests."""
 
     def __init__(self, array: Array) -> None:
         self.module = LOW_DIM[min(dims for dims in LOW_DIM if dims >= array.shape[1])]
+        start_compiling(POINTS, self.module)
         self._scaling = Scaling.fit(array)
 
     def build(self, array: Array) -> tuple[PointSet, Array]:
-        """The set of all these points, and the slot of each row."""
-        scaling = self._scaling.applied_to(array)
+        """The set of all these points, which may be on the host, and the slot of each row."""
+        scaling = self._scaling.applied_to(array := upload(array))
         return self._build(array, array, scaling.centre, scaling, Projection())
+
+    def itemsize(self, array: Array) -> int:
+        """The bytes of a coordinate of the points that `build` makes of `array`."""
+        return int(array.dtype.itemsize)
 
     def pack(self, full_set: PointSet, slots: Array) -> PointSet:
         """Some `slots` of a set, in leaves of their own. NONE leaves a position empty."""
@@ -113,7 +126,7 @@ class Layout:
         return replace(packed, projection=projection)
 
     def visit_limits(self, leaves: int) -> list[int]:
-        """For each nearest-first traversal that is tried before the sweep, the most nodes."""
+        """For each nearest-first traversal that is tried first, the most nodes that it visits."""
         return [1 << 11, 1 << 15]
 
     def nearest_dist_sq(self, targets: int) -> float:
@@ -129,10 +142,19 @@ class Layout:
         return full_set
 
     def _build(
-        self, array: Array, source: Array, centre: Array | None, scaling: Scaling, more: Projection
+        self,
+        array: Array,
+        source: Array,
+        centre: Array | None,
+        scaling: Scaling,
+        more: Projection,
+        order: tuple[Array, Array] | None = None,
     ) -> tuple[PointSet, Array]:
-        """`build`, with the order and `coords` from `source`, which is scaled if given `centre`."""
-        (rows, slots), n = spatial_order(source), len(array)
+        """`build`, with `coords` from `source`, which is scaled if given `centre`.
+
+        The `order` is that of `source`, unless it is given as `spatial_order` gives it.
+        """
+        (rows, slots), n = order or spatial_order(source), len(array)
         coords, members = self._empty_leaves(n)
         arguments = (Points.of(source), rows, n, centre, scaling.scale, coords, members)
         self.module.launch("fill_leaves", n, *arguments)

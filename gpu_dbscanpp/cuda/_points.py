@@ -1,5 +1,9 @@
 """The caller's rows as points on the device."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs.data import Data
@@ -12,7 +16,7 @@ class _UnitVectors:
 
     def __init__(self, data: Data) -> None:
         self._data, self.dtype = data, data.rows.dtype
-        self.shape = (data.n, max(data.rows.shape[1], 2))
+        self.shape = (data.n, data.metric.point_width(data.rows.shape[1]))
 
     def __getitem__(self, batch: slice) -> Array:
         data, stride = self._data, self.shape[1]
@@ -25,8 +29,19 @@ class _UnitVectors:
         return out
 
 
+def _with_column(points: Array, column: np.ndarray) -> Array:
+    n, width = points.shape
+    out = Points.of(cupy().empty((n, width + 1), column.dtype))
+    sources = (Points.of(points), Points.of(upload(column[:, None])), n)
+    POINTS.launch("append_column", out.array.size, *sources, out.f32, out.f64)
+    return out.array
+
+
 def points_of(data: Data, threads: Threads) -> Array:
     """What `data.points` gives, to the bit. Slice the result to get a host or device array."""
+    if data.metric.extends and is_device(data.rows):
+        metric, column = data.metric.extends
+        return _with_column(upload(points_of(replace(data, metric=metric), threads)[:]), column)
     if not data.metric.embeds:
         return data.rows
     return _UnitVectors(data) if data.metric.normalises else data.points(threads)

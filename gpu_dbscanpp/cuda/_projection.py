@@ -6,9 +6,18 @@ import numpy as np
 
 from gpu_dbscanpp._algorithm.axes import CLAMP, Axes, probe_rows
 from gpu_dbscanpp._algorithm.protocol import Array
-from gpu_dbscanpp._inputs.device import cupy, to_host, upload
+from gpu_dbscanpp._inputs.device import cupy, take, to_host, upload
 from gpu_dbscanpp.cuda._point_set import UNIT, Layout, PointSet, Projection, Scaling, to_float32
-from gpu_dbscanpp.cuda._runtime import HIGH_DIM, LEAF, THREADS, Points, Struct
+from gpu_dbscanpp.cuda._runtime import (
+    HIGH_DIM,
+    LEAF,
+    POINTS,
+    PRODUCT,
+    THREADS,
+    Points,
+    Struct,
+    start_compiling,
+)
 
 _CHUNK = 32
 """Axes in one product of the tensor cores."""
@@ -27,30 +36,38 @@ class ProjectedLayout(Layout):
     """Boxes are on the first 8 principal axes, and int8 codes on as many axes as pay."""
 
     pack_below = 0.9
+    has_codes = True
 
     def __init__(self, array: Array) -> None:
         n, self._width = array.shape
         self.module, self.leaf_cost = HIGH_DIM, 4 + 2 * self._width
+        start_compiling(HIGH_DIM, POINTS, PRODUCT)
         self._scaling = Scaling.fit(array)
-        rows, scaling = probe_rows(n), self._scaling.applied_to(array)
+        rows = probe_rows(n)
         parts = np.array_split(rows, -(-8 * len(rows) // n))  # none is over an eighth of the data
-        sample = [to_host(_scaled(array[upload(part)], scaling)) for part in parts if len(part)]
-        self._axes = axes = Axes(np.concatenate(sample))
+        sample = np.concatenate([to_host(take(array, part)) for part in parts])
+        self._axes = axes = Axes(self._scaling.on_host(sample))
         self._scale = min(max(axes.scale, 2.0**-100), 2.0**100)  # so that float32 can hold it
         self._code_step = axes.code_step()
 
     def build(self, array: Array) -> tuple[PointSet, Array]:
-        cp, n, scaling = cupy(), len(array), self._scaling.applied_to(array)
-        floats, norms = _scaled(array, scaling), cp.empty(2 * n, np.float32)
-        leading = cp.empty((n, HIGH_DIM.dims), np.float32)
-        arguments = (floats, n, self._rotation(1), leading, norms)
-        HIGH_DIM.launch("rotate_rows", n, *arguments, threads=THREADS)
+        scaling = self._scaling.applied_to(array := upload(array))
+        leading, norms = self._rotate(floats := scaled(array, scaling))
         projection = Projection(floats, norms, scale=self._scale, code_step=self._code_step)
         return self._build(array, leading, None, scaling, projection)
 
+    def _rotate(self, floats: Array) -> tuple[Array, Array]:
+        """Each row's projection onto the axes of the boxes, and its `norms`."""
+        cp, n = cupy(), len(floats)
+        leading, norms = cp.empty((n, HIGH_DIM.dims), np.float32), cp.empty(2 * n, np.float32)
+        HIGH_DIM.launch(
+            "rotate_rows", n, floats, n, self._rotation(1), leading, norms, threads=THREADS
+        )
+        return leading, norms
+
     def visit_limits(self, leaves: int) -> list[int]:
         """Where boxes prune nothing these are wasted, so each is a small fraction of the tree."""
-        return [most for most, ratio in [(24, 5), (512, 32), (8192, 64)] if most * ratio < leaves]
+        return [min(24, max(8, leaves // 8))] + [leaves // 256] * (leaves // 256 > 48)
 
     def nearest_dist_sq(self, targets: int) -> float:
         scale = self._scaling.scale
@@ -74,12 +91,15 @@ class ProjectedLayout(Layout):
             full_set.projection.with_empty_codes(full_set.leaves, chunks),
             code_errors=cp.empty(size, np.float32),
             max_code_error=cp.zeros(1, np.int32),
-            rotation_error=self._axes.rotation_error(min(chunks * _CHUNK, self._width), UNIT),
+            rotation_error=self._rotation_error(chunks),
         )
         full_set, rotation = replace(full_set, projection=new), self._rotation(chunks)
         outputs = (new.codes, new.code_offsets, new.code_errors, new.max_code_error)
         HIGH_DIM.launch("encode_leaves", size, full_set, rotation, *outputs, threads=THREADS)
         return full_set
+
+    def _rotation_error(self, chunks: int) -> float:
+        return self._axes.rotation_error(min(chunks * _CHUNK, self._width), UNIT)
 
     def _rotation(self, chunks: int) -> Rotation:
         basis = np.zeros((chunks * _CHUNK, self._width), np.float32)
@@ -89,7 +109,8 @@ class ProjectedLayout(Layout):
         return Rotation(centre, upload(basis), self._width, self._scale)
 
 
-def _scaled(array: Array, scaling: Scaling) -> Array:
+def scaled(array: Array, scaling: Scaling) -> Array:
+    """The `floats` of a projection."""
     if scaling.centre is None:
         return array
     return to_float32(Points.of(array), None, scaling.centre, scaling.scale)

@@ -5,12 +5,14 @@ Everything runs on CuPy's current device and stream.
 
 import ctypes
 import sys
+import threading
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cache, cached_property
 from importlib.resources import files
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -91,6 +93,25 @@ def has_device() -> bool:
     return True
 
 
+class Card(NamedTuple):
+    """What the size of a launch depends on."""
+
+    multiprocessors: int
+    has_tensor_cores: bool
+    """For int8."""
+
+    @staticmethod
+    def of() -> "Card":
+        """Of the current device."""
+        return _card(cupy(), device_number())
+
+
+@cache
+def _card(cp: ModuleType, device: int) -> Card:
+    found = cp.cuda.Device()
+    return Card(found.attributes["MultiProcessorCount"], int(found.compute_capability) >= 75)
+
+
 def wait() -> None:
     """Block until the current stream is idle."""
     cupy().cuda.get_current_stream().synchronize()
@@ -162,7 +183,7 @@ class Module(NamedTuple):
         # Joined here because CuPy's disk cache would not notice a change in an #include.
         folder = files(__package__) / "kernels"
         parts = [f'#line 1 "{name}"\n{(folder / name).read_text("ascii")}' for name in self.names]
-        high_dim = int("high_dim.cuh" in self.names)
+        high_dim = int("codes.cuh" in self.names)
         return "".join([f"#define DIMS {self.dims}\n#define HIGH_DIM {high_dim}\n", *parts])
 
     def launch(self, kernel: str, items: int, *args: object, threads: int = 256) -> None:
@@ -177,17 +198,31 @@ class Module(NamedTuple):
 
 
 _TREE = ("common.cuh", "point_set.cuh", "tree.cuh")
-_STAGES = ("traversal.cuh", "stages.cu", "kcenter.cu")
-POINTS = Module(("common.cuh", "points.cu", "order.cu", "subsets.cu", "components.cu"))
+_STAGES = ("sweep.cuh", "traversal.cuh", "survivors.cuh", "stages.cu", "kcenter.cu")
+POINTS = Module(("common.cuh", "arrays.cu", "points.cu", "order.cu", "subsets.cu", "components.cu"))
 LOW_DIM = {dims: Module((*_TREE, "low_dim.cuh", *_STAGES), dims) for dims in (2, 3, 5, 8)}
-HIGH_DIM = Module((*_TREE, "projection.cu", "high_dim.cuh", *_STAGES), 8)
+HIGH_DIM = Module((*_TREE, "projection.cu", "codes.cuh", "high_dim.cuh", *_STAGES), 8)
+PRODUCT = Module((*_TREE, "codes.cuh", "sweep.cuh", "product.cu"), 8)
+
+
+def start_compiling(*modules: Module) -> None:
+    """Each takes a second or so the first time, and NVRTC can compile several at once."""
+    for module in modules:
+        _loading(cupy(), device_number(), module)
 
 
 @cache
-def _loaded(cp: ModuleType, device: int, module: Module) -> Any:
-    return cp.RawModule(code=module.source)
+def _loading(cp: ModuleType, device: int, module: Module) -> threading.Thread:
+    def compile_quietly() -> None:
+        with suppress(Exception), cp.cuda.Device(device):  # the first launch raises it again
+            cp.RawModule(code=module.source).compile()
+
+    thread = threading.Thread(target=compile_quietly)
+    thread.start()
+    return thread
 
 
 @cache
 def _compiled(cp: ModuleType, device: int, module: Module, kernel: str) -> Callable[..., None]:
-    return _loaded(cp, device, module).get_function(kernel)
+    _loading(cp, device, module).join()  # CuPy then finds the module in its cache
+    return cp.RawModule(code=module.source).get_function(kernel)

@@ -1,56 +1,53 @@
-"""Builds trees, and splits a traversal into launches of bounded work. See traversal.cuh."""
+"""Runs a stage for all its queries, in launches of bounded work. See traversal.cuh.
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+Nearest-first traversals of limited length come first. They finish the queries whose boxes prune or
+whose count stops early, which in few dimensions is nearly all. The rest meet every target: by the
+product kernel if they have codes, and else by traversals of one span of leaves at a time.
+"""
+
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from gpu_dbscanpp._algorithm.protocol import Array, Tick
+from gpu_dbscanpp._algorithm.protocol import Array, Resources, Tick, silent
 from gpu_dbscanpp._inputs.device import cupy, to_host
+from gpu_dbscanpp.cuda import _memory
 from gpu_dbscanpp.cuda._point_set import Layout, PointSet
-from gpu_dbscanpp.cuda._runtime import LEAF, THREADS, Struct, wait
+from gpu_dbscanpp.cuda._runtime import Card, wait
+from gpu_dbscanpp.cuda._stage import Stage, WorkRange
 from gpu_dbscanpp.cuda._subset import Subset
+from gpu_dbscanpp.cuda._sweep import BUCKET_BYTES, Sweeper
+from gpu_dbscanpp.cuda._tree import Tree
 
-_LAUNCH_WORK = 1 << 22
+_LAUNCH_WORK = 1 << 23
 """The most box tests, of about 50 instructions, for each multiprocessor in one launch, even if
-nothing is pruned: a GPU that drives a display kills a long launch."""
+nothing is pruned: 75 ms at an A100's rate. A GPU that drives a display kills a long launch."""
 _WARP_WORK = 1 << 20
 """The same for one warp, which cannot keep a multiprocessor busy."""
+_LAUNCH_WARPS = 144
+"""With codes, traversals are so short that a launch has this many warps, or 12 waves, for each
+multiprocessor."""
+_TILE_PAIRS = 96
+"""So many single pairs cost as much as two whole leaves: `FEW` in the CUDA source."""
 _MIN_SPAN, _MAX_SPAN = 8, 256
 """Target leaves for a warp: enough to repay its start, and few enough to stay in the cache."""
-
-
-@dataclass(frozen=True, eq=False)
-class Tree(Struct):
-    targets: PointSet
-    keys: Array
-    min_key: Array
-    boxes: Array
-    exact_boxes: Array | None
-    top_level: int
-
-
-@dataclass(frozen=True, eq=False)
-class WorkRange(Struct):
-    query_begin: int
-    query_end: int
-    target_begin: int
-    target_end: int
-    span: int
-    max_visits: int = 0
-    unfinished: Array | None = None
-    n_unfinished: Array | None = None
+_LAUNCHES_PER_WAIT = 8
+"""The host waits for the device this often, so that progress is true and Ctrl-C takes effect."""
+_BUCKETS_PER_LEAF = 32
+"""The queue of a sweep needs no more buckets than this for each leaf of queries."""
 
 
 class Search:
-    """Trees and traversals over the point sets of one layout."""
+    """Trees and searches over the point sets of one layout."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        multiprocessors = cupy().cuda.Device().attributes["MultiProcessorCount"]
-        self._warps = 16 * multiprocessors
-        self._launch_leaves = max(1, _LAUNCH_WORK * multiprocessors // layout.leaf_cost)
-        self._warp_leaves = max(1, _WARP_WORK // layout.leaf_cost)
+    def __init__(self, layout: Layout, resources: Resources) -> None:
+        self.layout, self._batch_bytes = layout, resources.batch_bytes
+        self._multiprocessors = Card.of().multiprocessors
+        self._launch_work = max(1, _LAUNCH_WORK * self._multiprocessors)
+        self._launch_leaves = max(1, self._launch_work // layout.leaf_cost)
+        self._unawaited = 0
+        """Launches since the last wait that were not the first of their search."""
 
     def targets(self, full_set: PointSet, subset: Subset) -> PointSet:
         """The points of `subset`, which is not empty: packed if they are few, else masked."""
@@ -65,87 +62,86 @@ class Search:
         return replace(full_set, members=subset.masks)
 
     def tree(self, targets: PointSet, keys: Array | None = None) -> Tree:
-        """The tree over the members of `targets`. `keys`, by slot, are their rows unless given."""
-        cp, groups = cupy(), -(-targets.leaves // LEAF)
-        top_level = max(0, ((targets.leaves - 1).bit_length() - 1) // 5)
-        nodes = LEAF * (groups + (groups >> 4) + 2 * top_level + 1)
-        rounded = targets.scaling.centre is not None and not targets.projection.chunks
-        tree = Tree(
-            targets,
-            targets.rows if keys is None else keys,
-            cp.empty(nodes, np.int32),
-            cp.empty(2 * nodes * self.layout.module.dims, np.float32),
-            cp.empty(2 * nodes * targets.points.width, np.float64) if rounded else None,
-            top_level,
-        )
-        self.bottom_up("fit_nodes", tree)
-        return tree
+        return Tree.build(self.layout.module, targets, keys)
 
-    def bottom_up(self, kernel: str, tree: Tree, *args: object) -> None:
-        """Run a kernel with a warp for each node, one level at a time from the leaves."""
-        for level in range(tree.top_level + 1):
-            groups = ((tree.targets.leaves - 1) >> 5 * level + 5) + 1
-            self.layout.module.launch(kernel, groups * LEAF * LEAF, tree, level, *args)
-
-    def traverse(
-        self,
-        kernel: str,
-        full_set: PointSet,
-        queries: PointSet,
-        tree: Tree,
-        *args: object,
-        tick: Tick | None = None,
-        still_needed: Callable[[Subset], Subset] | None = None,
+    def run(
+        self, stage: Stage, full_set: PointSet, queries: PointSet, tree: Tree, tick: Tick = silent
     ) -> None:
-        """Run a stage's kernel for `queries`, a subset of `full_set`, against all of `tree`.
-
-        Nearest-first traversals of limited length finish most queries, where boxes prune or
-        counting stops early. The rest sweep all leaves in order; between the launches of that
-        sweep, `still_needed` may drop some of them.
-        """
-
-        def launch(work: WorkRange, leaves_per_query: int, tick: Tick | None) -> None:
-            spans = -(-(work.target_end - work.target_begin) // work.span)
-            step, module = max(1, self._launch_leaves // leaves_per_query), self.layout.module
-            for begin in range(0, queries.leaves, step):
-                _report(tick, begin, queries.leaves)
-                batch = replace(
-                    work, query_begin=begin, query_end=min(begin + step, queries.leaves)
-                )
-                size = (batch.query_end - begin) * spans * LEAF
-                module.launch(kernel, size, queries, tree, batch, *args, threads=THREADS)
-
-        cp, leaves, nodes, left = cupy(), tree.targets.leaves, len(tree.min_key), None
-        for limit in self.layout.visit_limits(leaves):
-            work = WorkRange(0, 0, 0, leaves, leaves, min(limit, self._warp_leaves))
-            if work.max_visits >= nodes:
-                return launch(work, nodes, tick)
-            masks, count = cp.zeros(full_set.leaves, np.uint32), cp.zeros(1, np.int32)
-            launch(replace(work, unfinished=masks, n_unfinished=count), work.max_visits, tick)
-            left = Subset(masks, to_host(count).item())
+        """Run `stage` for `queries`, which are of `full_set`, against all of `tree`."""
+        stage, left = stage.refreshed(self.layout.module, tree), Subset.all(queries)
+        for limit in self.layout.visit_limits(tree.targets.leaves):
+            if not stage.sweeps and self.layout.has_codes and 5 * limit > tree.targets.leaves:
+                break  # it would save less than the wait for its result costs
+            searching = replace(queries, members=left.masks)
+            if (unfinished := self.traverse(stage, searching, tree, limit, tick)) is None:
+                return
+            left = Subset(unfinished[0], to_host(unfinished[1]).item())
             if left.size == 0:
                 return
-            queries = self.queries(full_set, left)
+        if stage.sweeps and queries.projection.chunks:
+            capacity = min(self._queue_buckets, _BUCKETS_PER_LEAF * queries.leaves)
+            Sweeper(self.layout, stage, full_set, queries, left, tree, capacity).run(tick)
+        else:
+            self._by_spans(stage, replace(queries, members=left.masks), tree, tick)
 
-        start = 0
-        while start < leaves:
-            _report(tick, start, leaves)
-            stop = min(leaves, start + max(_MAX_SPAN, self._launch_leaves // queries.leaves))
+    def traverse(
+        self, stage: Stage, queries: PointSet, tree: Tree, max_visits: int, tick: Tick = silent
+    ) -> tuple[Array, Array] | None:
+        """One nearest-first traversal. Returns the masks of the queries that it has not finished,
+        and their number; or None if it cannot leave any."""
+        leaves, nodes, leaf_cost = tree.targets.leaves, sum(tree.level_sizes), self.layout.leaf_cost
+        work = WorkRange(0, 0, 0, leaves, leaves, min(max_visits, max(1, _WARP_WORK // leaf_cost)))
+        cost = min(work.max_visits, nodes) * leaf_cost
+        if work.max_visits >= nodes:
+            self._launch(stage, queries, tree, work, cost, tick)
+            return None
+        if chunks := queries.projection.chunks:
+            # Few visits go beyond the product of codes, so the two costs are limited apart.
+            half = _LAUNCH_WORK // (2 * _LAUNCH_WARPS)
+            visits, refined = half // (4 + 2 * chunks), half * _TILE_PAIRS // leaf_cost
+            work = replace(
+                work, max_visits=max(1, min(max_visits, visits)), max_refined=refined + 1
+            )
+            cost = min(max_visits * leaf_cost, 2 * half + 1)
+        masks, count = cupy().zeros(queries.leaves, np.uint32), cupy().zeros(1, np.int32)
+        work = replace(work, unfinished=masks, n_unfinished=count)
+        self._launch(stage, queries, tree, work, cost, tick)
+        return masks, count
+
+    @cached_property
+    def _queue_buckets(self) -> int:
+        """One launch takes all that is in the queue, and each bucket may be two whole leaves."""
+        fitting = _memory.batch_budget(self._batch_bytes) // (2 * BUCKET_BYTES)
+        return max(1, min(fitting, self._launch_leaves))
+
+    def _by_spans(self, stage: Stage, queries: PointSet, tree: Tree, tick: Tick) -> None:
+        leaves, leaf_cost = tree.targets.leaves, self.layout.leaf_cost
+        band = max(_MAX_SPAN, self._launch_leaves // queries.leaves)
+        for start in range(0, leaves, band):
+            size = min(band, leaves - start)
             # With few queries, short spans give enough warps to fill the device.
-            span = max(_MIN_SPAN, queries.leaves * (stop - start) // self._warps)
-            span = min(span, _MAX_SPAN, self._warp_leaves)
-            launch(WorkRange(0, 0, start, stop, span), stop - start, None)
-            start = stop
-            if still_needed and left and start < leaves:
-                fewer = still_needed(left)
-                if fewer.size == 0:
-                    return
-                if fewer.size < self.layout.pack_below * left.size:
-                    left, queries = fewer, self.queries(full_set, fewer)
+            span = max(_MIN_SPAN, queries.leaves * size // (16 * self._multiprocessors))
+            span = min(span, _MAX_SPAN, max(1, _WARP_WORK // leaf_cost))
 
+            def report(done: int, total: int, start: int = start) -> None:
+                tick(start, leaves)
 
-def _report(tick: Tick | None, done: int, total: int) -> None:
-    """Between launches, wait for the device, so that progress is true and Ctrl-C takes effect."""
-    if tick is not None and done > 0:
-        wait()
-        tick(done, total)
+            work = WorkRange(0, 0, start, start + size, span)
+            self._launch(stage, queries, tree, work, size * leaf_cost, report)
+
+    def _launch(
+        self, stage: Stage, queries: PointSet, tree: Tree, work: WorkRange, cost: int, tick: Tick
+    ) -> None:
+        """`work` for each leaf of `queries`, at `cost` at worst, in launches of equal size."""
+        leaves, spans = queries.leaves, -(-(work.target_end - work.target_begin) // work.span)
+        step = -(-leaves // max(1, round(leaves * cost / self._launch_work)))
+        for begin in range(0, leaves, step):
+            self._unawaited += bool(begin or work.target_begin)
+            if self._unawaited == _LAUNCHES_PER_WAIT:
+                wait()
+                self._unawaited = 0
+                tick(begin, leaves)
+            batch = replace(work, query_begin=begin, query_end=min(begin + step, leaves))
+            stage.launch(
+                self.layout.module, (batch.query_end - begin) * spans, queries, tree, batch
+            )

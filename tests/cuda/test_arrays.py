@@ -264,3 +264,25 @@ def test_groups_get_the_clusters_of_the_other_backends(cupy, metric, eps, on_dev
     model = DBSCAN(eps, metric=metric, backend="cuda").fit(given, groups=groups)
     assert_array_equal(model.labels_.get() if on_device else model.labels_, expected)
     assert model.backend_ == "cuda" and expected.max() >= 5
+
+
+@pytest.mark.parametrize(
+    ("metric", "eps", "grouped"),
+    [("sqeuclidean", 0.5, False), ("hamming", 0.1, False)]
+    + [(metric, 0.15, True) for metric in ("euclidean", "cosine", "hamming")],
+)
+def test_groups_bits_and_squared_distances_stay_on_the_device(gpu, metric, eps, grouped):
+    X = (np.random.default_rng(0).random((900, 7)) < 0.2).astype(np.float32)
+    more = {"groups": np.arange(900) % 3} if grouped else {}
+    expected = DBSCAN(eps, min_samples=9, metric=metric, backend="numpy").fit_predict(X, **more)
+    model = DBSCAN(eps, min_samples=9, metric=metric, backend="cuda")
+    model.fit(gpu.cupy.asarray(X), **more)
+    assert gpu.downloaded < 200 and gpu.uploaded < 200 + 4 * 900 * grouped
+    assert_array_equal(model.labels_.get(), expected)
+    assert expected.max() >= 0 and len(set(expected)) > 1
+
+
+def test_hamming_of_other_values_on_the_device_takes_the_host(cupy):
+    X = np.random.default_rng(0).integers(3, size=(200, 5)).astype(np.float32)
+    labels = DBSCAN(0.2, min_samples=9, metric="hamming").fit_predict(cupy.asarray(X))
+    assert_array_equal(labels.get(), DBSCAN(0.2, min_samples=9, metric="hamming").fit_predict(X))

@@ -6,11 +6,11 @@ from itertools import product
 
 import pytest
 
-from gpu_dbscanpp.cuda._runtime import HIGH_DIM, LOW_DIM, POINTS
+from gpu_dbscanpp.cuda._runtime import HIGH_DIM, LOW_DIM, POINTS, PRODUCT
 from tests.cuda.harness.program import signatures
 from tests.cuda.tiers import cases
 
-MODULES = {"points": POINTS, "high_dim": HIGH_DIM} | {
+MODULES = {"points": POINTS, "high_dim": HIGH_DIM, "product": PRODUCT} | {
     f"low_dim{dims}": module for dims, module in LOW_DIM.items()
 }
 
@@ -35,7 +35,7 @@ def compile_for(source, architecture):
 # Each module and each architecture once, and both forms of the tensor cores' product.
 QUICK = [("low_dim3", 80)]
 USUAL = [("points", 75), ("low_dim2", 75), ("low_dim5", 90), ("low_dim8", 120)]
-USUAL += [("high_dim", 75), ("high_dim", 80)]
+USUAL += [("high_dim", 75), ("high_dim", 80), ("product", 75), ("product", 80)]
 EXTRA = [case for case in product(MODULES, [75, 80, 90, 120]) if case not in QUICK + USUAL]
 
 
@@ -50,6 +50,10 @@ def test_kernels_compile_and_stay_in_registers(name, architecture):
     )
     local = {kernel: (int(stack), int(spills)) for kernel, stack, spills in usage}
     assert local == dict.fromkeys(signatures(source), (0, 0)), log
+
+    if name == "product":  # two blocks fit on a multiprocessor, even in the 64 kB of sm_75
+        used = re.search(r"for multiply_tiles.*?Used (\d+) registers.*?(\d+) bytes smem", log, re.S)
+        assert 2 * 128 * int(used[1]) <= 1 << 16 and 2 * int(used[2]) <= 1 << 16
 
     # Either would change the exact distance, and only on a real GPU.
     assert "fma.rn.f64" not in ptx

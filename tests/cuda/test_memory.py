@@ -3,6 +3,7 @@
 import re
 import sys
 import warnings
+from functools import cache, partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -68,16 +69,17 @@ def test_data_that_cannot_fit_or_run_out_of_core_is_refused_with_both_figures(gp
 
 def test_auto_takes_the_cpu_at_whatever_stage_memory_runs_out(gpu):
     X = blobs(3000, 2, np.float32)
-    expected = DBSCANPP(0.3, m=1.0, backend="numpy").fit_predict(X)
+    fresh = partial(DBSCANPP, 0.3, link_eps=0.31)  # which cannot run out-of-core
+    expected = fresh(backend="numpy").fit_predict(X)
     given = gpu.cupy.asarray(X)
     for _ in range(2):  # the first peak is the self-check's
         gpu.peak = 0
-        assert DBSCANPP(0.3, m=1.0).fit(given).backend_ == "cuda"
+        assert fresh().fit(given).backend_ == "cuda"
     peak, stages = gpu.peak, set()
     for share in (0.7, 0.85, 0.99):
         gpu.capacity = int(share * peak)
         with pytest.warns(RuntimeWarning, match="Using the CPU instead. The GPU ran out of memory"):
-            model = DBSCANPP(0.3, m=1.0).fit(given)
+            model = fresh().fit(given)
         stages.add(gpu.launches[-1][0])
         assert model.backend_ != "cuda"
         assert_array_equal(model.labels_.get(), expected)
@@ -99,7 +101,7 @@ def test_results_stay_on_the_host_if_the_gpu_has_no_memory_for_them(gpu):
     [
         (8000, 3, np.float32, {"eps": 0.5, "m": 1.0}),
         (4100, 2, np.float64, {"eps": 0.1, "m": 100, "linkage": "ball"}),
-        (2000, 24, np.float64, {"eps": 7, "m": 20}),
+        (2000, 24, np.float64, {"eps": 7, "m": 20, "max_mbytes_per_batch": 0.01}),
     ],
 )
 def test_the_estimate_of_memory_is_close(gpu, n, width, dtype, params):
@@ -130,7 +132,7 @@ def test_free_memory_is_nvmls_for_the_devices_bus_id(gpu, monkeypatch):
     free = {"0000:41:00.0": 9000, "0000:42:00.0": 700}
     calls = []
     monkeypatch.setattr(pynvml, "nvmlInit", lambda: calls.append("init"))
-    monkeypatch.setattr(pynvml, "nvmlShutdown", lambda: calls.append("shutdown"))
+    monkeypatch.setattr(_memory, "_nvml", cache(_memory._nvml.__wrapped__))
     monkeypatch.setattr(pynvml, "nvmlDeviceGetHandleByPciBusId", free.get)
     monkeypatch.setattr(pynvml, "nvmlDeviceGetMemoryInfo", lambda size: SimpleNamespace(free=size))
     gpu.capacity = 5000
@@ -143,7 +145,8 @@ def test_free_memory_is_nvmls_for_the_devices_bus_id(gpu, monkeypatch):
 
     monkeypatch.setattr(pynvml, "nvmlDeviceGetMemoryInfo", refuse)
     assert _memory.device_memory() == (5000, 5000, "CUDA")
-    assert calls == ["init", "shutdown"] * 3
+    assert calls == ["init"]
+    _memory._nvml.cache_clear()
     monkeypatch.setitem(sys.modules, "pynvml", None)
     assert _memory.device_memory() == (5000, 5000, "CUDA")
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gpu_dbscanpp import DBSCAN
-from tests.cuda import test_oracle
+from tests.cuda import test_oracle, test_sweep
 from tests.cuda.harness.program import KernelFault
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of")
@@ -23,9 +23,24 @@ def mutate(gpu, marker, old, new):
 
 
 def test_a_deleted_barrier(gpu):
-    mutate(gpu, "high_dim.cuh", "__syncwarp();  // the columns are staged", "")
+    mutate(gpu, '"high_dim.cuh"', "__syncwarp();  // the columns are staged", "")
     with pytest.raises(AssertionError, match="Arrays are not equal"):
         test_oracle.test_sizes_across_warp_and_block_edges(129, 17)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "__syncthreads();  // every warp's copy has arrived",
+        "__syncthreads();  // the list is whole",
+        "await_copies();",
+    ],
+)
+def test_a_deleted_barrier_or_wait_in_the_product_kernel(gpu, monkeypatch, line):
+    mutate(gpu, '"product.cu"', line, "")
+    with pytest.raises(AssertionError, match=r"Arrays are not equal|multiply_tiles stopped"):
+        for _ in range(4):  # each launch draws a new schedule
+            test_sweep.test_codes_of_any_length(gpu.cupy, monkeypatch, [False], 3)
 
 
 def test_an_index_off_by_one(gpu):

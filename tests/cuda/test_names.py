@@ -76,7 +76,7 @@ def test_cupy():
 
 def test_nvml():
     pynvml = pytest.importorskip("pynvml")
-    assert len(used("pynvml")) == 5
+    assert len(used("pynvml")) == 4
     for chain in used("pynvml"):
         assert hasattr(pynvml, chain[1:])
     assert hasattr(pynvml.c_nvmlMemory_t, "free")

@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 from sklearn.base import clone
 
 from gpu_dbscanpp import DBSCAN, DBSCANPP
+from gpu_dbscanpp.cuda._index import needed_bytes
 from tests import oracle, problems
 from tests.cuda.tiers import cases
 
@@ -53,6 +54,38 @@ def test_signed_weights_and_other_kinds_of_fit(gpu, model, width):
     X = blobs(1200, width)
     X[[3, 900]] = 0
     in_a_quarter(gpu, model, X, sample_weight=np.arange(1200) % 5 - 0.5)
+
+
+@cases(("width", "dtype"), [(40, np.float64)], extra=[(12, np.float32), (100, np.float32)])
+def test_high_dimensional_rows_are_projected_once(gpu, width, dtype):
+    X = np.random.default_rng(0).normal(size=(900, width))
+    X = (X / np.arange(2, width + 2) ** 0.3).astype(dtype)
+    eps = np.sqrt(np.quantile(oracle.squared(X, X), 0.004))
+    gpu.capacity = needed_bytes(900, width, X.itemsize) // 3
+    model = DBSCANPP(eps, min_samples=4, m=900, backend="cuda").fit(X)
+    problems.assert_matches_oracle(model, X)
+    for kernel in ("rotate_rows", "encode_leaves"):
+        rows = sum(blocks * threads for name, blocks, threads, *_ in gpu.launches if name == kernel)
+        assert 900 <= rows < 1800
+    assert sum(launch[0] == "finish_order" for launch in gpu.launches) <= 12  # one a partition
+    assert sum(launch[0] == "fill_leaves" for launch in gpu.launches) > 20
+
+
+def test_device_input_whose_index_does_not_fit(gpu):
+    X = blobs(2000, 2)
+    given, gpu.capacity = gpu.cupy.asarray(X), 110_000
+    labels = DBSCAN(0.2, backend="cuda").fit_predict(given)
+    assert_array_equal(labels.get(), oracle.cluster(X, 0.2, 5, lowest=True).labels)
+
+
+@pytest.mark.parametrize("release", ["6.1.0-28-amd64", "5.15.167.4-microsoft-standard-WSL2"])
+def test_a_driver_that_spills_to_the_host_is_not_left_to_refuse(gpu, monkeypatch, release):
+    """Here every allocation succeeds, as it would under WSL."""
+    X, free = blobs(2000, 2), needed_bytes(2000, 2, 4) * 2 // 3
+    monkeypatch.setattr("platform.release", lambda: release)
+    gpu.cupy.cuda.Device.mem_info = property(lambda _: (max(0, free - gpu.used), free))
+    DBSCAN(0.2, backend="cuda").fit(X)
+    assert (gpu.peak <= free) == ("WSL" in release)
 
 
 def test_groups(gpu):

@@ -10,12 +10,15 @@ from pathlib import Path
 
 import pytest
 
-# Three high-dimensional seeds, then data that needs every axis.
+# Three high-dimensional seeds, then data that needs every axis. The small queue overflows.
 SCRIPT = """
 import numpy as np
 from gpu_dbscanpp import DBSCAN
+from gpu_dbscanpp.cuda._projection import ProjectedLayout
+from gpu_dbscanpp.cuda._traversal import Search
 from tests import oracle, problems
 
+ProjectedLayout.visit_limits, Search._queue_buckets = lambda *_: [2], 3
 cases = [problems.problem(seed, 300) for seed in (24, 33, 44)]
 cases = [(X, params["eps"], 4) for X, params, _ in cases] + [problems.aimed("flat spectrum", n=200)]
 for X, eps, min_samples in cases:
@@ -24,7 +27,8 @@ for X, eps, min_samples in cases:
     print(X.shape[1], np.array_equal(labels, expected))
 
 from softgpu import cost
-print(cost.kernels["count_near"]["tensor_bytes"] > 0, flush=True)
+kernels = cost.kernels["count_near"], cost.kernels["multiply_tiles"]
+print(all(kernel["tensor_bytes"] for kernel in kernels), flush=True)
 """
 
 

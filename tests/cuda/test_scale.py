@@ -18,7 +18,10 @@ from gpu_dbscanpp.cuda._point_set import Layout, PointSet, Projection, Scaling, 
 from gpu_dbscanpp.cuda._points import points_of
 from gpu_dbscanpp.cuda._projection import ProjectedLayout
 from gpu_dbscanpp.cuda._runtime import HIGH_DIM, NONE, POINTS, THREADS, Module, Points
-from gpu_dbscanpp.cuda._traversal import Search, WorkRange
+from gpu_dbscanpp.cuda._stage import Stage, WorkRange
+from gpu_dbscanpp.cuda._subset import Subset
+from gpu_dbscanpp.cuda._sweep import Rectangle, Sweeper
+from gpu_dbscanpp.cuda._traversal import Search
 
 SIZES = [(4_194_241, 3), (100_000_000, 3), (100_000_000, 24), (5_000_000, 768)]
 
@@ -78,7 +81,11 @@ def far_set(gpu, n, width):
 @pytest.mark.parametrize("n", [4_194_241, 100_000_000])
 def test_the_tree_reaches_the_last_row(gpu, n):
     layout, full_set = far_set(gpu, n, 3)
-    search, totals, leaves = Search(layout), gpu.cupy.zeros(n, np.int64), full_set.leaves
+    search, totals, leaves = (
+        Search(layout, Resources()),
+        gpu.cupy.zeros(n, np.int64),
+        full_set.leaves,
+    )
     # The last leaf is one of the few to be fitted. The boxes above it stay at the origin.
     gpu.also_at = (leaves - 0.5) / (-(-leaves // 32) * 32)
     tree = search.tree(full_set)
@@ -98,27 +105,39 @@ def test_tiles_reach_the_last_row(gpu, n, width):
     dist_sq, nearest = cupy.zeros(n, np.float64), cupy.zeros(n, np.int32)
     dist_sq[-1:].fill(np.inf)
     nearest[-1:].fill(NONE)
-    tree = Search(layout).tree(layout.pack(full_set, cupy.asarray(np.int32([0, n - 2]))))
+    tree = Search(layout, Resources()).tree(
+        layout.pack(full_set, cupy.asarray(np.int32([0, n - 2])))
+    )
     arguments = (full_set, tree, WorkRange(0, full_set.leaves, 0, 1, 1), dist_sq, nearest)
     HIGH_DIM.launch("find_nearest", n, *arguments, threads=THREADS)
     assert (nearest[-1:].get().item(), dist_sq[-1:].get().item()) == (n - 2, 4 * width)
 
 
-@pytest.mark.parametrize(("n", "width"), [(4_194_241, 3), (5_000_000, 768), (100_000_000, 17)])
-def test_launches_cover_each_pair_once_within_the_limits(gpu, monkeypatch, n, width):
-    """As if nothing were pruned, so that every traversal of limited length is left unfinished."""
+@pytest.mark.parametrize(("n", "width"), SIZES[2:])
+def test_the_product_kernel_reaches_the_last_row(gpu, monkeypatch, n, width):
     layout, full_set = far_set(gpu, n, width)
-    monkeypatch.setattr(
-        _traversal, "_LAUNCH_WORK", 1 << (22 + n.bit_length() // 2)
-    )  # fewer launches
-    search, leaves, position = Search(layout), full_set.leaves, [0, 0]
+    leaves, totals = full_set.leaves, gpu.cupy.zeros(n, np.int64)
+    tree = Search(layout, Resources()).tree(full_set)
+    tree.boxes.set(np.resize(np.float32([-1e9, 1e9]), len(tree.boxes)))  # most were not fitted
+    tree.min_key.fill(0)
+    stage = Stage("count_near", (4.0 * width, 9, False, None, totals), symmetric=True)
+    sweeper = Sweeper(layout, stage, full_set, full_set, Subset.all(full_set), tree, 4)
+    sweeper.compare([Rectangle(leaves - 1, leaves, leaves - 1, leaves)], leaves - 1)
+    assert totals[-2:].get().tolist() == [32, 2]  # the other rows of that leaf are zeros
+
+
+def test_spans_cover_each_pair_once_within_the_limits(gpu, monkeypatch):
+    """As if nothing were pruned, so that every traversal of limited length is left unfinished."""
+    layout, full_set = far_set(gpu, n := 4_194_241, 3)
+    monkeypatch.setattr(_traversal, "_LAUNCH_WORK", 1 << 33)  # fewer launches
+    search, leaves, position = Search(layout, Resources()), full_set.leaves, [0, 0]
     tree = search.tree(full_set)
 
     def launch(module, kernel, items, queries, tree, work, threads):
         height, length = work.query_end - work.query_begin, work.target_end - work.target_begin
         assert [work.query_begin, work.target_begin] == position
         assert items // 32 == height * -(-length // work.span) < 2**31
-        assert height * (work.max_visits or length) * layout.leaf_cost <= _traversal._LAUNCH_WORK
+        assert height * (work.max_visits or length) * layout.leaf_cost <= 1.5 * (1 << 33)
         assert (work.max_visits or work.span) * layout.leaf_cost <= _traversal._WARP_WORK
         position[0] = work.query_end % leaves
         if work.max_visits:
@@ -127,7 +146,7 @@ def test_launches_cover_each_pair_once_within_the_limits(gpu, monkeypatch, n, wi
             position[1] = work.target_end
 
     monkeypatch.setattr(Module, "launch", launch)
-    search.traverse("count_near", full_set, full_set, tree)
+    search.run(Stage("count_near", ()), full_set, full_set, tree)
     assert position == [0, leaves]
 
 

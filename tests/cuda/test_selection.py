@@ -10,12 +10,15 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from gpu_dbscanpp import DBSCAN, DBSCANPP, k_center
+from gpu_dbscanpp._algorithm.protocol import Resources
 from gpu_dbscanpp._cli import main
-from gpu_dbscanpp._engine import host
+from gpu_dbscanpp._engine import host, parity
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp.cuda import _runtime
+from gpu_dbscanpp.cuda._sweep import Sweeper
 from tests import oracle, problems
 from tests.cuda.harness.library import CUDARuntimeError
+from tests.cuda.harness.program import signatures
 
 X = problems.points(np.random.default_rng(0), "blobs", 150, 3)
 LABELS = oracle.cluster(X, 1, 5, lowest=True).labels
@@ -95,7 +98,8 @@ def test_auto_leaves_small_host_data_and_other_metrics_on_the_cpu(gpu, monkeypat
 
 
 def miscompute(gpu):
-    gpu.cupy.arange = lambda start, dtype: gpu.cupy.zeros(start, dtype)
+    gpu.edit = lambda source: source.replace("first + step * thread_number()", "first")
+    _runtime._compiled.cache_clear()
 
 
 def miscompile(gpu):
@@ -182,11 +186,47 @@ def test_doctor_without_numba_fails_only_if_the_compiled_backend_is_asked_for():
     assert report.endswith("\n0 1\n")
 
 
-def test_the_self_check_covers_the_product_of_codes(gpu):
-    """Only the chunks after the first are spoilt here."""
-    old = "own.load(codes + chunk * 8 * LEAF), "
-    gpu.edit = lambda source: source.replace(old, "own.load(codes), ")
-    assert re.search("differs from NumPy's in 72 dimensions", Engine("cuda").find_fault())
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("own.load(codes + chunk * CHUNK_WORDS), ", "own.load(codes), "),
+        ("own[k].load(codes + lesser(chunk + k, chunks - 1) * CHUNK_WORDS)", "own[k].load(codes)"),
+    ],
+    ids=["later chunks in a traversal", "chunks that the product kernel does not keep"],
+)
+def test_the_self_check_covers_the_products_of_codes(gpu, old, new):
+    gpu.edit = lambda source: source.replace(old, new)
+    fault = Engine("cuda").find_fault([parity.HIGH_DIM_WIDTH])
+    assert re.search("differs from NumPy's in 160 dimensions", fault)
+
+
+def test_the_self_check_runs_every_main_kernel_and_sweeps_in_every_stage(gpu, monkeypatch):
+    swept, compare = set(), Sweeper.compare
+
+    def watched(sweeper, *args):
+        swept.add((sweeper._stage.kernel, sweeper._stage.symmetric))
+        return compare(sweeper, *args)
+
+    monkeypatch.setattr(Sweeper, "compare", watched)
+    assert Engine("cuda").find_fault() is None
+    modules = (_runtime.POINTS, _runtime.HIGH_DIM, _runtime.PRODUCT)
+    unused = {name for module in modules for name in signatures(module.source)}
+    unused -= {launch[0] for launch in gpu.launches}
+    optional = {"normalise", "append_column", "mark_rows"}  # for cosine, groups, a sample
+    assert unused <= optional | {"find_roots", "estimate_errors", "join_table"}  # and FAISS
+    assert swept == {
+        *(("count_near", True), ("join_near", True), ("join_near", False)),
+        *(("find_nearest", False), ("find_lowest", False)),
+    }
+
+
+@pytest.mark.parametrize("width", [2, 3, 5, 8, parity.HIGH_DIM_WIDTH])
+def test_the_problems_of_the_self_check_have_cores_borders_and_several_clusters(width):
+    points = parity._points(width)
+    results = parity._results(points, host.open_numpy(points, Resources()))
+    labels, cores = results["lowest-cluster assignment"], results["the list of cores"]
+    assert 0.4 < len(cores) / len(points) < 0.8 and 20 < labels.max() < 0.9 * len(cores)
+    assert len(cores) < np.count_nonzero(labels >= 0) < len(points)
 
 
 @pytest.mark.parametrize(

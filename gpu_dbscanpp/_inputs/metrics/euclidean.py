@@ -34,6 +34,17 @@ class Metric:
     embedding is done on the host, since a GPU's sine and cosine round differently."""
     precomputed = False
     """Whether the rows are a matrix of distances."""
+    extends: "tuple[Metric, np.ndarray] | None" = None
+    """If the points are another metric's with one more column: that metric, and the column."""
+
+    @property
+    def takes_device_rows(self) -> bool:
+        """Whether rows on a GPU may stay there, at least until `specialise` has seen them."""
+        return self.euclidean and (self.normalises or not self.embeds)
+
+    def point_width(self, columns: int) -> int:
+        """The columns of a point, for rows of this many."""
+        return columns
 
     @property
     def estimates(self) -> bool:
@@ -88,6 +99,9 @@ class Cosine(Metric):
     """1 - cos(angle). A zero vector has no direction, so it is near only itself."""
 
     embeds = normalises = True
+
+    def point_width(self, columns: int) -> int:
+        return max(columns, 2)
 
     def embed(
         self,
@@ -154,6 +168,9 @@ class Haversine(Metric):
     """The angle, in radians, between (latitude, longitude) rows given in radians."""
 
     embeds = True
+
+    def point_width(self, columns: int) -> int:
+        return 3
 
     def check(self, X: object, threads: Threads | None = None) -> Matrix:
         rows = as_points(X, threads)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._algorithm.warn import warn
-from gpu_dbscanpp._inputs.device import to_host
+from gpu_dbscanpp._inputs.device import is_device, to_host, where_it_fits
 from gpu_dbscanpp._inputs.metrics import callables, formulas
 from gpu_dbscanpp._inputs.metrics.callables import MetricFunction
 from gpu_dbscanpp._inputs.metrics.euclidean import BinaryHamming, Metric, Unsquared
@@ -82,6 +82,10 @@ class Pairwise(Unsquared):
         return bool(self.name and FORMULAS[self.name].estimate)
 
     @property
+    def takes_device_rows(self) -> bool:
+        return self.name in ("sqeuclidean", "hamming") and not self.options
+
+    @property
     def power(self) -> float:
         """The p of a Minkowski metric, else 0."""
         return float(self.options.get("p", FORMULAS[self.name].power)) if self.name else 0
@@ -143,7 +147,7 @@ class Pairwise(Unsquared):
     def specialise(self, X: object, rows: Matrix, fitted: Matrix | None = None) -> Metric:
         if self.name == "sqeuclidean" and not self.options:
             return Unsquared()
-        sides = (rows,) if fitted is None else (rows, to_host(fitted))
+        sides = (rows,) if fitted is None else (rows, fitted)
         if self.name == "hamming" and not self.options and all(map(_is_binary, sides)):
             return BinaryHamming(rows.shape[1])
         return self
@@ -214,6 +218,10 @@ def _is_well_conditioned(inverse_covariance: np.ndarray) -> bool:
 
 
 def _is_binary(rows: Matrix) -> bool:
-    values = rows.data if sparse.issparse(rows) else rows.reshape(-1)
-    batches = (values[at : at + (1 << 17)] for at in range(0, len(values), 1 << 17))
-    return all(np.all((batch == 0) | (batch == 1)) for batch in batches)
+    def check(values: Matrix) -> bool:
+        # On a GPU each batch costs a wait, and on the host it should stay in the cache.
+        step = (1 << (24 if is_device(values) else 17)) // max(1, values[:1].size) + 1
+        batches = (values[at : at + step] for at in range(0, len(values), step))
+        return all(int(np.count_nonzero(batch != (batch == 1))) == 0 for batch in batches)
+
+    return where_it_fits(check, rows.data if sparse.issparse(rows) else rows)

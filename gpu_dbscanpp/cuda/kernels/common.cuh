@@ -45,6 +45,7 @@ __device__ inline int warp_number() { return (int)(thread_number() / LEAF); }
 __device__ inline unsigned ballot(bool vote) { return __ballot_sync(FULL_MASK, vote); }
 __device__ inline int first_bit(unsigned mask) { return __ffs(mask) - 1; }
 __device__ inline bool has(unsigned mask, int bit) { return mask >> bit & 1; }
+__device__ inline int lanes_before(unsigned lanes) { return __popc(lanes & ((1u << lane()) - 1)); }
 
 template <class T>
 __device__ inline T shuffle(T value, int source) {
@@ -94,7 +95,7 @@ __device__ inline float warp_max(float value) {
 __device__ inline int append(int* size, bool wants) {
     const unsigned lanes = ballot(wants);
     const int first = lanes && lane() == 0 ? atomicAdd(size, __popc(lanes)) : 0;
-    return shuffle(first, 0) + __popc(lanes & ((1u << lane()) - 1));
+    return shuffle(first, 0) + lanes_before(lanes);
 }
 
 // CuPy compiles with -ftz=true, under which a plain cast turns a subnormal float into zero.

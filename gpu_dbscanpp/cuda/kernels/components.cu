@@ -50,6 +50,18 @@ extern "C" __global__ void read_labels(const long long* rows, long long n, const
     out[item] = label == NONE ? -1 : label;
 }
 
+// For each of `n` queries, in the order of their `slots`: the row of its `nearest` target and their
+// d^2, or -1 and `far`.
+extern "C" __global__ void read_nearest(const int* slots, long long n, const int* nearest,
+                                        const double* dist_sq, const int* rows, double far,
+                                        long long* out_rows, double* out_dist_sq) {
+    const long long item = thread_number();
+    if (item >= n) return;
+    const int target = nearest[slots[item]];
+    out_rows[item] = target == NONE ? -1 : rows[target];
+    out_dist_sq[item] = target == NONE ? far : dist_sq[slots[item]];
+}
+
 // The error of FAISS's estimate for each query: see `faiss_filter.Filter`.
 extern "C" __global__ void estimate_errors(const float* coords, long long n, long long width,
                                            float per_norm, float* abs_error) {

@@ -86,7 +86,7 @@ struct LeafFilter {
         return candidates;
     }
 
-    __device__ void refine(int, const Ball&, unsigned&, unsigned&) const {}
+    __device__ int refine(int, const Ball&, unsigned&, unsigned&) const { return 0; }
 
     __device__ float estimate(int leaf, int query_lane, int target) const {
         float point[DIMS];

@@ -92,12 +92,18 @@ struct Query {
     int position, slot, row;
     float coords[DIMS], rel_error, abs_error;
 
-    // A clipped point has an infinite norm, or is infinitely far from any that was not clipped.
     __device__ Query(const PointSet& queries, const PointSet& targets, int leaf, unsigned members)
+        : Query(queries, targets, int2{leaf * LEAF + lane(), lane_slot(queries, leaf, members)}) {}
+
+    __device__ Query(const PointSet& queries, const PointSet& targets, int position)
+        : Query(queries, targets, int2{position, slot_at(queries, position)}) {}
+
+    // A clipped point has an infinite norm, or is infinitely far from any that was not clipped.
+    __device__ Query(const PointSet& queries, const PointSet& targets, int2 position_and_slot)
         : query_set(queries),
           target_set(targets),
-          position(leaf * LEAF + lane()),
-          slot(lane_slot(queries, leaf, members)),
+          position(position_and_slot.x),
+          slot(position_and_slot.y),
           row(queries.rows[slot]),
           rel_error(to_float(queries.scaling.rel_error)),
           abs_error(to_float(queries.scaling.abs_error)) {
@@ -125,6 +131,10 @@ struct Query {
     // A ball whose thresholds enclose those of any d^2 with this estimate. Its radius_sq is unset.
     __device__ Ball ball_around(float estimate) const {
         return make_ball(0, sqrtf(estimate), 3 * rel_error, 3 * abs_error);
+    }
+
+    __device__ bool near(int target, float estimate, const Ball& ball) const {
+        return ball.contains(estimate, [&] { return exact_dist_sq(target); });
     }
 
     __device__ double exact_dist_sq(int target) const {

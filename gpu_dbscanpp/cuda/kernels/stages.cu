@@ -1,6 +1,8 @@
 // Counting, linking and assigning: each is a `Stage` of the traversal in traversal.cuh.
 
 struct Count : Stage {
+    static constexpr bool SYMMETRIC = true;
+    const Query& query;
     Ball ball;
     const long long* sums;
     long long* total;
@@ -24,9 +26,15 @@ struct Count : Stage {
         unsigned each = sums ? hits.candidates : hits.candidates & ~hits.certain;
         found += __popc(hits.candidates ^ each);
         for (; each && active(); each &= each - 1) {
-            const int slot = hits.leaf * LEAF + first_bit(each);
+            const int slot = hits.slot_of(first_bit(each));
             if (hits.near(first_bit(each), ball)) found += weight(slot, slot + 1);
         }
+    }
+
+    __device__ bool needs(int) const { return active(); }
+
+    __device__ void visit_pair(int target, float estimate) {
+        if (query.near(target, estimate, ball)) found += weight(target, target + 1);
     }
 
     __device__ void finish(bool complete) {
@@ -39,14 +47,16 @@ struct Count : Stage {
 extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
 count_near(PointSet queries, Tree tree, WorkRange range, double radius_sq, long long min_weight,
            bool stops, const long long* sums, long long* totals) {
-    traverse(queries, tree, range, [&](const Query& query) {
+    search(queries, tree, range, [&](const Query& query) {
         long long* total = totals + query.slot;
         const long long missing = stops ? min_weight - load_volatile(total) : 0x7fffffffffffffff;
-        return Count{{}, query.ball(radius_sq), sums, total, missing, 0};
+        return Count{{}, query, query.ball(radius_sq), sums, total, missing, 0};
     });
 }
 
 struct Join : Stage {
+    static constexpr bool SYMMETRIC = true, PER_QUERY = false;
+    const Query& query;
     Ball ball;
     const int* node_roots;
     int* parents;
@@ -55,6 +65,7 @@ struct Join : Stage {
     int target_root;  // the same for this lane's target
 
     __device__ bool active() const { return first <= last; }
+    __device__ int set() const { return find(parents, root); }
     __device__ int lowest_slot() const { return first; }
     __device__ int highest_slot() const { return last; }
 
@@ -108,6 +119,12 @@ struct Join : Stage {
         }
     }
 
+    __device__ bool needs(int target) const { return set() != find(parents, target); }
+
+    __device__ void visit_pair(int target, float estimate) {
+        if (query.near(target, estimate, ball)) unite(parents, root, target);
+    }
+
     __device__ void finish(bool) {}
 };
 
@@ -116,11 +133,12 @@ struct Join : Stage {
 // except those in its run of 2^seen, which an earlier pass has done.
 extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
 join_near(PointSet queries, Tree tree, WorkRange range, double radius_sq, long long shift,
-          long long seen, const int* node_roots, int* parents) {
-    traverse(queries, tree, range, [&](const Query& query) {
+          long long seen, int* parents, const int* node_roots) {
+    search(queries, tree, range, [&](const Query& query) {
         const int first = shift ? query.slot >> shift << shift : 0;
         const int last = shift ? (query.slot >> seen << seen) - 1 : NONE;
-        return Join{{}, query.ball(radius_sq), node_roots, parents, first, last, query.slot, 0};
+        const Ball ball = query.ball(radius_sq);
+        return Join{{}, query, ball, node_roots, parents, first, last, query.slot, 0};
     });
 }
 
@@ -166,20 +184,23 @@ struct Nearest : Stage {
     }
 
     __device__ void visit_leaf(const LeafHits& hits) {
-        for (unsigned left = hits.candidates; left; left &= left - 1) {
-            const float estimate = hits.estimate(first_bit(left));
-            if (estimate > ball.outer) continue;
-            const int target = hits.slot_of(first_bit(left));
-            if (estimate < ball.inner) {
-                ball = query.ball_around(estimate), slot = target, is_exact = false;
-                continue;
-            }
-            make_exact();
-            const int row = query.target_set.rows[target];
-            if (!beats(0, row)) continue;
-            const double squared = query.exact_dist_sq(target);
-            if (beats(squared, row)) ball = query.ball(squared), slot = target;
+        for (unsigned left = hits.candidates; left; left &= left - 1)
+            visit_pair(hits.slot_of(first_bit(left)), hits.estimate(first_bit(left)));
+    }
+
+    __device__ bool needs(int) const { return active(); }
+
+    __device__ void visit_pair(int target, float estimate) {
+        if (estimate > ball.outer) return;
+        if (estimate < ball.inner) {
+            ball = query.ball_around(estimate), slot = target, is_exact = false;
+            return;
         }
+        make_exact();
+        const int row = query.target_set.rows[target];
+        if (!beats(0, row)) return;
+        const double squared = query.exact_dist_sq(target);
+        if (beats(squared, row)) ball = query.ball(squared), slot = target;
     }
 
     // (d^2, row) does not fit one atomic, so the d^2 of a slot that another warp stored is
@@ -201,7 +222,7 @@ struct Nearest : Stage {
 // stores the target's slot in `nearest` (all NONE at first, or null). Negative values are kept.
 extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
 find_nearest(PointSet queries, Tree tree, WorkRange range, double* min_dist_sq, int* nearest) {
-    traverse(queries, tree, range, [&](const Query& query) {
+    search(queries, tree, range, [&](const Query& query) {
         double* own = min_dist_sq + query.slot;
         int* result = nearest ? nearest + query.slot : nullptr;
         return Nearest{{}, query, query.ball(load_volatile(own)), own, result, NONE, true};
@@ -209,6 +230,7 @@ find_nearest(PointSet queries, Tree tree, WorkRange range, double* min_dist_sq, 
 }
 
 struct LowestCluster : Stage {
+    const Query& query;
     Ball ball;
     const int* clusters;
     int* result;
@@ -227,6 +249,12 @@ struct LowestCluster : Stage {
         }
     }
 
+    __device__ bool needs(int target) const { return clusters[target] < lowest; }
+
+    __device__ void visit_pair(int target, float estimate) {
+        if (query.near(target, estimate, ball)) lowest = clusters[target];
+    }
+
     __device__ void finish(bool) { atomicMin(result, lowest); }
 };
 
@@ -234,8 +262,9 @@ struct LowestCluster : Stage {
 // also the tree's keys, and no query is a target.
 extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
 find_lowest(PointSet queries, Tree tree, WorkRange range, double radius_sq, int* clusters) {
-    traverse(queries, tree, range, [&](const Query& query) {
+    search(queries, tree, range, [&](const Query& query) {
         int* result = clusters + query.slot;
-        return LowestCluster{{}, query.ball(radius_sq), clusters, result, load_volatile(result)};
+        const Ball ball = query.ball(radius_sq);
+        return LowestCluster{{}, query, ball, clusters, result, load_volatile(result)};
     });
 }

@@ -9,14 +9,14 @@ extern "C" __global__ void mark_rows(const long long* rows, long long n, const i
     atomicOr(masks + slot / LEAF, 1u << slot % LEAF);
 }
 
-// The `members` for which (total >= min_weight) equals `dense`.
+// The `members` whose total is at least `min_weight`.
 extern "C" __global__ void mark_totals(const unsigned* members, long long leaves,
-                                       const long long* totals, long long min_weight, bool dense,
+                                       const long long* totals, long long min_weight,
                                        unsigned* masks, int* size) {
     const int leaf = warp_number();
     if (leaf >= leaves) return;
     const unsigned mask =
-        ballot(has(members[leaf], lane()) && (totals[thread_number()] >= min_weight) == dense);
+        ballot(has(members[leaf], lane()) && totals[thread_number()] >= min_weight);
     if (lane() == 0) masks[leaf] = mask;
     if (lane() == 0 && mask) atomicAdd(size, __popc(mask));
 }

@@ -6,7 +6,8 @@
 //
 //   set_radius        sets this lane's ball; returns the largest d^2 at which a box can matter
 //   find_candidates   returns the mask of targets that may be within this lane's ball
-//   refine            drops candidates that float32 proves far, and marks those it proves near
+//   refine            drops candidates that float32 proves far, and marks those it proves near;
+//                     returns what that cost, in pairs
 //   estimate          the float32 d^2 of a pair that `refine` kept
 
 // One launch's share of a search, in leaves. A warp takes one query leaf and `span` target leaves.
@@ -16,10 +17,31 @@ struct WorkRange {
     long long target_begin;
     long long target_end;
     long long span;
-    long long max_visits;  // if not 0, nearer nodes come first and a warp stops after this many
-    unsigned* unfinished;  // gets the queries that were stopped so, as masks by leaf
+    long long max_visits;   // if not 0, nearer nodes come first and a warp stops after this many
+    long long max_refined;  // if not 0, it also stops once `refine` has cost more than this
+    unsigned* unfinished;   // gets the queries that were stopped, as masks by leaf
     int* n_unfinished;
+    long long sweep_step;
+    Sweep sweep;
 };
+
+// One warp's share: some `members` of a leaf of queries, and the target leaves in [from, to).
+struct WarpShare {
+    int leaf;
+    unsigned members;
+    int from, to;
+    bool single;  // one leaf, whose slots may be in any order
+};
+
+// Consecutive warps take the same span of targets, so that it stays in the cache.
+__device__ inline WarpShare share_of(const PointSet& queries, const WorkRange& range) {
+    const unsigned query_leaves = (unsigned)(range.query_end - range.query_begin),
+                   warp = warp_number();
+    const int leaf = (int)range.query_begin + warp % query_leaves;
+    const long long from = range.target_begin + warp / query_leaves * range.span;
+    return {leaf, from < range.target_end ? queries.members[leaf] : 0, (int)from,
+            (int)lesser(from + range.span, range.target_end), false};
+}
 
 // The targets of one leaf that may be neighbours of this lane's query.
 struct LeafHits {
@@ -46,7 +68,17 @@ struct LeafHits {
 //   visit_node(node)   whether this query descends into a node that its ball may touch
 //   visit_leaf(hits)   handles the hits; called by all lanes together
 //   finish(complete)   stores the result; other warps may do so for the same query
+//
+// A stage that can be swept (see sweep.cuh) also takes single targets, by slot:
+//
+//   needs(target)                  whether their distance is worth computing
+//   visit_pair(target, estimate)   handles the target, given the float32 estimate of their d^2
 struct Stage {
+    static constexpr bool SYMMETRIC = false;  // whether a symmetric sweep can serve it
+    static constexpr bool PER_QUERY = true;   // if not, visiting (a, b) does for (b, a) too
+
+    // The query's root in the union-find; -1 if there is none.
+    __device__ int set() const { return -1; }
     __device__ bool active() const { return true; }
     // The range of slots that this query needs. It may be given others too.
     __device__ int lowest_slot() const { return 0; }
@@ -59,17 +91,12 @@ struct Stage {
 
 template <class MakeStage>
 __device__ inline void traverse(const PointSet& queries, const Tree& tree, const WorkRange& range,
-                                MakeStage make_stage) {
-    // Consecutive warps take the same span of targets, so that it stays in the cache.
-    const unsigned query_leaves = (unsigned)(range.query_end - range.query_begin),
-                   warp = warp_number();
-    const int own_leaf = (int)range.query_begin + warp % query_leaves;
-    const long long span_begin = range.target_begin + warp / query_leaves * range.span;
-    const unsigned members = queries.members[own_leaf];
-    if (span_begin >= range.target_end || members == 0) return;
-    const int from = (int)span_begin, to = (int)lesser(span_begin + range.span, range.target_end);
+                                const WarpShare& share, MakeStage make_stage) {
+    const unsigned members = share.members;
+    if (members == 0) return;
+    const int from = share.from, to = share.to, top = share.single ? 0 : (int)tree.top_level;
 
-    const Query query(queries, tree.targets, own_leaf, members);
+    const Query query(queries, tree.targets, share.leaf, members);
     auto stage = make_stage(query);
     const auto active = [&] { return has(members, lane()) && stage.active(); };
     if (!ballot(active())) return;
@@ -102,7 +129,8 @@ __device__ inline void traverse(const PointSet& queries, const Tree& tree, const
     // The traversal needs no stack. Bit l of `waiting`: this lane's node in the current group of
     // level l is still to be visited. Bit l of `entered`: this lane's query descended into that
     // group.
-    int level = (int)tree.top_level, group = 0, base = 0, rank = 0, visits = (int)range.max_visits;
+    int level = top, group = share.single ? from / LEAF : 0, base = 0, rank = 0;
+    int visits = (int)range.max_visits, refined = 0;
     float box_dist_sq = 0;
     unsigned waiting = 0, entered = 1u << level;
     bool complete = true;
@@ -114,7 +142,7 @@ __device__ inline void traverse(const PointSet& queries, const Tree& tree, const
                 const int first = index << 5 * level, last = (index + 1) << 5 * level;
                 const int end = (int)lesser((long long)last * LEAF, tree.targets.size) - 1;
                 bool useful = first < to && last > from;
-                if (highest != NONE || lowest != 0)
+                if (!share.single && (highest != NONE || lowest != 0))
                     useful = useful && slot_at(tree.targets, first * LEAF) <= highest &&
                              slot_at(tree.targets, end) >= lowest;
                 waiting |= (unsigned)useful << level;
@@ -138,11 +166,12 @@ __device__ inline void traverse(const PointSet& queries, const Tree& tree, const
         }
         const int best = warp_min(has(waiting, level) ? rank : NONE);
         if (best == NONE) {
-            if (level == tree.top_level) break;
+            if (level == top) break;
             ++level, group /= LEAF, retest = true, descended = false;
             continue;
         }
-        if (range.max_visits && visits-- == 0) {
+        if (range.max_visits &&
+            (visits-- == 0 || (HIGH_DIM && range.max_refined && refined > range.max_refined))) {
             complete = false;
             break;
         }
@@ -174,7 +203,7 @@ __device__ inline void traverse(const PointSet& queries, const Tree& tree, const
         hits.slot = lane_slot(tree.targets, index, targets);
         hits.candidates &= targets;
         hits.candidates = stage.select(hits);
-        filter.refine(hits.slot, stage.ball, hits.candidates, hits.certain);
+        refined += filter.refine(hits.slot, stage.ball, hits.candidates, hits.certain);
         hits.certain &= hits.candidates;
         if (!ballot(hits.candidates)) continue;
         stage.visit_leaf(hits);
@@ -182,7 +211,7 @@ __device__ inline void traverse(const PointSet& queries, const Tree& tree, const
     }
 
     const bool unfinished = !complete && active();
-    if (!complete) append(range.n_unfinished, unfinished);
-    if (unfinished) atomicOr(range.unfinished + query.slot / LEAF, 1u << query.slot % LEAF);
+    if (const unsigned lanes = complete ? 0 : ballot(unfinished); lanes && lane() == 0)
+        range.unfinished[share.leaf] = lanes, atomicAdd(range.n_unfinished, __popc(lanes));
     if (has(members, lane())) stage.finish(!unfinished);
 }

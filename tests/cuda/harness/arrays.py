@@ -75,10 +75,8 @@ class ndarray(NDArrayOperatorsMixin):
 
     @property
     def data(self):
-        """Notes the array under its address, so that a launch can check a raw pointer."""
-        exposed = self.block.gpu.current.exposed
-        if self.address not in exposed or exposed[self.address].nbytes <= self.nbytes:
-            exposed[self.address] = self
+        """Notes the array, so that a launch can check a raw pointer."""
+        self.block.gpu.current.exposed[id(self)] = self
         return SimpleNamespace(ptr=self.address)
 
     @property
@@ -165,6 +163,9 @@ class ndarray(NDArrayOperatorsMixin):
         if isinstance(value, ndarray) and value.dtype != self.dtype:
             raise TypeError(f"An implicit cast from {value.dtype} to {self.dtype}")
         operand(self)[self._key(key, True)[0]] = operand(value)
+
+    def view(self, dtype):
+        return ndarray(self.block, operand(self).view(dtype))
 
     def astype(self, dtype):
         return self._new(operand(self).astype(dtype))

@@ -19,6 +19,7 @@
 struct Dim { unsigned x; };
 static Dim threadIdx, blockIdx, blockDim;
 struct alignas(8) float2 { float x, y; };
+struct alignas(8) int2 { int x, y; };
 struct alignas(16) float4 { float x, y, z, w; };
 struct alignas(16) int4 { int x, y, z, w; };
 
@@ -44,7 +45,14 @@ struct Warp {
     unsigned votes[2];
 };
 
+// A thread's asynchronous copies that have not arrived, each with the number of its group.
+struct Copies {
+    struct { void* to; int4 value; unsigned group; } pending[16];
+    unsigned size, groups;
+};
+
 struct Block {
+    Copies copies[MOST_THREADS];
     Warp warps[MOST_THREADS / WARP];
     unsigned id;
     int alive, arrived, barrier_line;
@@ -117,6 +125,24 @@ UNCHECKED static long long shuffle(long long value, int source) {
     return block->warps[threadIdx.x / WARP].values[turn][source];
 }
 
+// Half of the copies arrive at once, and the others as late as they may.
+UNCHECKED static void start_copy(void* to, int4 value) {
+    Copies& copies = block->copies[threadIdx.x];
+    if (draw(2) || copies.size == 16) memcpy(to, &value, sizeof value);
+    else copies.pending[copies.size++] = {to, value, copies.groups};
+}
+
+UNCHECKED static void await_copies() {
+    Copies& copies = block->copies[threadIdx.x];
+    unsigned kept = 0;
+    for (unsigned i = 0; i < copies.size; ++i) {
+        const auto copy = copies.pending[i];
+        if (copy.group + 1 >= copies.groups) copies.pending[kept++] = copy;
+        else memcpy(copy.to, &copy.value, sizeof copy.value);
+    }
+    copies.size = kept;
+}
+
 UNCHECKED static int dot(int a, int b, int sum) {
     for (int shift = 0; shift < 32; shift += 8) sum += (signed char)(a >> shift) * (signed char)(b >> shift);
     return sum;
@@ -141,6 +167,7 @@ UNCHECKED static void admit(Block* b, unsigned id) {
     memset(b->shared, 0xA5, __stop_shared - __start_shared);
     for (unsigned thread = 0; thread < blockDim.x; ++thread) {
         void** top = (void**)(stack_memory + ((b - blocks) * MOST_THREADS + thread + 1) * STACK_BYTES);
+        b->copies[thread].size = b->copies[thread].groups = 0;
         top[-2] = (void*)thread_main;
         b->stacks[thread] = top - 8;
     }
@@ -291,6 +318,11 @@ To bits(From from) {
 #define __dp4a host::dot
 #define INTERLEAVE() host::yield()
 #define COUNT_DISTANCES(n) (host::distances += (n))
+#define SIMULATED_COPIES
+
+inline void start_copy(int* to, const int* from) { host::start_copy((int4*)to, *(const int4*)from); }
+inline void commit_copies() { ++host::block->copies[threadIdx.x].groups; }
+inline void await_copies() { host::await_copies(); }
 
 template <class T> T atomicAdd(T* place, T value) { return host::atomic(place, [=](T old) { return old + value; }); }
 template <class T> T atomicMin(T* place, T value) { return host::atomic(place, [=](T old) { return value < old ? value : old; }); }

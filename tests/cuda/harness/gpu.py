@@ -21,6 +21,11 @@ class _Current(threading.local):
         self.device, self.stream = 0, SimpleNamespace(ptr=0)
         self.exposed = weakref.WeakValueDictionary()
 
+    def array_at(self, address, dtype=None):
+        """The largest live array whose pointer this is; one of this type, if there is any."""
+        found = [array for array in self.exposed.values() if array.address == address]
+        return max(found, key=lambda array: (array.dtype == dtype, array.nbytes))
+
 
 class Gpu:
     """Attributes in the first group are for a test to set, those in the second for it to read."""
@@ -86,7 +91,7 @@ class Gpu:
         if not isinstance(argument, np.ndarray) or argument.size != 1 or argument.dtype != expected:
             raise TypeError(f"{parameter.name} must be one {expected}, not {argument!r}")
         return [
-            (self.current.exposed[value] if value else None) if word.pointer else value
+            (self.current.array_at(value, word.dtype) if value else None) if word.pointer else value
             for word, value in zip(parameter.words, argument.item(), strict=True)
         ]
 

@@ -42,7 +42,7 @@ def make_cupy(gpu):
 
     def asarray(a):
         if hasattr(a, "__cuda_array_interface__"):
-            return gpu.current.exposed[a.__cuda_array_interface__["data"][0]]
+            return gpu.current.array_at(a.__cuda_array_interface__["data"][0])
         return store(gpu, a)
 
     def from_dlpack(array):
@@ -82,12 +82,12 @@ def make_cupy(gpu):
     def concatenate(tup):
         return store(gpu, np.concatenate([operand(part) for part in tup], casting="no"))
 
-    def where(condition, x, y):
-        return store(gpu, np.where(*map(operand, (condition, x, y))))
-
     class RawModule:
         def __init__(self, *, code):
             self._source = gpu.edit(code)
+
+        def compile(self):
+            """The build waits for a launch, which many tests never make."""
 
         def get_function(self, name):
             return partial(gpu.launch, self._source, name)
@@ -123,7 +123,7 @@ def make_cupy(gpu):
             from_dlpack,
             ascontiguousarray,
         ),
-        *(flatnonzero, argsort, cumsum, concatenate, where, np.minimum),
+        *(flatnonzero, argsort, cumsum, concatenate, np.minimum),
         *(sort, isin, count_nonzero),
         *(RawModule, get_default_memory_pool),
         cuda=_make_cuda(gpu, pool),
@@ -222,7 +222,7 @@ def make_faiss(gpu):
         )
 
     def cast_integer_to_float_ptr(x):
-        return gpu.current.exposed[x]
+        return gpu.current.array_at(x)
 
     def cast_integer_to_cudastream_t(x):
         return SimpleNamespace(ptr=x)
