@@ -63,7 +63,7 @@ class Axes:
         probe = (probe[shuffled[_JUDGED:]] if len(probe) >= _PROBES else probe).astype(np.float64)
         self.centre = np.median(probe[:: max(1, len(probe) // 128)], axis=0)
         probe -= self.centre
-        sizes = np.abs(probe).max(axis=1)
+        sizes = np.maximum(probe.max(axis=1), -probe.min(axis=1))
         typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
         self.scale = 2.0 ** min(500, -math.frexp(typical)[1])
         some -= self.centre

@@ -14,6 +14,7 @@ from gpu_dbscanpp.cuda._runtime import (
     POINTS,
     PRODUCT,
     THREADS,
+    Card,
     Points,
     Struct,
     start_compiling,
@@ -21,6 +22,8 @@ from gpu_dbscanpp.cuda._runtime import (
 
 _CHUNK = 32
 """Axes in one product of the tensor cores."""
+_LAUNCH_PRODUCTS = 1 << 32
+"""Float32 multiply-adds for each multiprocessor in one launch: 50 ms at an A100's rate."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +98,10 @@ class ProjectedLayout(Layout):
         )
         full_set, rotation = replace(full_set, projection=new), self._rotation(chunks)
         outputs = (new.codes, new.code_offsets, new.code_errors, new.max_code_error)
-        HIGH_DIM.launch("encode_leaves", size, full_set, rotation, *outputs, threads=THREADS)
+        blocks = _LAUNCH_PRODUCTS // (THREADS * self._width * chunks * _CHUNK) + 1
+        for first in range(0, size, step := blocks * Card.of().multiprocessors * THREADS):
+            arguments = (full_set, rotation, first, *outputs)
+            HIGH_DIM.launch("encode_leaves", min(step, size - first), *arguments, threads=THREADS)
         return full_set
 
     def _rotation_error(self, chunks: int) -> float:

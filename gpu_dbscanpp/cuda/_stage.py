@@ -21,6 +21,7 @@ class Sweep(Struct):
     query_sets: Array | None = None
     buckets: Array | None = None
     capacity: int = 0
+    max_dense: int = 0
     counts: Array | None = None
 
 

@@ -6,12 +6,13 @@ a symmetric sweep a band meets only the queries from its own start on, and is th
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Array, Tick
-from gpu_dbscanpp._inputs.device import cupy, to_host, upload
+from gpu_dbscanpp._inputs.device import cupy, or_else, to_host, upload
 from gpu_dbscanpp.cuda._arrays import concatenate, fill, gather
 from gpu_dbscanpp.cuda._point_set import Layout, PointSet
 from gpu_dbscanpp.cuda._runtime import LEAF, PRODUCT, THREADS, Card, Struct
@@ -83,6 +84,12 @@ def tile_ranges(card: Card, chunks: int, rectangles: Sequence[Rectangle]) -> tup
     return TileRanges(ranges, len(table), span, progress, False), int(ends[-1])
 
 
+def _allocate_queue(buckets: int) -> Array:
+    """So many buckets, or else fewer: a smaller queue only fills sooner."""
+    allocate = partial(cupy().empty, buckets * 2 * LEAF, np.int32)
+    return allocate() if buckets == 1 else or_else(allocate, lambda: _allocate_queue(buckets // 2))
+
+
 class Sweeper:
     """One sweep of a stage, for the `active` positions of `queries`, which are of `full_set`."""
 
@@ -102,9 +109,10 @@ class Sweeper:
         active: Subset,
         tree: Tree,
         capacity: int,
+        max_dense: int,
     ) -> None:
         self._layout, self._stage, self._full_set, self._card = layout, stage, full_set, Card.of()
-        self._buckets = cupy().empty(capacity * 2 * LEAF, np.int32)
+        self._buckets, self._max_dense = _allocate_queue(capacity), max_dense
         self._start = 0
         """The first target leaf that is not swept yet."""
         active = active._replace(masks=gather(active.masks))  # the kernels clear its bits
@@ -141,20 +149,20 @@ class Sweeper:
         module, queries, tree = self._layout.module, self._queries, self._tree
         work, blocks = tile_ranges(self._card, queries.projection.chunks, rectangles)
         while True:
-            sweep = replace(self._sweep, counts=cupy().zeros(2, np.int32))
+            sweep = replace(self._sweep, counts=cupy().zeros(3, np.int32))
             if self._stale:
                 self._stage = self._stage.refreshed(module, tree)
                 step = WorkRange(first, queries.leaves, sweep_step=_WRITE_THRESHOLDS, sweep=sweep)
                 self._stage.launch(module, queries.leaves - first, queries, tree, step)
             arguments = (queries, tree, sweep, work, self._stage.node_roots)
             PRODUCT.launch("multiply_tiles", blocks * THREADS, *arguments, threads=THREADS)
-            asked, active = to_host(sweep.counts).tolist()
+            asked, active, dense = to_host(sweep.counts).tolist()
             if self._stale:
                 self._active = self._active._replace(size=active)
             warps = min(asked, sweep.capacity) << sweep.symmetric
             step = WorkRange(sweep_step=_TAKE_SURVIVORS, sweep=sweep)
             self._stage.launch(module, warps, queries, tree, step)
-            self._stale = asked > sweep.capacity
+            self._stale = asked > sweep.capacity or dense > sweep.max_dense
             if not self._stale:
                 return asked
             work = replace(work, resumes=True)
@@ -170,6 +178,7 @@ class Sweeper:
             cp.empty(leaves, np.int32),
             self._buckets,
             len(self._buckets) // (2 * LEAF),
+            self._max_dense,
         )
 
     def _pack(self) -> None:

@@ -34,6 +34,8 @@ _MIN_SPAN, _MAX_SPAN = 8, 256
 """Target leaves for a warp: enough to repay its start, and few enough to stay in the cache."""
 _LAUNCHES_PER_WAIT = 8
 """The host waits for the device this often, so that progress is true and Ctrl-C takes effect."""
+_FLOAT64_COST = 32
+"""About how many times longer float64 arithmetic takes than float32, on most GPUs."""
 _BUCKETS_PER_LEAF = 32
 """The queue of a sweep needs no more buckets than this for each leaf of queries."""
 
@@ -80,7 +82,10 @@ class Search:
                 return
         if stage.sweeps and queries.projection.chunks:
             capacity = min(self._queue_buckets, _BUCKETS_PER_LEAF * queries.leaves)
-            Sweeper(self.layout, stage, full_set, queries, left, tree, capacity).run(tick)
+            max_dense = max(1, self._launch_leaves // _FLOAT64_COST)
+            Sweeper(self.layout, stage, full_set, queries, left, tree, capacity, max_dense).run(
+                tick
+            )
         else:
             self._by_spans(stage, replace(queries, members=left.masks), tree, tick)
 
@@ -110,7 +115,7 @@ class Search:
 
     @cached_property
     def _queue_buckets(self) -> int:
-        """One launch takes all that is in the queue, and each bucket may be two whole leaves."""
+        """One launch takes all that is in the queue, and every pair may need its exact distance."""
         fitting = _memory.batch_budget(self._batch_bytes) // (2 * BUCKET_BYTES)
         return max(1, min(fitting, self._launch_leaves))
 

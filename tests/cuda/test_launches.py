@@ -42,7 +42,7 @@ class Launches:
                 work.n_unfinished.fill(args[0].size)
 
     def product(self, blocks, queries, tree, sweep, work, sets):
-        sweep.counts.set(np.int32([sweep.capacity, queries.size]))
+        sweep.counts.set(np.int32([sweep.capacity, queries.size, 0]))
         ((_, first, last, begin, end),) = work.ranges.get().tolist()
         # A block counts if its last query leaf is not below its span.
         tiles, spans = np.arange(first, last, 4) + 3, np.arange(begin, end, work.span)

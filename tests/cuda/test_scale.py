@@ -23,6 +23,12 @@ from gpu_dbscanpp.cuda._subset import Subset
 from gpu_dbscanpp.cuda._sweep import Rectangle, Sweeper
 from gpu_dbscanpp.cuda._traversal import Search
 
+
+@pytest.fixture(autouse=True)
+def encode_in_one_launch(monkeypatch):
+    monkeypatch.setattr("gpu_dbscanpp.cuda._projection._LAUNCH_PRODUCTS", 1 << 42)
+
+
 SIZES = [(4_194_241, 3), (100_000_000, 3), (100_000_000, 24), (5_000_000, 768)]
 
 
@@ -121,7 +127,7 @@ def test_the_product_kernel_reaches_the_last_row(gpu, monkeypatch, n, width):
     tree.boxes.set(np.resize(np.float32([-1e9, 1e9]), len(tree.boxes)))  # most were not fitted
     tree.min_key.fill(0)
     stage = Stage("count_near", (4.0 * width, 9, False, None, totals), symmetric=True)
-    sweeper = Sweeper(layout, stage, full_set, full_set, Subset.all(full_set), tree, 4)
+    sweeper = Sweeper(layout, stage, full_set, full_set, Subset.all(full_set), tree, 4, 4)
     sweeper.compare([Rectangle(leaves - 1, leaves, leaves - 1, leaves)], leaves - 1)
     assert totals[-2:].get().tolist() == [32, 2]  # the other rows of that leaf are zeros
 

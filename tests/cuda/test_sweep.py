@@ -25,6 +25,7 @@ def sweep_everything(monkeypatch, buckets=None, visits=(2,), band=None, chunks=N
     if buckets:
         monkeypatch.setattr(_traversal.Search, "_queue_buckets", buckets)
     if band:
+        monkeypatch.setattr("gpu_dbscanpp.cuda._projection._LAUNCH_PRODUCTS", 0)
         monkeypatch.setattr(_sweep, "next_band", lambda card, chunks, height, left: min(band, left))
         monkeypatch.setattr(_sweep, "_MIN_SPAN", 4)
         monkeypatch.setattr(_sweep, "_MAX_SPAN", 4)
@@ -97,7 +98,9 @@ def test_one_launch_takes_a_list_of_ranges(cupy, monkeypatch, resumed, symmetric
     points, stage = index._all, Stage("count_near", (20.0, 0, False, None, totals), symmetric)
     ranges = [Rectangle(0, 5, 0, 5), Rectangle(5, 6, 5, 6), Rectangle(13, 24, 2, 11)]
     tree = index._search.tree(points)
-    Sweeper(index._layout, stage, points, points, Subset.all(points), tree, 999).compare(ranges)
+    Sweeper(index._layout, stage, points, points, Subset.all(points), tree, 999, 999).compare(
+        ranges
+    )
 
     by_slot, listed = X[index.to_host(points.rows)], np.zeros((750, 750), bool)
     for a, b, c, d in ranges:
@@ -116,6 +119,23 @@ def test_dense_data_stays_near_linear_and_never_fills_the_queue(gpu, resumed, ki
         assert (DBSCAN(20, backend="cuda").fit_predict(X) == 0).all()
         counts.append(gpu.distances)
     assert counts[1] <= 5.5 * counts[0] and not any(resumed)
+
+
+def test_few_dense_buckets_are_taken_at_a_time(cupy, monkeypatch, resumed):
+    """Each may need 1,024 exact distances. A negative weight keeps every count going."""
+    sweep_everything(monkeypatch)
+    monkeypatch.setattr(_traversal, "_FLOAT64_COST", 1 << 40)
+    X, weights = np.random.default_rng(0).normal(size=(150, 12)), np.resize([2, -1, 1], 150)
+    model = DBSCANPP(5, min_samples=55, m=150, backend="cuda").fit(X, sample_weight=weights)
+    problems.assert_matches_oracle(model, X, weights)
+    assert sum(resumed) >= 14 and 0 < len(model.core_sample_indices_) < 150
+
+
+def test_a_queue_that_cannot_be_allocated_is_halved(gpu):
+    X, gpu.largest_allocation = np.random.default_rng(0).normal(size=(400, 9)), 30_000
+    model = DBSCANPP(2, min_samples=4, m=400, link_eps=2.1, backend="cuda").fit(X)
+    problems.assert_matches_oracle(model, X)
+    assert gpu.refusals > 0
 
 
 def test_dense_groups_are_linked_without_filling_the_queue(cupy, resumed):

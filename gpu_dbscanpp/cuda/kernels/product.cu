@@ -167,8 +167,8 @@ struct Appender {
     const Sweep& sweep;
     int bucket = 0, used = LEAF;
 
-    __device__ int reserve() const {
-        return shuffle(lane() == 0 ? atomicAdd(sweep.counts, 1) : 0, 0);
+    __device__ static int reserve(int* count) {
+        return shuffle(lane() == 0 ? atomicAdd(count, 1) : 0, 0);
     }
 
     __device__ void close() {
@@ -182,14 +182,15 @@ struct Appender {
         const int total = warp_sum(__popc(bits));
         if (total == 0) return true;
         if (total > LEAF || (sweep.symmetric && leaf == target_leaf)) {
-            const int index = reserve();
+            if (reserve(sweep.counts + 2) >= sweep.max_dense) return false;
+            const int index = reserve(sweep.counts);
             if (index >= sweep.capacity) return false;
             if (lane() == 0) *bucket_at(sweep, index) = {~leaf, target_leaf};
             return true;
         }
         if (used + total > LEAF) {
             close();
-            if ((bucket = reserve()) >= sweep.capacity) return false;
+            if ((bucket = reserve(sweep.counts)) >= sweep.capacity) return false;
             used = 0;
         }
         for (unsigned lanes; (lanes = ballot(bits)); bits &= bits - 1, used += __popc(lanes))
@@ -214,7 +215,8 @@ multiply_tiles(PointSet queries, Tree tree, Sweep sweep, TileRanges work, const 
     int* progress = work.progress + warp_number();
     int undone = share.leaf == NONE ? NONE : work.resumes ? *progress : share.begin;
     // Once the queue is full, the blocks that have not started leave at once.
-    bool stopped = ballot(load_volatile(sweep.counts) > sweep.capacity);
+    bool stopped = ballot(load_volatile(sweep.counts) > sweep.capacity ||
+                          load_volatile(sweep.counts + 2) > sweep.max_dense);
     mark_needed(queries, tree, sweep, target_sets, share, stopped ? NONE : undone);
     if (!stopped) undone = NONE;
     __syncthreads();

@@ -111,12 +111,13 @@ rotate_rows(const float* floats, long long n, Rotation rotation, float* leading,
     norms[2 * row] = sqrtf(plain), norms[2 * row + 1] = sqrtf(centred);
 }
 
-// Fills in the codes of `full_set`, with their offsets and errors. `max_code_error` starts at zero.
+// Fills in the codes of `full_set`, with their offsets and errors, from slot `first` on, which
+// starts a block. `max_code_error` starts at zero.
 extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
-encode_leaves(PointSet full_set, Rotation rotation, int* codes, int* code_offsets,
+encode_leaves(PointSet full_set, Rotation rotation, long long first, int* codes, int* code_offsets,
               float* code_errors, int* max_code_error) {
-    if (warp_number() >= leaf_count(full_set)) return;
-    const int slot = (int)thread_number(),
+    if (first / LEAF + warp_number() >= leaf_count(full_set)) return;
+    const int slot = (int)(first + thread_number()),
               row = full_set.rows[lesser((long long)slot, full_set.size - 1)];
     const float per_step = 1 / to_float(full_set.projection.code_step);
     int norm = 0;

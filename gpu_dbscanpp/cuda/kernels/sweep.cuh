@@ -7,18 +7,20 @@
 enum SweepStep { NO_SWEEP, WRITE_THRESHOLDS, TAKE_SURVIVORS };
 
 // The queue is a list of buckets, each of 32 pairs (query's position, target's position) and padded
-// with NONE. For two leaves with more survivors, a bucket starts with (~query leaf, target leaf).
+// with NONE. Two leaves with more survivors get a "dense" bucket: (~query leaf, target leaf).
+// The queue is full once more buckets, or more dense ones, have been asked for than it takes.
 struct Sweep {
     // If not 0, the queries are the targets and have one radius. Each pair is then taken once, for
     // both of its rows, and matters if either is active.
     long long symmetric;
-    int* min_products;   // by position: see `ProjectedBall`
-    float* box_limits;   // by leaf: the largest d^2 to a box that can matter
-    unsigned* active;    // by leaf: the queries that need more neighbours
-    int* query_sets;     // by leaf: a root that all its rows have in the union-find, or -1
-    int* buckets;        // (bucket, pair, query or target)
-    long long capacity;  // in buckets
-    int* counts;         // the buckets asked for, which may exceed `capacity`; the active queries
+    int* min_products;    // by position: see `ProjectedBall`
+    float* box_limits;    // by leaf: the largest d^2 to a box that can matter
+    unsigned* active;     // by leaf: the queries that need more neighbours
+    int* query_sets;      // by leaf: a root that all its rows have in the union-find, or -1
+    int* buckets;         // (bucket, pair, query or target)
+    long long capacity;   // in buckets
+    long long max_dense;  // of those, the most that stand for two whole leaves
+    int* counts;          // the buckets asked for; the active queries; the dense buckets asked for
 };
 
 __device__ inline int2* bucket_at(const Sweep& sweep, int index) {
