@@ -13,6 +13,7 @@ import numpy as np
 
 from gpu_dbscanpp._files import geographic, measurements, names
 from gpu_dbscanpp._files.names import listed, title
+from gpu_dbscanpp._files.notations import PLACE_NAMES
 from gpu_dbscanpp._files.table import Choice, Column, Request
 
 _SAME_DEGREES = 1e-4
@@ -105,6 +106,12 @@ def _shown_by_the_file(q: _Question) -> list[int]:
 
 
 def _every_measurement(q: _Question) -> list[int]:
+    for at in q.free if q.request.geographic else ():
+        if q.columns[at].kind == "empty" and names.says(q.columns[at].name, PLACE_NAMES):
+            raise ValueError(
+                f"Column {title(q.columns, at)} is named as a position, but its first rows are "
+                "empty. Name the latitude and the longitude with --columns."
+            )
     used, left_out = measurements.choose(q.columns, q.free)
     q.notes += [f"Columns left out: {listed(left_out)}"] if left_out else []
     if found := names.xyz(q.columns, used):

@@ -69,7 +69,7 @@ _VECTOR_NAMES = {
     "wkt",
     "wkb",
 }
-_PLACE_NAMES = {"coordinates", "coords", "location", "position", "latlon", "latlng", "latlong"}
+PLACE_NAMES = {"coordinates", "coords", "location", "position", "latlon", "latlng", "latlong"}
 _TWO_FRACTIONS = r"\d\.\d+[^\d.]+\d+\.\d"
 _ENCODED_BYTES = r"^[A-Za-z0-9+/]{16,}=*$|\\x[0-9a-f]{2}"
 _WORD_AND_NUMBER = re.compile(r"[^\s(\[]+\s+[+-]?\d*\.\d{3,}(e[+-]?\d+)?", re.I)
@@ -333,9 +333,9 @@ def _is_named_for_coordinates(column: Column, texts: Sequence[str]) -> bool:
             "geometry",
             "wkt",
         )
-    if column.kind != "text" or last not in _VECTOR_NAMES | _PLACE_NAMES:
+    if column.kind != "text" or last not in _VECTOR_NAMES | PLACE_NAMES:
         return False
-    pattern = _TWO_FRACTIONS if last in _PLACE_NAMES else f"{_TWO_FRACTIONS}|{_ENCODED_BYTES}"
+    pattern = _TWO_FRACTIONS if last in PLACE_NAMES else f"{_TWO_FRACTIONS}|{_ENCODED_BYTES}"
     return 2 * sum(bool(re.search(pattern, text[:_SHOWN])) for text in texts) > len(texts)
 
 

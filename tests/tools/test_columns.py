@@ -302,6 +302,7 @@ FRAME = "600\nstep 0\n" + "C 1.5 2.5 3.5\n" * 600
         ("lat,lon,ra,dec\n1.5,2,3,4\n", SPHERE, "2 sets of coordinates"),
         (samples.table({"a": [[1.5, 2]], "b": [[1.5, 2, 3]]}), {}, "2 sets of coordinates"),
         ('n,coordinates\n7,"[1.5, 2.5]"\n', SPHERE, "GeoJSON.*--columns coordinates_1,coord"),
+        ("a,b,location\n1.5,2.5,\n", SPHERE, "location is named as a position"),
         ("lat_rad,lon_rad\n1.5,0.5\n", SPHERE, "radians or hours"),
         ("RA (h),Dec\n1.5,0.5\n", SPHERE, "radians or hours"),
         ("ra,dec,a,b\n10:20:30,+01:02:03,1.5,2.5\n", {}, "dec is named as a coordinate"),
