@@ -8,7 +8,7 @@ A row is the mean of WordLlama's token vectors over one distinct WordNet definit
 """
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib import metadata
 from pathlib import Path
 
@@ -36,8 +36,13 @@ def embed(texts: list[str]) -> np.ndarray:
     return rows / np.linalg.norm(rows, axis=1)[:, None]
 
 
-if __name__ == "__main__":
+def save_embeddings(embed: Callable[[list[str]], np.ndarray], usage: str | None) -> None:
+    """Embed each distinct definition, and save them shuffled where the command line says."""
     if len(sys.argv) != 2:
-        sys.exit(__doc__)
+        sys.exit(usage)
     embeddings = embed(list(dict.fromkeys(definitions())))
     np.save(sys.argv[1], np.random.default_rng(0).permutation(embeddings))
+
+
+if __name__ == "__main__":
+    save_embeddings(embed, __doc__)

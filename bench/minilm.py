@@ -7,11 +7,9 @@
 A row is all-MiniLM-L6-v2's embedding of one distinct WordNet definition, at unit length.
 """
 
-import sys
-
 import numpy as np
 
-from bench.gloss import definitions
+from bench.gloss import save_embeddings
 
 _MODEL = "Xenova/all-MiniLM-L6-v2"
 """sentence-transformers/all-MiniLM-L6-v2, exported to ONNX."""
@@ -38,7 +36,4 @@ def embed(texts: list[str]) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
-        sys.exit(__doc__)
-    embeddings = embed(list(dict.fromkeys(definitions())))
-    np.save(sys.argv[1], np.random.default_rng(0).permutation(embeddings))
+    save_embeddings(embed, __doc__)

@@ -96,9 +96,8 @@ def _visit_low_dim(s: Queries, state: State, b: int, lanes: int) -> None:
             if targets & at_most(dist_sq, state.best[q]):
                 _offer(s, state, q, b, targets, dist_sq)
         return
-    for t in each_lane(
-        targets
-    ):  # there are few, so each is measured against all the queries at once
+    # There are few targets, so each is measured against all the queries at once.
+    for t in each_lane(targets):
         dist_sq, row = leaf_distances(T, b, t, Q, a), as_int(T.rows[b * LANES + t])
         better = at_most(dist_sq, best) & ~(at_most(best, dist_sq) & at_most(rows, row))
         best, rows = minimum(best, dist_sq), replace(rows, better, row)
@@ -110,9 +109,8 @@ def _visit_low_dim(s: Queries, state: State, b: int, lanes: int) -> None:
 @high_dim_of(_visit_low_dim)
 def _visit_nearest(s: Queries, state: State, b: int, lanes: int) -> None:
     exact, tied = scratch(np.float64, TILE), 0
-    for q in each_lane(
-        lanes
-    ):  # the target of least estimate first, which usually rules out the rest
+    for q in each_lane(lanes):
+        # The target of least estimate comes first, since it usually rules out the rest.
         estimates, targets = load(s.sums, q * LANES), s.wanted[q]
         t = first_lane(targets & at_most(estimates, smallest(replace(estimates, ~targets, np.inf))))
         _offer(s, state, q, b, 1 << t, splat(exact_distance(s, q, b * LANES + t)))

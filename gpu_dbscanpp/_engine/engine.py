@@ -196,8 +196,7 @@ class Engine:
         if sparse.issparse(rows) or (host.is_small(rows.shape, n_queries) and not is_device(rows)):
             return False
         # The kernels are compiled for each of a few widths, and only this fit's are checked.
-        width = data.metric.point_width(rows.shape[1])
-        width = min([dims for dims in _runtime.LOW_DIM if dims >= width], default=HIGH_DIM_WIDTH)
+        width = _runtime.padded_width(data.metric.point_width(rows.shape[1])) or HIGH_DIM_WIDTH
         return _runtime.has_device() and _passes_self_check(cupy(), device_number(), width)
 
 

@@ -21,10 +21,10 @@ from gpu_dbscanpp._partitions.local import Labelled, renumber
 from gpu_dbscanpp._partitions.rows import Rows
 from gpu_dbscanpp._partitions.searches import Params
 from gpu_dbscanpp.cuda import _memory
-from gpu_dbscanpp.cuda._index import is_high_dim, needed_bytes
+from gpu_dbscanpp.cuda._index import needed_bytes
 from gpu_dbscanpp.cuda._memory import DeviceMemoryError
 from gpu_dbscanpp.cuda._prepared import PreparedLayout
-from gpu_dbscanpp.cuda._runtime import NONE
+from gpu_dbscanpp.cuda._runtime import NONE, padded_width
 
 T = TypeVar("T")
 
@@ -90,7 +90,7 @@ def cluster(
     def is_feasible(max_rows: int) -> bool:
         return max_rows >= _MIN_ROWS and partition_count(n, max_rows) <= _MAX_PARTITIONS
 
-    if is_feasible(max_rows := min(n, _max_rows(points))) and is_high_dim(points):
+    if is_feasible(max_rows := min(n, _max_rows(points))) and not padded_width(points.shape[1]):
         prepared = or_else(lambda: PreparedLayout(points, plan.radius_sq), lambda: None)
         max_rows = min(n, _max_rows(points, prepared.code_chunks)) if prepared else 0
     signed = weights is not None and weights.min() < 0

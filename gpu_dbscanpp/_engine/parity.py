@@ -4,13 +4,13 @@ On a GPU this guards users against faults that only hardware shows, so it runs e
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from gpu_dbscanpp._algorithm.protocol import Array, Index, Resources
+from gpu_dbscanpp._algorithm.protocol import Index, Resources
 from gpu_dbscanpp._engine.host import open_numpy
 
 HIGH_DIM_WIDTH = 160
@@ -23,7 +23,9 @@ def find_difference(
 ) -> str | None:
     """The first result of `run(points, work)` that is not NumPy's, in words; None if all are."""
     for width in widths:
-        work = partial(_results, points := _points(width))
+        points = _points(width)
+        link_radius_sq, radius_sq = _radii_sq(points)
+        work = partial(_results, points, link_radius_sq, radius_sq)
         expected, found = work(open_numpy(points, Resources())), run(points, work)
         for name, value in expected.items():
             if not np.array_equal(value, found[name]):
@@ -42,20 +44,25 @@ def _points(width: int) -> np.ndarray:
     return rng.integers(3, size=(640, width)) + 1e6
 
 
-def _results(points: np.ndarray, index: Index) -> dict[str, np.ndarray]:
-    # Radii at which about half of the rows are cores, and these form many clusters.
+def _radii_sq(points: np.ndarray) -> list[float]:
+    """For linking and for density: about half of the rows are cores, and form many clusters."""
     nearest = np.sort(cdist(points[:200], points, "sqeuclidean"), axis=1)
-    link_radius_sq, radius_sq = np.median(nearest[:, [1, _MIN_SAMPLES - 1]], axis=0).tolist()
+    return np.median(nearest[:, [1, _MIN_SAMPLES - 1]], axis=0).tolist()
 
-    def stages() -> Iterator[tuple[str, Array]]:
-        yield "K-center", index.k_center(12, -1.0).rows
-        cores = index.cores(None, radius_sq, _MIN_SAMPLES, None)
-        yield "the list of cores", cores.rows
-        clusters = index.link(cores, link_radius_sq)
-        yield "core linkage", clusters.numbers
-        yield "ball linkage", index.bridge(clusters, link_radius_sq).numbers
-        yield "nearest-core assignment", index.assign(clusters, math.inf, False)
-        yield "lowest-cluster assignment", index.assign(clusters, radius_sq, True)
-        yield "the distance to new rows", index.nearest(points[:40] + 0.25, math.inf)[1]
 
-    return {name: index.to_host(value) for name, value in stages()}
+def _results(
+    points: np.ndarray, link_radius_sq: float, radius_sq: float, index: Index
+) -> dict[str, np.ndarray]:
+    picks = index.k_center(12, -1.0)
+    cores = index.cores(None, radius_sq, _MIN_SAMPLES, None)
+    clusters = index.link(cores, link_radius_sq)
+    results = {
+        "K-center": picks.rows,
+        "the list of cores": cores.rows,
+        "core linkage": clusters.numbers,
+        "ball linkage": index.bridge(clusters, link_radius_sq).numbers,
+        "nearest-core assignment": index.assign(clusters, math.inf, False),
+        "lowest-cluster assignment": index.assign(clusters, radius_sq, True),
+        "the distance to new rows": index.nearest(points[:40] + 0.25, math.inf)[1],
+    }
+    return {name: index.to_host(value) for name, value in results.items()}

@@ -20,7 +20,7 @@ from gpu_dbscanpp.cuda._memory import DeviceMemoryError, format_bytes
 from gpu_dbscanpp.cuda._point_set import Layout, PointSet
 from gpu_dbscanpp.cuda._points import points_of
 from gpu_dbscanpp.cuda._projection import ProjectedLayout
-from gpu_dbscanpp.cuda._runtime import HIGH_DIM, LOW_DIM, NONE, POINTS, require_support
+from gpu_dbscanpp.cuda._runtime import HIGH_DIM, NONE, POINTS, padded_width, require_support
 from gpu_dbscanpp.cuda._stage import Stage
 from gpu_dbscanpp.cuda._subset import Subset
 from gpu_dbscanpp.cuda._traversal import Search
@@ -36,14 +36,9 @@ _BOOKKEEPING = 64
 """The most bytes for each row in the lists of slots, cores, clusters and labels held at once."""
 
 
-def is_high_dim(points: Array) -> bool:
-    return bool(points.shape[1] > max(LOW_DIM))
-
-
 def needed_bytes(n: int, width: int, itemsize: int, chunks: int = 1) -> int:
     """About the peak device memory of a fit, the points included and one batch left out."""
-    if width <= max(LOW_DIM):
-        padded = min(dims for dims in LOW_DIM if dims >= width)
+    if padded := padded_width(width):
         return n * (_BOOKKEEPING + width * itemsize + 5 * padded + width * (itemsize > 4))
     floats = 4 * width * (itemsize > 4)
     # `coords` and the codes, and packed copies of both. More chunks are taken only if they fit.
@@ -105,7 +100,9 @@ class CudaIndex:
     ) -> None:
         self._resources, self._edges = resources, edges
         self.n: int = len(points)
-        self._layout = layout or (ProjectedLayout if is_high_dim(points) else Layout)(points)
+        self._layout = layout or (Layout if padded_width(points.shape[1]) else ProjectedLayout)(
+            points
+        )
         self.cheap_cores = not self._layout.has_codes
         self._search = Search(self._layout, resources)
         self._run = partial(self._search.run, tick=resources.tick)

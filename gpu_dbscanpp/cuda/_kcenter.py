@@ -64,7 +64,7 @@ class KCenter:
         while seen < self._picks.size < m:
             self._update_distances(full_set, seen)
             seen = self._picks.size
-            if not full_set.projection.chunks:
+            if not self._layout.has_codes:
                 self._pick(replace(full_set, members=gather(full_set.members)), self._cutoff, NONE)
                 break
             if len(best := self._best_slots()):

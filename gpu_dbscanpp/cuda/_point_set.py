@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -9,7 +10,15 @@ from gpu_dbscanpp._algorithm.axes import rounding_error, sum_error
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._inputs.device import cupy, to_host, upload
 from gpu_dbscanpp.cuda._order import spatial_order
-from gpu_dbscanpp.cuda._runtime import LEAF, LOW_DIM, POINTS, Points, Struct, start_compiling
+from gpu_dbscanpp.cuda._runtime import (
+    LEAF,
+    LOW_DIM,
+    POINTS,
+    Points,
+    Struct,
+    padded_width,
+    start_compiling,
+)
 
 UNIT = 2.0**-24
 """The unit roundoff of float32."""
@@ -101,7 +110,7 @@ class Layout:
     """The most that comparing two leaves costs, in box tests."""
 
     def __init__(self, array: Array) -> None:
-        self.module = LOW_DIM[min(dims for dims in LOW_DIM if dims >= array.shape[1])]
+        self.module = LOW_DIM[cast(int, padded_width(array.shape[1]))]
         start_compiling(POINTS, self.module)
         self._scaling = Scaling.fit(array)
 

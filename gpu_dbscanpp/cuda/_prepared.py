@@ -39,14 +39,12 @@ class PreparedLayout(ProjectedLayout):
         _memory.in_batches(len(rows), len(rows), lambda start, stop: self._add(rows[start:stop]))
 
     def _add(self, rows: np.ndarray) -> None:
-        array, size = upload(self._points[rows]), len(rows)
-        scaling = self._scaling.applied_to(array)
-        leading, norms = self._rotate(floats := scaled(array, scaling))
-        projection = Projection(floats, norms, scale=self._scale, code_step=self._code_step)
-        batch = self._build(array, leading, None, scaling, projection)[0]
+        batch, size = super().build(self._points[rows])[0], len(rows)
         coded = super().with_codes(batch, self.code_chunks).projection
-        self._leading[rows], self._norms[rows] = to_host(leading), to_host(norms).reshape(-1, 2)
-        rows, codes = rows[to_host(batch.rows)], to_host(coded.codes)
+        self._norms[rows] = to_host(coded.norms).reshape(-1, 2)
+        rows, codes = rows[to_host(batch.rows)], to_host(coded.codes)  # from here on, by slot
+        coords = to_host(batch.coords).reshape(-1, HIGH_DIM.dims, LEAF).swapaxes(1, 2)
+        self._leading[rows] = coords.reshape(-1, HIGH_DIM.dims)[:size]
         self._ranks[rows] = self._next_rank + np.arange(size)
         self._next_rank += size
         by_slot = codes.reshape(-1, self.code_chunks, LEAF, 8).swapaxes(1, 2)[:, _PLACES]

@@ -55,18 +55,12 @@ class ProjectedLayout(Layout):
 
     def build(self, array: Array) -> tuple[PointSet, Array]:
         scaling = self._scaling.applied_to(array := upload(array))
-        leading, norms = self._rotate(floats := scaled(array, scaling))
+        cp, n, floats = cupy(), len(array), scaled(array, scaling)
+        leading, norms = cp.empty((n, HIGH_DIM.dims), np.float32), cp.empty(2 * n, np.float32)
+        arguments = (floats, n, self._rotation(1), leading, norms)
+        HIGH_DIM.launch("rotate_rows", n, *arguments, threads=THREADS)
         projection = Projection(floats, norms, scale=self._scale, code_step=self._code_step)
         return self._build(array, leading, None, scaling, projection)
-
-    def _rotate(self, floats: Array) -> tuple[Array, Array]:
-        """Each row's projection onto the axes of the boxes, and its `norms`."""
-        cp, n = cupy(), len(floats)
-        leading, norms = cp.empty((n, HIGH_DIM.dims), np.float32), cp.empty(2 * n, np.float32)
-        HIGH_DIM.launch(
-            "rotate_rows", n, floats, n, self._rotation(1), leading, norms, threads=THREADS
-        )
-        return leading, norms
 
     def visit_limits(self, leaves: int) -> list[int]:
         """Where boxes prune nothing these are wasted, so each is a small fraction of the tree."""

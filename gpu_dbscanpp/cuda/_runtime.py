@@ -205,6 +205,11 @@ HIGH_DIM = Module((*_TREE, "projection.cu", "codes.cuh", "high_dim.cuh", *_STAGE
 PRODUCT = Module((*_TREE, "codes.cuh", "sweep.cuh", "product.cu"), 8)
 
 
+def padded_width(width: int) -> int | None:
+    """The DIMS of the module for points of this width; None if they are high-dimensional."""
+    return min((dims for dims in LOW_DIM if dims >= width), default=None)
+
+
 def start_compiling(*modules: Module) -> None:
     """Each takes a second or so the first time, and NVRTC can compile several at once."""
     for module in modules:

@@ -56,7 +56,10 @@ class Stage(NamedTuple):
     parents: Array | None = None
     """A union-find whose sets need no search within them. The kernel's last argument is then
     `node_roots`: for each node of the tree, the one root of all its members, or -1."""
-    node_roots: Array | None = None
+
+    @property
+    def node_roots(self) -> Array | None:
+        return None if self.parents is None else self.arguments[-1]
 
     def refreshed(self, module: Module, tree: Tree) -> "Stage":
         """With `node_roots` for this tree, as the union-find is now."""
@@ -64,7 +67,7 @@ class Stage(NamedTuple):
             return self
         node_roots = cupy().empty(len(tree.min_key), np.int32)
         tree.bottom_up(module, "find_node_roots", self.parents, node_roots)
-        return self._replace(arguments=(*self.arguments[:-1], node_roots), node_roots=node_roots)
+        return self._replace(arguments=(*self.arguments[:-1], node_roots))
 
     def launch(
         self, module: Module, warps: int, queries: PointSet, tree: Tree, work: WorkRange

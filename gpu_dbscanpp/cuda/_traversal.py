@@ -59,7 +59,7 @@ class Search:
 
     def queries(self, full_set: PointSet, subset: Subset) -> PointSet:
         """The same for queries. Without codes an idle lane costs little, so masks will do."""
-        if full_set.projection.chunks:
+        if self.layout.has_codes:
             return self.targets(full_set, subset)
         return replace(full_set, members=subset.masks)
 
@@ -80,12 +80,11 @@ class Search:
             left = Subset(unfinished[0], to_host(unfinished[1]).item())
             if left.size == 0:
                 return
-        if stage.sweeps and queries.projection.chunks:
+        if stage.sweeps and self.layout.has_codes:
             capacity = min(self._queue_buckets, _BUCKETS_PER_LEAF * queries.leaves)
             max_dense = max(1, self._launch_leaves // _FLOAT64_COST)
-            Sweeper(self.layout, stage, full_set, queries, left, tree, capacity, max_dense).run(
-                tick
-            )
+            sweep = Sweeper(self.layout, stage, full_set, queries, left, tree, capacity, max_dense)
+            sweep.run(tick)
         else:
             self._by_spans(stage, replace(queries, members=left.masks), tree, tick)
 

@@ -223,7 +223,9 @@ def test_the_self_check_runs_every_main_kernel_and_sweeps_in_every_stage(gpu, mo
 @pytest.mark.parametrize("width", [2, 3, 5, 8, parity.HIGH_DIM_WIDTH])
 def test_the_problems_of_the_self_check_have_cores_borders_and_several_clusters(width):
     points = parity._points(width)
-    results = parity._results(points, host.open_numpy(points, Resources()))
+    results = parity._results(
+        points, *parity._radii_sq(points), host.open_numpy(points, Resources())
+    )
     labels, cores = results["lowest-cluster assignment"], results["the list of cores"]
     assert 0.4 < len(cores) / len(points) < 0.8 and 20 < labels.max() < 0.9 * len(cores)
     assert len(cores) < np.count_nonzero(labels >= 0) < len(points)
