@@ -5,6 +5,7 @@ import math
 import os
 from dataclasses import replace
 from functools import cache
+from numbers import Integral
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpu_dbscanpp import _storage
-from gpu_dbscanpp._algorithm.pipeline import Plan, Seed
+from gpu_dbscanpp._algorithm.pipeline import Plan, Seed, as_written
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._algorithm.warn import warn
@@ -46,6 +47,8 @@ class PreparedFit(NamedTuple):
         metric, engine = model._resolve_metric(), model._engine()
         data = searched = Data.given(X, metric, engine.threads(), sample_weight)
         plan = model._plan(data.metric)
+        if plan.recall < 1:
+            _check_recall(model, data)
         if keys is not None:
             searched = groups.separate(data, keys, plan.radius_sq, engine.threads())
             plan = replace(plan, metric=searched.metric)
@@ -54,10 +57,26 @@ class PreparedFit(NamedTuple):
         return cls(metric, plan, data, condition, engine, progress, searched)
 
 
+def _check_recall(model: "_Estimator", data: Data) -> None:
+    """Refuse what cells cannot serve, even for data so small that the fit would be exact."""
+    if not data.metric.euclidean:
+        name = repr(model.metric) if isinstance(model.metric, str) else "a callable"
+        raise params.recall_error(
+            model.recall,
+            f"metric={name}",
+            "Use 'euclidean', 'sqeuclidean', 'cosine', or 'hamming' on rows of 0 and 1",
+        )
+    if sparse.issparse(data.rows):
+        raise params.recall_error(model.recall, "a sparse matrix", "Pass X.toarray()")
+    if data.weights is not None and data.weights.min() < 0:
+        raise params.negative_weight_error(model.recall)
+
+
 class _Estimator(ClusterMixin, BaseEstimator):
     """What `DBSCAN` and `DBSCANPP` share: they differ only in their plan."""
 
     metric: str | metrics.MetricFunction
+    recall = 1.0  # for a pickle, or a subclass, from before this parameter
 
     def _check_params(self) -> None:
         """Only ours: a subclass may use any other name as it likes."""
@@ -99,7 +118,7 @@ class _Estimator(ClusterMixin, BaseEstimator):
     def _fit(self, fit: PreparedFit) -> Self:
         fit.data.warn_of_rounding(fit.plan.eps)
         # The index is freed before the rows are copied, so that the two are never held at once.
-        labels, cores, sample, size, backend, advice = fit.engine.cluster(
+        labels, cores, sample, size, backend, advice, recall = fit.engine.cluster(
             fit.searched, fit.plan, fit.density, fit.progress
         )
         data, threads = fit.data, fit.engine.threads()
@@ -111,7 +130,7 @@ class _Estimator(ClusterMixin, BaseEstimator):
         _match_columns(self, data, reset=True)
         self.labels_, self.core_sample_indices_, self.components_, self.sample_indices_ = arrays
         self.m_, self.n_clusters_, self.backend_ = len(sample), size, backend
-        self._metric = fit.metric
+        self.recall_, self._metric = recall, fit.metric
         self.__dict__.pop("_file_columns", None)  # of the file that a loaded model came from
         if advice:
             warn(advice)
@@ -136,6 +155,10 @@ class _Estimator(ClusterMixin, BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds NumPy arrays, so that it loads where there is no GPU."""
         return {name: device.to_host(value) for name, value in super().__getstate__().items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A fit from before `recall` was exact."""
+        super().__setstate__({"recall_": 1.0} | state if "labels_" in state else state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -172,6 +195,10 @@ class DBSCANPP(_Estimator):
     grow : bool, default=False
         Use the sample only to find clusters, and complete each one: the cores are then all those
         of the DBSCAN clusters that have a core in the sample.
+    recall : float, default=1.0
+        Below 1, find about this share of each row's neighbours, in less than quadratic time: see
+        `DBSCAN`. A sample must then be uniform, and `linkage`, `link_eps`, `assign_all` and `edges`
+        keep their defaults.
     metric : str or callable, default="euclidean"
         "euclidean", "sqeuclidean", "cosine", "haversine" (radians) and "hamming" of 0 and 1 are
         fast on every backend. Other scikit-learn metrics, callables and "precomputed" use NumPy.
@@ -199,6 +226,9 @@ class DBSCANPP(_Estimator):
     sample_indices_ : array of shape (m_,)
         The sample in pick order; ascending where every row is taken.
     m_, n_clusters_, n_features_in_ : int
+    recall_ : float
+        The share of a row's neighbours that the fit found, averaged over the rows that have any. It
+        is measured on a sample of rows by an exact search, and is 1 only if the fit was exact.
     backend_ : str
         The backend that ran.
     feature_names_in_ : array of shape (D,)
@@ -228,6 +258,7 @@ class DBSCANPP(_Estimator):
         link_eps: float | None = None,
         assign_all: bool = False,
         grow: bool = False,
+        recall: float = 1.0,
         metric: str | metrics.MetricFunction = "euclidean",
         backend: str = "auto",
         edges: str = "auto",
@@ -244,6 +275,7 @@ class DBSCANPP(_Estimator):
         self.link_eps = link_eps
         self.assign_all = assign_all
         self.grow = grow
+        self.recall = recall
         self.metric = metric
         self.backend = backend
         self.edges = edges
@@ -258,6 +290,8 @@ class DBSCANPP(_Estimator):
                 f"init='uniform' needs a numeric m, not m={self.m!r}. Set m to a count or a share "
                 "such as 0.3, or use init='k-center'."
             )
+        if self.recall < 1:
+            self._check_recall_options()
         if self.linkage == "ball" and self.link_eps is not None:
             warn("link_eps has no effect with linkage='ball'. Leave it out, or use linkage='core'.")
         return Plan(
@@ -271,7 +305,24 @@ class DBSCANPP(_Estimator):
             assign_all=bool(self.assign_all),
             grow=bool(self.grow),
             random_state=self.random_state,
+            recall=as_written(self.recall),
         )
+
+    def _check_recall_options(self) -> None:
+        """Each of these needs distances beyond `eps`, or between rows that share no cell."""
+        takes_every_row = self.m == "auto" or (not isinstance(self.m, Integral) and self.m == 1)
+        if self.init != "uniform" and not takes_every_row:
+            remedy = "Leave m out, or set init='uniform' with a numeric m"
+            raise params.recall_error(self.recall, f"a K-center sample (m={self.m!r})", remedy)
+        for name, is_set in [
+            ("linkage", self.linkage != "core"),
+            ("link_eps", self.link_eps not in (None, self.eps)),
+            ("assign_all", self.assign_all),
+            ("edges", self.edges == "faiss"),
+        ]:
+            if is_set:
+                option = f"{name}={getattr(self, name)!r}"
+                raise params.recall_error(self.recall, option, "Leave that out")
 
     def _engine(self) -> Engine:
         return Engine(self.backend, self.edges, self.max_mbytes_per_batch, self.n_jobs)
@@ -390,10 +441,16 @@ class DBSCAN(_Estimator):
         Threads. Unlike in scikit-learn, None is all that the process may use.
     backend : {"auto", "cuda", "cpu", "numpy"}, default="auto"
         Where the fit runs. It never changes the labels.
+    recall : float, default=1.0
+        The share of each row's neighbours to find; 1 is exact DBSCAN. Below 1, such as 0.99, a fit
+        of many rows with many columns compares only rows that share one of some overlapping cells,
+        which takes less than quadratic time. Every core is then a true core, no two true clusters
+        are merged, and true noise stays noise. Where cells would not be quicker, the fit is exact.
+        It takes dense rows, weights of at least 0, and the metrics that run on every backend.
 
     Attributes
     ----------
-    labels_, core_sample_indices_, components_, n_clusters_, backend_
+    labels_, core_sample_indices_, components_, n_clusters_, recall_, backend_
         And the others of `DBSCANPP`. Every row is in the sample, and `components_` has the type
         of `X`.
 
@@ -422,6 +479,7 @@ class DBSCAN(_Estimator):
         p: float | None = None,
         n_jobs: int | None = None,
         backend: str = "auto",
+        recall: float = 1.0,
     ) -> None:
         self.eps = eps
         self.min_samples = min_samples
@@ -432,6 +490,7 @@ class DBSCAN(_Estimator):
         self.p = p
         self.n_jobs = n_jobs
         self.backend = backend
+        self.recall = recall
 
     def _resolve_metric(self) -> metrics.Metric:
         if self.p is not None and "p" in (self.metric_params or {}):
@@ -452,7 +511,8 @@ class DBSCAN(_Estimator):
         return own_class(X)(rows) if sparse.issparse(rows) else rows
 
     def _plan(self, metric: metrics.Metric) -> Plan:
-        return Plan(metric, float(self.eps), int(self.min_samples), lowest=True)
+        eps, recall = float(self.eps), as_written(self.recall)
+        return Plan(metric, eps, int(self.min_samples), lowest=True, recall=recall)
 
     def _engine(self) -> Engine:
         return Engine(self.backend, n_jobs=self.n_jobs)

@@ -26,9 +26,9 @@ _HEADER = "model.json"
 # The others say where and how work runs, which belongs to a machine and not to a model.
 _PARAMS = (
     *("eps", "min_samples", "m", "init", "linkage", "link_eps", "assign_all", "metric"),
-    *("random_state", "grow"),
+    *("random_state", "grow", "recall"),
 )
-_ADDED_PARAMS = {"grow": False}
+_ADDED_PARAMS = {"grow": False, "recall": 1.0}
 """What a file means that is older than a parameter."""
 _ROW_LISTS = ("labels", "core_sample_indices", "sample_indices")
 _CSR_PARTS = ("data", "indices", "indptr")
@@ -61,14 +61,16 @@ def _describe(model: Named) -> dict[str, Any]:
         )
     if _identity(metrics.resolve(params["metric"])) != _identity(model["_metric"]):
         raise ValueError("metric was changed after the fit. Fit again, or set it back, then save.")
-    if isinstance(params["m"], np.floating):
-        params["m"] = as_written(params["m"])
+    for name in ("m", "recall"):
+        if isinstance(params[name], np.floating):
+            params[name] = as_written(params[name])
     names = model.get("feature_names_in_")
     return {
         "kind": _KIND,
         "format": FORMAT,
         "params": {name: _plain(value) for name, value in params.items()},
         "backend": model["backend_"],
+        "recall": model["recall_"],
         "n_features": int(model["n_features_in_"]),
         "feature_names": None if names is None else [str(name) for name in names],
         "file_columns": model.get("_file_columns"),
@@ -171,11 +173,13 @@ def _build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Named
     # Without them, the metric would be estimated anew from the rows given to predict.
     _expect(bool(options) or not metric.estimates, "the list of the metric's arrays")
 
+    _expect(rules.RULES["recall"].accepts(recall := header.get("recall", 1.0)), "its recall")
     fitted = {f"{name}_": arrays[name] for name in _ROW_LISTS} | {
         "components_": components,
         "n_clusters_": n_clusters,
         "m_": len(sample),
         "backend_": str(header["backend"]),
+        "recall_": float(recall),
         "n_features_in_": width,
         "_metric": metric,
     }

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-SOURCES = sorted(Path(__file__).parent.glob("*.py"))
+SOURCES = sorted(Path(__file__).parent.rglob("*.py"))
 """Every file that a kernel may take code or a constant from."""
 LOW_DIM_COLUMNS = 8
 """Up to this many columns, leaves hold the rows themselves; beyond, their projections."""
@@ -42,10 +42,12 @@ def is_warm(dtype: DTypeLike, width: int, k_center: bool = False) -> bool:
     high_dim = width > LOW_DIM_COLUMNS
     kind = kind_of("float32" if high_dim else np.dtype(dtype).name, high_dim)
     kernels = ["_Count", "_Link", *["_update"] * k_center]
-    return all(
-        stem in loaded or any(any(folder.glob(f"{stem}-*.bin")) for folder in _folders())
-        for stem in (f"{kernel}-{kind}" for kernel in kernels)
-    )
+    return all(has_kernel(f"{kernel}-{kind}") for kernel in kernels)
+
+
+def has_kernel(stem: str) -> bool:
+    """Whether a kernel of this stem (see `Entry`) is loaded or on disk."""
+    return stem in loaded or any(any(folder.glob(f"{stem}-*.bin")) for folder in _folders())
 
 
 def kind_of(dtype: str, high_dim: bool) -> str:

@@ -4,6 +4,7 @@ Kernels are normally compiled through `numba_internals`, the only module that us
 of Numba. If those fail, plain `njit` compiles the same functions, more slowly and in each process.
 """
 
+import functools
 import inspect
 import threading
 from collections.abc import Callable
@@ -102,6 +103,10 @@ def _stem(function: Callable[..., object], kinds: Kinds) -> str:
 def inline(function: F) -> F:
     """A function that only kernels call."""
     return inline_either(function, function, lambda kinds: True)
+
+
+inline_once = functools.cache(inline)
+"""For a method that several subclasses share."""
 
 
 def inline_either(

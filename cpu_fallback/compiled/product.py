@@ -7,9 +7,10 @@ column costs one multiply-add a vector and little else.
 import platform
 
 import numba
-from llvmlite import binding, ir
+from llvmlite import ir
 from llvmlite.ir import IRBuilder, Value
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.types import boolean, int64
 
 from cpu_fallback.compiled.simd import I64, LANES, broadcast, primitive
@@ -17,13 +18,19 @@ from cpu_fallback.compiled.simd import I64, LANES, broadcast, primitive
 _FUSED = ["contract"]
 
 
+def cpu_features() -> set[str]:
+    """LLVM's names of the instruction sets that Numba compiles for."""
+    if (features := numba.config.CPU_FEATURES) is None:
+        features = get_host_cpu_features()
+    return {name[1:] for name in features.split(",") if name.startswith("+")}
+
+
 def _registers() -> tuple[int, int]:
     """The bits of a vector register, and how many there are. A wrong guess costs only speed."""
     if platform.machine().lower() in ("aarch64", "arm64"):
         return 128, 32
-    if (features := numba.config.CPU_FEATURES) is None:
-        features = binding.get_host_cpu_features().flatten()
-    return (512, 32) if "+avx512f" in features else (256 if "+avx" in features else 128, 16)
+    features = cpu_features()
+    return (512, 32) if "avx512f" in features else (256 if "avx" in features else 128, 16)
 
 
 @primitive(

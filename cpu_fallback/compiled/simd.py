@@ -7,7 +7,7 @@ indexed as if it were flat. Nothing here checks bounds.
 
 import operator
 from collections.abc import Callable, Sequence
-from functools import wraps
+from functools import partial, wraps
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -95,15 +95,21 @@ def _lanewise(a: types.Type, b: types.Type) -> Sequence[types.Type] | None:
     return (a, a, a) if isinstance(a, Lanes) and (b == a or isinstance(b, types.Number)) else None
 
 
-for _operator, _name in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
-    _define(
-        _operator, [(Lanes, Lanes), (Lanes, types.Number)], _lanewise, getattr(IRBuilder, _name)
-    )
+def _is_integer(value: Value) -> bool:
+    return isinstance(getattr(value.type, "element", value.type), ir.IntType)
+
+
+def _arithmetic(name: str, builder: IRBuilder, a: Value, b: Value) -> Value:
+    return getattr(builder, name if _is_integer(a) else f"f{name}")(a, b)
+
+
+for _operator in (operator.add, operator.sub, operator.mul):
+    _patterns = [(Lanes, Lanes), (Lanes, types.Number)]
+    _define(_operator, _patterns, _lanewise, partial(_arithmetic, _operator.__name__))
 
 
 def _compare(builder: IRBuilder, comparison: str, a: Value, b: Value) -> Value:
-    is_integer = isinstance(getattr(a.type, "element", a.type), ir.IntType)
-    return (builder.icmp_signed if is_integer else builder.fcmp_ordered)(comparison, a, b)
+    return (builder.icmp_signed if _is_integer(a) else builder.fcmp_ordered)(comparison, a, b)
 
 
 def _pick(builder: IRBuilder, comparison: str, a: Value, b: Value) -> Value:
@@ -142,7 +148,7 @@ def zeros(builder: IRBuilder, vector: ir.Type) -> Value:
 @primitive(lambda a: (Lanes(int64 if a.dtype in types.integer_domain else types.float64), a))
 def widen(builder: IRBuilder, lanes: Value) -> Value:
     """Lanes as int64 or float64."""
-    if isinstance(lanes.type.element, ir.IntType):
+    if _is_integer(lanes):
         return builder.sext(lanes, ir.VectorType(I64, LANES))
     return builder.fpext(lanes, ir.VectorType(ir.DoubleType(), LANES))
 
@@ -195,23 +201,36 @@ def add_where(builder: IRBuilder, memory: Value, mask: Value, amount: Value) -> 
     store(builder, memory, I64(0), replace(builder, old, mask, builder.add(old, amount)))
 
 
-def _reduce(builder: IRBuilder, comparison: str, lanes: Value) -> Value:
+@primitive(lambda lanes, first: (lanes, lanes, lanes))
+def moved_up(builder: IRBuilder, lanes: Value, first: Value) -> Value:
+    """Each lane takes the value of the one before it, and lane 0 takes `first`."""
+    sources = ir.VectorType(I32, LANES)([LANES, *range(LANES - 1)])
+    return builder.shuffle_vector(lanes, first, sources)
+
+
+def _reduce(builder: IRBuilder, combine: Callable[[Value, Value], Value], lanes: Value) -> Value:
     while half := lanes.type.count // 2:
         indices = ir.VectorType(I32, half)
         low = builder.shuffle_vector(lanes, lanes, indices(list(range(half))))
         high = builder.shuffle_vector(lanes, lanes, indices(list(range(half, 2 * half))))
-        lanes = _pick(builder, comparison, low, high)
+        lanes = combine(low, high)
     return builder.extract_element(lanes, I32(0))
 
 
 @primitive(lambda lanes: (lanes.dtype, lanes))
 def smallest(builder: IRBuilder, lanes: Value) -> Value:
-    return _reduce(builder, "<", lanes)
+    return _reduce(builder, partial(_pick, builder, "<"), lanes)
 
 
 @primitive(lambda lanes: (lanes.dtype, lanes))
 def largest(builder: IRBuilder, lanes: Value) -> Value:
-    return _reduce(builder, ">", lanes)
+    return _reduce(builder, partial(_pick, builder, ">"), lanes)
+
+
+@primitive(lambda lanes: (lanes.dtype, lanes))
+def total_of(builder: IRBuilder, lanes: Value) -> Value:
+    """Their sum, in an order of its own."""
+    return _reduce(builder, partial(_arithmetic, "add", builder), lanes)
 
 
 @primitive(lambda mask: (int64, int64))

@@ -10,13 +10,12 @@ step before any takes the next.
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from cpu_fallback.compiled.distances import TILE, Queries, box_distances, limits_of, screen
-from cpu_fallback.compiled.jit import inline, kernel
+from cpu_fallback.compiled.jit import inline, inline_once, kernel
 from cpu_fallback.compiled.pool import Job, Pool, cancelled, items
 from cpu_fallback.compiled.simd import (
     ALL,
@@ -37,7 +36,6 @@ _GROUP = 16
 """The most leaves in a group whose `State` lasts from step to step."""
 _GROUP_LANES, _HOMES = _GROUP * LANES, _GROUP + 1
 _BLOCK_BYTES = 1 << 18
-_inline_once = cache(inline)
 
 
 class Schedule(Struct):
@@ -129,9 +127,7 @@ class Stage(Struct):
 
 def _search_kernel(stage_type: type[Stage]) -> Callable[..., None]:
     hooks = ("start", "enter", "select", "visit", "finish")
-    start, enter, select, visit, finish = (
-        _inline_once(getattr(stage_type, name)) for name in hooks
-    )
+    start, enter, select, visit, finish = (inline_once(getattr(stage_type, name)) for name in hooks)
 
     def search(job: Job, schedule: Schedule, Q: Tree, T: Tree, stage: Stage) -> None:
         stack, homes = scratch(np.int64, STACK), scratch(np.int64, _HOMES)

@@ -38,6 +38,8 @@ class Plan:
     lowest: bool = False
     """DBSCAN's rule for border rows: the lowest cluster within eps, not the nearest core's."""
     random_state: Seed = None
+    recall: float = 1.0
+    """Below 1, the index may be one that searches only within cells: see `_cells`."""
 
     @property
     def radius_sq(self) -> float:

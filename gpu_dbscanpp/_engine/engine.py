@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar, cast
+from functools import partial
+from typing import Final, Literal, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -17,9 +18,12 @@ from gpu_dbscanpp._algorithm.protocol import Array, Index, Resources
 from gpu_dbscanpp._algorithm.threads import Threads, blas_limit, usable_threads
 from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._algorithm.weights import Density
-from gpu_dbscanpp._engine import host, out_of_core
+from gpu_dbscanpp._cells.codes import Quantiser
+from gpu_dbscanpp._cells.planning import may_help
+from gpu_dbscanpp._cells.protocol import CodedRows
+from gpu_dbscanpp._engine import host, in_cells, out_of_core
 from gpu_dbscanpp._engine.faiss_edges import FaissEdges
-from gpu_dbscanpp._engine.parity import HIGH_DIM_WIDTH, find_difference
+from gpu_dbscanpp._engine.parity import HIGH_DIM_WIDTH, find_difference, find_difference_in_cells
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import cupy, device_number, is_device, to_host
 from gpu_dbscanpp._inputs.metrics import Metric
@@ -33,7 +37,11 @@ from gpu_dbscanpp.cuda._points import points_of
 
 T = TypeVar("T")
 
-_verdicts: dict[tuple[object, int, int], bool] = {}
+CELLS: Final = "cells"
+Kernels: TypeAlias = int | Literal["cells"]
+"""Those for an index of points of this width, or those for a fit in cells."""
+
+_verdicts: dict[tuple[object, int, Kernels], bool] = {}
 
 
 class Result(NamedTuple):
@@ -45,11 +53,18 @@ class Result(NamedTuple):
     size: int
     backend: str
     advice: str | None
+    recall: float
 
     @classmethod
-    def of(cls, found: pipeline.Clustering, backend: str, advice: str | None = None) -> "Result":
+    def of(
+        cls,
+        found: pipeline.Clustering,
+        backend: str,
+        advice: str | None = None,
+        recall: float = 1.0,
+    ) -> "Result":
         cores, _, size, _ = found.clusters
-        return cls(found.labels, cores.rows, found.sample, size, backend, advice)
+        return cls(found.labels, cores.rows, found.sample, size, backend, advice, recall)
 
 
 @dataclass(frozen=True)
@@ -73,9 +88,23 @@ class Engine:
         batch_bytes = None if batch is None else max(1, int(float(batch) * 1e6))
         return Resources(int(threads), batch_bytes, progress.tick)
 
+    def cluster_in_cells(
+        self, data: Data, plan: pipeline.Plan, density: Density, progress: Progress
+    ) -> Result | None:
+        """None unless `plan.recall` allows cells, and they are cheaper than an exact search."""
+        width = data.ungrouped().metric.point_width(data.rows.shape[1])
+        if plan.recall == 1 or not may_help(data.n, width, in_cells.same_group_share(data)):
+            return None
+        fit = in_cells.LocalFit(data, plan, density, self.resources(progress), progress)
+        found = self.dispatch(data, fit.on_gpu, partial(fit.on_host, self.backend), CELLS)
+        return found and Result.of(*found)
+
     def cluster(
         self, data: Data, plan: pipeline.Plan, density: Density, progress: Progress
     ) -> Result:
+        if result := self.cluster_in_cells(data, plan, density, progress):
+            return result
+
         def work(index: Index) -> Result:
             found = pipeline.run(index, plan, density, progress)
             return Result.of(found, index.name, sparse_sample_advice(index, plan, density, found))
@@ -117,17 +146,35 @@ class Engine:
                 return cuda_index.run(data, resources, "faiss", work, layout)
             return cuda_index.run(data, resources, "native", with_host_edges, layout)
 
-        if self._takes_gpu(data, n_queries):
+        def on_gpu() -> T:
+            if partitioned is None:
+                return whole()
+            return out_of_core.run_or_partition(whole, partitioned, data.rows)
+
+        on_host = partial(host.run, data, self.backend, resources, n_queries, with_host_edges)
+        return self.dispatch(data, on_gpu, on_host, n_queries=n_queries)
+
+    def dispatch(
+        self,
+        data: Data,
+        on_gpu: Callable[[], T],
+        on_host: Callable[[], T],
+        kernels: Kernels | None = None,
+        n_queries: int = 0,
+    ) -> T:
+        """One of the two, as `backend` and `data` suggest.
+
+        "auto" first checks the GPU's `kernels`, by default those of an index of `data`.
+        """
+        if self._takes_gpu(data, n_queries, kernels):
             try:
-                if partitioned is None:
-                    return whole()
-                return out_of_core.run_or_partition(whole, partitioned, data.rows)
+                return on_gpu()
             except DeviceMemoryError as error:
                 if self.backend == "cuda":
                     raise
                 warn(f"Using the CPU instead. {error}", RuntimeWarning)
-        with nullcontext() if self.n_jobs is None else blas_limit(resources.threads):
-            return host.run(data, self.backend, resources, n_queries, with_host_edges)
+        with nullcontext() if self.n_jobs is None else blas_limit(self.threads().threads):
+            return on_host()
 
     def nearest_cores(
         self, rows: Array, components: Matrix, queries: Data, radius_sq: float
@@ -159,12 +206,18 @@ class Engine:
         no_gpu = self.backend == "cuda" and not _runtime.has_device()
         return replace(self, backend="auto" if no_gpu else self.backend, edges="native")
 
-    def find_fault(self, widths: Sequence[int] = (3, HIGH_DIM_WIDTH)) -> str | None:
+    def find_fault(self, kernels: Sequence[Kernels] = (3, HIGH_DIM_WIDTH, CELLS)) -> str | None:
         """How this engine fails on small problems, in words; None if it gives NumPy's results."""
+
+        def run_coded(data: Data, quantiser: Quantiser, work: Callable[[CodedRows], T]) -> T:
+            backend = in_cells.Backend(self.backend, Resources(), quantiser, data.n)
+            return backend.with_codes(data, work)
+
         try:
-            return find_difference(
-                lambda points, work: self.run(Data(points, Metric()), work), widths
-            )
+            widths = [width for width in kernels if width != CELLS]
+            fault = find_difference(lambda x, work: self.run(Data(x, Metric()), work), widths)
+            checks_cells = CELLS in kernels and self.edges != "faiss"
+            return fault or (find_difference_in_cells(run_coded) if checks_cells else None)
         except Exception as error:  # drivers and compilers raise all kinds
             return f"{type(error).__name__}: {error}"
 
@@ -186,7 +239,7 @@ class Engine:
         if self.edges == "faiss":
             faiss_library()  # fail now, not after the first two stages
 
-    def _takes_gpu(self, data: Data, n_queries: int) -> bool:
+    def _takes_gpu(self, data: Data, n_queries: int, kernels: Kernels | None) -> bool:
         if self.backend == "cuda":
             _runtime.require_device()
             return True
@@ -197,13 +250,16 @@ class Engine:
             return False
         # The kernels are compiled for each of a few widths, and only this fit's are checked.
         width = _runtime.padded_width(data.metric.point_width(rows.shape[1])) or HIGH_DIM_WIDTH
-        return _runtime.has_device() and _passes_self_check(cupy(), device_number(), width)
+        needed = [width] if kernels is None else [width, kernels]
+        return _runtime.has_device() and all(
+            _passes_self_check(cupy(), device_number(), some) for some in needed
+        )
 
 
-def _passes_self_check(cupy: object, device: int, width: int) -> bool:
-    """Checked once for each device and width, unless it was full then, which may not last."""
-    if (cupy, device, width) not in _verdicts:
-        fault = Engine("cuda", "native").find_fault([width])
+def _passes_self_check(cupy: object, device: int, kernels: Kernels) -> bool:
+    """Checked once for each device, unless it was full then, which may not last."""
+    if (cupy, device, kernels) not in _verdicts:
+        fault = Engine("cuda", "native").find_fault([kernels])
         if fault is not None:
             warn(
                 f"Using the CPU, because GPU {device} failed a self-check ({fault}). Run "
@@ -212,5 +268,5 @@ def _passes_self_check(cupy: object, device: int, width: int) -> bool:
             )
             if fault.startswith(DeviceMemoryError.__name__):
                 return False
-        _verdicts[cupy, device, width] = fault is None
-    return _verdicts[cupy, device, width]
+        _verdicts[cupy, device, kernels] = fault is None
+    return _verdicts[cupy, device, kernels]

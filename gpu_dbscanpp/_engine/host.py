@@ -2,9 +2,11 @@
 
 import sys
 from collections import defaultdict
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from itertools import product
+from types import ModuleType
 from typing import TypeVar
 
 import numpy as np
@@ -13,6 +15,7 @@ from scipy import sparse
 from cpu_fallback.compiled import cache
 from cpu_fallback.compiled.cache import CompileError
 from cpu_fallback.vectorised.bit_matrix import BitMatrixIndex
+from cpu_fallback.vectorised.cells import NumpyRows
 from cpu_fallback.vectorised.pair_list import PairListIndex
 from cpu_fallback.vectorised.pairwise import PairwiseSearcher
 from cpu_fallback.vectorised.precomputed import PrecomputedIndex
@@ -21,6 +24,8 @@ from cpu_fallback.vectorised.tree import TreeSearcher
 from gpu_dbscanpp._algorithm.protocol import Index, Resources
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._algorithm.warn import warn
+from gpu_dbscanpp._cells.codes import Quantiser
+from gpu_dbscanpp._cells.protocol import CodedRows
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.metrics import Pairwise
 from gpu_dbscanpp._inputs.rows import Matrix
@@ -46,6 +51,8 @@ _BAD_NUMBA = (
 )
 
 _COMPILE_SECONDS, _LOAD_SECONDS = 15.0, 1.0
+_CELL_SECONDS = 1e-4
+"""NumPy's time for each row of a fit in cells."""
 _SMALL_WORK = 8 * 10_000**2
 """Pairs times columns (at least 8) that NumPy finishes in well under a second."""
 _TREE_COLUMNS, _TREE_ROWS = 8, 1500
@@ -72,19 +79,42 @@ def run(
     if not sparse.issparse(points) and (
         backend == "cpu" or (backend == "auto" and _prefers_compiled(points, n_queries))
     ):
-        try:
+        with _unless_compiling_fails(backend):
             result = work(_compiled(points, resources))
             _loaded.add(_kind(points))
             return result
-        except CompileError as error:
-            absent = type(error.__cause__) is ModuleNotFoundError and not sys.modules.get("numba")
-            fault = _NO_NUMBA if absent else _BAD_NUMBA.format(error)
-            if backend != "auto":
-                raise CompileError(fault) from error
-            if not absent:  # where Numba cannot be installed, NumPy is no surprise
-                warn(f"Using NumPy, which is slower. {fault}", RuntimeWarning)
-            _compile_faults.append(fault)
     return work(open_numpy(points, resources))
+
+
+def run_coded(
+    data: Data,
+    backend: str,
+    quantiser: Quantiser,
+    resources: Resources,
+    total_rows: int,
+    work: Callable[[CodedRows], T],
+) -> T:
+    """`work` on the codes of `data`, which is one batch of `total_rows`."""
+    repays = total_rows * _CELL_SECONDS >= _COMPILE_SECONDS or cache.has_kernel("CountInCells")
+    if backend == "cpu" or (backend == "auto" and repays and not _compile_faults):
+        with _unless_compiling_fails(backend):
+            return work(_import("cells.rows").CompiledRows(data, quantiser, resources))
+    return work(NumpyRows(data, quantiser, resources))
+
+
+@contextmanager
+def _unless_compiling_fails(backend: str) -> Iterator[None]:
+    """Under "auto", the code after the block then runs. Otherwise the error names the remedy."""
+    try:
+        yield
+    except CompileError as error:
+        absent = type(error.__cause__) is ModuleNotFoundError and not sys.modules.get("numba")
+        fault = _NO_NUMBA if absent else _BAD_NUMBA.format(error)
+        if backend != "auto":
+            raise CompileError(fault) from error
+        if not absent:  # where Numba cannot be installed, NumPy is no surprise
+            warn(f"Using NumPy, which is slower. {fault}", RuntimeWarning)
+        _compile_faults.append(fault)
 
 
 def open_numpy(points: Matrix, resources: Resources) -> Index:
@@ -148,8 +178,11 @@ cache.on_compile.append(_announce_compile)
 
 
 def _compiled(points: np.ndarray, resources: Resources) -> Index:
+    return _import("index").CompiledIndex(points, resources.threads, resources.tick)
+
+
+def _import(name: str) -> ModuleType:
     try:
-        from cpu_fallback.compiled.index import CompiledIndex
+        return import_module(f"cpu_fallback.compiled.{name}")
     except Exception as error:  # a private interface that has changed can raise anything
         raise CompileError(repr(error)) from error
-    return CompiledIndex(points, resources.threads, resources.tick)

@@ -10,8 +10,15 @@ from functools import partial
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from cpu_fallback.vectorised.cells import NumpyRows
 from gpu_dbscanpp._algorithm.protocol import Index, Resources
+from gpu_dbscanpp._algorithm.weights import Density
+from gpu_dbscanpp._cells.codes import Quantiser
+from gpu_dbscanpp._cells.protocol import Centres, CodedRows
 from gpu_dbscanpp._engine.host import open_numpy
+from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.device import to_host
+from gpu_dbscanpp._inputs.metrics import Metric
 
 HIGH_DIM_WIDTH = 160
 """More axes than a GPU's product kernel keeps in registers."""
@@ -31,6 +38,45 @@ def find_difference(
             if not np.array_equal(value, found[name]):
                 return f"{name} differs from NumPy's in {width} dimensions"
     return None
+
+
+def find_difference_in_cells(
+    run: Callable[[Data, Quantiser, Callable[[CodedRows], dict]], dict],
+) -> str | None:
+    """The same for `run(data, quantiser, work)`, and the primitives of a fit in cells."""
+    data = Data(_points(HIGH_DIM_WIDTH), Metric())
+    quantiser, (link_radius_sq, radius_sq) = Quantiser.fit(data), _radii_sq(data.rows)
+    work = partial(_results_in_cells, link_radius_sq, radius_sq)
+    expected, found = work(NumpyRows(data, quantiser, Resources())), run(data, quantiser, work)
+    wrong = (name for name in expected if not np.array_equal(expected[name], found[name]))
+    return next((f"{name} differs from NumPy's" for name in wrong), None)
+
+
+def _results_in_cells(
+    link_radius_sq: float, radius_sq: float, coded: CodedRows
+) -> dict[str, np.ndarray]:
+    n, codes = coded.data.n, to_host(coded.codes(slice(None)))
+    centres = Centres(codes[:40], np.array([0, 3, 40]))
+    buckets = np.resize(np.array([[0, 1], [1, -1]], np.int32), (n, 2))
+    nearest = to_host(coded.nearest_centres(codes, centres, buckets, 3))
+    i, j = coded.near_pairs(coded.data.select(slice(40)), np.arange(n), radius_sq)
+    part = coded.in_cells(nearest, range(40))
+    totals = part.count(radius_sq, Density(_MIN_SAMPLES), np.ones(n, np.int64))
+    is_core = totals >= 2
+    roots = part.link(link_radius_sq, is_core)[is_core]
+    labels = np.where(totals >= 3, np.arange(n) % 7, -1)
+    return {
+        "the int8 code of a row": codes,
+        "the list of nearest centres": nearest,
+        "the sum of a cell's codes": coded.sum_by(codes, nearest[:, :1].copy(), 40),
+        "the list of a probe's neighbours": np.sort(i * n + j),
+        "counting in cells": totals.clip(None, _MIN_SAMPLES),
+        "linking in cells": roots == roots[:, None],
+        "nearest-core assignment in cells": np.array(
+            part.assign(radius_sq, labels < 0, labels, False)
+        ),
+        "lowest-cluster assignment in cells": part.assign(radius_sq, labels < 0, labels, True)[0],
+    }
 
 
 def _points(width: int) -> np.ndarray:

@@ -78,6 +78,16 @@ class Data:
             return threads.take(self.rows, device.to_host(rows))
         return device.take(self.rows, rows)
 
+    def select(self, rows: np.ndarray | slice, threads: Threads | None = None) -> "Data":
+        """Some of the rows, to search on their own. A slice of them is not copied."""
+        part = isinstance(rows, slice)
+        values = self.rows[rows] if part else self.take(rows, threads or Threads(1))
+        return Data(values, self.metric.for_rows(rows))
+
+    def ungrouped(self) -> "Data":
+        """Without the column that `groups.separate` adds to the points."""
+        return Data(self.rows, self.metric.extends[0]) if self.metric.extends else self
+
     def holds(self, rows: Array, values: Matrix) -> bool:
         """Whether these ascending `rows` exist, and have exactly these `values`."""
         rows, values = device.to_host(rows), device.to_host(values)

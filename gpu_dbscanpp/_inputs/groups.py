@@ -37,6 +37,9 @@ class _Grouped(Metric):
     def point_width(self, columns: int) -> int:
         return self.extends[0].point_width(columns) + 1
 
+    def for_rows(self, rows: np.ndarray | slice) -> Metric:
+        return _Grouped(self.extends[0], self.extends[1][rows], self._limit)
+
     def threshold(self, radius: float) -> float:
         """It stops short of the next group, however large eps is."""
         return min(self.extends[0].threshold(radius), self._limit)

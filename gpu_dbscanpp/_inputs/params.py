@@ -50,6 +50,7 @@ RULES = {
     "link_eps": _optional(POSITIVE),
     "assign_all": _FLAG,
     "grow": _FLAG,
+    "recall": Rule(lambda v: _is_real(v) and 0 < v <= 1, "a share in (0, 1], such as 0.99"),
     "return_distances": _FLAG,
     "metric": Rule(lambda v: isinstance(v, str) or callable(v), "a metric's name or a callable"),
     "backend": _one_of("auto", "cuda", "cpu", "numpy"),
@@ -82,6 +83,15 @@ def require(name: str, value: object, rule: Rule) -> None:
     """Raise a ValueError that names the argument unless `rule` accepts `value`."""
     if not rule.accepts(value):
         raise ValueError(f"{name}={value!r} is not valid: set {name} to {rule.wants}.")
+
+
+def recall_error(recall: float, option: str, remedy: str) -> ValueError:
+    return ValueError(f"recall={recall} does not work with {option}. {remedy}, or set recall=1.")
+
+
+def negative_weight_error(recall: float) -> ValueError:
+    option = "a negative sample_weight, since missing such a neighbour could make a false core"
+    return recall_error(recall, option, "Use weights of at least 0")
 
 
 def check(**params: object) -> None:

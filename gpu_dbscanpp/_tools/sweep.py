@@ -29,7 +29,8 @@ def sweep(
 ) -> list[SweepResult]:
     """Cluster at several values of eps, for less than as many fits.
 
-    The index and the sample are built once, and most of the neighbour counting is shared.
+    The index and the sample are built once, and most of the neighbour counting is shared. With
+    `recall` below 1, each eps has cells of its own, and costs what its fit does.
 
     Parameters
     ----------
@@ -64,16 +65,24 @@ def sweep(
 
     fit.data.warn_of_rounding(plans[0].eps)
 
-    def work(index: Index) -> dict[float, SweepResult]:
-        results = {}
-        for plan, clusters, labels in _clusterings(index, plans, fit.density, fit.progress):
-            (labels,) = fit.data.deliver(labels)
-            noise = int(np.count_nonzero(labels < 0)) / index.n
-            results[plan.eps] = SweepResult(plan.eps, clusters.size, noise, labels)
-        return results
+    def result(plan: Plan, size: int, labels: Array) -> SweepResult:
+        (labels,) = fit.data.deliver(labels)
+        return SweepResult(plan.eps, size, int(np.count_nonzero(labels < 0)) / len(labels), labels)
 
-    results = fit.engine.run(fit.data, work, fit.progress)
-    return [results[float(eps)] for eps in asked]
+    def work(index: Index) -> list[SweepResult]:
+        found = _clusterings(index, plans, fit.density, fit.progress)
+        return [result(plan, clusters.size, labels) for plan, clusters, labels in found]
+
+    # Cells are chosen for one eps, so nothing is shared. The other values share an exact index.
+    results = []
+    for plan in [*plans]:
+        if found := fit.engine.cluster_in_cells(fit.data, plan, fit.density, fit.progress):
+            results.append(result(plan, found.size, found.labels))
+            plans.remove(plan)
+    if plans:
+        results += fit.engine.run(fit.data, work, fit.progress)
+    by_eps = {result.eps: result for result in results}
+    return [by_eps[float(eps)] for eps in asked]
 
 
 def _clusterings(

@@ -53,7 +53,17 @@ def run(
     work: Callable[[Index], T],
     layout: Layout | None = None,
 ) -> T:
-    """`work(index)`, or a `DeviceMemoryError` that says what is needed and what is free."""
+    """`work(index)`, or a `DeviceMemoryError`."""
+
+    def on_index() -> T:
+        threads = Threads(resources.threads)
+        return work(CudaIndex(points_of(data, threads)[:], resources, edges, layout))
+
+    return explain_memory_errors(data, on_index)
+
+
+def explain_memory_errors(data: Data, work: Callable[[], T]) -> T:
+    """`work()`, or a `DeviceMemoryError` that says what `data` needs and what is free."""
     points = data.rows
     n, width = points.shape
     if n >= NONE:
@@ -63,9 +73,7 @@ def run(
         )
     require_support()
     try:
-        return work(
-            CudaIndex(points_of(data, Threads(resources.threads))[:], resources, edges, layout)
-        )
+        return work()
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):
             raise
@@ -139,7 +147,7 @@ class CudaIndex:
         if (others := self._subset(None).without(members)).size:
             tree = self._tree(members, radius_sq)
             queries = self._search.queries(self._all, others)
-            self._run(_join(radius_sq, 0, 0, parents), self._all, queries, tree)
+            self._run(join_stage(radius_sq, 0, 0, parents), self._all, queries, tree)
         return self._numbered(cores, members, parents)
 
     def assign(
@@ -198,11 +206,7 @@ class CudaIndex:
         return to_host(array)
 
     def _prepare(self, radius_sq: float, targets: int) -> None:
-        """Lengthen the int8 codes, if that suits such a search. They affect only speed."""
-        chunks = self._layout.chunks(float(radius_sq), targets)
-        if chunks > max(1, self._all.projection.chunks):  # leave memory for packed copies of them
-            chunks = max(1, min(chunks, _memory.likely_free_bytes() // (4 * 32 * self.n)))
-        self._all = self._layout.with_codes(self._all, chunks)
+        self._all = self._layout.for_search(self._all, float(radius_sq), targets)
 
     def _subset(self, rows: Array | None) -> Subset:
         return Subset.all(self._all) if rows is None else Subset.of_rows(rows, self._slots)
@@ -240,12 +244,14 @@ class CudaIndex:
         if not layout.has_codes:
             shifts = [0, *(shift for shift in _JOIN_SHIFTS if self.n > 1 << shift), 31]
             for seen, shift in pairwise(shifts):
-                self._run(_join(radius_sq, shift, seen, parents, not seen), self._all, cores, tree)
+                self._run(
+                    join_stage(radius_sq, shift, seen, parents, not seen), self._all, cores, tree
+                )
             return
         # A pass costs a whole sweep here. So there is one, after traversals that need not finish.
         visits = layout.visit_limits(cores.leaves)[0]
-        self._search.traverse(_join(radius_sq, 5, 0, parents, first=True), cores, tree, visits)
-        everywhere = _join(radius_sq, 31, 0, parents)
+        self._search.traverse(join_stage(radius_sq, 5, 0, parents, first=True), cores, tree, visits)
+        everywhere = join_stage(radius_sq, 31, 0, parents)
         if cores.leaves > _MERGE_FIRST * visits:
             self._search.traverse(everywhere.refreshed(layout.module, tree), cores, tree, visits)
         self._run(everywhere, self._all, cores, tree)
@@ -277,7 +283,9 @@ class CudaIndex:
         _memory.in_batches(n, min(size, NONE - 1), one_batch)
 
 
-def _join(radius_sq: float, shift: int, seen: int, parents: Array, first: bool = False) -> Stage:
+def join_stage(
+    radius_sq: float, shift: int, seen: int, parents: Array, first: bool = False
+) -> Stage:
     """The kernel describes `shift` and `seen`. In the `first` pass, no node is one set yet."""
     arguments = (float(radius_sq), shift, seen, parents, None)
     return Stage("join_near", arguments, symmetric=shift > 0, parents=None if first else parents)

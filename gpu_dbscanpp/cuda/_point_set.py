@@ -9,6 +9,7 @@ import numpy as np
 from gpu_dbscanpp._algorithm.axes import rounding_error, sum_error
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._inputs.device import cupy, to_host, upload
+from gpu_dbscanpp.cuda._memory import likely_free_bytes
 from gpu_dbscanpp.cuda._order import spatial_order
 from gpu_dbscanpp.cuda._runtime import (
     LEAF,
@@ -22,6 +23,9 @@ from gpu_dbscanpp.cuda._runtime import (
 
 UNIT = 2.0**-24
 """The unit roundoff of float32."""
+_LANES = np.arange(LEAF)
+CODE_PLACES = (_LANES & 1) | (_LANES & 6) << 2 | (_LANES & 24) >> 2
+"""`code_place` of point_set.cuh, which is its own inverse."""
 _FLOAT_MAX = np.finfo(np.float32).max
 
 
@@ -142,9 +146,21 @@ class Layout:
         """The typical d² from a row to the nearest of this many, if `chunks` depends on it."""
         return 0.0
 
-    def chunks(self, radius_sq: float, targets: int) -> int:
-        """How many chunks of 32 axes the int8 codes should have, for such a search."""
+    def chunks(self, radius_sq: float, targets: int, compared: int | None = None) -> int:
+        """How many chunks of 32 axes the int8 codes should have, for such a search.
+
+        A query is `compared` with so many of the targets, the nearest among them; None is all.
+        """
         return 0
+
+    def for_search(
+        self, full_set: PointSet, radius_sq: float, targets: int, compared: int | None = None
+    ) -> PointSet:
+        """`full_set` with longer codes, if that suits such a search. They affect only speed."""
+        chunks = self.chunks(radius_sq, targets, compared)
+        if chunks > max(1, full_set.projection.chunks):  # leave memory for packed copies of them
+            chunks = max(1, min(chunks, likely_free_bytes() // (4 * 32 * full_set.size)))
+        return self.with_codes(full_set, chunks)
 
     def with_codes(self, full_set: PointSet, chunks: int) -> PointSet:
         """`full_set`, with codes of at least that many chunks."""

@@ -11,13 +11,9 @@ import numpy as np
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._inputs.device import to_host, upload
 from gpu_dbscanpp.cuda import _memory
-from gpu_dbscanpp.cuda._point_set import PointSet, Projection
+from gpu_dbscanpp.cuda._point_set import CODE_PLACES, PointSet, Projection
 from gpu_dbscanpp.cuda._projection import ProjectedLayout, scaled
 from gpu_dbscanpp.cuda._runtime import HIGH_DIM, LEAF
-
-_LANES = np.arange(LEAF)
-_PLACES = (_LANES & 1) | (_LANES & 6) << 2 | (_LANES & 24) >> 2
-"""`code_place` of point_set.cuh, which is its own inverse."""
 
 
 class PreparedLayout(ProjectedLayout):
@@ -47,7 +43,7 @@ class PreparedLayout(ProjectedLayout):
         self._leading[rows] = coords.reshape(-1, HIGH_DIM.dims)[:size]
         self._ranks[rows] = self._next_rank + np.arange(size)
         self._next_rank += size
-        by_slot = codes.reshape(-1, self.code_chunks, LEAF, 8).swapaxes(1, 2)[:, _PLACES]
+        by_slot = codes.reshape(-1, self.code_chunks, LEAF, 8).swapaxes(1, 2)[:, CODE_PLACES]
         self._codes[rows] = by_slot.reshape(-1, self.code_chunks, 8)[:size]
         self._offsets[rows] = to_host(coded.code_offsets)[:size]
         self._errors[rows] = to_host(coded.code_errors)[:size]
@@ -64,7 +60,7 @@ class PreparedLayout(ProjectedLayout):
         projection = Projection(
             scaled(points, scaling),
             upload(self._norms[rows].ravel()),
-            upload(self._codes[by_slot[:, _PLACES]].swapaxes(1, 2).ravel()),
+            upload(self._codes[by_slot[:, CODE_PLACES]].swapaxes(1, 2).ravel()),
             upload(self._offsets[by_slot.ravel()]),
             upload(errors),
             upload(errors.max(keepdims=True).view(np.int32)),

@@ -70,14 +70,14 @@ class ProjectedLayout(Layout):
         scale = self._scaling.scale
         return self._axes.spacing(targets) / scale / scale if self._width > _CHUNK else 0.0
 
-    def chunks(self, radius_sq: float, targets: int) -> int:
+    def chunks(self, radius_sq: float, targets: int, compared: int | None = None) -> int:
         if self._width <= _CHUNK:
             return 1
         radius_sq = radius_sq * self._scaling.scale * self._scaling.scale
         # The cost of a pair that the codes let through, in multiply-adds of the tensor cores. As
         # counted, it takes about 120 instructions and one read of its row, while projecting a row
         # onto one more axis takes 22 for each column.
-        cost = (60_000 + 800 * self._width) * targets / (targets + 22 * self._width)
+        cost = (60_000 + 800 * self._width) * targets / ((compared or targets) + 22 * self._width)
         return self._axes.depth(radius_sq, _CHUNK, cost, self._code_step) // _CHUNK
 
     def with_codes(self, full_set: PointSet, chunks: int) -> PointSet:

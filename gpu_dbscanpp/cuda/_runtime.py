@@ -198,10 +198,13 @@ class Module(NamedTuple):
 
 
 _TREE = ("common.cuh", "point_set.cuh", "tree.cuh")
-_STAGES = ("sweep.cuh", "traversal.cuh", "survivors.cuh", "stages.cu", "kcenter.cu")
+_SEARCH = ("sweep.cuh", "traversal.cuh", "survivors.cuh")
+_STAGES = (*_SEARCH, "stages.cu", "kcenter.cu")
+_PROJECTED = (*_TREE, "projection.cu", "codes.cuh", "high_dim.cuh")
 POINTS = Module(("common.cuh", "arrays.cu", "points.cu", "order.cu", "subsets.cu", "components.cu"))
 LOW_DIM = {dims: Module((*_TREE, "low_dim.cuh", *_STAGES), dims) for dims in (2, 3, 5, 8)}
-HIGH_DIM = Module((*_TREE, "projection.cu", "codes.cuh", "high_dim.cuh", *_STAGES), 8)
+HIGH_DIM = Module((*_PROJECTED, *_STAGES), 8)
+CELLS = Module((*_PROJECTED, *_SEARCH, "cells.cu"), 8)
 PRODUCT = Module((*_TREE, "codes.cuh", "sweep.cuh", "product.cu"), 8)
 
 

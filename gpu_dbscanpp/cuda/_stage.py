@@ -13,6 +13,18 @@ from gpu_dbscanpp.cuda._tree import Tree
 
 
 @dataclass(frozen=True, eq=False)
+class PairTest(Struct):
+    query_groups: Array | None = None
+    target_groups: Array | None = None
+    table: Array | None = None
+    p: int = 0
+    cells: Array | None = None
+
+
+_EVERY_PAIR = PairTest()
+
+
+@dataclass(frozen=True, eq=False)
 class Sweep(Struct):
     symmetric: bool = False
     min_products: Array | None = None
@@ -23,6 +35,7 @@ class Sweep(Struct):
     capacity: int = 0
     max_dense: int = 0
     counts: Array | None = None
+    test: PairTest = _EVERY_PAIR
 
 
 _NO_SWEEP = Sweep()
@@ -56,6 +69,10 @@ class Stage(NamedTuple):
     parents: Array | None = None
     """A union-find whose sets need no search within them. The kernel's last argument is then
     `node_roots`: for each node of the tree, the one root of all its members, or -1."""
+    test: PairTest = _EVERY_PAIR
+    """Only a sweep applies it."""
+    module: Module | None = None
+    """That of the kernel, if it is not the layout's."""
 
     @property
     def node_roots(self) -> Array | None:
@@ -73,4 +90,4 @@ class Stage(NamedTuple):
         self, module: Module, warps: int, queries: PointSet, tree: Tree, work: WorkRange
     ) -> None:
         arguments = (queries, tree, work, *self.arguments)
-        module.launch(self.kernel, warps * LEAF, *arguments, threads=THREADS)
+        (self.module or module).launch(self.kernel, warps * LEAF, *arguments, threads=THREADS)

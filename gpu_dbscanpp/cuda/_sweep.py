@@ -7,11 +7,11 @@ a symmetric sweep a band meets only the queries from its own start on, and is th
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpu_dbscanpp._algorithm.protocol import Array, Tick
+from gpu_dbscanpp._algorithm.protocol import Array, Tick, silent
 from gpu_dbscanpp._inputs.device import cupy, or_else, to_host, upload
 from gpu_dbscanpp.cuda._arrays import concatenate, fill, gather
 from gpu_dbscanpp.cuda._point_set import Layout, PointSet
@@ -61,17 +61,23 @@ class Rectangle(NamedTuple):
     target_end: int
 
 
+Rectangles: TypeAlias = Sequence[Rectangle] | np.ndarray
+
+
+def launch_products(card: Card) -> int:
+    """The most products of two leaves, on one chunk of axes, in one launch."""
+    products = _LAUNCH_PRODUCTS * card.multiprocessors
+    return products if card.has_tensor_cores else products // _WITHOUT_TENSOR_CORES
+
+
 def next_band(card: Card, chunks: int, query_leaves: int, target_leaves: int) -> int:
     """How many of the remaining `target_leaves` one launch compares with all `query_leaves`."""
-    products = _LAUNCH_PRODUCTS * card.multiprocessors
-    if not card.has_tensor_cores:
-        products //= _WITHOUT_TENSOR_CORES
     # Testing the sums takes about as long as one more chunk.
-    band = max(TILE, products // ((chunks + 1) * query_leaves) // TILE * TILE)
+    band = max(TILE, launch_products(card) // ((chunks + 1) * query_leaves) // TILE * TILE)
     return target_leaves if 2 * target_leaves < 3 * band else band
 
 
-def tile_ranges(card: Card, chunks: int, rectangles: Sequence[Rectangle]) -> tuple[TileRanges, int]:
+def tile_ranges(card: Card, chunks: int, rectangles: Rectangles) -> tuple[TileRanges, int]:
     """The work of one launch of the product kernel, and the blocks that it takes."""
     table = np.array(rectangles, np.int64)
     tiles, lengths = -((table[:, 0] - table[:, 1]) // TILE), table[:, 3] - table[:, 2]
@@ -119,7 +125,7 @@ class Sweeper:
         self._use(tree.targets if stage.symmetric else queries, active, tree)
         self._stop = tree.targets.leaves
 
-    def run(self, tick: Tick) -> None:
+    def run(self, tick: Tick = silent) -> None:
         symmetric, done, band = self._stage.symmetric, 0, _FIRST_BAND // _BAND_GROWTH
         buckets = leaves = 0  # taken, and swept, since the thresholds were written
         while self._start < self._stop and self._active.size:
@@ -141,7 +147,15 @@ class Sweeper:
             self._stale = repays or (self._stage.shrinks and band < most)
             self._start, done = start + band, done + band * (height - symmetric * band // 2)
 
-    def compare(self, rectangles: Sequence[Rectangle], first: int = 0) -> int:
+    def compare_all(self, rectangles: np.ndarray) -> None:
+        """`compare` a table of small rectangles, as many to a launch as their products allow."""
+        areas = (rectangles[:, 1] - rectangles[:, 0]) * (rectangles[:, 3] - rectangles[:, 2])
+        most = max(1, launch_products(self._card) // (self._queries.projection.chunks + 1))
+        launches = (areas.cumsum() - 1) // most
+        for some in np.split(rectangles, np.flatnonzero(np.diff(launches)) + 1):
+            self.compare(some, int(some[:, ::2].min()))
+
+    def compare(self, rectangles: Rectangles, first: int = 0) -> int:
         """Take the pairs in `rectangles`, and return how many buckets the last launch filled.
 
         Query leaves before `first` need nothing more.
@@ -179,6 +193,7 @@ class Sweeper:
             self._buckets,
             len(self._buckets) // (2 * LEAF),
             self._max_dense,
+            test=self._stage.test,
         )
 
     def _pack(self) -> None:

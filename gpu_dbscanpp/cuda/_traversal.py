@@ -81,12 +81,17 @@ class Search:
             if left.size == 0:
                 return
         if stage.sweeps and self.layout.has_codes:
-            capacity = min(self._queue_buckets, _BUCKETS_PER_LEAF * queries.leaves)
-            max_dense = max(1, self._launch_leaves // _FLOAT64_COST)
-            sweep = Sweeper(self.layout, stage, full_set, queries, left, tree, capacity, max_dense)
-            sweep.run(tick)
+            self.sweeper(stage, full_set, queries, left, tree).run(tick)
         else:
             self._by_spans(stage, replace(queries, members=left.masks), tree, tick)
+
+    def sweeper(
+        self, stage: Stage, full_set: PointSet, queries: PointSet, active: Subset, tree: Tree
+    ) -> Sweeper:
+        """With a queue of the size that suits these queries."""
+        capacity = min(self._queue_buckets, _BUCKETS_PER_LEAF * queries.leaves)
+        max_dense = max(1, self._launch_leaves // _FLOAT64_COST)
+        return Sweeper(self.layout, stage, full_set, queries, active, tree, capacity, max_dense)
 
     def traverse(
         self, stage: Stage, queries: PointSet, tree: Tree, max_visits: int, tick: Tick = silent

@@ -1,4 +1,4 @@
-"""How many rows fit on a worker: in a DBSCAN++ sample, or in one task of an exact fit."""
+"""How many rows fit on a worker: in a DBSCAN++ sample, or in one task of `DBSCAN`."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from distributed.system import MEMORY_LIMIT
 
+from gpu_dbscanpp._engine.in_cells import ROW_BYTES
 from gpu_dbscanpp.cuda import _index as cuda_index
 from gpu_dbscanpp.cuda import _memory, _runtime
 from gpu_dbscanpp.distributed._cache import TREE_BYTES
@@ -46,10 +47,21 @@ def for_sample(dispatcher: Dispatcher, empty_points: np.ndarray, backend: str) -
 
 def for_partition(dispatcher: Dispatcher, empty_points: np.ndarray, backend: str) -> Capacity:
     def rows(point: int, memory: int, threads: int) -> float:
-        spare = max((memory - _LIBRARIES) / 2, memory / 16)
-        return min(memory * _SHARE, spare) / (threads * (4 * point + _PARTITION_BYTES))
+        return _for_tasks(memory) / (threads * (4 * point + _PARTITION_BYTES))
 
     return _least(dispatcher, empty_points, rows, backend)
+
+
+def for_cells(dispatcher: Dispatcher, empty_rows: np.ndarray, backend: str) -> Capacity:
+    def rows(row: int, memory: int, threads: int) -> float:
+        # As received and concatenated; or as searched, with its code and perhaps a unit vector.
+        return _for_tasks(memory) / (threads * (2 * row + empty_rows.shape[1] + ROW_BYTES))
+
+    return _least(dispatcher, empty_rows, rows, backend)
+
+
+def _for_tasks(memory: int) -> float:
+    return min(memory * _SHARE, max((memory - _LIBRARIES) / 2, memory / 16))
 
 
 def trees_fit(dispatcher: Dispatcher, empty_points: np.ndarray, n: int) -> bool:

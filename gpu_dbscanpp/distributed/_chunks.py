@@ -3,7 +3,7 @@
 import re
 import uuid
 from collections.abc import Callable, Sequence, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -78,6 +78,21 @@ def to_numpy(array: da.Array) -> np.ndarray:
 
 def load(dispatcher: Dispatcher, X: Any, metric: Metric, tick: Tick, query: bool = False) -> Chunks:
     """Compute `X` once, check it and embed it. A `query` is as for `Metric.embed`."""
+    return embedded(dispatcher, load_rows(dispatcher, X, metric, tick), metric, query)
+
+
+def embedded(dispatcher: Dispatcher, chunks: Chunks, metric: Metric, query: bool = False) -> Chunks:
+    """The chunks from `load_rows`, with their points."""
+    if not metric.embeds:
+        return chunks
+    calls = [(metric, chunk.rows, chunk.start, query) for chunk in chunks.nonempty]
+    pairs = zip(chunks.nonempty, dispatcher.map(_embed_rows, calls), strict=True)
+    nonempty = [chunk._replace(points=points) for chunk, points in pairs]
+    return replace(chunks, nonempty=nonempty, empty_points=metric.embed(chunks.empty_rows))
+
+
+def load_rows(dispatcher: Dispatcher, X: Any, metric: Metric, tick: Tick) -> Chunks:
+    """Compute `X` once and check it. The rows stand in for their points."""
     if not is_collection(X):
         raise TypeError(
             f"X is a {type(X).__name__}, not a Dask array or data frame. Read it with Dask or, if "
@@ -101,14 +116,11 @@ def load(dispatcher: Dispatcher, X: Any, metric: Metric, tick: Tick, query: bool
 
     empty_rows = np.concatenate(empties)
     starts = np.cumsum([0, *filter(None, sizes)])[:-1].tolist()
-    rows = points = [block for block, size in zip(blocks, sizes, strict=True) if size]
+    rows = [block for block, size in zip(blocks, sizes, strict=True) if size]
     if any(empty.dtype != empty_rows.dtype for empty in empties):
-        rows = points = dispatcher.map(np.asarray, [(block, empty_rows.dtype) for block in rows])
-    if metric.embeds:
-        calls = [(metric, block, start, query) for block, start in zip(rows, starts, strict=True)]
-        points = dispatcher.map(_embed_rows, calls)
-    nonempty = list(map(Chunk, starts, filter(None, sizes), rows, points))
-    return Chunks(nonempty, sizes, empty_rows, metric.embed(empty_rows))
+        rows = dispatcher.map(np.asarray, [(block, empty_rows.dtype) for block in rows])
+    nonempty = list(map(Chunk, starts, filter(None, sizes), rows, rows))
+    return Chunks(nonempty, sizes, empty_rows, empty_rows)
 
 
 def given_type(dispatcher: Dispatcher, X: Any, chunks: Chunks) -> np.dtype:

@@ -21,7 +21,7 @@ from gpu_dbscanpp._algorithm.protocol import Array, silent
 from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._inputs import params
 from gpu_dbscanpp._inputs.metrics import Metric
-from gpu_dbscanpp.distributed import _capacity, _chunks, _exact, _stages
+from gpu_dbscanpp.distributed import _capacity, _cells, _chunks, _exact, _stages
 from gpu_dbscanpp.distributed._attributes import WorkerArray
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from gpu_dbscanpp.distributed._index import ChunkedIndex
@@ -48,7 +48,7 @@ class _OnDask(_estimators._Estimator):
 
 
 class DBSCAN(_OnDask, _estimators.DBSCAN):
-    """Exact DBSCAN on a Dask array or data frame, through the current `distributed` client.
+    """DBSCAN on a Dask array or data frame, through the current `distributed` client.
 
     The labels and the cores are those of `gpu_dbscanpp.DBSCAN`, whatever the chunks and the
     workers, and no one process holds all the rows. The parameters and attributes are the same too,
@@ -61,6 +61,8 @@ class DBSCAN(_OnDask, _estimators.DBSCAN):
         What each worker runs. "auto" takes the worker's GPU, if it has one.
     n_jobs : int, optional
         Threads for each task. None and -1 share a worker's threads among its tasks.
+    recall : float, default=1.0
+        Below 1, the client holds about 100 bytes for each row during the fit.
 
     Attributes
     ----------
@@ -111,17 +113,21 @@ class DBSCAN(_OnDask, _estimators.DBSCAN):
             )
         plan = self._plan(metric)
         with Dispatcher() as dispatcher:
-            chunks = _chunks.load(dispatcher, X, metric, silent)
+            chunks = _chunks.load_rows(dispatcher, X, metric, silent)
             density = _chunks.load_density(dispatcher, sample_weight, chunks, plan.min_samples)
+            if plan.recall < 1 and density.weights and density.weights.signed:
+                raise params.negative_weight_error(self.recall)
             job = self._job(dispatcher, metric, chunks)
             dtype = _chunks.given_type(dispatcher, X, chunks)
-            found = _exact.cluster(dispatcher, job, chunks, plan, density, dtype)
+            if (found := _cells.cluster(dispatcher, job, chunks, plan, density, dtype)) is None:
+                chunks = _chunks.embedded(dispatcher, chunks, metric)
+                found = _exact.cluster(dispatcher, job, chunks, plan, density, dtype)
         # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
         validate_data(self, _header(X, chunks), skip_check_array=True)
         self.labels_, self.core_sample_indices_, self.components_ = found[:3]
         self.sample_indices_ = da.arange(chunks.n, chunks=(chunks.sizes,), dtype=np.int64)
         self.m_, self.n_clusters_, self.backend_ = chunks.n, found.n_clusters, found.backend
-        self._metric = metric
+        self.recall_, self._metric = found.recall, metric
         return self
 
 
@@ -138,6 +144,8 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
         The sample must fit on one worker, so "auto", which may take every row, is not offered.
     grow : False
         Growing runs on one machine only.
+    recall : 1.0
+        On Dask, `DBSCAN` takes a lower one.
     metric : str or callable, default="euclidean"
         Not "precomputed", "seuclidean" or "mahalanobis", which need all the data at once.
     backend : {"auto", "cuda", "cpu", "numpy"}, default="auto"
@@ -171,6 +179,9 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
                 "m='auto' may take every row, which no one worker could hold. Set m to 'cover', a "
                 "count or a share of the rows, or use gpu_dbscanpp.distributed.DBSCAN."
             )
+        if self.recall < 1:
+            remedy = "Use gpu_dbscanpp.distributed.DBSCAN"
+            raise params.recall_error(self.recall, "a sample on Dask", remedy)
         if self.grow:
             raise ValueError(
                 "grow=True can make a core of any row, and no one worker could hold them all. "
@@ -223,7 +234,7 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
         self.core_sample_indices_, self._clusters = cores, result.clusters.numbers
         self.sample_indices_ = np.arange(chunks.n) if result.sample is None else result.sample
         self.m_, self.n_clusters_ = len(self.sample_indices_), result.clusters.size
-        self.backend_, self._metric = index.name, metric
+        self.recall_, self.backend_, self._metric = 1.0, index.name, metric
         if advice:
             warn(advice)
         return self

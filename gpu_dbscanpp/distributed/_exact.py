@@ -37,6 +37,32 @@ class Result(NamedTuple):
     components: da.Array
     n_clusters: int
     backend: str
+    recall: float
+
+    @classmethod
+    def of(
+        cls,
+        chunks: Chunks,
+        labels: list[Future],
+        cores: list[Future],
+        n_cores: list[int],
+        dtype: np.dtype,
+        n_clusters: int,
+        backend: str,
+        recall: float = 1.0,
+    ) -> "Result":
+        """The lists have an entry for each nonempty chunk. `dtype` is that of `components`."""
+        # Left as tasks, since few callers read what would be a second copy of most of X.
+        pairs = zip(chunks.nonempty, cores, strict=True)
+        components = [(_components, chunk.rows, rows, chunk.start, dtype) for chunk, rows in pairs]
+        return cls(
+            chunks.to_dask(labels, np.empty(0, np.int64)),
+            chunks.to_dask(cores, np.empty(0, np.int64), n_cores),
+            chunks.to_dask(components, chunks.empty_rows.astype(dtype), n_cores),
+            n_clusters,
+            backend,
+            recall,
+        )
 
 
 def cluster(
@@ -81,12 +107,17 @@ def cluster(
     calls = [(partition, edges) for partition in labelled]
     blocks = shuffle(dispatcher, _send_labels, calls, _chunk_labels, len(chunks.nonempty))
     del labelled, calls
-    return Result(*_results(dispatcher, chunks, blocks, max_rows, dtype), first_backend(backends))
+    return _numbered(dispatcher, chunks, blocks, max_rows, dtype, first_backend(backends))
 
 
-def _results(
-    dispatcher: Dispatcher, chunks: Chunks, blocks: list[Future], max_rows: int, dtype: np.dtype
-) -> tuple[da.Array, da.Array, da.Array, int]:
+def _numbered(
+    dispatcher: Dispatcher,
+    chunks: Chunks,
+    blocks: list[Future],
+    max_rows: int,
+    dtype: np.dtype,
+    backend: str,
+) -> Result:
     """Number the clusters by the rank of their ids, in as many passes as it takes to hold those."""
     starts = [chunk.start for chunk in chunks.nonempty]
     ids = dispatcher.map(_own_ids, zip(blocks, starts, strict=True), priority=1)
@@ -101,15 +132,7 @@ def _results(
         numbers = dispatcher.map(renumber, [(block, some, offsets[first]) for block in numbers])
     labels = dispatcher.map(_labels, zip(blocks, numbers, strict=True))
     dispatcher.wait(labels)
-    # Left as tasks, since few callers read what would be a second copy of most of X.
-    pairs = zip(chunks.nonempty, cores, strict=True)
-    components = [(_components, chunk.rows, rows, chunk.start, dtype) for chunk, rows in pairs]
-    return (
-        chunks.to_dask(labels, np.empty(0, np.int64)),
-        chunks.to_dask(cores, np.empty(0, np.int64), n_cores),
-        chunks.to_dask(components, chunks.empty_rows.astype(dtype), n_cores),
-        int(offsets[-1]),
-    )
+    return Result.of(chunks, labels, cores, n_cores, dtype, int(offsets[-1]), backend)
 
 
 def _send_rows(

@@ -38,13 +38,16 @@ class Job:
         """The job for a task that has its worker to itself."""
         return replace(self, tasks_per_worker=1)
 
-    def run(self, points: np.ndarray, work: Callable[[Index], T]) -> T:
-        """`work(index)` on an index of `points`, with this task's share of the worker's threads."""
+    def worker_engine(self) -> Engine:
+        """The engine of the running task, with its share of the worker's threads."""
         share = max(1, get_worker().state.nthreads // self.tasks_per_worker)
         engine = self.engine.for_queries() if self.predicting else self.engine
         n_jobs = engine.n_jobs or -1
-        engine = replace(engine, n_jobs=n_jobs if n_jobs > 0 else max(1, share + 1 + n_jobs))
-        metric = copy.copy(self.metric)
+        return replace(engine, n_jobs=n_jobs if n_jobs > 0 else max(1, share + 1 + n_jobs))
+
+    def run(self, points: np.ndarray, work: Callable[[Index], T]) -> T:
+        """`work(index)` on an index of `points`."""
+        engine, metric = self.worker_engine(), copy.copy(self.metric)
         vars(metric)["warn"] = cache(partial(forward_warning, self.call_id))  # each message once
         return engine.run(Data.of_points(aligned(points), metric), work, n_queries=self.chunk_rows)
 

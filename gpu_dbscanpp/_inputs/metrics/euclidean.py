@@ -62,6 +62,10 @@ class Metric:
         """
         return self
 
+    def for_rows(self, rows: np.ndarray | slice) -> "Metric":
+        """The same metric for only these rows, if it holds something for each."""
+        return self
+
     def embed(
         self,
         rows: Matrix,

@@ -32,11 +32,12 @@ __device__ inline void take_pairs(const PointSet& queries, const Tree& tree, con
                                   const int2* bucket, MakeStage make_stage) {
     const bool listed = bucket[lane()].x != NONE;
     const int2 pair = bucket[listed ? lane() : 0];
-    const auto is_active = [&](int at) {
-        return listed && has(sweep.active[at / LEAF], at % LEAF);
-    };
     const Query query(queries, tree.targets, pair.x);
     const int target = slot_at(tree.targets, pair.y);
+    const bool passed = listed && passes(sweep.test, query, target);
+    const auto is_active = [&](int at) {
+        return passed && has(sweep.active[at / LEAF], at % LEAF);
+    };
     auto stage = make_stage(query);
     using OwnStage = decltype(stage);
     const bool back = sweep.symmetric && is_active(pair.y);

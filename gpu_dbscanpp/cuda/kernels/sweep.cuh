@@ -6,6 +6,35 @@
 
 enum SweepStep { NO_SWEEP, WRITE_THRESHOLDS, TAKE_SURVIVORS };
 
+// What a pair must pass, besides being near. Either part may be null. It is symmetric.
+struct PairTest {
+    const double* query_groups;  // by row: the two rows must be of one group
+    const double* target_groups;
+    // (row, p): the cells of each row, padded with -1. Two different rows pass only in the lowest
+    // cell that they share. Queries and targets then have the same rows.
+    const int* table;
+    long long p;
+    const int* cells;  // by leaf of queries: the cell that it is a part of
+};
+
+// Whether the query passes with the target in this slot.
+__device__ inline bool passes(const PairTest& test, const Query& query, int target) {
+    if (!test.query_groups && !test.table) return true;
+    const int row = query.target_set.rows[target], p = (int)test.p;
+    if (test.query_groups && test.query_groups[query.row] != test.target_groups[row]) return false;
+    if (!test.table) return true;
+    const unsigned cell = test.cells[query.position / LEAF];
+    const int *ours = test.table + (long long)query.row * p, *theirs = test.table + (long long)row * p;
+    bool lowest = row != query.row;
+#pragma unroll 1
+    for (int a = 0; a < p && lowest; ++a) {
+        const unsigned other = ours[a];  // the padding is then above every cell
+#pragma unroll 1
+        for (int b = 0; b < p && other < cell; ++b) lowest &= other != (unsigned)theirs[b];
+    }
+    return lowest;
+}
+
 // The queue is a list of buckets, each of 32 pairs (query's position, target's position) and padded
 // with NONE. Two leaves with more survivors get a "dense" bucket: (~query leaf, target leaf).
 // The queue is full once more buckets, or more dense ones, have been asked for than it takes.
@@ -21,6 +50,7 @@ struct Sweep {
     long long capacity;   // in buckets
     long long max_dense;  // of those, the most that stand for two whole leaves
     int* counts;          // the buckets asked for; the active queries; the dense buckets asked for
+    PairTest test;
 };
 
 __device__ inline int2* bucket_at(const Sweep& sweep, int index) {

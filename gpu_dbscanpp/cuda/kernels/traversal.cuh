@@ -203,6 +203,10 @@ __device__ inline void traverse(const PointSet& queries, const Tree& tree, const
         hits.slot = lane_slot(tree.targets, index, targets);
         hits.candidates &= targets;
         hits.candidates = stage.select(hits);
+        if (HIGH_DIM && (range.sweep.test.table || range.sweep.test.query_groups))
+            for (unsigned left = hits.candidates; left; left &= left - 1)
+                if (!passes(range.sweep.test, query, hits.slot_of(first_bit(left))))
+                    hits.candidates ^= left & -left;
         refined += filter.refine(hits.slot, stage.ball, hits.candidates, hits.certain);
         hits.certain &= hits.candidates;
         if (!ballot(hits.candidates)) continue;

@@ -140,7 +140,7 @@ class ndarray(NDArrayOperatorsMixin):
 
     def _key(self, key, writes):
         """NumPy's form of an index, and whether it gives a view."""
-        if isinstance(key, slice):
+        if isinstance(key, slice) or (isinstance(key, tuple) and key[0] == slice(None)):
             return key, True
         if not isinstance(key, ndarray):
             raise TypeError(

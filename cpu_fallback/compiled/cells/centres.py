@@ -1,0 +1,178 @@
+"""The nearest centres of each code, and the sums that move centres."""
+
+import numpy as np
+
+from cpu_fallback.compiled.cells.codes import pack
+from cpu_fallback.compiled.cells.product import QUERIES, multiply_codes
+from cpu_fallback.compiled.jit import inline, kernel
+from cpu_fallback.compiled.pool import Job, Pool, cancelled, items
+from cpu_fallback.compiled.simd import (
+    ALL,
+    LANES,
+    as_int,
+    at_most,
+    each_lane,
+    load,
+    maximum,
+    minimum,
+    moved_up,
+    pointer,
+    scratch,
+    store,
+)
+from cpu_fallback.compiled.structs import Struct
+from cpu_fallback.compiled.tree import aligned
+from gpu_dbscanpp._cells.protocol import Centres
+
+_ROWS = 512
+"""The rows of one item of work. They visit each bucket together, while it is in the cache."""
+_ENTRIES = _ROWS * LANES
+_TILE = QUERIES * LANES
+_MAX_BUCKETS = 1 << 14
+"""Above the most that 2³¹ rows get."""
+_EMPTY = 2**63 - 1
+_BELOW_ALL = -(2**63)
+
+
+class _Packed(Struct):
+    """Centres in packed leaves. Each bucket starts a new leaf."""
+
+    leaves: np.ndarray
+    norms: np.ndarray
+    words: int
+    starts: np.ndarray
+    first_leaves: np.ndarray
+    n_buckets: int
+
+
+def nearest_centres(
+    codes: np.ndarray, centres: Centres, buckets: np.ndarray | None, count: int, pool: Pool
+) -> np.ndarray:
+    n, sizes, words = len(codes), np.diff(centres.starts), codes.shape[1] // 4
+    first_leaves = np.append(0, (-(-sizes // LANES)).cumsum())
+    size = int(first_leaves[-1]) * LANES
+    arrays = aligned(size * words, np.int32), np.zeros(size, np.int32)
+    packed = _Packed(*arrays, words, centres.starts, first_leaves, len(sizes))
+    pool.launch(_pack_buckets, len(sizes), packed, _words(centres.codes), grain=16)
+    table = np.zeros((n, 1), np.int32) if buckets is None else buckets
+    out, step = np.empty((n, count), np.int32), min(_ROWS, max(64, n // (4 * pool.threads)))
+    arguments = _words(codes), n, step, table.ravel(), table.shape[1], out.ravel(), count
+    pool.launch(_nearest_centres, -(-n // step), packed, *arguments, grain=1 + (n <= step))
+    return out
+
+
+def sum_by(codes: np.ndarray, labels: np.ndarray, size: int, pool: Pool) -> np.ndarray:
+    (n, width), columns = codes.shape, _words(codes).view(np.int8)
+    sums = np.zeros((size, width), np.int32)
+    arguments = columns, n, width, labels.ravel(), size, sums.ravel()
+    pool.launch(_sum_by, pool.threads, *arguments)
+    return sums
+
+
+def _words(codes: np.ndarray) -> np.ndarray:
+    """One that came over the network may be read-only, or start at any byte."""
+    return np.require(codes.view(np.int32), requirements=["C", "A", "W"]).ravel()
+
+
+@kernel
+def _pack_buckets(job: Job, packed: _Packed, codes: np.ndarray) -> None:
+    for bucket in items(job):
+        shift = packed.first_leaves[bucket] * LANES - packed.starts[bucket]
+        for centre in range(packed.starts[bucket], packed.starts[bucket + 1]):
+            code = pointer(codes, centre * packed.words)
+            pack(code, packed.words, shift + centre, packed.leaves, packed.norms)
+
+
+@kernel
+def _nearest_centres(
+    job: Job,
+    packed: _Packed,
+    codes: np.ndarray,
+    n: int,
+    step: int,
+    table: np.ndarray,
+    p: int,
+    out: np.ndarray,
+    count: int,
+) -> None:
+    # Each row has 32 ascending keys: a centre's d² less a constant of the row, then its number.
+    keys, members = scratch(np.int64, _ENTRIES), scratch(np.int16, _ENTRIES)
+    ends = scratch(np.int32, _MAX_BUCKETS)
+    for item in items(job):
+        first = item * step
+        size = minimum(step, n - first)
+        for row in range(size):
+            store(keys, row * LANES, _EMPTY)
+        _sort_by_bucket(pointer(table, first * p), size, p, packed.n_buckets, members, ends)
+        own, start = pointer(codes, first * packed.words), as_int(0)
+        for bucket in range(packed.n_buckets):
+            while start < ends[bucket] and not cancelled(job):
+                some = minimum(QUERIES, ends[bucket] - start)
+                _visit_bucket(packed, bucket, own, pointer(members, start), some, keys, count)
+                start += some
+        for row in range(size):
+            for rank in range(count):
+                out[(first + row) * count + rank] = keys[row * LANES + rank]  # `_EMPTY` gives -1
+
+
+@inline
+def _sort_by_bucket(
+    table: np.ndarray, size: int, p: int, n_buckets: int, members: np.ndarray, ends: np.ndarray
+) -> None:
+    for bucket in range(n_buckets + 1):
+        ends[bucket] = 0
+    for at in range(size * p):
+        ends[table[at] + 1] += table[at] >= 0
+    for bucket in range(n_buckets):
+        ends[bucket + 1] += ends[bucket]
+    for row in range(size):
+        for at in range(row * p, (row + 1) * p):
+            if table[at] >= 0:
+                members[ends[table[at]]] = row
+                ends[table[at]] += 1
+
+
+@inline
+def _visit_bucket(
+    packed: _Packed,
+    bucket: int,
+    codes: np.ndarray,
+    rows: np.ndarray,
+    size: int,
+    keys: np.ndarray,
+    count: int,
+) -> None:
+    """Enter the centres of a bucket among the `keys` of up to `QUERIES` rows."""
+    offsets, scores = scratch(np.int64, QUERIES), scratch(np.int32, _TILE)
+    for k in range(QUERIES):
+        offsets[k] = rows[minimum(k, size - 1)] * packed.words
+    leaf, stop = packed.first_leaves[bucket], packed.starts[bucket + 1]
+    for first in range(packed.starts[bucket], stop, LANES):
+        targets = pointer(packed.leaves, leaf * packed.words * LANES)
+        multiply_codes(codes, offsets, targets, packed.words, scores)
+        norms, members = load(packed.norms, leaf * LANES), ALL >> maximum(0, first + LANES - stop)
+        for k in range(size):
+            own, score = pointer(keys, rows[k] * LANES), norms - load(scores, k * LANES) * 2
+            closer = members & at_most(score, own[count - 1] >> 32)
+            if closer:
+                store(scores, k * LANES, score)
+                ranked = load(own, 0)
+                for t in each_lane(closer):
+                    key = as_int(scores[k * LANES + t]) << 32 | first + t
+                    ranked = minimum(ranked, maximum(moved_up(ranked, _BELOW_ALL), key))
+                store(own, 0, ranked)
+        leaf += 1
+
+
+@kernel
+def _sum_by(
+    job: Job, codes: np.ndarray, n: int, width: int, labels: np.ndarray, size: int, sums: np.ndarray
+) -> None:
+    """Each item is a range of labels."""
+    for item in items(job):
+        low, high = item * size // job.total, (item + 1) * size // job.total
+        for row in range(n):
+            if low <= labels[row] < high:
+                out, code = pointer(sums, labels[row] * width), pointer(codes, row * width)
+                for column in range(width):
+                    out[column] += code[column]

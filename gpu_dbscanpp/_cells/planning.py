@@ -1,0 +1,174 @@
+"""Choose the cells of every row, or decide that an exact search is the better way.
+
+Costs are counted in *pairs for each row*: an exact fit of n rows with nothing to prune costs n / 2.
+They come from counts on fixed samples, never from a clock or the backend.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_dbscanpp._cells import centres as kmeans
+from gpu_dbscanpp._cells import sampling
+from gpu_dbscanpp._cells.codes import MAX_COLUMNS, Quantiser, code_distances, zero_vectors
+from gpu_dbscanpp._cells.protocol import MAX_NEAREST, MERGED, Centres, CodedRows, Source
+from gpu_dbscanpp._cells.recall import Neighbours, Probing
+from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.device import to_host
+
+_MIN_COLUMNS = 9
+"""With fewer, the tree of an exact search makes it near linear."""
+_ROW_COST = 800_000
+"""Coding a row and moving it to its cells, in multiply-adds of the exact search."""
+_EXACT_AXES = 96
+"""About the most multiply-adds that the exact search spends on a pair."""
+_PAIR_COST = 2
+"""A pair in a cell, or a row and a centre: it takes more columns, and up to three stages."""
+_LEAST_UNPRUNED = 1 / 8
+"""The share of pairs that the exact search is taken to compare, however far apart clusters are."""
+_LARGE_CELL, _LARGE_FACTOR = 8192, 16
+"""A cell is too large above this many rows, and this many times the mean."""
+_SAMPLE_ROWS = 1024
+_BATCH_VALUES = 1 << 21
+
+
+class Cells(NamedTuple):
+    table: np.ndarray
+    recall: float
+
+
+def may_help(n: int, width: int, same_group: float = 1.0) -> bool:
+    """Whether cells can be cheaper at this size, if a share `same_group` of pairs are of one."""
+    fits = _MIN_COLUMNS <= width <= MAX_COLUMNS and n < 2**31
+    return fits and _is_cheaper(kmeans.centre_count(n), n / 2 * same_group, width)
+
+
+def fit_quantiser(n: int, take: Callable[[np.ndarray], Data]) -> Quantiser:
+    return Quantiser.fit(take(np.sort(sampling.sample_rows(n, _SAMPLE_ROWS, sampling.QUANTISER))))
+
+
+def choose_cells(
+    source: Source, quantiser: Quantiser, radius_sq: float, recall: float, same_group: float = 1.0
+) -> Cells | None:
+    """The fewest cells a row that reach `recall`; None if an exact search would be cheaper."""
+    n, width, probing = source.n, len(quantiser.centre), Probing(source, radius_sq)
+    # An exact search is soon done with dense rows: their counts stop early, and they are joined.
+    dense, count = probing.found.dense_share(n), kmeans.centre_count(n)
+    exact_cost = n / 2 * same_group * (1 - dense) * (1 - dense)
+    if not _is_cheaper(count, exact_cost, width) or not probing.complete(recall):
+        return None
+
+    neighbours, radius = probing.found, quantiser.radius(radius_sq).outer
+    training, sample, probes, rows = _fetch_codes(
+        source,
+        sampling.sample_rows(n, kmeans.ROWS_PER_CENTRE * count, sampling.TRAINING),
+        sampling.sample_rows(n, max(2 * _SAMPLE_ROWS, count // 2), sampling.CELL_SIZES),
+        np.unique(neighbours.probes),
+        neighbours.rows,
+    )
+    if min(len(training), len(sample)) < 2:  # nearly all rows are zero vectors
+        return None
+    centres, tables = source.run(_train, training, radius, sample, probes, rows)
+    del training
+    if (overlap := _least_overlap(n, len(centres.codes), neighbours, recall, *tables)) is None:
+        return None
+
+    exact_cost *= _unpruned_share(sample, centres.codes[tables[0][:, 0]], radius)
+    merged = max(0.0, overlap.merged_share - dense)
+    merged_cost = n / 2 * same_group * merged * merged
+    pairs = overlap.pairs + kmeans.centres_compared(centres)
+    if not _is_cheaper(pairs, exact_cost - _PAIR_COST * merged_cost, width):
+        return None
+    tables = list(source.scan(_place, centres, overlap.cells_per_row, overlap.numbers))
+    return Cells(tables[0] if len(tables) == 1 else np.concatenate(tables), overlap.recall)
+
+
+def _is_cheaper(pairs: float, exact_cost: float, width: int) -> bool:
+    return _PAIR_COST * pairs + _ROW_COST / min(width, _EXACT_AXES) < exact_cost
+
+
+class _Overlap(NamedTuple):
+    cells_per_row: int
+    recall: float
+    numbers: np.ndarray
+    """The cell of each centre, and last of all -1, which the padding of a table then maps to."""
+    pairs: float
+    """For each row, in all but the merged cell."""
+    merged_share: float
+    """Of the rows."""
+
+
+def _least_overlap(
+    n: int,
+    n_centres: int,
+    neighbours: Neighbours,
+    recall: float,
+    sample: np.ndarray,
+    probes: np.ndarray,
+    rows: np.ndarray,
+) -> _Overlap | None:
+    """Try more and more cells a row. The arrays are tables of nearest centres."""
+    probes, shared = probes.repeat(neighbours.sizes, axis=0), np.zeros(len(rows), bool)
+    for p in range(1, min(MAX_NEAREST, n_centres) + 1):
+        left = np.flatnonzero(~shared)
+        a, b = probes[left, :p], rows[left, :p]
+        shared[left] = (((a == b[:, -1:]) & (a >= 0)) | ((b == a[:, -1:]) & (b >= 0))).any(axis=1)
+
+        sizes = np.bincount(sample[:, :p].ravel() + 1, minlength=n_centres + 1)[1:]
+        limit = max(_LARGE_CELL, _LARGE_FACTOR * p * n // kmeans.centre_count(n))
+        is_large = np.append(sizes * n > limit * len(sample), False)
+        found = shared.copy()
+        found[left] |= is_large[a].any(axis=1) & is_large[b].any(axis=1)
+        if (reached := neighbours.recall(found)) >= recall:
+            numbers = np.where(is_large, MERGED[0], MERGED.stop + np.arange(n_centres + 1))
+            numbers[-1], sizes = -1, sizes[~is_large[:-1]]
+            pairs = int(sizes @ (sizes - 1)) / len(sample) / (len(sample) - 1) * n / 2
+            merged = np.count_nonzero(is_large[sample[:, :p]].any(axis=1)) / len(sample)
+            return _Overlap(p, reached, numbers.astype(np.int32), pairs, merged)
+    return None
+
+
+def _unpruned_share(sample: np.ndarray, own_centres: np.ndarray, radius: float) -> float:
+    """About the share of pairs that no tree can rule out: those whose cells are within reach."""
+    spread_sq = np.sort(code_distances(sample, own_centres))[len(sample) * 3 // 4]
+    distances = np.sqrt(code_distances(sample[: len(sample) // 2], sample[-(len(sample) // 2) :]))
+    reach = radius + 2 * np.sqrt(spread_sq)
+    return max(_LEAST_UNPRUNED, np.count_nonzero(distances <= reach) / len(distances))
+
+
+def _fetch_codes(source: Source, *row_lists: np.ndarray) -> list[np.ndarray]:
+    """The codes of each list of rows, in its order, without zero vectors."""
+    wanted = np.unique(np.concatenate(row_lists))
+    pieces = [piece for pieces in source.scan(_codes_of, wanted) for piece in pieces]
+    rows, codes = map(np.concatenate, zip(*pieces, strict=True))
+    del pieces
+    return [codes[rows.searchsorted(some[np.isin(some, rows)])] for some in row_lists]
+
+
+def _codes_of(
+    coded: CodedRows, first_row: int, wanted: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    n, width = coded.data.rows.shape
+    rows = wanted[slice(*wanted.searchsorted([first_row, first_row + n]))] - first_row
+    rows, step = rows[~zero_vectors(coded.data)[rows]], _BATCH_VALUES // width + 1
+    pieces = (rows[start : start + step] for start in range(0, len(rows), step))
+    return [(first_row + some, to_host(coded.codes(some))) for some in pieces]
+
+
+def _train(
+    coded: CodedRows, training: np.ndarray, radius: float, *samples: np.ndarray
+) -> tuple[Centres, list[np.ndarray]]:
+    centres = kmeans.train(coded, training, radius)
+    table = kmeans.nearest(coded, np.concatenate(samples), centres, MAX_NEAREST)
+    return centres, np.split(table, np.cumsum([len(codes) for codes in samples[:-1]]))
+
+
+def _place(
+    coded: CodedRows, first_row: int, centres: Centres, cells_per_row: int, numbers: np.ndarray
+) -> np.ndarray:
+    table, start = np.empty((coded.data.n, cells_per_row), np.int32), 0
+    for nearest in kmeans.nearest_to_rows(coded, centres, cells_per_row):
+        table[start : (start := start + len(nearest))] = numbers[nearest]
+    table[zero_vectors(coded.data)] = -1
+    return table

@@ -1,0 +1,131 @@
+"""What cells ask of a backend, and of the place where the rows are kept.
+
+The conventions of `_algorithm/protocol.py` hold. Arrays are NumPy's unless they are typed `Array`.
+
+A *table* is an (n, p) int32 array with the cells of each row, padded with -1. Two rows are
+*neighbours* when they share a cell, are of one group, and are within the radius. A pair *belongs*
+to the lowest cell that it shares, so that no sum over cells takes it twice.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
+
+import numpy as np
+
+from gpu_dbscanpp._algorithm.protocol import Array
+from gpu_dbscanpp._algorithm.weights import Density
+from gpu_dbscanpp._inputs.data import Data
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+MAX_NEAREST = 32
+"""The most centres that `nearest_centres` finds for a row."""
+MERGED = range(1)
+"""Cell 0 is the union of all the cells that were too large. An exact `Index` searches it."""
+
+
+class Centres(NamedTuple):
+    """The centres of k-means, in buckets of nearby ones."""
+
+    codes: np.ndarray
+    starts: np.ndarray
+    """Bucket b has the centres from `starts[b]` to below `starts[b + 1]`, and is not empty."""
+    coarse: "Centres | None" = None
+    """A centre for each bucket, unless there is only one."""
+
+
+class Part(Protocol):
+    """A range of cells, with every row that is in one of them. Rows are numbered within the part.
+
+    A search takes the pairs that belong to these cells. Where a repeat is harmless, it may also
+    take those that only share one of them.
+    """
+
+    def count(self, radius_sq: float, density: Density, totals: np.ndarray) -> np.ndarray:
+        """`totals` plus the weight of each row's neighbours, itself left out. None is negative.
+
+        A total may stop growing once it reaches `min_weight`.
+        """
+
+    def link(self, radius_sq: float, is_core: np.ndarray) -> np.ndarray:
+        """For each row, one fixed core of its connected component. Only those of cores count."""
+
+    def assign(
+        self, radius_sq: float, asked: np.ndarray, labels: np.ndarray, lowest: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest core (ties to the lowest row) of each row that is `asked`, and its d².
+
+        Cores are the rows whose label is not -1, and none of them is asked. With `lowest`, the
+        result is the lowest of their `labels`, and 0. It is (-1, inf) for all other rows.
+        """
+
+
+class CodedRows(Protocol):
+    """Some rows on one backend, with the int8 codes of a `Quantiser`."""
+
+    name: str
+    """The value of `backend_`."""
+    data: Data
+
+    def codes(self, rows: np.ndarray | slice) -> Array:
+        """What `Quantiser.encode` gives for these rows, to the bit. Zero vectors may get any."""
+
+    def nearest_centres(
+        self, codes: Array, centres: Centres, buckets: Array | None, count: int
+    ) -> Array:
+        """For each of `codes`, its `count` nearest centres in order, ties to the lowest.
+
+        Only the `buckets` listed in its row are searched; None is for centres of one bucket. Both
+        that table and the result are int32, and padded with -1.
+        """
+
+    def sum_by(self, codes: Array, labels: Array, size: int) -> np.ndarray:
+        """For each label below `size`, the sum of its `codes`. `labels` is an (n, 1) table."""
+
+    def near_pairs(
+        self, queries: Data, targets: np.ndarray, radius_sq: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Every query, and row among the ascending `targets`, of one group and within the radius.
+
+        Pairs come in any order. Neither side is empty or has a zero vector under cosine.
+        """
+
+    def in_cells(self, table: np.ndarray, cells: range) -> Part:
+        """These rows, for searches in `cells`."""
+
+
+class Parts(Protocol):
+    def __call__(self, task: Callable[..., T], /, *args: object) -> Iterable[T]:
+        """`task(part, rows, *args)` for each `Part`, whose `rows` index the whole data."""
+
+
+class Source(Protocol):
+    """All the rows: in one backend's memory, in batches on one machine, or on Dask's workers.
+
+    Tasks are pure, and may be sent to another process.
+    """
+
+    n: int
+    name: str
+    """The value of `backend_`, once a task has run."""
+    max_rows: int
+    """The most that one part should have."""
+    workers: int
+    """How many parts are searched at once."""
+
+    def take(self, rows: np.ndarray) -> Data:
+        """A copy of these ascending rows."""
+
+    def run(
+        self, task: Callable[Concatenate[CodedRows, P], T], /, *args: P.args, **_: P.kwargs
+    ) -> T:
+        """`task(coded, *args)`, for a task that needs a backend but none of its rows."""
+
+    def scan(
+        self, task: Callable[Concatenate[CodedRows, int, P], T], /, *args: P.args, **_: P.kwargs
+    ) -> Iterable[T]:
+        """`task(coded, first_row, *args)` for each run of consecutive rows, in order."""
+
+    def split(self, table: np.ndarray, ranges: Sequence[range]) -> Parts:
+        """A part for each of these ranges of cells."""

@@ -1,0 +1,113 @@
+"""Measure recall: find the true neighbours of some rows, the *probes*, by an exact search.
+
+A probe's recall is the share of its neighbours that share a cell with it. A few of them estimate
+that without bias, so a probe keeps only those of lowest priority. That choice does not depend on
+how the rows are divided, and it lets a probe in a dense region stop early.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_dbscanpp._cells import sampling
+from gpu_dbscanpp._cells.codes import zero_vectors
+from gpu_dbscanpp._cells.protocol import CodedRows, Source
+from gpu_dbscanpp._inputs.data import Data
+
+_KEPT = 16
+"""Neighbours for each probe."""
+_FIRST_PROBES = 256
+_PROBE_SHARE = 16
+"""At most one row in so many is a probe. That is an eighth of the pairs of an exact fit."""
+_STANDARD_ERROR = 0.003
+_FIRST_TARGETS, _TARGET_GROWTH = 512, 32
+_DENSE = 1 / 64
+"""A row is dense if more than this share of all rows are its neighbours."""
+
+
+class Neighbours(NamedTuple):
+    """Pairs of a probe and one of its neighbours, sorted by probe and then by priority."""
+
+    probes: np.ndarray
+    rows: np.ndarray
+    asked: int = 0
+    """How many probes there were, with neighbours or without."""
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """For each probe that has any."""
+        return np.unique(self.probes, return_counts=True)[1]
+
+    def dense_share(self, n: int) -> float:
+        """About the share of the n rows that are dense."""
+        last = self.rows[(self.sizes.cumsum() - 1)[self.sizes == _KEPT]]
+        return np.count_nonzero(sampling.priorities(last) * n * _DENSE < _KEPT) / self.asked
+
+    def recall(self, found: np.ndarray) -> float:
+        """The mean recall of the probes, if these pairs are `found`.
+
+        One more probe is counted as half found (Jeffreys's estimate). So a few probes cannot vouch
+        for a high recall, and a recall of 1 always means an exact search.
+        """
+        sizes = self.sizes
+        hits = np.add.reduceat(found.astype(np.int64), sizes.cumsum() - sizes)
+        scale = 1 << 30  # integers add up to the same in any order
+        return (int((hits * scale // sizes).sum()) / scale + 0.5) / (len(sizes) + 1)
+
+
+class Probing:
+    """Asks more and more probes, in rounds."""
+
+    def __init__(self, source: Source, radius_sq: float) -> None:
+        self._source, self._radius_sq = source, radius_sq
+        size = max(_FIRST_PROBES, source.n // _PROBE_SHARE)
+        self._probes = sampling.sample_rows(source.n, size, sampling.PROBES)
+        self.found = Neighbours(np.empty(0, np.int64), np.empty(0, np.int64))
+        self._ask(_FIRST_PROBES)
+
+    def complete(self, recall: float) -> bool:
+        """Go on until `recall` can be measured well. False if too few rows have a neighbour."""
+        least, most = 0.5 / (1 - recall), len(self._probes)
+        # A probe's recall is usually near 0 or 1, and has about 0.6 of a coin toss's variance.
+        wanted = max(0.6 * recall * (1 - recall) / _STANDARD_ERROR**2, 12 * least)
+        while (size := len(self.found.sizes)) < 0.8 * wanted and (asked := self.found.asked) < most:
+            if (1.5 * size + 3) * most < least * asked:  # even a generous forecast falls short
+                return False
+            self._ask(int(asked * (wanted / size if size >= 3 else 4)))
+        return size >= least
+
+    def _ask(self, total: int) -> None:
+        probes = np.sort(self._probes[self.found.asked : total])
+        pairs, asked = [self.found[:2]], self.found.asked + len(probes)
+        queries = self._source.take(probes)
+        if len(kept := np.flatnonzero(~zero_vectors(queries))):
+            pairs += self._source.scan(_search, queries.select(kept), probes[kept], self._radius_sq)
+        self.found = Neighbours(*_lowest(pairs), asked)
+
+
+def _search(
+    coded: CodedRows, first_row: int, queries: Data, probes: np.ndarray, radius_sq: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The neighbours of lowest priority among these rows, which are searched in that order."""
+    n = coded.data.n
+    priorities = sampling.priorities(np.arange(first_row, first_row + n))
+    priorities[zero_vectors(coded.data)] = np.inf
+    found, searching = (probes[:0], probes[:0]), np.arange(len(probes))
+    low, high = 0.0, _FIRST_TARGETS / n
+    while low < 1 and len(searching):
+        if len(targets := np.flatnonzero((priorities >= low) & (priorities < high))):
+            i, j = coded.near_pairs(queries.select(searching), targets, radius_sq)
+            i, j = probes[searching[i]], first_row + j
+            found = _lowest([found, (i[i != j], j[i != j])])
+            sizes = np.bincount(probes.searchsorted(found[0]), minlength=len(probes))
+            searching = np.flatnonzero(sizes < _KEPT)
+        low, high = high, high * _TARGET_GROWTH
+    return found
+
+
+def _lowest(pairs: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    probes, rows = map(np.concatenate, zip(*pairs, strict=True))
+    order = np.lexsort((sampling.priorities(rows), probes))
+    probes, rows = probes[order], rows[order]
+    kept = np.arange(len(probes)) - probes.searchsorted(probes) < _KEPT
+    return probes[kept], rows[kept]
