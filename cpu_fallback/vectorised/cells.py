@@ -13,7 +13,7 @@ from gpu_dbscanpp._algorithm.distance import squared_distances
 from gpu_dbscanpp._algorithm.protocol import Resources
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._algorithm.weights import Density
-from gpu_dbscanpp._cells.codes import LARGEST, Encoded, Quantiser
+from gpu_dbscanpp._cells.codes import Encoded, Quantiser, exact_float
 from gpu_dbscanpp._cells.protocol import Centres
 from gpu_dbscanpp._inputs.data import Data
 
@@ -99,9 +99,7 @@ class NumpyRows:
 
 def _as_floats(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Codes in a type whose sums of their products are exact, and their int64 squared norms."""
-    floats: np.ndarray = codes.astype(
-        np.float32 if codes.shape[1] * LARGEST**2 < 2**24 else np.float64
-    )
+    floats: np.ndarray = codes.astype(exact_float(codes.shape[1]))
     return floats, np.einsum("ij,ij->i", floats, floats).astype(np.int64)
 
 

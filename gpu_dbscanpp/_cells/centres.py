@@ -44,7 +44,7 @@ def centres_compared(centres: Centres) -> int:
 
 def train(coded: CodedRows, sample: np.ndarray, radius: float) -> Centres:
     """Centres for a `sample` of codes. `radius` is eps, in steps of the code."""
-    seeds = _spread_out(coded, sample[: len(sample) // ROWS_PER_CENTRE + 1], radius)
+    seeds = spread_out(coded, sample[: len(sample) // ROWS_PER_CENTRE + 1], radius)
     for _ in range(_ROUNDS):
         seeds = _improve(coded, sample, _in_buckets(coded, seeds))
     return _in_buckets(coded, seeds)
@@ -76,11 +76,11 @@ def _nearest(coded: CodedRows, codes: Array, centres: Centres, count: int) -> Ar
     return coded.nearest_centres(codes, centres, buckets, count)
 
 
-def _one_bucket(codes: np.ndarray) -> Centres:
+def one_bucket(codes: np.ndarray) -> Centres:
     return Centres(codes, np.array([0, len(codes)]))
 
 
-def _spread_out(coded: CodedRows, candidates: np.ndarray, radius: float) -> np.ndarray:
+def spread_out(coded: CodedRows, candidates: np.ndarray, radius: float) -> np.ndarray:
     """The candidates without most of those within `radius` of an earlier one.
 
     Many centres in one tight cluster would part its rows, though all are neighbours. Each batch is
@@ -89,7 +89,7 @@ def _spread_out(coded: CodedRows, candidates: np.ndarray, radius: float) -> np.n
     """
     seeds, start = candidates[:1], 1
     while len(batch := candidates[start : 2 * start]):
-        closest = seeds[nearest(coded, batch, _one_bucket(seeds), 1)[:, 0]]
+        closest = seeds[nearest(coded, batch, one_bucket(seeds), 1)[:, 0]]
         seeds = np.concatenate([seeds, batch[code_distances(batch, closest) > radius * radius]])
         start *= 2
     return seeds
@@ -97,15 +97,15 @@ def _spread_out(coded: CodedRows, candidates: np.ndarray, radius: float) -> np.n
 
 def _in_buckets(coded: CodedRows, codes: np.ndarray) -> Centres:
     if len(codes) <= _ONE_LEVEL:
-        return _one_bucket(codes)
+        return one_bucket(codes)
     count = min(len(codes) // _MIN_BUCKET, math.isqrt(MAX_NEAREST * len(codes)))
     coarse = codes[np.arange(count) * len(codes) // count]
     for _ in range(_COARSE_ROUNDS):
-        coarse = _improve(coded, codes, _one_bucket(coarse))
-    labels = nearest(coded, codes, _one_bucket(coarse), 1)[:, 0]
+        coarse = _improve(coded, codes, one_bucket(coarse))
+    labels = nearest(coded, codes, one_bucket(coarse), 1)[:, 0]
     used, sizes = np.unique(labels, return_counts=True)
     order = labels.argsort(kind="stable")
-    return Centres(codes[order], np.append(0, sizes.cumsum()), _one_bucket(coarse[used]))
+    return Centres(codes[order], np.append(0, sizes.cumsum()), one_bucket(coarse[used]))
 
 
 def _improve(coded: CodedRows, sample: np.ndarray, centres: Centres) -> np.ndarray:

@@ -82,11 +82,24 @@ class Quantiser:
         margin = 2.0**-20 + underflow
         return Radius(min(steps, 1e30) * (1 - 2.0**-30) - margin, steps * (1 + 2.0**-30) + margin)
 
+    def is_coarse(self, radius_sq: float) -> bool:
+        """Whether rounding is so large beside the radius that codes can decide few close pairs."""
+        return self.radius(radius_sq).outer < 2 * math.sqrt(self.width)
+
 
 def code_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The d² between codes, which broadcast."""
-    steps = np.subtract(a, b, dtype=np.int32)
-    return np.einsum("...j,...j->...", steps, steps)
+    """The d² between each of the codes `a` and one code, or the same row, of `b`."""
+    out, b, step = np.empty(len(a), np.int64), np.broadcast_to(b, a.shape), 2**17 // a.shape[1] + 1
+    for start in range(0, len(a), step):
+        some = slice(start, start + step)
+        steps = np.subtract(a[some], b[some], dtype=np.int16).astype(exact_float(a.shape[1], 2))
+        out[some] = np.einsum("ij,ij->i", steps, steps)
+    return out
+
+
+def exact_float(width: int, factor: int = 1) -> type:
+    """A type in which a dot product of codes, each times up to `factor`, is exact in any order."""
+    return np.float32 if width * (factor * LARGEST) ** 2 < 2**24 else np.float64
 
 
 def zero_vectors(data: Data) -> np.ndarray:

@@ -4,6 +4,7 @@ Costs are counted in *pairs for each row*: an exact fit of n rows with nothing t
 They come from counts on fixed samples, never from a clock or the backend.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,6 +26,8 @@ _EXACT_AXES = 96
 """About the most multiply-adds that the exact search spends on a pair."""
 _PAIR_COST = 2
 """A pair in a cell, or a row and a centre: it takes more columns, and up to three stages."""
+_EXACT_DISTANCE_COST = 200
+"""A pair that the codes cannot decide, in pairs that they can."""
 _LEAST_UNPRUNED = 1 / 8
 """The share of pairs that the exact search is taken to compare, however far apart clusters are."""
 _LARGE_CELL, _LARGE_FACTOR = 8192, 16
@@ -38,10 +41,14 @@ class Cells(NamedTuple):
     recall: float
 
 
+def can_encode(n: int, width: int) -> bool:
+    """Whether rows of this shape can be searched in cells at all."""
+    return _MIN_COLUMNS <= width <= MAX_COLUMNS and n < 2**31
+
+
 def may_help(n: int, width: int, same_group: float = 1.0) -> bool:
     """Whether cells can be cheaper at this size, if a share `same_group` of pairs are of one."""
-    fits = _MIN_COLUMNS <= width <= MAX_COLUMNS and n < 2**31
-    return fits and _is_cheaper(kmeans.centre_count(n), n / 2 * same_group, width)
+    return can_encode(n, width) and _is_cheaper(kmeans.centre_count(n), n / 2 * same_group, width)
 
 
 def fit_quantiser(n: int, take: Callable[[np.ndarray], Data]) -> Quantiser:
@@ -60,7 +67,7 @@ def choose_cells(
         return None
 
     neighbours, radius = probing.found, quantiser.radius(radius_sq).outer
-    training, sample, probes, rows = _fetch_codes(
+    training, sample, probes, rows = fetch_codes(
         source,
         sampling.sample_rows(n, kmeans.ROWS_PER_CENTRE * count, sampling.TRAINING),
         sampling.sample_rows(n, max(2 * _SAMPLE_ROWS, count // 2), sampling.CELL_SIZES),
@@ -75,9 +82,14 @@ def choose_cells(
         return None
 
     exact_cost *= _unpruned_share(sample, centres.codes[tables[0][:, 0]], radius)
-    merged = max(0.0, overlap.merged_share - dense)
+    merged = max(0.0, float(overlap.in_merged.mean()) - dense)
     merged_cost = n / 2 * same_group * merged * merged
     pairs = overlap.pairs + kmeans.centres_compared(centres)
+    if quantiser.is_coarse(radius_sq):
+        close = _close_pairs(
+            sample[~overlap.in_merged][:_SAMPLE_ROWS], 3 * math.sqrt(quantiser.width)
+        )
+        pairs += _EXACT_DISTANCE_COST * close * n / 2
     if not _is_cheaper(pairs, exact_cost - _PAIR_COST * merged_cost, width):
         return None
     tables = list(source.scan(_place, centres, overlap.cells_per_row, overlap.numbers))
@@ -95,8 +107,8 @@ class _Overlap(NamedTuple):
     """The cell of each centre, and last of all -1, which the padding of a table then maps to."""
     pairs: float
     """For each row, in all but the merged cell."""
-    merged_share: float
-    """Of the rows."""
+    in_merged: np.ndarray
+    """Flags the sampled rows in the merged cell."""
 
 
 def _least_overlap(
@@ -123,10 +135,24 @@ def _least_overlap(
         if (reached := neighbours.recall(found)) >= recall:
             numbers = np.where(is_large, MERGED[0], MERGED.stop + np.arange(n_centres + 1))
             numbers[-1], sizes = -1, sizes[~is_large[:-1]]
-            pairs = int(sizes @ (sizes - 1)) / len(sample) / (len(sample) - 1) * n / 2
-            merged = np.count_nonzero(is_large[sample[:, :p]].any(axis=1)) / len(sample)
+            pairs, merged = (
+                pairs_per_row(sizes, len(sample), n),
+                is_large[sample[:, :p]].any(axis=1),
+            )
             return _Overlap(p, reached, numbers.astype(np.int32), pairs, merged)
     return None
+
+
+def pairs_per_row(sizes: np.ndarray, sampled: int, n: int) -> float:
+    """In cells that have these `sizes` in a sample of the n rows."""
+    return int(sizes @ (sizes - 1)) / sampled / (sampled - 1) * n / 2
+
+
+def _close_pairs(codes: np.ndarray, distance: float) -> float:
+    """The share of the pairs of `codes` that are within `distance`."""
+    a, b = np.array_split(codes.astype(np.float64), 2)  # exact, in any order
+    squared = np.square(a).sum(axis=1)[:, None] + np.square(b).sum(axis=1) - 2 * a @ b.T
+    return np.count_nonzero(squared <= distance * distance) / max(1, squared.size)
 
 
 def _unpruned_share(sample: np.ndarray, own_centres: np.ndarray, radius: float) -> float:
@@ -137,7 +163,7 @@ def _unpruned_share(sample: np.ndarray, own_centres: np.ndarray, radius: float) 
     return max(_LEAST_UNPRUNED, np.count_nonzero(distances <= reach) / len(distances))
 
 
-def _fetch_codes(source: Source, *row_lists: np.ndarray) -> list[np.ndarray]:
+def fetch_codes(source: Source, *row_lists: np.ndarray) -> list[np.ndarray]:
     """The codes of each list of rows, in its order, without zero vectors."""
     wanted = np.unique(np.concatenate(row_lists))
     pieces = [piece for pieces in source.scan(_codes_of, wanted) for piece in pieces]

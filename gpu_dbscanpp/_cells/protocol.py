@@ -8,7 +8,7 @@ to the lowest cell that it shares, so that no sum over cells takes it twice.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._inputs.data import Data
 
 T = TypeVar("T")
-P = ParamSpec("P")
 
 MAX_NEAREST = 32
 """The most centres that `nearest_centres` finds for a row."""
@@ -117,14 +116,10 @@ class Source(Protocol):
     def take(self, rows: np.ndarray) -> Data:
         """A copy of these ascending rows."""
 
-    def run(
-        self, task: Callable[Concatenate[CodedRows, P], T], /, *args: P.args, **_: P.kwargs
-    ) -> T:
+    def run(self, task: Callable[..., T], /, *args: object) -> T:
         """`task(coded, *args)`, for a task that needs a backend but none of its rows."""
 
-    def scan(
-        self, task: Callable[Concatenate[CodedRows, int, P], T], /, *args: P.args, **_: P.kwargs
-    ) -> Iterable[T]:
+    def scan(self, task: Callable[..., T], /, *args: object) -> Iterable[T]:
         """`task(coded, first_row, *args)` for each run of consecutive rows, in order."""
 
     def split(self, table: np.ndarray, ranges: Sequence[range]) -> Parts:

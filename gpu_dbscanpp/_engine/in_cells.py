@@ -66,26 +66,16 @@ class Found(NamedTuple):
 
 
 def cluster(
-    source: Source,
-    quantiser: Quantiser,
-    plan: pipeline.Plan,
-    density: Density,
-    progress: Progress,
-    same_group: float = 1.0,
-) -> Found | None:
-    """The clustering in cells; None if an exact search is the cheaper way."""
-    with progress.stage("cells"):
-        cells = planning.choose_cells(source, quantiser, plan.radius_sq, plan.recall, same_group)
-        if cells is None:
-            return None
-        index = cast(Index, CellIndex(source, cells.table))
+    source: Source, cells: planning.Cells, plan: pipeline.Plan, density: Density, progress: Progress
+) -> Found:
+    index = cast(Index, CellIndex(source, cells.table))
     found = pipeline.run(index, plan, density, progress)
     return Found(found, index.name, sparse_sample_advice(index, plan, density, found), cells.recall)
 
 
 @dataclass(frozen=True)
 class LocalFit:
-    """Each method gives what `cluster` gives."""
+    """Each method gives the clustering in cells, or None if an exact search is the cheaper way."""
 
     data: Data
     plan: pipeline.Plan
@@ -115,7 +105,10 @@ class LocalFit:
         backend, share = Backend(name, self.resources, quantiser, data.n), same_group_share(data)
 
         def work(source: Source) -> Found | None:
-            return cluster(source, quantiser, self.plan, self.density, self.progress, share)
+            plan, progress = self.plan, self.progress
+            with progress.stage("cells"):
+                cells = planning.choose_cells(source, quantiser, plan.radius_sq, plan.recall, share)
+            return cells and cluster(source, cells, plan, self.density, progress)
 
         if data.n <= max_rows:
             return backend.with_codes(data, lambda coded: work(Resident(coded, backend, threads)))

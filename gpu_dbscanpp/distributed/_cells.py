@@ -1,4 +1,4 @@
-"""DBSCAN with `recall` below 1 on Dask: ranges of cells are the parts.
+"""DBSCAN of wide rows on Dask, exact or with `recall` below 1: ranges of cells are the parts.
 
 The client plans the fit and combines the parts' results. It holds each row's cells and a few more
 numbers, but never the rows.
@@ -17,21 +17,21 @@ from distributed import Future
 from gpu_dbscanpp._algorithm.pipeline import Plan
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.weights import Density
-from gpu_dbscanpp._cells import planning
+from gpu_dbscanpp._cells import covering, planning
 from gpu_dbscanpp._cells.codes import Quantiser
-from gpu_dbscanpp._cells.protocol import MERGED, CodedRows, Parts
+from gpu_dbscanpp._cells.protocol import MERGED, CodedRows, Part, Parts
 from gpu_dbscanpp._cells.sources import members, with_part
 from gpu_dbscanpp._engine import in_cells
 from gpu_dbscanpp._engine.engine import CELLS
+from gpu_dbscanpp._files.memory import usable_bytes
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._partitions.rows import Rows, concatenate
 from gpu_dbscanpp._partitions.searches import aligned
 from gpu_dbscanpp.distributed import _capacity
+from gpu_dbscanpp.distributed._cell_parts import PartRows, distribute
 from gpu_dbscanpp.distributed._chunks import Chunks, fetch_rows, in_chunk
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from gpu_dbscanpp.distributed._exact import Result
 from gpu_dbscanpp.distributed._job import Job, first_backend
-from gpu_dbscanpp.distributed._shuffle import shuffle
 
 T = TypeVar("T")
 
@@ -39,21 +39,35 @@ T = TypeVar("T")
 def cluster(
     dispatcher: Dispatcher, job: Job, chunks: Chunks, plan: Plan, density: Density, dtype: np.dtype
 ) -> Result | None:
-    """What `_exact.cluster` gives; None unless `plan.recall` allows cells and they are cheaper."""
-    width = job.metric.point_width(chunks.empty_rows.shape[1])
-    if plan.recall == 1 or not planning.may_help(chunks.n, width):
+    """What `_exact.cluster` gives; None unless cells are the cheaper way."""
+    n, width = chunks.n, job.metric.point_width(chunks.empty_rows.shape[1])
+    may_miss = plan.recall < 1 and planning.may_help(n, width)
+    signed = density.weights is not None and density.weights.signed
+    # For an exact fit, a quarter of the client's memory may hold the cells and the results.
+    spare = usable_bytes() // 4 - n * in_cells.ROW_BYTES
+    may_cover = (
+        planning.can_encode(n, width) and n >= covering.MIN_ROWS and spare > 0 and not signed
+    )
+    if not (may_miss or may_cover):
+        return None
+    source, cells = _OnWorkers(dispatcher, job, chunks), None
+    if may_miss:
+        cells = planning.choose_cells(source, source.quantiser, plan.radius_sq, plan.recall)
+    if cells is None and may_cover:
+        threads = sum(worker["nthreads"] for worker in dispatcher.workers().values())
+        cells = covering.covering_cells(source, source.quantiser, plan.radius_sq, threads, spare)
+    if cells is None:
         return None
     if density.weights is not None:
         density = density._replace(
             weights=np.concatenate(dispatcher.gather(density.weights.blocks))
         )
-    source = _OnWorkers(dispatcher, job, chunks)
-    if (found := in_cells.cluster(source, source.quantiser, plan, density, Progress())) is None:
-        return None
-    _, (cores, _, size, _), labels = found.clustering
+    found = in_cells.cluster(source, cells, plan, density, Progress())
+    _, clusters, labels = found.clustering
+    rows, size = clusters.cores.rows, clusters.size
     spans = [(chunk.start, chunk.size) for chunk in chunks.nonempty]
     labels = [dispatcher.share(labels[start : start + length]) for start, length in spans]
-    by_chunk = [cores.rows[in_chunk(cores.rows, *span)] for span in spans]
+    by_chunk = [rows[in_chunk(rows, *span)] for span in spans]
     cores = list(map(dispatcher.share, by_chunk))
     dispatcher.wait(labels + cores)
     sizes = list(map(len, by_chunk))
@@ -118,28 +132,17 @@ class _OnWorkers:
         dispatcher = self._dispatcher
         if ranges[0] == MERGED and (size := len(members(table, MERGED))) > self.max_rows:
             raise ValueError(
-                f"{size:,} rows of X are copies or lie in large tight clusters. With recall below 1 "
-                f"one worker searches them all, and one with {self._capacity.memory / 1e6:,.0f} MB "
-                f"takes {self.max_rows:,}. Replace copies by a sample_weight, give each worker "
-                "more memory, or set recall=1."
+                f"{size:,} rows of X are copies or lie in large tight clusters. With recall "
+                "below 1, one worker searches them all, and one with "
+                f"{self._capacity.memory / 1e6:,.0f} MB takes {self.max_rows:,}. Replace "
+                "copies by a sample_weight, give each worker more memory, or set recall=1."
             )
-        # A task sends each of its rows to several parts, so it takes only so many.
-        step = max(1, self.max_rows // min(len(ranges), table.shape[1]))
-        cuts = dispatcher.share(np.array([*(cells.start for cells in ranges), ranges[-1].stop]))
-        calls = [
-            (cuts, chunk.rows, first, start, dispatcher.share(table[start : start + length]))
-            for chunk in self._chunks.nonempty
-            for first in range(0, chunk.size, step)
-            for start, length in [(chunk.start + first, min(step, chunk.size - first))]
-        ]
-        parts = shuffle(dispatcher, _send_rows, calls, concatenate, len(ranges))
+        parts = distribute(dispatcher, self._chunks, table, ranges)
         job = replace(self._job, tasks_per_worker=math.ceil(len(ranges) / self.workers))
 
         def each_part(task: Callable[..., T], /, *args: object) -> Iterator[T]:
             call = self._send(job, task, args)
-            spans = [(cells.start, cells.stop) for cells in ranges]
-            calls = [(*call, part, *span) for part, span in zip(parts, spans, strict=True)]
-            return self._results(dispatcher.map(_on_part, calls))
+            return self._results(dispatcher.map(_on_part, [(*call, part) for part in parts]))
 
         return each_part
 
@@ -150,18 +153,18 @@ class _OnWorkers:
         return self._dispatcher.share(np.frombuffer(call, np.uint8)), arrays
 
     def _results(self, futures: list[Future]) -> Iterator[Any]:
-        """One at a time, so that the client never holds those of all parts."""
+        """One at a time, so that the client never holds all. Each may name its backend."""
         futures.reverse()
         while futures:
             backend, result = self._dispatcher.gather(futures.pop())
-            self.name = first_backend({self.name, backend})
+            self.name = first_backend({self.name, backend or self.name})
             yield result
 
 
 def _on_chunk(
     pickled: np.ndarray, arrays: list[np.ndarray], rows: np.ndarray, *start: int
 ) -> tuple[str, object]:
-    call: _Call = pickle.loads(pickled)
+    call: _Call = pickle.loads(pickled.data)
 
     def work(coded: CodedRows) -> tuple[str, object]:
         return coded.name, call(arrays, coded, *start)
@@ -169,25 +172,18 @@ def _on_chunk(
     return call.on(rows, lambda backend, data: backend.with_codes(data, work))
 
 
-def _on_part(
-    pickled: np.ndarray, arrays: list[np.ndarray], rows: Rows, start: int, stop: int
-) -> tuple[str, object]:
-    """Its backend is that of the chunks, so it reports the last in order."""
-    call: _Call = pickle.loads(pickled)
+def _on_part(pickled: np.ndarray, arrays: list[np.ndarray], rows: PartRows) -> tuple[None, object]:
+    call: _Call = pickle.loads(pickled.data)
+    if rows.opened is not None:
+        return None, call(arrays, rows.opened, rows.indices)
 
     def work(backend: in_cells.Backend, data: Data) -> object:
-        arguments = backend, data, aligned(rows.values), range(start, stop)
-        return with_part(*arguments, lambda part: call(arrays, part, rows.indices))
+        def search(part: Part) -> object:
+            result = call(arrays, part, rows.indices)
+            # A GPU is left free for other parts, and an exact index is too large to keep.
+            rows.opened = None if backend.name == "cuda" or rows.cells == MERGED else part
+            return result
 
-    return "numpy", call.on(rows.points, work)
+        return with_part(backend, data, aligned(rows.table), rows.cells, search)
 
-
-def _send_rows(
-    cuts: np.ndarray, chunk: np.ndarray, first: int, start: int, table: np.ndarray
-) -> Iterator[tuple[int, Rows]]:
-    """The rows of a chunk from `first` on, which is row `start` of X, to each part they are in."""
-    flags = np.zeros((len(cuts) + 1, len(table)), bool)
-    flags[cuts.searchsorted(table, "right"), np.arange(len(table))[:, None]] = True
-    for part, inside in enumerate(flags[1:-1]):
-        if len(rows := np.flatnonzero(inside)):
-            yield part, Rows(start + rows, chunk.take(first + rows, axis=0), table[rows])
+    return None, call.on(rows.values, work)

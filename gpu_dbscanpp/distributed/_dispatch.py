@@ -3,6 +3,8 @@
 import uuid
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
+from functools import partial
+from itertools import cycle
 from typing import Any, Self, TypeVar
 from weakref import WeakSet
 
@@ -90,6 +92,12 @@ class Dispatcher:
 
     def submit(self, task: Callable, *arguments: object) -> Future:
         return self.map(task, [arguments])[0]
+
+    def spread(self, task: Callable, arguments: Sequence[object]) -> list[Future]:
+        """`task(argument)` for each, on the workers in turn, so that large results lie evenly."""
+        submit = partial(self.client.submit, task, pure=False, priority=1, allow_other_workers=True)
+        pairs = zip(arguments, cycle(self.workers()), strict=False)
+        return self._watch([submit(argument, workers=[worker]) for argument, worker in pairs])
 
     def reduce(self, task: Callable[..., T], calls: list[tuple], combine: Callable[[list], T]) -> T:
         """A tree reduction of the results of `task`. It has priority, so they never pile up."""
