@@ -6,7 +6,7 @@ from pathlib import Path
 
 import psutil
 
-from bench import data, limits, peers, sampling
+from bench import data, limits, peers, recall, sampling
 from bench.report import card, machine
 from bench.runner import Runner
 from bench.setting import PEERS, Setting
@@ -18,6 +18,7 @@ SUITES = {
         *(limits.dense, limits.scaling, limits.threads, limits.shapes),
         *(limits.startup, limits.sweeps, limits.fallback),
         *(sampling.sampling, sampling.grown),
+        *(recall.recall, recall.ivf, recall.strain),
     )
 }
 

@@ -96,6 +96,11 @@ SOURCES = {
         np.load,
         "minilm.npy",
     ),
+    "prose": Source(
+        "sentences of five Debian packages as WordLlama's 256-D embeddings: see bench/prose.py",
+        np.load,
+        "prose.npy",
+    ),
     "topics": Source("made up: 100,000 x 768 unit rows", lambda: topics(100_000)),
     "million": Source("made up: 1,000,000 x 768 unit rows", lambda: topics(1_000_000)),
 }

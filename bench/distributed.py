@@ -1,4 +1,4 @@
-"""Fits on local Dask workers: `python -m bench.distributed exact|sampled|memory|shapes|rounds`.
+"""Fits on local Dask workers: `python -m bench.distributed WORKLOAD`.
 
 Every fit is checked against the single-process result. The exit status is 1 if a target is missed.
 """
@@ -14,6 +14,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial, update_wrapper
 from importlib import import_module
 from itertools import pairwise
 from pathlib import Path
@@ -25,8 +26,9 @@ import numpy as np
 from distributed import Client, LocalCluster, Scheduler, Worker, wait
 
 import gpu_dbscanpp
+from bench import data as data_sets
 from gpu_dbscanpp._algorithm.protocol import Index
-from gpu_dbscanpp._engine.engine import Engine
+from gpu_dbscanpp._engine.engine import CELLS, Engine
 from gpu_dbscanpp._inputs import data as inputs
 from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp.distributed import DBSCAN, DBSCANPP
@@ -44,6 +46,10 @@ def blobs(
     rng, size = np.random.default_rng([1, start]), stop - start
     means = np.random.default_rng(0).uniform(-10, 10, (centres, width))
     return means[rng.integers(centres, size=size)] + spread * rng.normal(size=(size, width))
+
+
+def tight_blobs(start: int, stop: int) -> np.ndarray:
+    return blobs(start, stop, 128, 2000, 0.5)
 
 
 def strips(start: int, stop: int) -> np.ndarray:
@@ -89,8 +95,8 @@ class Data(NamedTuple):
 
     def lazy(self) -> da.Array:
         """Each chunk is made by a worker."""
-        width, make = self.make(0, 1).shape[1], dask.delayed(self.make)
-        parts = [da.from_delayed(make(a, b), (b - a, width), float) for a, b in self.spans()]
+        (row,), make = self.make(0, 1), dask.delayed(self.make)
+        parts = [da.from_delayed(make(a, b), (b - a, len(row)), row.dtype) for a, b in self.spans()]
         return da.concatenate(parts)
 
     def whole(self) -> np.ndarray:
@@ -139,7 +145,7 @@ def warm_up(rows: np.ndarray) -> None:
     """Load the modules and the compiled code that a fit uses."""
     for module in (
         "gpu_dbscanpp.distributed._index",
-        "gpu_dbscanpp.distributed._exact",
+        "gpu_dbscanpp.distributed._estimator",
         "dask.dataframe",
     ):
         import_module(module)
@@ -151,6 +157,8 @@ def warm_up(rows: np.ndarray) -> None:
             index.assign(index.link(index.cores(None, 0.1, 5, None), 0.1), 0.1, lowest)
 
     Engine("cpu", n_jobs=1).run(inputs.Data(rows, Metric()), work)
+    if rows.shape[1] > 8:
+        Engine("cpu").find_fault([CELLS])
 
 
 def _account(dask_worker: Worker) -> tuple[int, int, int, int]:
@@ -210,12 +218,18 @@ def verify(run: Run, expected: Any) -> bool:
     return all(verdicts)
 
 
-def compare(data: Data, params: dict[str, Any], most: float, args: argparse.Namespace) -> bool:
-    """Fresh workers against one process on one thread, alternately."""
+def compare(
+    data: Data,
+    params: dict[str, Any],
+    most: float,
+    args: argparse.Namespace,
+    threads: int | None = 1,
+) -> bool:
+    """Fresh workers against one process on so many threads, alternately."""
     print(f"{data.n:,} rows of {data.make.__name__}, {params}")
     times, verdicts = [], []
     for _ in range(args.repeats):
-        expected, alone = fit_alone(data, params, 1)
+        expected, alone = fit_alone(data, params, threads)
         with workers(args.workers or 2, args.memory or 4e9) as client:
             run = fit(client, data, params)
             verdicts.append(verify(run, expected))
@@ -269,7 +283,7 @@ def shapes(args: argparse.Namespace) -> bool:
         "skewed": (Data(skewed, n, 16), 0.05),
         "copies of one row": (Data(copies, n, 16), 0.1),
         "a huge eps": (Data(blobs, n, 16), 8.0),
-        "128 columns": (Data(lambda a, b: blobs(a, b, 128, 2000, 0.5), n // 25, 16), 7.5),
+        "128 columns": (Data(tight_blobs, n // 25, 16), 7.5),
     }
     verdicts = []
     for name, (data, eps) in cases.items():
@@ -277,6 +291,37 @@ def shapes(args: argparse.Namespace) -> bool:
         params = {"eps": eps, "min_samples": 10}
         verdicts.append(check(data, params, args.workers or 2, args.memory or 8e8))
     return all(verdicts)
+
+
+def wide(args: argparse.Namespace) -> bool:
+    """Exact fits of wide rows, against one process on every thread."""
+    data = Data(tight_blobs, args.rows or 320_000, 16)
+    verdicts = [compare(data, {"eps": 7.5, "min_samples": 10}, 3, args, None)]
+    if (gloss := _from_file("gloss", args)) is not None:
+        params = {"eps": 0.35, "min_samples": 10, "metric": "cosine"}
+        verdicts.append(compare(gloss, params, 3, args, None))
+    return all(verdicts)
+
+
+def recall(args: argparse.Namespace) -> bool:
+    """Real embeddings in cells, against one process on every thread."""
+    if (prose := _from_file("prose", args)) is None:
+        return False
+    args.memory = args.memory or 11e9
+    params = {"min_samples": 5, "eps": 0.2, "metric": "cosine", "recall": 0.99}
+    return compare(prose, params, 2.5, args, None)
+
+
+def _from_file(name: str, args: argparse.Namespace) -> Data | None:
+    if (path := data_sets.find(f"{name}.npy", args.data)) is None:
+        print(f"Skipped {name}: put {name}.npy under --data.")
+        return None
+    read = partial(_read_rows, path.resolve())
+    return Data(update_wrapper(read, _read_rows), args.rows or len(np.load(path, "r")), 16)
+
+
+def _read_rows(path: Path, start: int, stop: int) -> np.ndarray:
+    return np.array(np.load(path, "r")[start:stop])
 
 
 def rounds(args: argparse.Namespace) -> bool:
@@ -291,9 +336,12 @@ def rounds(args: argparse.Namespace) -> bool:
 
 
 def main() -> int:
-    workloads = {run.__name__: run for run in (exact, sampled, memory, shapes, rounds)}
+    workloads = {
+        run.__name__: run for run in (exact, sampled, memory, shapes, wide, recall, rounds)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workload", choices=workloads)
+    parser.add_argument("--data", type=Path, help="a folder with gloss.npy and prose.npy")
     parser.add_argument("--rows", type=int)
     parser.add_argument("--workers", type=int)
     parser.add_argument("--memory", type=float, help="bytes for each worker")

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score
 
-from bench import data
+from bench import data, inverted_file
 from bench.report import figure, machine, table
 from gpu_dbscanpp import DBSCAN, DBSCANPP, level_set_eps, sample_size, sweep
 
@@ -220,8 +221,59 @@ def hausdorff(lab: Lab) -> None:
     lab.save(panels, "hausdorff")
 
 
+def approximate(lab: Lab) -> None:
+    """DBSCAN++ beside DBSCAN on approximate neighbours, in time and scores over eps."""
+    rng = np.random.default_rng(0)
+    y = np.arange(10_000) % 5
+    X = (rng.random((5, 50))[y] + rng.random((10_000, 50))).astype(np.float32)
+    cases = [("five uniform cubes", X, y, np.arange(2.0, 3.5, 0.2), 0)]
+    if (gloss := data.load("gloss", lab.folder)) is not None:
+        cases.append(("gloss", gloss, None, np.array([0.2, 0.25, 0.3, 0.35, 0.4]), 1))
+    panels = lab.panels(len(cases), 3)
+
+    for name, X, y, values, place in cases:
+        params = {"min_samples": _MIN_SAMPLES, "backend": lab.backend}
+        params |= {"metric": "cosine"} if name == "gloss" else {}
+        lists = math.isqrt(len(X))
+        methods = {
+            "DBSCAN": partial(DBSCAN, **params),
+            "K-center, a tenth": partial(DBSCANPP, m=0.1, **params),
+            "FAISS, 1 list": partial(_Approximate, "metric" in params, lists, 1),
+            "FAISS, 8 lists": partial(_Approximate, "metric" in params, lists, 8),
+        } | ({"recall=0.99": partial(DBSCAN, recall=0.99, **params)} if name == "gloss" else {})
+        results = np.empty((len(values), len(methods), 3))
+        for make in methods.values():
+            make(values[-1]).fit_predict(X[:45_000])  # loads the kernels
+        for row, eps in zip(results, values, strict=True):
+            fits = [_timed(make(eps), X) for make in methods.values()]
+            row[:] = [(s, *_score(fits[0][0] if y is None else y, found)) for found, s in fits]
+        cells = [[f"{figure(s)} / {a:.2f} / {b:.2f}" for s, a, b in row] for row in results]
+        rows = ([f"{eps:.2f}", *row] for eps, row in zip(values, cells, strict=True))
+        table(f"{name}: seconds / ARI / AMI", ["eps", *methods], rows)
+        for axes, curves, title in zip(
+            panels[place], results.T, ("seconds", "ARI", "AMI"), strict=True
+        ):
+            for method, curve in zip(methods, curves, strict=True):
+                axes.plot(values, curve, ".-", label=method)
+            axes.set(title=f"{name}, {title}", xlabel="eps")
+    lab.save(panels[::-1], "approximate")
+
+
+class _Approximate(NamedTuple):
+    """DBSCAN on the neighbours that FAISS finds in so many of its inverted lists."""
+
+    cosine: bool
+    lists: int
+    probes: int
+    eps: float
+
+    def fit_predict(self, X: np.ndarray) -> np.ndarray:
+        radius = math.sqrt(2 * self.eps) if self.cosine else self.eps  # the rows are unit vectors
+        return inverted_file.dbscan(X, radius, _MIN_SAMPLES, self.lists, self.probes).labels_
+
+
 def main() -> None:
-    experiments = {run.__name__: run for run in (scores, share, runtime, hausdorff)}
+    experiments = {run.__name__: run for run in (scores, share, runtime, hausdorff, approximate)}
     parser = argparse.ArgumentParser("python -m bench.paper", description=__doc__)
     add = parser.add_argument
     add("experiment", choices=[*experiments, "all"])

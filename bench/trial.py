@@ -17,6 +17,10 @@ def _ours(name: str) -> Callable[..., Call]:
     def tool(**params: Any) -> Call:
         import gpu_dbscanpp
 
+        if params.get("recall", 1) < 1:  # the warm-up is too small to load the kernels of cells
+            from gpu_dbscanpp._engine.engine import CELLS, Engine
+
+            Engine(params["backend"]).find_fault([CELLS])
         return getattr(gpu_dbscanpp, name)(**params).fit
 
     return tool
@@ -81,6 +85,12 @@ def _faiss(eps: float, min_samples: int) -> Call:
     return call
 
 
+def _ivf(**params: Any) -> Call:
+    from bench import inverted_file
+
+    return lambda X: inverted_file.dbscan(X, **params)
+
+
 def _dbscan(eps: float, min_samples: int) -> Call:
     import dbscan
 
@@ -110,6 +120,7 @@ TOOLS: dict[str, Callable[..., Call]] = {
     "scikit-learn": _scikit_learn,
     "intelex": _intelex,
     "faiss": _faiss,
+    "ivf": _ivf,
     "dbscan": _dbscan,
     "fpsample": _fpsample,
     "cuml": _cuml,
@@ -202,6 +213,8 @@ def main(spec_path: str) -> None:
     np.save(spec["labels"], np.asarray(labels).astype(np.int32))
     report = {"seconds": seconds, "warming": warming, "peak": peak, "extra": peak - before}
     report |= {"stages": stages, "caller": caller, "m": getattr(result, "m_", None)}
+    cores = len(getattr(result, "core_sample_indices_", ()))
+    report |= {"cores": cores, "recall": getattr(result, "recall_", None)}
     Path(spec["report"]).write_text(json.dumps(report))
 
 

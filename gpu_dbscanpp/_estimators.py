@@ -312,7 +312,7 @@ class DBSCANPP(_Estimator):
         """Each of these needs distances beyond `eps`, or between rows that share no cell."""
         takes_every_row = self.m == "auto" or (not isinstance(self.m, Integral) and self.m == 1)
         if self.init != "uniform" and not takes_every_row:
-            remedy = "Leave m out, or set init='uniform' with a numeric m"
+            remedy = "Leave m out, or use init='uniform' with a numeric m"
             raise params.recall_error(self.recall, f"a K-center sample (m={self.m!r})", remedy)
         for name, is_set in [
             ("linkage", self.linkage != "core"),

@@ -20,6 +20,12 @@ def squared(A, B):
     return total
 
 
+def share_a_cell(cells):
+    member = np.zeros((len(cells), cells.max() + 2), np.float32)
+    member[np.arange(len(cells))[:, None], cells] = 1
+    return (member[:, :-1] @ member[:, :-1].T > 0) | np.eye(len(cells), dtype=bool)
+
+
 def greedy(order, distance, m=None, radius=None, start=0):
     """K-center picks. `order` ranks pairs (d² under the Euclidean metric)."""
     n = len(order)
@@ -68,13 +74,17 @@ def cluster(
     sample_weight=None,
     lowest=False,
     distance=None,
+    cells=None,
 ):
     """DBSCAN++. `m` is a count, "cover" or None (every row); `sample` gives the rows outright.
 
     `lowest` is DBSCAN's rule for border rows. `distance` replaces the Euclidean matrix.
+    `cells` lists those of each row, padded with -1: two rows that share none are infinitely far.
     """
     order = squared(X, X) if distance is None else distance
-    distance = np.sqrt(order) if distance is None else distance
+    if cells is not None:
+        order = np.where(share_a_cell(cells), order, np.inf)
+    distance = np.sqrt(order) if distance is None else order
     n = len(order)
     if sample is None and m is not None:
         size = {"radius": eps / 2} if m == "cover" else {"m": m}

@@ -41,12 +41,15 @@ def sparse_sample_advice(
         return None
     start = f"The sample of {len(result.sample)} rows is too sparse for eps={plan.eps:g}: about "
     denser = "a numeric m above that" if isinstance(plan.m, str) else "m='cover', a larger m"
+    if plan.recall < 1:  # which takes neither a cover nor ball linkage
+        denser = "grow=True, a larger m"
     if gaps >= splits:
         return (
             f"{start}{gaps / len(probes):.0%} of the rows are dense enough to be core but have no "
             f"sampled core within eps. Use {denser} or a larger eps."
         )
+    joining = "a larger eps" if plan.recall < 1 else "linkage='ball'"
     return (
         f"{start}{splits / len(probes):.0%} of the rows lie between clusters that DBSCAN would "
-        f"join. Use {denser} or linkage='ball'."
+        f"join. Use {denser} or {joining}."
     )

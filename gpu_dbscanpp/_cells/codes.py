@@ -24,6 +24,8 @@ MAX_COLUMNS = 1 << 14
 """Beyond this, sums of products could overflow int32."""
 ROUND_UP = 1 + 2.0**-20
 """Covers the rounding of an error that is summed in float64 and stored in float32."""
+_SMALLEST_SIZE = 2.0**-500
+"""Caps the scale, so that what underflows in an exact distance is below 2⁻²¹ steps."""
 
 
 class Radius(NamedTuple):
@@ -57,7 +59,7 @@ class Quantiser:
         centre = np.partition(points, len(points) // 2, axis=0)[len(points) // 2]
         sizes = np.unique(np.abs(points - centre).max(axis=1))  # copies of a row count once
         sizes = sizes[sizes <= 8 * sizes[len(sizes) // 2]]
-        return cls(centre, LARGEST / max(float(sizes[len(sizes) * 99 // 100]), 2.0**-500))
+        return cls(centre, LARGEST / max(float(sizes[len(sizes) * 99 // 100]), _SMALLEST_SIZE))
 
     @property
     def width(self) -> int:
@@ -77,9 +79,7 @@ class Quantiser:
 
     def radius(self, radius_sq: float) -> Radius:
         """The margins allow for the rounding of this map, and of the exact distance."""
-        steps = math.sqrt(radius_sq) * self.scale
-        underflow = math.sqrt(self.width) * 2.0**-536 * self.scale
-        margin = 2.0**-20 + underflow
+        steps, margin = math.sqrt(radius_sq) * self.scale, 2.0**-20
         return Radius(min(steps, 1e30) * (1 - 2.0**-30) - margin, steps * (1 + 2.0**-30) + margin)
 
     def is_coarse(self, radius_sq: float) -> bool:

@@ -72,13 +72,14 @@ class Batched:
     Implements `Source`, for data that is larger than the GPU or a file that is larger than memory.
     """
 
-    workers, name = 1, ""
+    workers = 1
 
     def __init__(
         self, data: Data, max_rows: int, backend: Backend, threads: Threads, tick: Tick
     ) -> None:
         self._data, self._backend, self._threads, self._tick = data, backend, threads, tick
         self.n, self.max_rows = data.n, max_rows
+        self.name = self.run(lambda coded: coded.name)
 
     def take(self, rows: np.ndarray) -> Data:
         return self._data.select(rows, self._threads)
@@ -105,8 +106,4 @@ class Batched:
         return each_part
 
     def _on_rows(self, rows: slice, task: Callable[..., T], *args: object) -> T:
-        def work(coded: CodedRows) -> T:
-            self.name = coded.name
-            return task(coded, *args)
-
-        return self._backend.with_codes(self._data.select(rows), work)
+        return self._backend.with_codes(self._data.select(rows), lambda coded: task(coded, *args))

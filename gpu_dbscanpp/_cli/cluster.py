@@ -17,7 +17,7 @@ from gpu_dbscanpp._cli.options import (
     read_request,
 )
 from gpu_dbscanpp._cli.outputs import Labelling, drafts
-from gpu_dbscanpp._cli.report import Sizes, in_flags, say, summary
+from gpu_dbscanpp._cli.report import Sizes, fit_facts, in_flags, say, summary
 from gpu_dbscanpp._files.las import unpacking_ahead
 from gpu_dbscanpp._files.source import remember_columns
 from gpu_dbscanpp._files.unpack import Ahead
@@ -33,6 +33,8 @@ def run(args: Namespace) -> int:
 
 
 def _cluster(args: Namespace, ahead: Ahead | None) -> int:
+    from gpu_dbscanpp._cli.forecast import mention_recall
+
     model, out = _estimator(args), Labelling(args)
     started = time.perf_counter()
     with (
@@ -49,13 +51,14 @@ def _cluster(args: Namespace, ahead: Ahead | None) -> int:
                 eps = format_radius(radius, args.metric, table.in_sky)
                 say(f"No --eps was given: using the suggestion, --eps {eps}")
                 model.eps = parse_radius(eps, args.metric)
+            mention_recall(args, model, rows, table.groups)
             model.fit(rows, **({} if table.groups is None else {"groups": table.groups}))
         if saved:
             remember_columns(model, source.columns, table.used, read_request(args, args.metric))
             model.save(saved)
         out.write(files, model.labels_)
     sizes, seconds = Sizes.of(model.labels_), time.perf_counter() - started
-    say(summary(sizes, seconds, table.kept, m=model.m_, backend=model.backend_))
+    say(summary(sizes, seconds, table.kept, **fit_facts(model)))
     if model.n_clusters_ == 0:
         say("Every row is noise. Raise --eps or lower --min-samples; suggest-eps gives a start.")
     elif args.eps is None and (share := sizes.largest / len(rows)) > _DOMINANT:
@@ -76,7 +79,9 @@ def _estimator(args: Namespace) -> Any:
 
     if not args.exact and args.group_by is None:
         return DBSCANPP(**estimator_arguments(args))
-    params = exact_arguments(args)
+    params = exact_arguments(
+        args, "--exact" if args.exact else "--group-by, which implies --exact,"
+    )
     if args.group_by is not None and args.eps is None:
         raise ValueError(
             "--group-by needs --eps, since a suggestion would mix the groups. suggest-eps on the "

@@ -25,7 +25,7 @@ _DEGREES = {"deg": 1.0, "arcmin": 60.0, "arcsec": 3600.0}
 """How many of each make a degree."""
 _PASSED_ON = (
     *("min_samples", "m", "init", "linkage", "assign_all", "metric", "backend", "edges"),
-    *("max_mbytes_per_batch", "n_jobs", "random_state", "verbose", "grow"),
+    *("max_mbytes_per_batch", "n_jobs", "random_state", "verbose", "grow", "recall"),
 )
 
 
@@ -68,10 +68,9 @@ def format_radius(radius: float, metric: str, in_sky: bool = False) -> str:
     return f"{float(rounded):g}{unit}"
 
 
-def exact_arguments(args: Namespace) -> dict[str, Any]:
-    """`estimator_arguments`, for `DBSCAN`."""
+def exact_arguments(args: Namespace, asker: str) -> dict[str, Any]:
+    """`estimator_arguments`, for `DBSCAN`. `asker` names the flags that call for it."""
     params = estimator_arguments(args)
-    asker = "--exact" if args.exact else "--group-by, which implies --exact,"
     for name in _NOT_EXACT:
         if vars(args)[name] is not None and vars(args)[name] is not False:
             raise ValueError(f"{asker} runs plain DBSCAN, which takes no {flag(name)}. Drop one.")
@@ -115,6 +114,7 @@ def read_request(args: Namespace, metric: str, fitted: Fitted | None = None) -> 
         group=vars(args).get("group_by"),
         skip_invalid=args.skip_invalid,
         skip_classes=args.skip_class or (),
+        in_batches=(vars(args).get("recall") or 1) < 1,
     )
 
 

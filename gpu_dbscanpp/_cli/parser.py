@@ -10,6 +10,7 @@ examples:
   gpu-dbscanpp demo
   gpu-dbscanpp cluster points.csv --eps 0.3 --min-samples 10 -o labels.csv
   gpu-dbscanpp cluster gps.csv --metric haversine --eps 500m --id trip
+  gpu-dbscanpp cluster vectors.npy --metric cosine --eps 0.2 --recall 0.99
   gpu-dbscanpp cluster scan.laz --skip-class 2 --eps 1.5 -o objects.laz
 
 Run gpu-dbscanpp COMMAND --help for the options of a command."""
@@ -58,6 +59,13 @@ def build_parser() -> argparse.ArgumentParser:
     )
     group.add_argument(
         "--grow", action="store_true", help="complete each cluster that the sample finds"
+    )
+    group.add_argument(
+        "--recall",
+        metavar="SHARE",
+        type=float,
+        help="the share of neighbours to find, such as 0.99: far quicker on many rows of "
+        "embeddings (default: 1, all)",
     )
     group.add_argument(
         "--exact", action="store_true", help="plain DBSCAN, with the labels of scikit-learn"

@@ -1,5 +1,6 @@
 """What the commands tell the user. Standard output is kept for results."""
 
+import math
 import os
 import re
 import sys
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 
 from gpu_dbscanpp._files.atomic import writing
 
-_WORDS = "eps|m|init|linkage|grow|metric|backend|edges|verbose"
+_WORDS = "eps|m|init|linkage|grow|recall|metric|backend|edges|verbose"
 _COMPOUNDS = "min_samples|link_eps|assign_all|max_mbytes_per_batch|n_jobs|random_state"
 _ARGUMENT = re.compile(rf"(?<![\w/.-])({_WORDS}|{_COMPOUNDS})=(?:'([^']*)'|([\w.+-]*\w))")
 _MENTION = re.compile(
@@ -63,6 +64,15 @@ class Sizes(NamedTuple):
 
         sizes = np.bincount(labels + 1)
         return cls(len(labels), sizes[0], (sizes[1:] > 0).sum(), sizes[1:].max(initial=0))
+
+
+def fit_facts(model: Any) -> dict[str, object]:
+    """For `summary`. Recall is rounded down, so that 100% always means an exact search."""
+    facts = {"m": model.m_, "backend": model.backend_}
+    if model.recall < 1:
+        measured = f"{math.floor(model.recall_ * 10_000) / 10_000:.2%}"
+        facts["recall"] = "100% (exact)" if model.recall_ == 1 else measured
+    return facts
 
 
 def summary(sizes: Sizes, seconds: float, kept: Any = None, **more: object) -> str:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_dbscanpp._cli.forecast import mention_recall_on_workers
 from gpu_dbscanpp._cli.options import (
     estimator_arguments,
     estimator_rows,
@@ -18,7 +19,7 @@ from gpu_dbscanpp._cli.options import (
     read_request,
 )
 from gpu_dbscanpp._cli.outputs import drafts
-from gpu_dbscanpp._cli.report import Sizes, flag, in_flags, say, summary
+from gpu_dbscanpp._cli.report import Sizes, fit_facts, flag, in_flags, say, summary
 from gpu_dbscanpp._extras import import_extra
 from gpu_dbscanpp._files.atomic import replacing, writing
 from gpu_dbscanpp._files.labels import write_labels
@@ -36,7 +37,9 @@ _RANGE = 1 << 20
 def run(args: Namespace) -> int:
     started = time.perf_counter()
     _check_flags(args)
-    params = exact_arguments(args) if args.exact else estimator_arguments(args)
+    every_row = args.exact or args.recall is not None
+    asker = "--exact" if args.exact else "--recall with --scheduler"
+    params = exact_arguments(args, asker) if every_row else estimator_arguments(args)
     import_extra("pyarrow.parquet", "io", "Reading Parquet")
     from gpu_dbscanpp.distributed import DBSCAN, DBSCANPP
 
@@ -44,7 +47,7 @@ def run(args: Namespace) -> int:
     files = _parquet_files(source, args.file)
     request, columns, used, id_name = _choose(files, read_request(args, args.metric))
     titles = name_points(columns, used)[0]
-    model: Any = (DBSCAN if args.exact else DBSCANPP)(**params)
+    model: Any = (DBSCAN if every_row else DBSCANPP)(**params)
     with (
         drafts([args.save_model], [*map(str, files), args.output]) as (saved,),
         replacing(args.output, folder=True) as folder,
@@ -52,6 +55,9 @@ def run(args: Namespace) -> int:
         client.as_current(),
     ):
         _check_shared(client, files[0], folder)
+        if args.exact and args.recall is None:
+            rows = _row_count(files[0]) * len(files)  # opening every file here could take long
+            mention_recall_on_workers(rows, len(titles), sum(client.nthreads().values()))
         with in_flags(unless=str(source)):
             model.fit(_as_array(files, request, titles, args.metric))
         targets = [folder / file.relative_to(source) for file in files]
@@ -61,7 +67,7 @@ def run(args: Namespace) -> int:
         if saved:
             remember_columns(model, columns, used, request)
             model.save(saved)
-    say(summary(sizes, time.perf_counter() - started, m=model.m_, backend=model.backend_))
+    say(summary(sizes, time.perf_counter() - started, **fit_facts(model)))
     if model.n_clusters_ == 0:
         say("Every row is noise. Raise --eps or lower --min-samples.")
     return 0
@@ -125,9 +131,9 @@ def _parquet_files(folder: Path, name: str) -> list[Path]:
     return once
 
 
-def _is_empty(file: Path) -> bool:
+def _row_count(file: Path) -> int:
     with naming(str(file)):
-        return Parquet(file, Request()).rows == 0
+        return Parquet(file, Request()).rows
 
 
 class _Reading(NamedTuple):
@@ -140,7 +146,7 @@ class _Reading(NamedTuple):
 
 
 def _choose(files: list[Path], request: Request) -> _Reading:
-    first = next((file for file in files if not _is_empty(file)), None)
+    first = next((file for file in files if _row_count(file)), None)
     if first is None:
         raise ValueError("None of the Parquet files has a row. Export them again.")
     with naming(str(first)):
@@ -197,7 +203,7 @@ def _as_array(files: list[Path], request: Request, titles: list[str], metric: st
 
 
 def _read(file: Path, request: Request, titles: list[str], metric: str) -> np.ndarray:
-    if _is_empty(file):
+    if _row_count(file) == 0:
         return np.empty((0, 0))
     table = read_points(str(file), request)
     with naming(str(file)):

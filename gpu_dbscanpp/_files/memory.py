@@ -24,13 +24,9 @@ def usable_bytes() -> int:
 
 
 def require_memory(
-    rows: int, width: int, itemsize: int = 8, *, ids: bool = False, mapped: bool = False
+    rows: int, width: int, itemsize: int = 8, *, ids: bool = False, copies: int = 2
 ) -> None:
-    """Raise unless memory can hold the points and the index's copy of them.
-
-    Points that are `mapped` stay in their file.
-    """
-    copies = 1 if mapped else 2
+    """Raise unless memory can hold so many `copies` of the points: as read, and the index's."""
     need = rows * (copies * width * itemsize + _BYTES_PER_ROW + ids * _BYTES_PER_ID)
     if need > (usable := usable_bytes()):
         raise ValueError(

@@ -185,9 +185,8 @@ def gather(source: Source, request: Request) -> Table:
     single = all(np.can_cast(columns[at].dtype or np.float64, np.float32) for at in used)
     dtype = np.dtype(np.float32 if single else np.float64)
     points = None if skips or request.skip_invalid else source.mapped(used)
-    require_memory(
-        source.rows, len(titles), dtype.itemsize, ids=bool(texts), mapped=points is not None
-    )
+    copies = 2 if points is None else 0 if request.in_batches else 1
+    require_memory(source.rows, len(titles), dtype.itemsize, ids=bool(texts), copies=copies)
 
     buffer = _RowBuffer(len(titles), dtype, source.rows)
     masks, ids, groups = [], [], []

@@ -45,6 +45,8 @@ class Request:
     group: str | None = None
     skip_invalid: bool = False
     skip_classes: tuple[int, ...] = ()
+    in_batches: bool = False
+    """The fit can take a memory-mapped file a batch at a time, so it need not fit in memory."""
     again: bool = False
     """The file will be read once more, to be copied to the output."""
     ahead: Ahead | None = None

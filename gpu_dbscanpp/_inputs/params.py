@@ -86,7 +86,7 @@ def require(name: str, value: object, rule: Rule) -> None:
 
 
 def recall_error(recall: float, option: str, remedy: str) -> ValueError:
-    return ValueError(f"recall={recall} does not work with {option}. {remedy}, or set recall=1.")
+    return ValueError(f"recall={recall} does not work with {option}. {remedy}; or set recall=1.")
 
 
 def negative_weight_error(recall: float) -> ValueError:

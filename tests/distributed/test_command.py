@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 
 import gpu_dbscanpp
 from gpu_dbscanpp._cli import main
+from tests import cells
 from tests.distributed.support import blobs
 
 NAMES = ["day=1/part.0.parquet", "part.1.parquet", "part.2.parquet", "part.10.parquet"]
@@ -164,3 +165,20 @@ def test_no_scheduler_answers(frame, command):
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
         assert f"No Dask scheduler answers at {address}" in command("in --eps 1 -o out", 1, address)
+
+
+def test_recall_and_the_hint_that_it_exists(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    X, flags = cells.topics(600, 64), "--metric cosine --eps 0.3"
+    (tmp_path / "in").mkdir()
+    for part, rows in enumerate(np.split(X, 2)):
+        pd.DataFrame({"embedding": list(rows)}).to_parquet(f"in/{part}.parquet")
+    monkeypatch.setattr("gpu_dbscanpp._cli.forecast.SLOW_SECONDS", 1e-6)
+    assert "about 600 rows of 64 columns" in command(f"in {flags} --exact -o exact")
+    assert "which takes no --m" in command(f"in {flags} --recall 0.9 --m 9 -o out", status=1)
+
+    cells.force(monkeypatch)
+    said = command(f"in {flags} --recall 0.8 -o out")
+    expected = gpu_dbscanpp.DBSCAN(0.3, metric="cosine", recall=0.8).fit(X)
+    assert_array_equal(pd.read_parquet("out")["label"], expected.labels_)
+    assert f"recall: {int(100 * expected.recall_)}." in said and "may take" not in said

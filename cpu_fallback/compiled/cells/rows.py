@@ -33,7 +33,7 @@ class CompiledRows:
     name = "cpu"
 
     def __init__(self, data: Data, quantiser: Quantiser, resources: Resources) -> None:
-        self.data, self.quantiser = data, quantiser
+        self.data, self.quantiser, self._resources = data, quantiser, resources
         self.pool = Pool(resources.threads, resources.tick)
 
     @cached_property
@@ -56,6 +56,11 @@ class CompiledRows:
     def near_pairs(
         self, queries: Data, targets: np.ndarray, radius_sq: float
     ) -> tuple[np.ndarray, np.ndarray]:
+        if "coded" not in vars(self) and 8 * len(targets) < self.data.n:
+            # On dense data, the first few targets are all that a fit asks of the codes.
+            few = CompiledRows(self.data.select(targets), self.quantiser, self._resources)
+            i, j = few.near_pairs(queries, np.arange(len(targets)), radius_sq)
+            return i, targets[j]
         Q, rng = Coded.of(queries, self.quantiser, self.pool), np.random.default_rng(0)
         size = min(_SAMPLED_PAIRS, queries.n * len(targets) // 4096 + 1)
         search = self.search(Q, radius_sq, rng.choice(queries.n, size), rng.choice(targets, size))
