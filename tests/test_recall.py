@@ -308,3 +308,11 @@ def test_options_that_change_nothing_are_taken():
     params = {"m": 1.0, "link_eps": 1.5, "grow": True, "min_samples": 2}
     assert DBSCANPP(1.5, recall=0.9, **params).fit_predict(np.eye(2)).tolist() == [0, 0]
     assert DBSCAN(0.1, metric="haversine", recall=0.9).fit(np.eye(2)).recall_ == 1
+
+
+def test_no_part_is_empty(monkeypatch, backend):
+    """Most rows are in the lowest cell that has any, so a cut would fall right before it."""
+    X, table = cells.topics(90), np.repeat(np.array([[5], [8]], np.int32), [80, 10], axis=0)
+    cells.force(monkeypatch, table, max_rows=30)
+    model = DBSCAN(0.5, min_samples=2, metric="cosine", recall=0.5, backend=backend).fit(X)
+    cells.assert_matches(model, cells.expected(model, X, table))

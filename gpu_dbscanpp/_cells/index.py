@@ -110,7 +110,9 @@ def divide(table: np.ndarray, source: Source) -> list[range]:
     sample, count = table[:: max(1, n // _SAMPLED_ROWS)], source.workers
     members = np.sort(sample[sample >= MERGED.stop])
     while len(members) and (count > 1 or n > source.max_rows):
-        cuts = np.unique([MERGED.stop, *members[np.arange(1, count) * len(members) // count], stop])
+        # Each range has one of these members, so no part is empty.
+        starts = np.unique(members[np.arange(count) * len(members) // count])
+        cuts = np.array([MERGED.stop, *starts[1:], stop])
         parts = np.sort(cuts.searchsorted(sample, "right"), axis=1)
         distinct = parts[(np.diff(parts, axis=1, prepend=0) > 0)]
         sizes = np.bincount(distinct, minlength=1)
