@@ -127,8 +127,8 @@ def test_kernels_can_take_nothing_from_a_file_outside_the_digest():
         for node in module.body:
             # Constants, and decorated functions: kernels, what they inline, and intrinsics.
             compiled = isinstance(node, ast.FunctionDef) and node.decorator_list
-            if isinstance(node, ast.ClassDef):  # the methods of a stage are compiled too
-                compiled = "Stage" in map(ast.unparse, node.bases)
+            if isinstance(node, ast.ClassDef):  # the methods of these are compiled too
+                compiled = {"Stage", "Visitor"} & set(map(ast.unparse, node.bases))
             if compiled or isinstance(node, ast.Assign) or path.name == "distances.py":
                 used = {name.id for name in ast.walk(node) if isinstance(name, ast.Name)}
                 assert not used & foreign, path

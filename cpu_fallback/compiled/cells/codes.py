@@ -44,6 +44,15 @@ class Points(Struct):
     """Whether each row is divided by its entry of `lengths`."""
 
 
+class _Mapping(Struct):
+    """A `Quantiser`, with its constants: the cache of kernels would miss a change in those."""
+
+    centre: np.ndarray
+    scale: float
+    largest: float = float(LARGEST)
+    round_up: float = ROUND_UP
+
+
 class Coded(Struct):
     points: Points
     codes: np.ndarray
@@ -66,7 +75,9 @@ class Coded(Struct):
         codes = aligned(n * words, np.int32)
         errors, clipped_errors = np.empty(n, np.float32), np.empty(n, np.float32)
         outputs = codes.view(np.int8), 4 * words, errors, clipped_errors
-        pool.launch(_encode, n, points, quantiser.centre, quantiser.scale, *outputs, grain=256)
+        pool.launch(
+            _encode, n, points, _Mapping(quantiser.centre, quantiser.scale), *outputs, grain=256
+        )
         groups = np.asarray(data.metric.extends[1] if data.metric.extends else [], np.float64)
         largest = float(clipped_errors.max())
         return cls(points, codes, words, errors, largest, groups, len(groups) > 0)
@@ -109,8 +120,7 @@ def _length(points: Points, row: int) -> float:
 def _encode(
     job: Job,
     points: Points,
-    centre: np.ndarray,
-    scale: float,
+    mapping: _Mapping,
     codes: np.ndarray,
     width: int,
     errors: np.ndarray,
@@ -126,15 +136,16 @@ def _encode(
             store(part, at, 0.0)
         store(codes, (row + 1) * width - LANES, 0)
         for start in range(0, points.columns, _SPAN):
-            out, middle = pointer(codes, row * width + start), pointer(centre, start)
+            out, middle = pointer(codes, row * width + start), pointer(mapping.centre, start)
             for column in range(_read(points, row, start, values)):
-                scaled = (values[column] - middle[column]) * scale
-                clipped = minimum(maximum(scaled, -LARGEST), LARGEST)
+                scaled = (values[column] - middle[column]) * mapping.scale
+                clipped = minimum(maximum(scaled, -mapping.largest), mapping.largest)
                 code = np.rint(clipped)
                 out[column] = np.int32(code)
                 whole[column] += (scaled - code) * (scaled - code)
                 part[column] += (clipped - code) * (clipped - code)
-        errors[row], clipped_errors[row] = _error(whole), _error(part)
+        errors[row] = _error(whole) * mapping.round_up
+        clipped_errors[row] = _error(part) * mapping.round_up
 
 
 @inline
@@ -142,7 +153,7 @@ def _error(squares: np.ndarray) -> float:
     sums = load(squares, 0)
     for at in range(LANES, _SPAN, LANES):
         sums = sums + load(squares, at)
-    return np.sqrt(total_of(sums)) * ROUND_UP
+    return np.sqrt(total_of(sums))
 
 
 @inline
