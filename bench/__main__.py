@@ -18,7 +18,7 @@ SUITES = {
         *(limits.dense, limits.scaling, limits.threads, limits.shapes),
         *(limits.startup, limits.sweeps, limits.fallback),
         *(sampling.sampling, sampling.grown),
-        *(recall.recall, recall.ivf, recall.strain),
+        *(recall.recall, recall.ivf, recall.strain, recall.millions),
     )
 }
 

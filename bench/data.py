@@ -24,17 +24,18 @@ def blobs(n: int, width: int, centres: int) -> np.ndarray:
     return make_blobs(n, n_features=width, centers=centres, random_state=1)[0]
 
 
-def topics(n: int, width: int = 768) -> np.ndarray:
+def topics(n: int, width: int = 768, spread: float = 0.6) -> np.ndarray:
     """Unit rows whose variance falls as k^-0.5 along random axes, as in transformers' embeddings.
 
-    A third of them lie in groups of about 20, and the rest have no neighbour.
+    A third of them lie in groups of about 20, and the rest have no neighbour. Two rows of a group
+    are at a cosine distance of about spread² / (1 + spread²).
     """
     rng, X = np.random.default_rng(1), np.empty((n, width), np.float32)
     axes = np.linalg.qr(rng.normal(size=(width, width)))[0] * np.arange(1, width + 1) ** -0.25
     centres = rng.standard_normal((n // 60 + 1, width), np.float32)
     for rows in np.array_split(X, n // 50_000 + 1):
         rows[:] = rng.standard_normal(rows.shape, np.float32)
-        rows[::3] = 0.6 * rows[::3] + centres[rng.integers(len(centres), size=len(rows[::3]))]
+        rows[::3] = spread * rows[::3] + centres[rng.integers(len(centres), size=len(rows[::3]))]
         rows[:] = rows @ axes.T.astype(np.float32)
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     return X

@@ -225,8 +225,8 @@ def approximate(lab: Lab) -> None:
     """DBSCAN++ beside DBSCAN on approximate neighbours, in time and scores over eps."""
     rng = np.random.default_rng(0)
     y = np.arange(10_000) % 5
-    X = (rng.random((5, 50))[y] + rng.random((10_000, 50))).astype(np.float32)
-    cases = [("five uniform cubes", X, y, np.arange(2.0, 3.5, 0.2), 0)]
+    X = (2 * rng.random((5, 50))[y] + rng.random((10_000, 50))).astype(np.float32)
+    cases = [("five uniform cubes", X, y, np.arange(2.0, 5.1, 0.4), 0)]
     if (gloss := data.load("gloss", lab.folder)) is not None:
         cases.append(("gloss", gloss, None, np.array([0.2, 0.25, 0.3, 0.35, 0.4]), 1))
     panels = lab.panels(len(cases), 3)

@@ -115,7 +115,7 @@ def ivf(setting: Setting) -> None:
 
 
 def strain(setting: Setting) -> None:
-    """recall=0.99 where cells are too large or find nothing; and on 5 million rows."""
+    """recall=0.99 where cells are too large or find nothing."""
     rng = np.random.default_rng(0)
 
     def compared(name: str, ours: Entry, other: str, control: Entry, most: float) -> list[object]:
@@ -142,18 +142,20 @@ def strain(setting: Setting) -> None:
                 ours, plain = Entry("DBSCAN", changed, params), Entry("DBSCAN", X, params)
                 yield compared(f"prose, a third of the rows {name}", ours, "plain prose", plain, 2)
 
-    def growth() -> Iterator[list[object]]:
-        for n in [] if setting.only else [setting.rows] if setting.rows else [500_000, 5_000_000]:
-            entry = Entry("DBSCAN", data.topics(n, 256), _params(setting, 0.3, 5))
-            setting.runner.measure(entry, repeats=1)
-            yield [
-                f"{n:,}",
-                figure(entry.seconds),
-                f"{entry.median('recall'):.4f}",
-                megabytes(entry),
-            ]
-
     table("Strain", ["input", "seconds", "`recall_`", "control", "seconds", "ratio"], rows())
-    table(
-        "Made-up topics of 256 columns, one run", ["rows", "seconds", "`recall_`", "MB"], growth()
-    )
+
+
+def millions(setting: Setting) -> None:
+    """recall=0.99 on millions of made-up embeddings, whose neighbours are close or far."""
+
+    def rows() -> Iterator[list[object]]:
+        sizes = [(0.3, 0.1, 500_000), (0.3, 0.1, 5_000_000), (0.6, 0.3, 1_200_000)]
+        for spread, eps, n in [] if setting.only else sizes:
+            X = data.topics(setting.rows or n, 256, spread)
+            entry = Entry("DBSCAN", X, _params(setting, eps, 5))
+            setting.runner.measure(entry, repeats=1)
+            found = f"{entry.median('recall'):.4f}"
+            yield [f"{len(X):,}", eps, figure(entry.seconds), found, megabytes(entry)]
+
+    header = ["rows", "eps", "seconds", "`recall_`", "MB"]
+    table("Made-up topics of 256 columns, one run", header, rows())

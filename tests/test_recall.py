@@ -149,6 +149,15 @@ def test_recall_is_that_of_all_rows_with_the_fewest_cells(monkeypatch, recall):
     assert model.recall_ == pytest.approx(true_recall(X, 0.3, tables[0]), abs=(1 - recall) / 4)
 
 
+def test_cells_grow_when_a_row_can_be_in_no_more_of_them(monkeypatch):
+    X, tables = cells.topics(20_000), cells.force(monkeypatch, rows_per_cell=20)
+    monkeypatch.setattr(planning, "MAX_NEAREST", 3)
+    model = DBSCAN(0.3, metric="cosine", recall=0.95, backend="cpu").fit(X)
+    assert tables[0].shape[1] <= 3
+    assert tables[0].max() <= 501  # of 1,000 centres at first
+    assert 0.95 <= model.recall_ == pytest.approx(true_recall(X, 0.3, tables[0]), abs=0.02)
+
+
 @pytest.fixture(scope="module")
 def many():
     """Enough rows that cells are chosen without being forced."""

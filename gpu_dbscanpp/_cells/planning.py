@@ -76,10 +76,16 @@ def choose_cells(
     )
     if min(len(training), len(sample)) < 2:  # nearly all rows are zero vectors
         return None
-    centres, tables = source.run(_train, training, radius, sample, probes, rows)
+    while True:
+        centres, tables = source.run(_train, training, radius, sample, probes, rows)
+        overlap = _least_overlap(n, count, len(centres.codes), neighbours, recall, *tables)
+        if overlap.recall >= recall:
+            break
+        # A row can be in no more cells, so the cells must be larger. That takes more pairs still.
+        training, count = training[: len(training) // 2], count // 2
+        if count <= MAX_NEAREST or not _is_cheaper(1.5 * overlap.pairs, exact_cost, width):
+            return None
     del training
-    if (overlap := _least_overlap(n, len(centres.codes), neighbours, recall, *tables)) is None:
-        return None
 
     exact_cost *= _unpruned_share(sample, centres.codes[tables[0][:, 0]], radius)
     merged = max(0.0, float(overlap.in_merged.mean()) - dense)
@@ -113,14 +119,18 @@ class _Overlap(NamedTuple):
 
 def _least_overlap(
     n: int,
+    planned_centres: int,
     n_centres: int,
     neighbours: Neighbours,
     recall: float,
     sample: np.ndarray,
     probes: np.ndarray,
     rows: np.ndarray,
-) -> _Overlap | None:
-    """Try more and more cells a row. The arrays are tables of nearest centres."""
+) -> _Overlap:
+    """More and more cells a row, until `recall` is reached or there can be no more.
+
+    The arrays are tables of nearest centres.
+    """
     probes, shared = probes.repeat(neighbours.sizes, axis=0), np.zeros(len(rows), bool)
     for p in range(1, min(MAX_NEAREST, n_centres) + 1):
         left = np.flatnonzero(~shared)
@@ -128,19 +138,16 @@ def _least_overlap(
         shared[left] = (((a == b[:, -1:]) & (a >= 0)) | ((b == a[:, -1:]) & (b >= 0))).any(axis=1)
 
         sizes = np.bincount(sample[:, :p].ravel() + 1, minlength=n_centres + 1)[1:]
-        limit = max(_LARGE_CELL, _LARGE_FACTOR * p * n // kmeans.centre_count(n))
+        limit = max(_LARGE_CELL, _LARGE_FACTOR * p * n // planned_centres)
         is_large = np.append(sizes * n > limit * len(sample), False)
         found = shared.copy()
         found[left] |= is_large[a].any(axis=1) & is_large[b].any(axis=1)
         if (reached := neighbours.recall(found)) >= recall:
-            numbers = np.where(is_large, MERGED[0], MERGED.stop + np.arange(n_centres + 1))
-            numbers[-1], sizes = -1, sizes[~is_large[:-1]]
-            pairs, merged = (
-                pairs_per_row(sizes, len(sample), n),
-                is_large[sample[:, :p]].any(axis=1),
-            )
-            return _Overlap(p, reached, numbers.astype(np.int32), pairs, merged)
-    return None
+            break
+    numbers = np.where(is_large, MERGED[0], MERGED.stop + np.arange(n_centres + 1))
+    numbers[-1], pairs = -1, pairs_per_row(sizes[~is_large[:-1]], len(sample), n)
+    in_merged = is_large[sample[:, :p]].any(axis=1)
+    return _Overlap(p, reached, numbers.astype(np.int32), pairs, in_merged)
 
 
 def pairs_per_row(sizes: np.ndarray, sampled: int, n: int) -> float:
