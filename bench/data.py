@@ -72,6 +72,7 @@ SOURCES = {
         _pixels,
         "photo_picos_1000x750.png",
     ),
+    "gauss5": Source("make_blobs: 300,000 x 5, 20 centres", lambda: blobs(300_000, 5, 20)),
     "gauss8": Source("make_blobs: 200,000 x 8, 10 centres", lambda: blobs(200_000, 8, 10)),
     "mnist20": Source(
         "MNIST's training images (LeCun, Cortes, Burges): 20 principal components of the pixels",

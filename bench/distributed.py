@@ -158,7 +158,7 @@ def warm_up(rows: np.ndarray) -> None:
 
     Engine("cpu", n_jobs=1).run(inputs.Data(rows, Metric()), work)
     if rows.shape[1] > 8:
-        Engine("cpu").find_fault([CELLS])
+        Engine("cpu").find_fault(kernels=[CELLS])
 
 
 def _account(dask_worker: Worker) -> tuple[int, int, int, int]:

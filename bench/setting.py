@@ -29,6 +29,8 @@ PEERS = {
     "intelex": "sklearnex",
     "faiss": "faiss",
     "fpsample": "fpsample",
+    "quitefastmst": "quitefastmst",
+    "fast_hdbscan": "fast_hdbscan",
     "cuml": "cuml",
     "cpu": "numba",
 }

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ def _ours(name: str) -> Callable[..., Call]:
         if params.get("recall", 1) < 1:  # the warm-up is too small to load the kernels of cells
             from gpu_dbscanpp._engine.engine import CELLS, Engine
 
-            Engine(params["backend"]).find_fault([CELLS])
+            Engine(params["backend"]).find_fault(kernels=[CELLS])
         return getattr(gpu_dbscanpp, name)(**params).fit
 
     return tool
@@ -103,6 +104,22 @@ def _fpsample(m: int) -> Call:
     return lambda X: sample(X, min(m, len(X)), h=9, start_idx=0)
 
 
+def _quitefastmst(min_samples: int) -> Call:
+    """The spanning tree alone. Like fast_hdbscan, it does not count a row among its neighbours."""
+    from quitefastmst import mst_euclid
+
+    def call(X: Any) -> Any:
+        return SimpleNamespace(labels_=[], _arrays={"lengths": mst_euclid(X, min_samples - 1)[0]})
+
+    return call
+
+
+def _fast_hdbscan(min_cluster_size: int, min_samples: int) -> Call:
+    from fast_hdbscan import HDBSCAN
+
+    return HDBSCAN(min_cluster_size=min_cluster_size, min_samples=min_samples - 1).fit
+
+
 def _cuml(algorithm: str, **params: Any) -> Call:
     from cuml.cluster import DBSCAN
 
@@ -113,6 +130,7 @@ def _cuml(algorithm: str, **params: Any) -> Call:
 TOOLS: dict[str, Callable[..., Call]] = {
     "DBSCAN": _ours("DBSCAN"),
     "DBSCANPP": _ours("DBSCANPP"),
+    "HDBSCAN": _ours("HDBSCAN"),
     "k_center": _k_center,
     "sweep": _sweep,
     "fits": _fits,
@@ -123,9 +141,11 @@ TOOLS: dict[str, Callable[..., Call]] = {
     "ivf": _ivf,
     "dbscan": _dbscan,
     "fpsample": _fpsample,
+    "quitefastmst": _quitefastmst,
+    "fast_hdbscan": _fast_hdbscan,
     "cuml": _cuml,
 }
-_PEERS = ("scikit-learn", "intelex", "faiss", "dbscan", "fpsample", "cuml")
+_PEERS = ("scikit-learn", "intelex", "faiss", "dbscan", "fpsample", "cuml", "fast_hdbscan")
 
 
 def _warm_up(X: np.ndarray, spec: dict[str, Any]) -> np.ndarray:
@@ -215,6 +235,7 @@ def main(spec_path: str) -> None:
     report |= {"stages": stages, "caller": caller, "m": getattr(result, "m_", None)}
     cores = len(getattr(result, "core_sample_indices_", ()))
     report |= {"cores": cores, "recall": getattr(result, "recall_", None)}
+    report["weight"] = float(np.sum(getattr(result, "_arrays", {}).get("lengths", 0)))
     Path(spec["report"]).write_text(json.dumps(report))
 
 

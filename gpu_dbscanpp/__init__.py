@@ -1,10 +1,12 @@
-"""DBSCAN and DBSCAN++ for millions of points, with the same labels on CUDA and CPU."""
+"""DBSCAN, DBSCAN++ and HDBSCAN for millions of points, with the same labels on CUDA and CPU."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gpu_dbscanpp._estimators import DBSCAN, DBSCANPP, dbscan, load
+    from gpu_dbscanpp._estimators import DBSCAN, DBSCANPP, dbscan
+    from gpu_dbscanpp._hdbscan import HDBSCAN
+    from gpu_dbscanpp._tools.loading import load
     from gpu_dbscanpp._tools.sampling import k_center, level_set_eps, sample_size
     from gpu_dbscanpp._tools.segment import segment_image
     from gpu_dbscanpp._tools.suggest import suggest_eps
@@ -15,6 +17,7 @@ __version__ = "0.2.0"
 __all__ = [
     "DBSCAN",
     "DBSCANPP",
+    "HDBSCAN",
     "dbscan",
     "k_center",
     "level_set_eps",
@@ -29,10 +32,11 @@ __all__ = [
 _HOMES = {
     "DBSCAN": "_estimators",
     "DBSCANPP": "_estimators",
+    "HDBSCAN": "_hdbscan",
     "dbscan": "_estimators",
     "k_center": "_tools.sampling",
     "level_set_eps": "_tools.sampling",
-    "load": "_estimators",
+    "load": "_tools.loading",
     "sample_size": "_tools.sampling",
     "segment_image": "_tools.segment",
     "suggest_eps": "_tools.suggest",

@@ -80,7 +80,7 @@ class _Estimator(ClusterMixin, BaseEstimator):
 
     def _check_params(self) -> None:
         """Only ours: a subclass may use any other name as it likes."""
-        names = _parameters(DBSCAN if isinstance(self, DBSCAN) else DBSCANPP)
+        names = parameter_names(DBSCAN if isinstance(self, DBSCAN) else DBSCANPP)
         params.check(**{name: getattr(self, name) for name in names})
 
     def _resolve_metric(self) -> metrics.Metric:
@@ -127,7 +127,7 @@ class _Estimator(ClusterMixin, BaseEstimator):
         if not data.on_device:
             arrays[2] = self._components(data.source, arrays[2])
         # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
-        _match_columns(self, data, reset=True)
+        match_columns(self, data, reset=True)
         self.labels_, self.core_sample_indices_, self.components_, self.sample_indices_ = arrays
         self.m_, self.n_clusters_, self.backend_ = len(sample), size, backend
         self.recall_, self._metric = recall, fit.metric
@@ -403,7 +403,7 @@ class DBSCANPP(_Estimator):
         """The rows, the position among the cores of each one's nearest (or -1), and its measure."""
         self._check_params()
         data = Data.given(X, self._metric, self._engine().threads(), fitted=self.components_)
-        _match_columns(self, data, reset=False)
+        match_columns(self, data, reset=False)
         data.warn_of_rounding(self.eps)
         cores, radius_sq = self.core_sample_indices_, data.metric.threshold(radius)
         found, measured = self._engine().nearest_cores(cores, self.components_, data, radius_sq)
@@ -612,39 +612,12 @@ def dbscan(
     return model.core_sample_indices_, model.labels_
 
 
-def load(path: str | os.PathLike[str]) -> DBSCANPP:
-    """Read a model that `DBSCANPP.save` wrote, on any machine. No code in the file is run.
-
-    Parameters
-    ----------
-    path : str or path-like
-        A damaged file, or one of a newer format, raises a ValueError.
-
-    Returns
-    -------
-    model : DBSCANPP
-        Its arrays are NumPy's (or SciPy's), and the parameters that only say where and how work
-        runs, such as `backend` and `n_jobs`, have their defaults.
-
-    Examples
-    --------
-    >>> from gpu_dbscanpp import DBSCANPP, load
-    >>> DBSCANPP(eps=1, min_samples=2).fit([[0], [1], [8], [9]]).save("line.model")
-    >>> load("line.model").predict([[8.5]])
-    array([1])
-    """
-    arguments, attributes = _storage.read(path)
-    model = DBSCANPP(**arguments)
-    model.__dict__.update(attributes)
-    return model
-
-
 @cache
-def _parameters(estimator: type) -> list[str]:
+def parameter_names(estimator: type) -> list[str]:
     return list(inspect.signature(estimator).parameters)
 
 
-def _match_columns(model: _Estimator, data: Data, reset: bool) -> None:
+def match_columns(model: BaseEstimator, data: Data, reset: bool) -> None:
     """Have scikit-learn note the width and the column names, or compare them with the fit's."""
     X = data.source if hasattr(data.source, "columns") else data.rows
     validate_data(model, X, reset=reset, skip_check_array=True)

@@ -5,6 +5,7 @@ import os
 import struct
 import zipfile
 import zlib
+from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any, BinaryIO, TypeAlias
 
@@ -16,11 +17,16 @@ from gpu_dbscanpp._files.atomic import replacing, writing
 from gpu_dbscanpp._inputs import metrics
 from gpu_dbscanpp._inputs import params as rules
 from gpu_dbscanpp._inputs.device import to_host
+from gpu_dbscanpp._inputs.rows import Matrix
 
 Named: TypeAlias = dict[str, Any]
 """Parameters or fitted attributes, by name."""
+Arrays: TypeAlias = dict[str, np.ndarray]
+Restore: TypeAlias = Callable[[Named, Arrays], tuple[Named, Named]]
+"""From a file's header and arrays to parameters and fitted attributes."""
 
-FORMAT = 1
+FORMAT = 2
+"""The newest that this release reads."""
 _KIND = "gpu-dbscanpp model"
 _HEADER = "model.json"
 # The others say where and how work runs, which belongs to a machine and not to a model.
@@ -41,36 +47,45 @@ _DAMAGE = (
 
 
 def write(path: str | os.PathLike[str], model: Named) -> None:
-    """Write a model to exactly `path`, which changes only once the file is whole."""
-    header, arrays = _describe(model), _arrays(model)
+    """Write a `DBSCANPP`. Its format is the first, which every release reads."""
+    params = {name: model[name] for name in _PARAMS}
+    rules.check(**params)
+    header = describe(model, params) | {"format": 1, "recall": model["recall_"]}
+    arrays = {name: np.asarray(to_host(model[f"{name}_"]), "<i8") for name in _ROW_LISTS}
+    arrays |= matrix_parts("components", to_host(model["components_"]))
+    write_archive(path, header, arrays, model["_metric"])
+
+
+def write_archive(
+    path: str | os.PathLike[str], header: Named, arrays: Arrays, metric: metrics.Metric
+) -> None:
+    """Write to exactly `path`, which changes only once the file is whole."""
+    options = {_OPTION + name: value for name, value in getattr(metric, "options", {}).items()}
     with replacing(path) as draft, writing(draft) as file, zipfile.ZipFile(file, "w") as archive:
         # A ZipInfo has a fixed date, so that equal models make equal files.
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1, allow_nan=False))
-        for name, array in arrays.items():
+        for name, array in (arrays | options).items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def _describe(model: Named) -> dict[str, Any]:
-    params = {name: model[name] for name in _PARAMS}
-    rules.check(**params)
+def describe(model: Named, params: Named) -> Named:
+    """What the header of any model has, given the parameters that are to be stored."""
     if callable(params["metric"]):
         raise ValueError(
             "A model with a callable metric cannot be saved, since the file holds no code. Fit "
             "with a metric's name or with metric='precomputed', or use pickle."
         )
-    if _identity(metrics.resolve(params["metric"])) != _identity(model["_metric"]):
+    named = metrics.resolve(params["metric"], model.get("metric_params"))
+    if _identity(named) != _identity(model["_metric"]):
         raise ValueError("metric was changed after the fit. Fit again, or set it back, then save.")
-    for name in ("m", "recall"):
-        if isinstance(params[name], np.floating):
-            params[name] = as_written(params[name])
+    shares = {name for name in ("m", "recall") if isinstance(params.get(name), np.floating)}
+    params = params | {name: as_written(params[name]) for name in shares}
     names = model.get("feature_names_in_")
     return {
         "kind": _KIND,
-        "format": FORMAT,
         "params": {name: _plain(value) for name, value in params.items()},
         "backend": model["backend_"],
-        "recall": model["recall_"],
         "n_features": int(model["n_features_in_"]),
         "feature_names": None if names is None else [str(name) for name in names],
         "file_columns": model.get("_file_columns"),
@@ -90,24 +105,34 @@ def _plain(value: object) -> float | str | None:
     return value if isinstance(value, str) else None
 
 
-def _arrays(model: Named) -> dict[str, np.ndarray]:
-    arrays = {name: np.asarray(to_host(model[f"{name}_"]), "<i8") for name in _ROW_LISTS}
-    components = to_host(model["components_"])
-    if sparse.issparse(components):
-        components = sparse.csr_array(components)
-        arrays |= {f"components_{part}": getattr(components, part) for part in _CSR_PARTS}
+def matrix_parts(name: str, matrix: Matrix) -> Arrays:
+    if isinstance(matrix, np.ndarray):
+        return {name: matrix}
+    return {f"{name}_{part}": getattr(sparse.csr_array(matrix), part) for part in _CSR_PARTS}
+
+
+def matrix_of(arrays: Arrays, name: str, shape: tuple[int, int]) -> Matrix:
+    """The checked float matrix that `matrix_parts` gave these arrays."""
+    if name in arrays:
+        matrix = arrays[name]
     else:
-        arrays["components"] = np.asarray(components)
-    for name, value in getattr(model["_metric"], "options", {}).items():
-        arrays[_OPTION + name] = np.asarray(value)
-    return arrays
+        matrix = sparse.csr_array(tuple(arrays[f"{name}_{part}"] for part in _CSR_PARTS), shape)
+        matrix.check_format(full_check=True)
+    expect(matrix.shape == shape, f"the shape of {name}")
+    expect(matrix.dtype in (np.float32, np.float64), f"the type of {name}")
+    return matrix
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Named, Named]:
-    """A model's parameters, and its fitted attributes. No code in the file is run."""
+def read(path: str | os.PathLike[str], others: dict[str, Restore]) -> tuple[str, Named, Named]:
+    """A model's estimator, its parameters and its fitted attributes. No code in the file is run.
+
+    `others` restore the estimators besides `DBSCANPP`, by name.
+    """
     with open(path, "rb") as file:
         try:
-            return _read(file)
+            header, arrays = _read(file)
+            name = header["estimator"] if header["format"] > 1 else "DBSCANPP"
+            return name, *(others | {"DBSCANPP": _restore})[name](header, arrays)
         except _NewerFormat as error:
             raise ValueError(
                 f"{os.fspath(path)} is a model of format {error}, and this version of gpu-dbscanpp "
@@ -124,72 +149,64 @@ class _NewerFormat(Exception):
     """Carries the number of the format."""
 
 
-def _read(file: BinaryIO) -> tuple[Named, Named]:
+def _read(file: BinaryIO) -> tuple[Named, Arrays]:
     with zipfile.ZipFile(file) as archive:
         header = json.loads(archive.read(_HEADER))
-        _expect(header["kind"] == _KIND, "its kind")
-        _expect(rules.COUNT.accepts(header["format"]), "its format number")
+        expect(header["kind"] == _KIND, "its kind")
+        expect(rules.COUNT.accepts(header["format"]), "its format number")
         if header["format"] > FORMAT:
             raise _NewerFormat(header["format"])
         # Before any parsing: a damaged shape would ask for any amount of memory.
-        _expect((broken := archive.testzip()) is None, f"the checksum of {broken}")
+        expect((broken := archive.testzip()) is None, f"the checksum of {broken}")
         arrays = {}
         for name in archive.namelist():
             if name.endswith(".npy"):
                 with archive.open(name) as member:
                     array = np.lib.format.read_array(member, allow_pickle=False)
                 arrays[name[:-4]] = array.astype(array.dtype.newbyteorder("="), copy=False)
-    return _build(header, arrays)
+    return header, arrays
 
 
-def _build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Named, Named]:
+def _restore(header: Named, arrays: Arrays) -> tuple[Named, Named]:
     params = {name: (_ADDED_PARAMS | header["params"])[name] for name in _PARAMS}
     rules.check(**params)
     for name in _ROW_LISTS:
-        _expect(arrays[name].ndim == 1 and arrays[name].dtype == np.int64, f"the type of {name}")
+        expect(arrays[name].ndim == 1 and arrays[name].dtype == np.int64, f"the type of {name}")
     labels, cores, sample = (arrays[name] for name in _ROW_LISTS)
     for rows in (cores, sample):
-        _expect(((rows >= 0) & (rows < len(labels))).all(), "a row number")
+        expect(((rows >= 0) & (rows < len(labels))).all(), "a row number")
     n_clusters = len(np.unique(labels[cores]))
-    _expect(((labels >= -1) & (labels < n_clusters)).all(), "a label")
+    expect(((labels >= -1) & (labels < n_clusters)).all(), "a label")
 
-    width, names = header["n_features"], header["feature_names"]
-    shape = (len(cores), width)
-    if "components" in arrays:
-        components = arrays["components"]
-    else:
-        parts = tuple(arrays[f"components_{part}"] for part in _CSR_PARTS)
-        components = sparse.csr_array(parts, shape=shape)
-        components.check_format(full_check=True)
-    _expect(components.shape == shape, "the shape of components")
-    _expect(components.dtype in (np.float32, np.float64), "the type of components")
+    expect(rules.RULES["recall"].accepts(recall := header.get("recall", 1.0)), "its recall")
+    fitted = {f"{name}_": arrays[name] for name in _ROW_LISTS} | {
+        "components_": matrix_of(arrays, "components", (len(cores), header["n_features"])),
+        "n_clusters_": n_clusters,
+        "m_": len(sample),
+        "recall_": float(recall),
+    }
+    return params, fitted | common_attributes(header, arrays)
 
+
+def common_attributes(header: Named, arrays: Arrays) -> Named:
+    """The fitted attributes that every estimator has."""
     options = {
         name.removeprefix(_OPTION): array if array.ndim else array.item()
         for name, array in arrays.items()
         if name.startswith(_OPTION)
     }
-    metric = metrics.resolve(params["metric"], options)
+    metric = metrics.resolve(header["params"]["metric"], options)
     # Without them, the metric would be estimated anew from the rows given to predict.
-    _expect(bool(options) or not metric.estimates, "the list of the metric's arrays")
-
-    _expect(rules.RULES["recall"].accepts(recall := header.get("recall", 1.0)), "its recall")
-    fitted = {f"{name}_": arrays[name] for name in _ROW_LISTS} | {
-        "components_": components,
-        "n_clusters_": n_clusters,
-        "m_": len(sample),
-        "backend_": str(header["backend"]),
-        "recall_": float(recall),
-        "n_features_in_": width,
-        "_metric": metric,
-    }
+    expect(bool(options) or not metric.estimates, "the list of the metric's arrays")
+    width, names = header["n_features"], header["feature_names"]
+    fitted = {"backend_": str(header["backend"]), "n_features_in_": width, "_metric": metric}
     if names is not None:
-        _expect(len(names) == width, "the number of feature names")
+        expect(len(names) == width, "the number of feature names")
         fitted["feature_names_in_"] = np.array(names, dtype=object)
     if (columns := header.get("file_columns")) is not None:
-        _expect(_are_file_columns(columns), "file_columns")
+        expect(_are_file_columns(columns), "file_columns")
         fitted["_file_columns"] = columns
-    return params, fitted
+    return fitted
 
 
 def _are_file_columns(columns: object) -> bool:
@@ -201,6 +218,6 @@ def _are_file_columns(columns: object) -> bool:
     return False
 
 
-def _expect(holds: bool | np.bool_, what: str) -> None:
+def expect(holds: bool | np.bool_, what: str) -> None:
     if not holds:
         raise ValueError(f"{what} is wrong")

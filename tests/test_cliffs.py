@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from cpu_fallback.vectorised import lower_bound, search, tiles, tree
+from cpu_fallback.vectorised import lower_bound, tiles, tree
 from gpu_dbscanpp import DBSCAN, DBSCANPP
+from gpu_dbscanpp._algorithm.duplicates import first_copies
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Resources
 from gpu_dbscanpp._engine import host
 from gpu_dbscanpp._inputs.metrics import Pairwise
@@ -174,7 +175,7 @@ def test_an_undefined_row_is_at_least_1_from_every_other(name):
 
 def test_rows_that_hash_alike_are_not_taken_for_copies():
     X = np.array([[2**60], [2**60 + 1], [2**60], [5], [5]])  # the first two are one float64
-    assert search._first_copies(X).tolist() == [0, 1, 0, 3, 3]
+    assert first_copies(X).tolist() == [0, 1, 0, 3, 3]
 
 
 def test_identical_cores_may_be_given_different_clusters():

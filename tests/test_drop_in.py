@@ -22,15 +22,24 @@ from tests import oracle
 GRID = np.random.default_rng(0).integers(0, 12, size=(150, 3))
 
 
-def test_scikit_learns_own_tests_pass(tmp_path):
-    source = Path(cluster.__file__).parent / "tests/test_dbscan.py"
+@pytest.mark.parametrize(
+    ("name", "names", "left_out"),
+    [
+        ("dbscan", "DBSCAN, dbscan", []),
+        # Those of its private functions, and of its notice that a default is to change.
+        ("hdbscan", "HDBSCAN", ["labelling_distinct", "labelling_thresholding", "default_copy"]),
+    ],
+)
+def test_scikit_learns_own_tests_pass(tmp_path, name, names, left_out):
+    source = Path(cluster.__file__).parent / f"tests/test_{name}.py"
     if not source.exists():
         pytest.skip("this build of scikit-learn has no tests")
-    line, text = "from sklearn.cluster import DBSCAN, dbscan", source.read_text(encoding="utf-8")
+    line, text = f"from sklearn.cluster import {names}", source.read_text(encoding="utf-8")
     assert text.count(line) == 1
     ours = tmp_path / "test_theirs.py"
-    ours.write_text(text.replace(line, "from gpu_dbscanpp import DBSCAN, dbscan"), "utf-8")
+    ours.write_text(text.replace(line, f"from gpu_dbscanpp import {names}"), "utf-8")
     command = [sys.executable, "-m", "pytest", "-q", "-p", "sklearn.conftest", ours.name]
+    command += ["-k", " and ".join(f"not {test}" for test in left_out)]
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0 and "skipped" not in done.stdout, done.stdout + done.stderr

@@ -19,7 +19,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-SOURCES = sorted(Path(__file__).parent.rglob("*.py"))
+SOURCES = [
+    *sorted(Path(__file__).parent.rglob("*.py")),
+    Path(__file__).parents[2] / "gpu_dbscanpp" / "_hierarchy" / "dendrogram.py",
+]
 """Every file that a kernel may take code or a constant from."""
 LOW_DIM_COLUMNS = 8
 """Up to this many columns, leaves hold the rows themselves; beyond, their projections."""

@@ -256,3 +256,23 @@ def _neighbours(s: Queries, q: int, b: int, radius_sq: float) -> int:
 def neighbours(s: Queries, q: int, b: int, radius_sq: float) -> int:
     """The wanted targets of leaf `b` within `radius_sq` of one query. Follows `decide`."""
     return s.wanted[q]
+
+
+@high_dim_of(lambda s, lanes, b, exact: None)
+def measure(s: Queries[ProjectedTree], lanes: int, b: int, exact: np.ndarray) -> None:
+    """Prepare `measured` for the `lanes` that passed `screen`. `exact` is a `TILE` of float64."""
+    for q in each_lane(lanes):
+        s.wanted[q] &= at_most(load(s.sums, q * LANES), s.limits[q])
+    exact_distances(s, lanes, b, s.wanted, exact)
+
+
+@high_dim_of(lambda s, q, b, exact: leaf_distances(s.Q, s.a, q, s.T, b))
+def measured(s: Queries, q: int, b: int, exact: np.ndarray) -> Lanes:
+    """The exact d² from one query to those targets of leaf `b` that `s.wanted` still has."""
+    return load(exact, q * LANES)
+
+
+@inline
+def limit_below(s: Queries, q: int, dist_sq: float) -> None:
+    """Limit a query to targets nearer than `dist_sq`, so that ties cost no visit."""
+    s.limits[q] = limit_of(s.Q, s.a * LANES + q, dist_sq * (1 - 2.0**-53))

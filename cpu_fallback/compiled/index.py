@@ -8,6 +8,8 @@ import numpy as np
 from cpu_fallback.compiled import counting, kcenter
 from cpu_fallback.compiled.assigning import LowestLabel, Nearest, drop_duplicates
 from cpu_fallback.compiled.cache import LOW_DIM_COLUMNS
+from cpu_fallback.compiled.core_distances import core_distances
+from cpu_fallback.compiled.forest import CompiledForest
 from cpu_fallback.compiled.linking import Linker
 from cpu_fallback.compiled.pool import Pool
 from cpu_fallback.compiled.projection import Projector
@@ -161,6 +163,12 @@ class CompiledIndex:
         self._pool.launch(drop_duplicates, len(masks), targets.layout, masks, grain=1024)
         queries = queries.for_radius(stage.radius_sq, int(np.bitwise_count(masks).sum()))
         self._search(stage, queries, targets.with_members(masks))
+
+    def core_distances(self, min_weight: int, weights: np.ndarray | None) -> np.ndarray:
+        return core_distances(self._whole, int(min_weight), weights, self._pool)
+
+    def forest(self, core_dist_sq: np.ndarray) -> CompiledForest:
+        return CompiledForest(self._whole, core_dist_sq, self._pool)
 
     def take(self, rows: np.ndarray) -> np.ndarray:
         return self._pool.take(self._points, rows)

@@ -54,6 +54,10 @@ def kernel(function: Callable[[*Args], R]) -> Callable[[*Args], R]:
     return call
 
 
+kernel_once = functools.cache(kernel)
+"""For a function that is defined where Numba may not be imported."""
+
+
 def _type_of(value: object) -> types.Type:
     """Numba's `typeof`, which alone takes as long as a short kernel."""
     if type(value) is int:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from cpu_fallback.compiled.jit import Args, inline
-from cpu_fallback.compiled.simd import atomic_load, fetch_add
+from cpu_fallback.compiled.simd import atomic_load, fetch_add, pointer
 from cpu_fallback.compiled.structs import Struct
 from gpu_dbscanpp._algorithm.protocol import Tick, silent
 from gpu_dbscanpp._algorithm.threads import Threads
@@ -22,7 +22,7 @@ class Job(Struct):
     """The items of range(total), which threads take a `batch` at a time."""
 
     state: np.ndarray
-    """The first item that no thread has taken and, at `_CANCELLED`, a flag."""
+    """The first item that no thread has taken; a count of threads; and, at `_CANCELLED`, a flag."""
     total: int
     batch: int
 
@@ -39,6 +39,12 @@ def items(job: Job) -> Iterator[int]:
             if item >= job.total:
                 return
             yield item
+
+
+@inline
+def thread_number(job: Job) -> int:
+    """From 0. Each thread may ask once."""
+    return fetch_add(pointer(job.state, 1), 1)
 
 
 @inline

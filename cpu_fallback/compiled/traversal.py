@@ -16,7 +16,7 @@ import numpy as np
 
 from cpu_fallback.compiled.distances import TILE, Queries, box_distances, limits_of, screen
 from cpu_fallback.compiled.jit import inline, inline_once, kernel
-from cpu_fallback.compiled.pool import Job, Pool, cancelled, items
+from cpu_fallback.compiled.pool import Job, Pool, cancelled, items, thread_number
 from cpu_fallback.compiled.simd import (
     ALL,
     LANES,
@@ -82,6 +82,9 @@ class State(NamedTuple):
     found: np.ndarray
     best: np.ndarray
     """By lane, an int64 and a float64. Like `Queries.limits`, they last from step to step."""
+    slot: int
+    """Below 32 times the leaves of a group times the threads: no other leaf in progress has it, nor
+    any of the next 31. A stage can keep more for each lane there, in an array of its own."""
 
 
 class Stage(Struct):
@@ -135,6 +138,7 @@ def _search_kernel(stage_type: type[Stage]) -> Callable[..., None]:
         found, best = scratch(np.int64, _GROUP_LANES), scratch(np.float64, _GROUP_LANES)
         wanted, active = scratch(np.int64, LANES), scratch(np.int64, 1)
         group_bits, last_step = schedule.group_bits, (1 << schedule.step_bits) - 1
+        first_slot = thread_number(job) * LANES << group_bits
         for item in items(job):
             # The bits of an item are, from the highest: the group, the step, the leaf in the group.
             member, step = item & (1 << group_bits) - 1, item >> group_bits & last_step
@@ -143,7 +147,7 @@ def _search_kernel(stage_type: type[Stage]) -> Callable[..., None]:
                 continue
             slot = (member & _GROUP - 1) * LANES
             s = Queries(Q, a, T, pointer(limits, slot), wanted, sums)
-            state = State(active, pointer(found, slot), pointer(best, slot))
+            state = State(active, pointer(found, slot), pointer(best, slot), first_slot + slot)
             active[0] = start(stage, s, state, schedule, schedule.first_step + step)
             top = _push_step(stack, homes, schedule, schedule.first_step + step, s, active[0])
             while top and active[0] and not cancelled(job):

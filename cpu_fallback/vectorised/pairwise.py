@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 from cpu_fallback.vectorised.lower_bound import LowerBound, self_distances
 from cpu_fallback.vectorised.pair_list import kdtree_pairs, max_pairs
-from cpu_fallback.vectorised.search import BATCH_BYTES, Block, Edges, Pairs, Search, Searcher
+from cpu_fallback.vectorised.search import BATCH_BYTES, Block, Edges, Pairs, Search, Searcher, Table
 from gpu_dbscanpp._algorithm.protocol import Resources, Tick
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs.metrics import Pairwise
@@ -109,6 +109,9 @@ class PairwiseSearcher(Searcher[Leaves]):
             best = np.minimum(distances.min(axis=1), search.radii_sq[ours])
             within = distances <= np.minimum(best, np.finfo(float).max)[:, None]
             yield *Block(ours, theirs[None], within).pairs(within), distances[within]
+
+    def tables(self, search: Search[Leaves]) -> Iterator[Table]:
+        return (Table(i, j[None], values) for i, j, values in self._tiles(search, self._leaf))
 
     def list_pairs(self, radius: float, tick: Tick) -> list[Edges] | None:
         points, groups = self.points, self._groups

@@ -1,13 +1,12 @@
 """The interface between the stages of the NumPy backend and its ways of finding near pairs."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
-from scipy import sparse
 
 from cpu_fallback.vectorised.union_find import UnionFind
+from gpu_dbscanpp._algorithm.duplicates import first_copies, has_many_copies, sample_for_copies
 from gpu_dbscanpp._algorithm.protocol import Tick
 from gpu_dbscanpp._inputs.rows import Matrix
 
@@ -32,7 +31,7 @@ class Search(NamedTuple, Generic[S]):
     """Indexed by query row. The caller may lower it between batches; below 0 a query is done."""
     tick: Tick
     sets: UnionFind | None = None
-    """If given, the radii stay fixed, and pairs that are already in one set may be left out."""
+    """If given, pairs that are already in one set may be left out."""
     symmetric: bool = False
     """If set, queries are targets, all radii are equal, and one order of each pair is enough."""
 
@@ -53,6 +52,22 @@ class Block(NamedTuple):
         return self.queries[down], np.broadcast_to(self.targets, mask.shape)[down, across]
 
 
+class Table(NamedTuple):
+    """Some pairs' distances, shaped as a `Block`. Those beyond the radius may be too large."""
+
+    queries: np.ndarray
+    targets: np.ndarray
+    distances: np.ndarray
+    measure: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    """If given, `distances` are lower bounds, and this measures pairs of rows exactly."""
+
+    def pairs(self, down: np.ndarray, across: np.ndarray) -> Pairs:
+        """The rows and the exact distances at these places."""
+        i = self.queries[down]
+        j = np.broadcast_to(self.targets, self.distances.shape)[down, across]
+        return i, j, self.measure(i, j) if self.measure else self.distances[down, across]
+
+
 class Searcher(Protocol[S]):
     """Finds near pairs among `points`, or between other points and those."""
 
@@ -70,6 +85,9 @@ class Searcher(Protocol[S]):
 
     def closest(self, search: Search[S]) -> Iterator[Pairs]:
         """Some near pairs, among them each query's nearest target (ties to the lowest row)."""
+
+    def tables(self, search: Search[S]) -> Iterator[Table]:
+        """The distance of every near pair of indexed rows, once."""
 
     def distances_from(self, row: int, rows: np.ndarray) -> np.ndarray:
         """The distance from one row to each of `rows`."""
@@ -93,35 +111,9 @@ class Searcher(Protocol[S]):
         return [(np.concatenate(i), np.concatenate(j)) for i, j in runs]
 
     def duplicates(self) -> np.ndarray | None:
-        """For each row, a row that can stand in for it; None if too few rows are repeated.
-
-        The cost of duplicates grows with the number of identical pairs. A sample of 2·sqrt(n) rows
-        is expected to hold four of those for each one that the average row is in.
-        """
-        n = self.points.shape[0]
-        sample = np.random.default_rng(0).choice(n, min(n, 2 * math.isqrt(n)), replace=False)
-        repeated = np.count_nonzero(_first_copies(self.points[sample]) != np.arange(len(sample)))
-        return _first_copies(self.points) if repeated >= 8 else None
-
-
-def _first_copies(points: Matrix) -> np.ndarray:
-    """For each row, the lowest row equal to it; or itself, should two different rows hash alike."""
-    n, width = points.shape
-    factors = np.random.default_rng(0).integers(1 << 63, size=width, dtype=np.uint64) | 1
-    if sparse.issparse(points):
-        hashes, step = points @ (factors / 2.0**63), 4096
-    else:
-        hashes, step = np.empty(n, np.uint64), (1 << 17) // width + 1
-        for start in range(0, n, step):
-            bits = points[start : start + step].astype(np.float64).view(np.uint64)
-            hashes[start : start + step] = (bits ^ bits >> 32) @ factors
-    _, first, inverse = np.unique(hashes, return_index=True, return_inverse=True)
-    first = first[inverse]
-    copies = np.flatnonzero(first != np.arange(n))
-    for rows in np.array_split(copies, len(copies) // step + 1):
-        unequal = rows[(points[rows] != points[first[rows]]).nonzero()[0]]
-        first[unequal] = unequal
-    return first
+        """For each row, a row that can stand in for it; None if too few rows are repeated."""
+        sample = self.points[sample_for_copies(self.points.shape[0])]
+        return first_copies(self.points) if has_many_copies(sample) else None
 
 
 def nearest_of(batches: Iterator[Pairs], radii_sq: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

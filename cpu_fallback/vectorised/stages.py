@@ -1,11 +1,13 @@
 """The stages of the NumPy backend, written once for every `Searcher`."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.vectorised.search import NONE, Search, Searcher, nearest_of
+from cpu_fallback.vectorised import hierarchy
+from cpu_fallback.vectorised.search import NONE, Search, Searcher, Table, nearest_of
 from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick, silent
 from gpu_dbscanpp._inputs.rows import Matrix
@@ -164,6 +166,23 @@ class NumpyIndex:
             return np.zeros(0, np.int64), np.zeros(0)
         search = self._search_for(queries, radius_sq)
         return nearest_of(self._searcher.closest(search), search.radii_sq)
+
+    def core_distances(self, min_weight: int, weights: np.ndarray | None) -> np.ndarray:
+        return hierarchy.core_distances(self._tables(), self.n, min_weight, weights, self._tick)
+
+    def forest(self, core_dist_sq: np.ndarray) -> hierarchy.NumpyForest:
+        return hierarchy.NumpyForest(self._tables(), core_dist_sq)
+
+    def _tables(self) -> hierarchy.Tables:
+        searcher, every = self._searcher, self._searcher.select(np.arange(self.n))
+
+        def tables(
+            rows: np.ndarray, radii_sq: np.ndarray, sets: UnionFind | None
+        ) -> Iterator[Table]:
+            queries = every if len(rows) == self.n else searcher.select(rows)
+            return searcher.tables(Search(queries, every, radii_sq, silent, sets))
+
+        return tables
 
     def take(self, rows: np.ndarray) -> Matrix:
         return self._searcher.points[rows]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import sparse
 
 from cpu_fallback.vectorised.pair_list import max_pairs
 from cpu_fallback.vectorised.projection import EXACT_COST, Filter, Projection, Rows
-from cpu_fallback.vectorised.search import BATCH_BYTES, Block, Edges, Pairs, Search, Searcher
+from cpu_fallback.vectorised.search import BATCH_BYTES, Block, Edges, Pairs, Search, Searcher, Table
 from gpu_dbscanpp._algorithm import axes
 from gpu_dbscanpp._algorithm.distance import paired_distances, sparse_norms
 from gpu_dbscanpp._algorithm.protocol import Resources
@@ -81,6 +81,14 @@ class TileSearcher(Searcher[Rows]):
             d2 = self._exact(points, i, j)
             keep = d2 <= radii_sq[i]
             yield i[keep], j[keep], d2[keep]
+
+    def tables(self, search: Search[Rows]) -> Iterator[Table]:
+        for ours, theirs in self._tiles(search):
+            search.tick(int(search.queries.rows.searchsorted(ours[0])), len(search.queries.rows))
+            estimate, slack = self._estimate(self.points[ours], self.points[theirs])
+            estimate -= slack
+            estimate *= 1 - 2 * self._error
+            yield Table(ours, theirs[None], estimate, partial(self._exact, self.points))
 
     def _candidates(self, whole: Search[Rows], closest: bool) -> Iterator[tuple[*Edges, bool]]:
         """What the projection leaves of each tile: a smaller tile or, with True, single pairs."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cpu_fallback.vectorised.pair_list import kdtree_pairs, max_pairs
-from cpu_fallback.vectorised.search import BATCH_BYTES, Block, Edges, Pairs, Search, Searcher
+from cpu_fallback.vectorised.search import BATCH_BYTES, Block, Edges, Pairs, Search, Searcher, Table
 from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.distance import paired_distances, squared_distances
 from gpu_dbscanpp._algorithm.protocol import Resources, Tick
@@ -106,6 +106,9 @@ class TreeSearcher(Searcher[Tree]):
             best = block.near & (d2 == d2.min(axis=1, keepdims=True))
             yield *block.pairs(best), d2[best]
 
+    def tables(self, search: Search[Tree]) -> Iterator[Table]:
+        return (Table(block.queries, block.targets, d2) for block, d2 in self._traverse(search))
+
     def list_pairs(self, radius_sq: float, tick: Tick) -> list[Edges] | None:
         def is_near(i: np.ndarray, j: np.ndarray) -> np.ndarray:
             return paired_distances(self.points, i, self.points, j) <= radius_sq
@@ -148,7 +151,7 @@ class TreeSearcher(Searcher[Tree]):
                     for start in range(0, len(nodes), self._leaf_pairs):
                         batch = slice(start, start + self._leaf_pairs)
                         yield _measure(search, leaves[batch], nodes[batch])
-                    if sets is None:
+                    if not (symmetric and sets):  # whose radii stay fixed
                         leaf_radii_sq[leaves] = radii_sq[queries.rows[leaves]].max(axis=1)
                 elif len(nodes) > self._leaf_pairs:
                     stack += [(leaves, 2 * nodes + 1), (leaves, 2 * nodes)]

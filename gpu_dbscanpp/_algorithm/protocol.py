@@ -73,6 +73,29 @@ class Clusters(NamedTuple):
         return cls(cores, numbers, int(numbers.max()) + 1 if len(numbers) else 0)
 
 
+class Forest(Protocol):
+    """A part of a minimum spanning tree, which starts with no edges and grows in place.
+
+    The length of an edge is the largest of its d² and its two rows' core d².
+    """
+
+    def add_shortest_edges(self) -> int:
+        """One of Borůvka's rounds. Returns how many edges it added.
+
+        Each component adds a shortest finite edge out of it, unless that would close a cycle. Ties
+        may go either way. One component may sit the round out, which spares the largest a search.
+        """
+
+    def edges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The two rows and the length of each edge so far, as NumPy arrays."""
+
+
+def likely_largest(sample: np.ndarray) -> int:
+    """The most frequent of some rows' components."""
+    components, sizes = np.unique(sample, return_counts=True)
+    return int(components[sizes.argmax()])
+
+
 class Index(Protocol):
     """One set of points, prepared for search."""
 
@@ -133,6 +156,15 @@ class Index(Protocol):
 
         (-1, inf) where no row is within `radius_sq`.
         """
+
+    def core_distances(self, min_weight: int, weights: Array | None) -> Array:
+        """For each row, the least d² within which the rows weigh `min_weight`; else infinity.
+
+        `weights` are above 0, and a NumPy array.
+        """
+
+    def forest(self, core_dist_sq: Array) -> Forest:
+        """A forest of single rows, with these core distances."""
 
     def take(self, rows: Array) -> Array:
         """A copy of these points."""

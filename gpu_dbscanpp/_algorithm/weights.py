@@ -33,6 +33,13 @@ def density(weights: np.ndarray | None, n: int, min_samples: int) -> Density:
     return Density(scale.min_weight, scale.apply(weights))
 
 
+def most_neighbours(n: int, min_weight: int, weights: np.ndarray | None) -> int:
+    """Any so many of the n rows reach `min_weight`; n + 1 if all of them do not."""
+    if weights is None:
+        return min(min_weight, n + 1)
+    return int(np.sort(weights).cumsum().searchsorted(min_weight)) + 1
+
+
 def as_weights(sample_weight: object, n: int) -> np.ndarray:
     """`sample_weight` as n finite float64 values."""
     try:
@@ -60,12 +67,17 @@ class WeightScale(NamedTuple):
     min_weight: int
 
     @classmethod
-    def fitting(cls, low: float, high: float, n: int, min_samples: int) -> "WeightScale":
-        """The finest scale at which no sum of n weights in [low, high] overflows."""
+    def fitting(
+        cls, low: float, high: float, n: int, min_samples: int, clips: bool = True
+    ) -> "WeightScale":
+        """The finest scale at which no sum of n weights in [low, high] overflows.
+
+        It `clips` weights only as far as changes no comparison of a sum with `min_samples`.
+        """
         if low == high == 0:
             raise ValueError("Every sample_weight is zero. Give at least one a non-zero weight.")
         # One neighbour of this weight makes a core, whatever the others weigh.
-        ceiling = min(high, min_samples + 2 * n * max(-low, 0.0))
+        ceiling = min(high, min_samples + 2 * n * max(-low, 0.0)) if clips else high
         largest = max(ceiling, -low, min_samples / n)
         shift = 62 - math.frexp(largest)[1] - n.bit_length()
         rounds_up = (Fraction(min_samples) + Fraction(math.nextafter(min_samples, 0))) / 2

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import to_host
@@ -106,6 +107,8 @@ def zero_vectors(data: Data) -> np.ndarray:
     """Flags the rows that have no direction under cosine. They are near no other row."""
     zero, width = np.zeros(data.n, bool), data.rows.shape[1]
     if data.ungrouped().metric.normalises:
+        if sparse.issparse(data.rows):
+            return abs(data.rows).sum(axis=1) == 0
         suspects, step = np.flatnonzero(to_host(data.rows[:, 0]) == 0), (1 << 22) // width + 1
         for start in range(0, len(suspects), step):
             rows = suspects[start : start + step]

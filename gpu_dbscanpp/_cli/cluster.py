@@ -13,6 +13,7 @@ from gpu_dbscanpp._cli.options import (
     estimator_arguments,
     exact_arguments,
     format_radius,
+    hdbscan_arguments,
     parse_radius,
     read_request,
 )
@@ -26,7 +27,11 @@ _DOMINANT = 0.8
 
 
 def run(args: Namespace) -> int:
-    if args.scheduler is not None:
+    if args.min_samples is None and not args.hdbscan:
+        args.min_samples = 5
+    if args.min_cluster_size is not None and not args.hdbscan:
+        raise ValueError("--min-cluster-size needs --hdbscan. Add that, or drop it.")
+    if args.scheduler is not None and not args.hdbscan:
         return import_module("gpu_dbscanpp._cli.scheduler").run(args)
     with unpacking_ahead(args.file) as ahead:
         return _cluster(args, ahead)
@@ -36,14 +41,14 @@ def _cluster(args: Namespace, ahead: Ahead | None) -> int:
     from gpu_dbscanpp._cli.forecast import mention_recall
 
     model, out = _estimator(args), Labelling(args)
-    started = time.perf_counter()
+    started, suggests = time.perf_counter(), args.eps is None and not args.hdbscan
     with (
         drafts([*out.names, args.save_model], [args.file]) as (*files, saved),
         read_input(args, args.metric, again=out.copies, ahead=ahead) as (source, table, rows),
     ):
         out.prepare(source, table, args.metric)
         with in_flags():
-            if args.eps is None:
+            if suggests:
                 from gpu_dbscanpp._tools.suggest import suggest_eps
 
                 # What is printed is what is used, so that passing it gives the same labels.
@@ -51,7 +56,8 @@ def _cluster(args: Namespace, ahead: Ahead | None) -> int:
                 eps = format_radius(radius, args.metric, table.in_sky)
                 say(f"No --eps was given: using the suggestion, --eps {eps}")
                 model.eps = parse_radius(eps, args.metric)
-            mention_recall(args, model, rows, table.groups)
+            if not args.hdbscan:
+                mention_recall(args, model, rows, table.groups)
             model.fit(rows, **({} if table.groups is None else {"groups": table.groups}))
         if saved:
             remember_columns(model, source.columns, table.used, read_request(args, args.metric))
@@ -59,9 +65,11 @@ def _cluster(args: Namespace, ahead: Ahead | None) -> int:
         out.write(files, model.labels_)
     sizes, seconds = Sizes.of(model.labels_), time.perf_counter() - started
     say(summary(sizes, seconds, table.kept, **fit_facts(model)))
-    if model.n_clusters_ == 0:
+    if model.n_clusters_ == 0 and args.hdbscan:
+        say("Every row is noise: the rows never part into two clusters. Lower --min-cluster-size.")
+    elif model.n_clusters_ == 0:
         say("Every row is noise. Raise --eps or lower --min-samples; suggest-eps gives a start.")
-    elif args.eps is None and (share := sizes.largest / len(rows)) > _DOMINANT:
+    elif suggests and (share := sizes.largest / len(rows)) > _DOMINANT:
         half = format_radius(model.eps / 2, args.metric, table.in_sky)
         advice = f"try --eps {half}, or more --min-samples"
         if len(table.titles) == 3 and table.plan:
@@ -77,6 +85,10 @@ def _cluster(args: Namespace, ahead: Ahead | None) -> int:
 def _estimator(args: Namespace) -> Any:
     from gpu_dbscanpp._estimators import DBSCAN, DBSCANPP
 
+    if args.hdbscan:
+        from gpu_dbscanpp._hdbscan import HDBSCAN
+
+        return HDBSCAN(**hdbscan_arguments(args))
     if not args.exact and args.group_by is None:
         return DBSCANPP(**estimator_arguments(args))
     params = exact_arguments(

@@ -14,10 +14,12 @@ from gpu_dbscanpp._cli.report import flag, in_flags
 from gpu_dbscanpp._files.table import Fitted, Request
 from gpu_dbscanpp._inputs import params as rules
 
-_NOT_EXACT = (
+_ONLY_DBSCANPP = (
     *("m", "init", "random_state", "linkage", "link_eps", "assign_all", "grow", "edges"),
-    *("max_mbytes_per_batch", "verbose", "save_model"),
+    "max_mbytes_per_batch",
 )
+_NOT_EXACT = (*_ONLY_DBSCANPP, "verbose", "save_model")
+_NOT_HDBSCAN = (*_ONLY_DBSCANPP, "eps", "recall", "exact", "group_by", "scheduler")
 EARTH_RADIUS = 6_371_008.8
 """The mean radius, in metres."""
 _METRES = {"m": 1.0, "km": 1000.0, "mi": 1609.344}
@@ -26,6 +28,7 @@ _DEGREES = {"deg": 1.0, "arcmin": 60.0, "arcsec": 3600.0}
 _PASSED_ON = (
     *("min_samples", "m", "init", "linkage", "assign_all", "metric", "backend", "edges"),
     *("max_mbytes_per_batch", "n_jobs", "random_state", "verbose", "grow", "recall"),
+    "min_cluster_size",
 )
 
 
@@ -70,11 +73,20 @@ def format_radius(radius: float, metric: str, in_sky: bool = False) -> str:
 
 def exact_arguments(args: Namespace, asker: str) -> dict[str, Any]:
     """`estimator_arguments`, for `DBSCAN`. `asker` names the flags that call for it."""
+    return _arguments_without(_NOT_EXACT, args, f"{asker} runs plain DBSCAN")
+
+
+def hdbscan_arguments(args: Namespace, asker: str = "--hdbscan") -> dict[str, Any]:
+    """Likewise, for `HDBSCAN`."""
+    return _arguments_without(_NOT_HDBSCAN, args, f"{asker} runs HDBSCAN")
+
+
+def _arguments_without(names: tuple[str, ...], args: Namespace, reason: str) -> dict[str, Any]:
+    for name in names:
+        if vars(args).get(name) is not None and vars(args)[name] is not False:
+            raise ValueError(f"{reason}, which takes no {flag(name)}. Drop one.")
     params = estimator_arguments(args)
-    for name in _NOT_EXACT:
-        if vars(args)[name] is not None and vars(args)[name] is not False:
-            raise ValueError(f"{asker} runs plain DBSCAN, which takes no {flag(name)}. Drop one.")
-    return {name: params[name] for name in params if name not in _NOT_EXACT}
+    return {name: params[name] for name in params if name not in names}
 
 
 def estimator_arguments(args: Namespace) -> dict[str, Any]:

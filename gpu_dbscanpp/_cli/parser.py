@@ -9,6 +9,7 @@ _EXAMPLES = """\
 examples:
   gpu-dbscanpp demo
   gpu-dbscanpp cluster points.csv --eps 0.3 --min-samples 10 -o labels.csv
+  gpu-dbscanpp cluster points.csv --hdbscan --min-cluster-size 50 -o labels.csv
   gpu-dbscanpp cluster gps.csv --metric haversine --eps 500m --id trip
   gpu-dbscanpp cluster vectors.npy --metric cosine --eps 0.2 --recall 0.99
   gpu-dbscanpp cluster scan.laz --skip-class 2 --eps 1.5 -o objects.laz
@@ -27,7 +28,7 @@ class _Version(argparse.Action):
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="gpu-dbscanpp",
-        description="Density clustering (DBSCAN and DBSCAN++) for millions of points.",
+        description="Density clustering (DBSCAN, DBSCAN++ and HDBSCAN) for millions of points.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -53,6 +54,19 @@ def build_parser() -> argparse.ArgumentParser:
     group = cluster.add_argument_group("clustering")
     group.add_argument("--eps", metavar="E", help=f"{_RADIUS} (default: as suggest-eps gives)")
     _add_density(group)
+    cluster.set_defaults(min_samples=None)  # it depends on --hdbscan
+    group.add_argument(
+        "--hdbscan",
+        action="store_true",
+        help="HDBSCAN, which needs no --eps and finds clusters of different densities",
+    )
+    group.add_argument(
+        "--min-cluster-size",
+        metavar="N",
+        type=int,
+        help="the fewest rows of a cluster under --hdbscan, and its default --min-samples "
+        "(default: 5)",
+    )
     _add_sampling(group)
     group.add_argument(
         "--assign-all", action="store_true", help="give noise the cluster of its nearest core"

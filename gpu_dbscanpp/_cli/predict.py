@@ -4,26 +4,29 @@ import time
 from argparse import Namespace
 
 from gpu_dbscanpp._cli.inputs import read_input
-from gpu_dbscanpp._cli.options import estimator_arguments
+from gpu_dbscanpp._cli.options import estimator_arguments, hdbscan_arguments
 from gpu_dbscanpp._cli.outputs import Labelling, drafts
 from gpu_dbscanpp._cli.report import Sizes, in_flags, say, summary
-from gpu_dbscanpp._estimators import load
 from gpu_dbscanpp._files.source import recall_columns
+from gpu_dbscanpp._hdbscan import HDBSCAN
+from gpu_dbscanpp._tools.loading import load
 
 
 def run(args: Namespace) -> int:
     started = time.perf_counter()
     params, out = estimator_arguments(args), Labelling(args)
     with drafts(out.names, [args.model, args.file]) as files:
-        model = load(args.model).set_params(**params)
-        fitted = recall_columns(model)
-        with read_input(args, model.metric, fitted, out.copies) as (source, table, rows):
+        if isinstance(model := load(args.model), HDBSCAN):
+            params = hdbscan_arguments(args, args.model)
+        fitted = recall_columns(model.set_params(**params))
+        metric = str(model.metric)  # a file holds no callable
+        with read_input(args, metric, fitted, out.copies) as (source, table, rows):
             if rows.shape[1] != model.n_features_in_:
                 raise ValueError(
                     f"The model was fitted on {model.n_features_in_} column(s), but "
                     f"{rows.shape[1]} were read. Name the matching ones, in order, with --columns."
                 )
-            out.prepare(source, table, model.metric)
+            out.prepare(source, table, metric)
             with in_flags():
                 labels = model.predict(rows)
             out.write(files, labels)

@@ -12,6 +12,7 @@ from gpu_dbscanpp._files.atomic import writing
 
 _WORDS = "eps|m|init|linkage|grow|recall|metric|backend|edges|verbose"
 _COMPOUNDS = "min_samples|link_eps|assign_all|max_mbytes_per_batch|n_jobs|random_state"
+_COMPOUNDS += "|min_cluster_size"
 _ARGUMENT = re.compile(rf"(?<![\w/.-])({_WORDS}|{_COMPOUNDS})=(?:'([^']*)'|([\w.+-]*\w))")
 _MENTION = re.compile(
     rf"(?<![\w/.'-])({_COMPOUNDS}|m|(?:(?<=[Ss]et )|(?<=larger ))(?:{_WORDS}))(?![\w/'-])"
@@ -36,6 +37,7 @@ def as_flags(message: str) -> str:
     message = _ARGUMENT.sub(lambda m: f"{flag(m[1])} {m[2] or m[3]}".removesuffix(" True"), message)
     message = _MENTION.sub(lambda m: flag(m[1]), message)
     message = re.sub(r"^X\b", "The input", message).replace(", or None", "")
+    message = message.replace("use HDBSCAN", "use cluster --hdbscan")
     return re.sub(r"(?<= )X(?=[ ,]|\.( |$))", "the input", message.replace("a callable or ", ""))
 
 
@@ -68,6 +70,8 @@ class Sizes(NamedTuple):
 
 def fit_facts(model: Any) -> dict[str, object]:
     """For `summary`. Recall is rounded down, so that 100% always means an exact search."""
+    if not hasattr(model, "m_"):
+        return {"backend": model.backend_}
     facts = {"m": model.m_, "backend": model.backend_}
     if model.recall < 1:
         measured = f"{math.floor(model.recall_ * 10_000) / 10_000:.2%}"

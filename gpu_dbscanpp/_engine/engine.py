@@ -23,7 +23,12 @@ from gpu_dbscanpp._cells.planning import may_help
 from gpu_dbscanpp._cells.protocol import CodedRows
 from gpu_dbscanpp._engine import host, in_cells, out_of_core
 from gpu_dbscanpp._engine.faiss_edges import FaissEdges
-from gpu_dbscanpp._engine.parity import HIGH_DIM_WIDTH, find_difference, find_difference_in_cells
+from gpu_dbscanpp._engine.parity import (
+    HIGH_DIM_WIDTH,
+    find_difference,
+    find_difference_in_cells,
+    find_difference_in_hierarchy,
+)
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import cupy, device_number, is_device, to_host
 from gpu_dbscanpp._inputs.metrics import Metric
@@ -38,10 +43,11 @@ from gpu_dbscanpp.cuda._points import points_of
 T = TypeVar("T")
 
 CELLS: Final = "cells"
-Kernels: TypeAlias = int | Literal["cells"]
-"""Those for an index of points of this width, or those for a fit in cells."""
+HIERARCHY: Final = "hierarchy"
+Kernels: TypeAlias = Literal["dbscan", "hierarchy", "cells"]
+"""The sets of kernels that are checked apart, since a fit compiles only those that it uses."""
 
-_verdicts: dict[tuple[object, int, Kernels], bool] = {}
+_verdicts: dict[tuple[object, int, int, Kernels], bool] = {}
 
 
 class Result(NamedTuple):
@@ -128,6 +134,7 @@ class Engine:
         n_queries: int = 0,
         partitioned: Callable[[], T | None] | None = None,
         layout: Layout | None = None,
+        kernels: Kernels = "dbscan",
     ) -> T:
         """`work(index)` on an index of `data`; `n_queries` other points will be looked up in it.
 
@@ -152,20 +159,17 @@ class Engine:
             return out_of_core.run_or_partition(whole, partitioned, data.rows)
 
         on_host = partial(host.run, data, self.backend, resources, n_queries, with_host_edges)
-        return self.dispatch(data, on_gpu, on_host, n_queries=n_queries)
+        return self.dispatch(data, on_gpu, on_host, kernels, n_queries)
 
     def dispatch(
         self,
         data: Data,
         on_gpu: Callable[[], T],
         on_host: Callable[[], T],
-        kernels: Kernels | None = None,
+        kernels: Kernels,
         n_queries: int = 0,
     ) -> T:
-        """One of the two, as `backend` and `data` suggest.
-
-        "auto" first checks the GPU's `kernels`, by default those of an index of `data`.
-        """
+        """One of the two, as `backend` and `data` suggest. "auto" checks a GPU's `kernels`."""
         if self._takes_gpu(data, n_queries, kernels):
             try:
                 return on_gpu()
@@ -206,18 +210,28 @@ class Engine:
         no_gpu = self.backend == "cuda" and not _runtime.has_device()
         return replace(self, backend="auto" if no_gpu else self.backend, edges="native")
 
-    def find_fault(self, kernels: Sequence[Kernels] = (3, HIGH_DIM_WIDTH, CELLS)) -> str | None:
+    def find_fault(
+        self,
+        widths: Sequence[int] = (3, HIGH_DIM_WIDTH),
+        kernels: Sequence[Kernels] = ("dbscan", HIERARCHY, CELLS),
+    ) -> str | None:
         """How this engine fails on small problems, in words; None if it gives NumPy's results."""
 
         def run_coded(data: Data, quantiser: Quantiser, work: Callable[[CodedRows], T]) -> T:
             backend = in_cells.Backend(self.backend, Resources(), quantiser, data.n)
             return backend.with_codes(data, work)
 
+        def run(points: np.ndarray, work: Callable[[Index], T]) -> T:
+            return self.run(Data(points, Metric()), work)
+
+        checks = {
+            "dbscan": partial(find_difference, run, widths),
+            HIERARCHY: partial(find_difference_in_hierarchy, run, widths),
+            CELLS: partial(find_difference_in_cells, run_coded),
+        }
         try:
-            widths = [width for width in kernels if width != CELLS]
-            fault = find_difference(lambda x, work: self.run(Data(x, Metric()), work), widths)
-            checks_cells = CELLS in kernels and self.edges != "faiss"
-            return fault or (find_difference_in_cells(run_coded) if checks_cells else None)
+            used = ["dbscan"] if self.edges == "faiss" else kernels
+            return next(filter(None, (checks[name]() for name in used)), None)
         except Exception as error:  # drivers and compilers raise all kinds
             return f"{type(error).__name__}: {error}"
 
@@ -239,7 +253,7 @@ class Engine:
         if self.edges == "faiss":
             faiss_library()  # fail now, not after the first two stages
 
-    def _takes_gpu(self, data: Data, n_queries: int, kernels: Kernels | None) -> bool:
+    def _takes_gpu(self, data: Data, n_queries: int, kernels: Kernels) -> bool:
         if self.backend == "cuda":
             _runtime.require_device()
             return True
@@ -250,16 +264,16 @@ class Engine:
             return False
         # The kernels are compiled for each of a few widths, and only this fit's are checked.
         width = _runtime.padded_width(data.metric.point_width(rows.shape[1])) or HIGH_DIM_WIDTH
-        needed = [width] if kernels is None else [width, kernels]
+        needed: list[Kernels] = ["dbscan", CELLS] if kernels == CELLS else [kernels]
         return _runtime.has_device() and all(
-            _passes_self_check(cupy(), device_number(), some) for some in needed
+            _passes_self_check(cupy(), device_number(), width, some) for some in needed
         )
 
 
-def _passes_self_check(cupy: object, device: int, kernels: Kernels) -> bool:
+def _passes_self_check(cupy: object, device: int, width: int, kernels: Kernels) -> bool:
     """Checked once for each device, unless it was full then, which may not last."""
-    if (cupy, device, kernels) not in _verdicts:
-        fault = Engine("cuda", "native").find_fault([kernels])
+    if (cupy, device, width, kernels) not in _verdicts:
+        fault = Engine("cuda", "native").find_fault([width], [kernels])
         if fault is not None:
             warn(
                 f"Using the CPU, because GPU {device} failed a self-check ({fault}). Run "
@@ -268,5 +282,5 @@ def _passes_self_check(cupy: object, device: int, kernels: Kernels) -> bool:
             )
             if fault.startswith(DeviceMemoryError.__name__):
                 return False
-        _verdicts[cupy, device, kernels] = fault is None
-    return _verdicts[cupy, device, kernels]
+        _verdicts[cupy, device, width, kernels] = fault is None
+    return _verdicts[cupy, device, width, kernels]

@@ -53,6 +53,8 @@ _BAD_NUMBA = (
 _COMPILE_SECONDS, _LOAD_SECONDS = 15.0, 1.0
 _CELL_SECONDS = 1e-4
 """NumPy's time for each row of a fit in cells."""
+_LOOP_COMPILE_SECONDS, _STEP_SECONDS = 1.0, 4e-6
+"""For one plain loop: compiling it, and a step of it in Python."""
 _SMALL_WORK = 8 * 10_000**2
 """Pairs times columns (at least 8) that NumPy finishes in well under a second."""
 _TREE_COLUMNS, _TREE_ROWS = 8, 1500
@@ -100,6 +102,22 @@ def run_coded(
         with _unless_compiling_fails(backend):
             return work(_import("cells.rows").CompiledRows(data, quantiser, resources))
     return work(NumpyRows(data, quantiser, resources))
+
+
+def compiled_or(
+    loop: Callable[..., T], interpreted: Callable[..., T], backend: str, steps: int
+) -> Callable[..., T]:
+    """`loop` as a kernel, where its so many `steps` repay that; else `interpreted`."""
+
+    def run(*arguments: object) -> T:
+        wait = 0 if "numba" in sys.modules else _LOAD_SECONDS
+        wait += 0 if cache.has_kernel(loop.__name__) else _LOOP_COMPILE_SECONDS
+        if backend != "numpy" and steps * _STEP_SECONDS > wait and not _compile_faults:
+            with _unless_compiling_fails("cpu" if backend == "cpu" else "auto"):
+                return _import("jit").kernel_once(loop)(*arguments)
+        return interpreted(*arguments)
+
+    return run
 
 
 @contextmanager
@@ -164,6 +182,7 @@ def warm_cache() -> None:
         clusters = index.link(index.cores(None, radius_sq, 5, None), radius_sq)
         index.assign(clusters, radius_sq, True)
         index.assign(clusters, radius_sq, False)
+        index.forest(index.core_distances(5, None)).add_shortest_edges()
         index.cores(index.k_center(100, -1.0).rows, radius_sq, 5, None)
 
 

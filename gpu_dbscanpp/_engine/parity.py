@@ -33,11 +33,34 @@ def find_difference(
         points = _points(width)
         link_radius_sq, radius_sq = _radii_sq(points)
         work = partial(_results, points, link_radius_sq, radius_sq)
-        expected, found = work(open_numpy(points, Resources())), run(points, work)
-        for name, value in expected.items():
-            if not np.array_equal(value, found[name]):
-                return f"{name} differs from NumPy's in {width} dimensions"
+        if name := _first_difference(work(open_numpy(points, Resources())), run(points, work)):
+            return f"{name} differs from NumPy's in {width} dimensions"
     return None
+
+
+def find_difference_in_hierarchy(
+    run: Callable[[np.ndarray, Callable[[Index], dict]], dict], widths: Iterable[int]
+) -> str | None:
+    """The same for the primitives of HDBSCAN."""
+
+    def work(index: Index) -> dict[str, np.ndarray]:
+        forest = index.forest(cores := index.core_distances(_MIN_SAMPLES, None))
+        while forest.add_shortest_edges():
+            pass
+        lengths = np.sort(forest.edges()[2])  # the same in every minimum spanning tree
+        return {"the list of core distances": index.to_host(cores), "the spanning tree": lengths}
+
+    for width in widths:
+        points = _points(width)
+        if name := _first_difference(work(open_numpy(points, Resources())), run(points, work)):
+            return f"{name} differs from NumPy's in {width} dimensions"
+    return None
+
+
+def _first_difference(expected: dict, found: dict) -> str | None:
+    return next(
+        (name for name in expected if not np.array_equal(expected[name], found[name])), None
+    )
 
 
 def find_difference_in_cells(
@@ -47,9 +70,9 @@ def find_difference_in_cells(
     data = Data(_points(HIGH_DIM_WIDTH), Metric())
     quantiser, (link_radius_sq, radius_sq) = Quantiser.fit(data), _radii_sq(data.rows)
     work = partial(_results_in_cells, link_radius_sq, radius_sq)
-    expected, found = work(NumpyRows(data, quantiser, Resources())), run(data, quantiser, work)
-    wrong = (name for name in expected if not np.array_equal(expected[name], found[name]))
-    return next((f"{name} differs from NumPy's" for name in wrong), None)
+    expected = work(NumpyRows(data, quantiser, Resources()))
+    name = _first_difference(expected, run(data, quantiser, work))
+    return name and f"{name} differs from NumPy's"
 
 
 def _results_in_cells(

@@ -36,6 +36,7 @@ def _is_size(value: Any) -> bool:
 POSITIVE = Rule(lambda v: _is_real(v) and 0 < v < math.inf, "a finite number above 0")
 COUNT = Rule(lambda v: _is_int(v) and v >= 1, "an int of at least 1")
 SIZE = Rule(_is_size, "a count (an int of at least 1) or a share of the rows (a float in (0, 1])")
+NOT_NEGATIVE = Rule(lambda v: _is_real(v) and v >= 0, "a number of at least 0")
 _FLAG = Rule(lambda v: isinstance(v, Integral | np.bool_), "True or False")
 
 RULES = {
@@ -71,7 +72,17 @@ RULES = {
     "algorithm": _one_of("auto", "ball_tree", "kd_tree", "brute"),
     "leaf_size": COUNT,
     "p": _optional(Rule(lambda v: _is_real(v) and v > 0, "a number above 0")),
-    "radius": _optional(Rule(lambda v: _is_real(v) and v >= 0, "a number of at least 0")),
+    "min_cluster_size": Rule(lambda v: _is_int(v) and v >= 2, "an int of at least 2"),
+    "max_cluster_size": _optional(COUNT),
+    "cluster_selection_epsilon": Rule(
+        lambda v: _is_real(v) and 0 <= v < math.inf, "a finite number of at least 0"
+    ),
+    "cluster_selection_method": _one_of("eom", "leaf"),
+    "alpha": POSITIVE,
+    "allow_single_cluster": _FLAG,
+    "store_centers": _optional(_one_of("centroid", "medoid", "both")),
+    "copy": Rule(lambda v: _FLAG.accepts(v) or _one_of("warn").accepts(v), _FLAG.wants),
+    "radius": _optional(NOT_NEGATIVE),
 }
 
 
@@ -99,3 +110,9 @@ def check(**params: object) -> None:
     for name, value in params.items():
         if name in RULES:
             require(name, value, RULES[name])
+
+
+def check_hdbscan(min_samples: object = None, **params: object) -> None:
+    """`check`, where `min_samples` may be None."""
+    require("min_samples", min_samples, _optional(COUNT))
+    check(**params)

@@ -33,12 +33,8 @@ def as_points(
     is copied to the host.
     """
     X, threads = frames.unpack_vectors(to_host(X)), threads or Threads(1)
-    if sparse.issparse(X):
-        _check_shape(X.shape)
-        points = _as_csr(X)
-        values = points.data
-    else:
-        points = values = _as_dense(X, threads)
+    points = as_floats(X, threads)
+    values = points if isinstance(points, np.ndarray) else points.data
     if values.size == 0:
         return points
 
@@ -50,6 +46,14 @@ def as_points(
     if rounded and not (allow_rounding and own_type(X).kind in "iu"):
         _refuse_rounded_integers(X, points)
     return points
+
+
+def as_floats(X: Any, threads: Threads | None = None) -> Matrix:
+    """`as_points`, with no look at the values."""
+    if not sparse.issparse(X := frames.unpack_vectors(to_host(X))):
+        return _as_dense(X, threads or Threads(1))
+    _check_shape(X.shape)
+    return _as_csr(X)
 
 
 def as_given(X: Any) -> Matrix:

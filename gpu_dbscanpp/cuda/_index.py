@@ -15,12 +15,21 @@ from gpu_dbscanpp._inputs.device import cupy, is_out_of_memory, to_host, upload
 from gpu_dbscanpp.cuda import _faiss, _memory
 from gpu_dbscanpp.cuda._arrays import arange, full, gather, scatter
 from gpu_dbscanpp.cuda._components import join_by_number, number_sets, read_labels
+from gpu_dbscanpp.cuda._hierarchy import CudaForest, core_distances
 from gpu_dbscanpp.cuda._kcenter import KCenter
 from gpu_dbscanpp.cuda._memory import DeviceMemoryError, format_bytes
 from gpu_dbscanpp.cuda._point_set import Layout, PointSet
 from gpu_dbscanpp.cuda._points import points_of
 from gpu_dbscanpp.cuda._projection import ProjectedLayout
-from gpu_dbscanpp.cuda._runtime import HIGH_DIM, NONE, POINTS, padded_width, require_support
+from gpu_dbscanpp.cuda._runtime import (
+    HIERARCHY,
+    HIGH_DIM,
+    NONE,
+    POINTS,
+    padded_width,
+    require_support,
+    start_compiling,
+)
 from gpu_dbscanpp.cuda._stage import Stage
 from gpu_dbscanpp.cuda._subset import Subset
 from gpu_dbscanpp.cuda._traversal import Search
@@ -198,6 +207,17 @@ class CudaIndex:
 
         self._in_batches(queries, look_up)
         return found, measured
+
+    def core_distances(self, min_weight: int, weights: Array | None) -> Array:
+        start_compiling(HIERARCHY[self._layout.module])
+        self._prepare(self._layout.nearest_dist_sq(self.n), self.n)
+        by_slot = core_distances(self._search, self._all, int(min_weight), weights, self._resources)
+        return gather(by_slot, self._slots)
+
+    def forest(self, core_dist_sq: Array) -> CudaForest:
+        self._prepare(self._layout.nearest_dist_sq(self.n), self.n)
+        cores = gather(upload(core_dist_sq, np.float64), self._all.rows)
+        return CudaForest(self._search, self._all, cores)
 
     def take(self, rows: Array) -> Array:
         return device.take(self._all.points.array, rows)

@@ -205,6 +205,11 @@ POINTS = Module(("common.cuh", "arrays.cu", "points.cu", "order.cu", "subsets.cu
 LOW_DIM = {dims: Module((*_TREE, "low_dim.cuh", *_STAGES), dims) for dims in (2, 3, 5, 8)}
 HIGH_DIM = Module((*_PROJECTED, *_STAGES), 8)
 CELLS = Module((*_PROJECTED, *_SEARCH, "cells.cu"), 8)
+HIERARCHY = {
+    module: Module((*module.names[: -len(_STAGES)], *_SEARCH, "hierarchy.cu"), module.dims)
+    for module in (*LOW_DIM.values(), HIGH_DIM)
+}
+"""HDBSCAN's kernels, for the points of each of these modules. Other fits never compile them."""
 PRODUCT = Module((*_TREE, "codes.cuh", "sweep.cuh", "product.cu"), 8)
 
 

@@ -100,7 +100,7 @@ class ChunkedIndex:
     def _unused(self, *args: object, **kwargs: object) -> NoReturn:
         raise NotImplementedError("No fit on Dask needs this part of the backend protocol.")
 
-    count = nearest = take = _unused
+    count = nearest = take = core_distances = forest = _unused
 
     def to_host(self, array: np.ndarray | da.Array) -> np.ndarray:
         return array if isinstance(array, np.ndarray) else to_numpy(array)

@@ -216,7 +216,8 @@ def test_the_self_check_runs_every_main_kernel_and_sweeps_in_every_stage(gpu, mo
     assert unused <= optional | {"find_roots", "estimate_errors", "join_table"}  # and FAISS
     assert swept == {
         *(("count_near", True), ("join_near", True), ("join_near", False)),
-        *(("find_nearest", False), ("find_lowest", False)),
+        *(("find_nearest", False), ("find_lowest", False), ("list_near", False)),
+        *(("find_core_distances", False), ("find_shortest_edges", False)),
     }
 
 

@@ -164,7 +164,7 @@ def rewrite(path, name, change):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("model.json", {"format": 2, "params": None}, "format 2.*Upgrade"),
+        ("model.json", {"format": 3, "params": None}, "format 3.*Upgrade"),
         ("model.json", {"kind": "other"}, "not a gpu-dbscanpp model"),
         ("model.json", {"n_features": 3}, "shape of components"),
         ("model.json", {"file_columns": {"names": [1]}}, "file_columns"),

@@ -32,6 +32,8 @@ class Metric:
     normalises = False
     """Whether `embed` scales each row to unit length, which CUDA repeats bit for bit. Any other
     embedding is done on the host, since a GPU's sine and cosine round differently."""
+    distance_power = 2
+    """What the index measures grows with this power of the distance."""
     precomputed = False
     """Whether the rows are a matrix of distances."""
     extends: "tuple[Metric, np.ndarray] | None" = None
@@ -94,6 +96,10 @@ class Metric:
         """What the index measured, in the unit of eps."""
         return np.sqrt(measured)
 
+    def stretched(self, measured: np.ndarray, factor: float) -> np.ndarray:
+        """What the index would measure at `factor` times the distance."""
+        return measured * factor**self.distance_power
+
     def score(self, measured: np.ndarray, eps: float) -> np.ndarray:
         """What the index measured, over `eps`."""
         return self.distance(measured) / float(eps)
@@ -103,6 +109,7 @@ class Cosine(Metric):
     """1 - cos(angle). A zero vector has no direction, so it is near only itself."""
 
     embeds = normalises = True
+    distance_power = 1
 
     def point_width(self, columns: int) -> int:
         return max(columns, 2)
@@ -172,6 +179,8 @@ class Haversine(Metric):
     """The angle, in radians, between (latitude, longitude) rows given in radians."""
 
     embeds = True
+    max_latitude = math.pi / 2
+    """A larger one is refused, since the rows are then probably degrees."""
 
     def point_width(self, columns: int) -> int:
         return 3
@@ -194,7 +203,7 @@ class Haversine(Metric):
         threads: Threads | None = None,
     ) -> Matrix:
         # The pole as the rows' own type rounds it: in float32 that is a little above pi/2.
-        beyond = np.abs(rows[:, 0]) > rows.dtype.type(math.pi / 2)
+        beyond = np.abs(rows[:, 0]) > rows.dtype.type(self.max_latitude)
         if beyond.any():
             row = int(beyond.argmax())
             raise ValueError(
@@ -222,9 +231,15 @@ class Haversine(Metric):
         out[measured == math.inf] = math.inf
         return out
 
+    def stretched(self, measured: np.ndarray, factor: float) -> np.ndarray:
+        chords = 2 * np.sin((factor * self.distance(measured)).clip(None, math.pi) / 2)
+        return np.where(measured == math.inf, math.inf, chords * chords)
+
 
 class Unsquared(Metric):
     """The index measures in the unit of eps. As it stands, that is "sqeuclidean"."""
+
+    distance_power = 1
 
     def threshold(self, radius: float) -> float:
         return float(radius)
@@ -235,6 +250,8 @@ class Unsquared(Metric):
 
 class BinaryHamming(Metric):
     """Hamming on rows of 0 and 1, where d² counts the columns that differ."""
+
+    distance_power = 1
 
     def __init__(self, width: int) -> None:
         self._width = width

@@ -315,6 +315,7 @@ To bits(From from) {
 #define __syncthreads() host::barrier(__LINE__)
 #define __syncwarp() host::exchange(0)
 #define __ballot_sync(lanes, vote) host::ballot(vote)
+#define __threadfence() host::yield()
 #define __dp4a host::dot
 #define INTERLEAVE() host::yield()
 #define COUNT_DISTANCES(n) (host::distances += (n))

@@ -1,0 +1,337 @@
+"""The HDBSCAN estimator. Pickles name this module, so the class must stay in it."""
+
+import math
+import os
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from gpu_dbscanpp._algorithm.progress import Progress
+from gpu_dbscanpp._algorithm.protocol import Array
+from gpu_dbscanpp._engine.engine import Engine
+from gpu_dbscanpp._estimators import match_columns, parameter_names
+from gpu_dbscanpp._hierarchy import centres, checks, fitting, saving, selection
+from gpu_dbscanpp._hierarchy.model import Model, Scores
+from gpu_dbscanpp._inputs import device, metrics, params
+from gpu_dbscanpp._inputs.data import Data
+
+
+class HDBSCAN(ClusterMixin, BaseEstimator):
+    """Exact HDBSCAN with scikit-learn's arguments: DBSCAN at every eps, keeping what lasts longest.
+
+    Memory is O(n). Edges of equal length are removed together, so the backend and the order of the
+    rows change nothing but the clusters' numbers, and a few rows can differ from scikit-learn's.
+
+    Parameters
+    ----------
+    min_cluster_size : int, default=5
+        A cluster splits where it parts into two or more pieces of at least this many rows.
+    min_samples : int, optional
+        A row's core distance is that to its `min_samples`-th nearest row, itself included. The
+        default is `min_cluster_size`. A larger one makes more rows noise.
+    cluster_selection_epsilon : float, default=0.0
+        Clusters that part only below this distance stay together.
+    max_cluster_size : int, optional
+        "eom" chooses no larger cluster.
+    metric : str or callable, default="euclidean"
+        As for `DBSCAN`. A precomputed matrix must be symmetric.
+    metric_params : dict, optional
+        Keyword arguments of the metric.
+    alpha : float, default=1.0
+        Distances between rows, but not core distances, are divided by it.
+    algorithm : {"auto", "brute", "kd_tree", "ball_tree"}, default="auto"
+    leaf_size : int
+    copy : bool
+        These three are accepted for compatibility, and change no result. `X` is never changed.
+    n_jobs : int, optional
+        Threads. Unlike in scikit-learn, None is all that the process may use.
+    cluster_selection_method : {"eom", "leaf"}, default="eom"
+        The most stable clusters (excess of mass), or the smallest ones.
+    allow_single_cluster : bool, default=False
+        Whether all the data may be chosen as one cluster.
+    store_centers : {"centroid", "medoid", "both"}, optional
+        Which of `centroids_` and `medoids_` to compute.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default="auto"
+        Where the spanning tree is built. It never changes the labels.
+    verbose : bool, default=False
+        Show a progress bar for each stage.
+
+    Attributes
+    ----------
+    labels_ : array of shape (n,)
+        Clusters, numbered from 0 in the order of their lowest row. -1 is noise, -2 a row with an
+        infinite value, and -3 a row with NaN.
+    probabilities_ : array of shape (n,)
+        How long each row lasts in its cluster, from 0 (noise) to 1.
+    outlier_scores_ : array of shape (n,)
+        GLOSH: from 0 at the densest place of a row's cluster, towards 1 far from it.
+    centroids_, medoids_ : arrays of shape (n_clusters_, D)
+        Each cluster's mean, and its row with the least sum of distances, with rows weighted by
+        their probabilities. Present as `store_centers` asks.
+    n_clusters_, n_features_in_ : int
+    backend_ : str
+        The backend that ran.
+    feature_names_in_ : array of shape (D,)
+        Present when `X` has column names.
+
+    Examples
+    --------
+    >>> from gpu_dbscanpp import HDBSCAN
+    >>> X = [[0.0], [0.1], [0.2], [10], [12], [14], [60]]
+    >>> HDBSCAN(min_cluster_size=3, min_samples=2).fit(X).labels_
+    array([ 0,  0,  0,  1,  1,  1, -1])
+    """
+
+    def __init__(
+        self,
+        min_cluster_size: int = 5,
+        min_samples: int | None = None,
+        cluster_selection_epsilon: float = 0.0,
+        max_cluster_size: int | None = None,
+        metric: str | metrics.MetricFunction = "euclidean",
+        metric_params: dict[str, Any] | None = None,
+        alpha: float = 1.0,
+        algorithm: str = "auto",
+        leaf_size: int = 40,
+        n_jobs: int | None = None,
+        cluster_selection_method: str = "eom",
+        allow_single_cluster: bool = False,
+        store_centers: str | None = None,
+        copy: bool = True,
+        *,
+        backend: str = "auto",
+        verbose: bool = False,
+    ) -> None:
+        self.min_cluster_size = min_cluster_size
+        self.min_samples = min_samples
+        self.cluster_selection_epsilon = cluster_selection_epsilon
+        self.max_cluster_size = max_cluster_size
+        self.metric = metric
+        self.metric_params = metric_params
+        self.alpha = alpha
+        self.algorithm = algorithm
+        self.leaf_size = leaf_size
+        self.n_jobs = n_jobs
+        self.cluster_selection_method = cluster_selection_method
+        self.allow_single_cluster = allow_single_cluster
+        self.store_centers = store_centers
+        self.copy = copy
+        self.backend = backend
+        self.verbose = verbose
+
+    def fit(self, X: object, y: object = None, sample_weight: object = None) -> Self:
+        """Cluster `X`, and return the estimator.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n, D)
+            As for `DBSCAN.fit`, but rows may hold NaN or infinity. They are left out.
+        y : ignored
+        sample_weight : array-like of shape (n,), optional
+            At least 0. A row of weight w counts as w copies of it. A row of weight 0 takes no part,
+            and is then labelled as `predict` would label it.
+
+        Examples
+        --------
+        >>> from gpu_dbscanpp import HDBSCAN
+        >>> HDBSCAN(min_cluster_size=3).fit([[0], [1], [9]], sample_weight=[2, 1, 4]).labels_
+        array([0, 0, 1])
+        """
+        self._check_params()
+        checks.check_algorithm(self.algorithm, self.metric, X)
+        metric = checks.over_the_poles(metrics.resolve(self.metric, self.metric_params))
+        engine = self._engine()
+        if metric.precomputed and self.store_centers is not None:
+            raise ValueError(
+                "Cannot store centers when using a precomputed distance matrix. Leave "
+                "store_centers out, or pass the rows themselves."
+            )
+        data, unfit = checks.finite_data(X, metric, engine, sample_weight)
+        min_samples = int(self.min_samples or self.min_cluster_size)
+        checks.check_size(data, min_samples)
+        checks.check_latitudes(data)
+        sizes, progress = (min_samples, int(self.min_cluster_size)), Progress(self.verbose)
+        hierarchy, backend = fitting.build(data, *sizes, float(self.alpha), engine, progress)
+        checks.check_connected(data, hierarchy, min_samples)
+
+        model = self._select(hierarchy, data)
+        owners, probabilities, outlier_scores = self._score_fitted(model, data)
+        model = replace(
+            model, numbers=selection.number_by_lowest_row(owners, len(hierarchy.tree.parents))
+        )
+        results = [model.numbers[owners], probabilities, outlier_scores]
+        found = self._centres(data, results[0], probabilities, int(model.numbers.max()) + 1)
+        if unfit is not None:
+            results, model = checks.with_unfit_rows(results, unfit), model.among(unfit == 0)
+        results = data.deliver(*results, *found.values())
+
+        # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
+        match_columns(self, data, reset=True)
+        for name in ("centroids_", "medoids_", "_file_columns"):
+            self.__dict__.pop(name, None)
+        self.labels_, self.probabilities_, self.outlier_scores_ = results[:3]
+        self.__dict__.update(zip(found, results[3:], strict=True))
+        self.n_clusters_, self.backend_ = int(model.numbers.max()) + 1, backend
+        self._arrays, self._metric = model.arrays(), metric
+        return self
+
+    def _check_params(self) -> None:
+        params.check_hdbscan(**{name: getattr(self, name) for name in parameter_names(HDBSCAN)})
+
+    def _engine(self) -> Engine:
+        return Engine(self.backend, n_jobs=self.n_jobs)
+
+    def _select(self, hierarchy: fitting.Hierarchy, data: Data) -> Model:
+        """The model, before its clusters have their numbers."""
+        largest = (self.max_cluster_size or math.inf) * hierarchy.unit
+        options = float(self.cluster_selection_epsilon), bool(self.allow_single_cluster), largest
+        chosen = selection.select(hierarchy.tree, self.cluster_selection_method, *options)
+        kept = np.arange(data.n) if hierarchy.distinct is None else hierarchy.distinct
+        rows = data.take(kept[:0] if data.metric.precomputed else kept, self._engine().threads())
+        return Model(hierarchy, chosen, np.empty(0, np.int64), device.to_host(rows))
+
+    def _score_fitted(self, model: Model, data: Data) -> Scores:
+        scores, places = model.own_scores(), model.hierarchy.places
+        if places is None:
+            return scores
+        scores = Scores(*(values[places] for values in scores))
+        if len(weightless := np.flatnonzero(places < 0)):
+            queries = replace(data.select(weightless), query=True)
+            for values, more in zip(scores, self._score_new(model, queries), strict=True):
+                values[weightless] = more
+        return scores
+
+    def _score_new(self, model: Model, queries: Data) -> Scores:
+        distinct = model.hierarchy.distinct
+        rows = np.arange(len(model.hierarchy.core_distances)) if distinct is None else distinct
+        found = self._engine().nearest_cores(rows, model.rows, queries, math.inf)
+        nearest, measured = map(device.to_host, found)
+        return model.scores_near(nearest, queries.metric.distance(measured) / float(self.alpha))
+
+    def _centres(
+        self, data: Data, labels: np.ndarray, weights: np.ndarray, size: int
+    ) -> dict[str, np.ndarray]:
+        kinds = {"both": ("centroid", "medoid"), None: ()}.get(
+            self.store_centers, [self.store_centers]
+        )
+        found = {f"{kind}s_": np.empty((size, data.rows.shape[1])) for kind in kinds}
+        weights = weights if data.weights is None else weights * data.weights
+        for label, rows in enumerate(centres.members(labels, size) if found else ()):
+            values = device.to_host(data.select(rows).rows)
+            if "centroids_" in found:
+                found["centroids_"][label] = centres.centroid(values, weights[rows])
+            if "medoids_" in found:
+                found["medoids_"][label] = centres.medoid(values, weights[rows], data.metric)
+        return found
+
+    def fit_predict(self, X: object, y: object = None, sample_weight: object = None) -> Array:
+        """Cluster `X` and return `labels_`.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+
+        Examples
+        --------
+        >>> from gpu_dbscanpp import HDBSCAN
+        >>> HDBSCAN(min_cluster_size=2).fit_predict([[0], [1], [8], [9], [float("nan")]])
+        array([ 0,  0,  1,  1, -3])
+        """
+        more = {} if sample_weight is None else {"sample_weight": sample_weight}
+        return self.fit(X, **more).labels_  # a subclass's fit may be scikit-learn's
+
+    def predict(self, X: object) -> Array:
+        """The cluster of each row's nearest fitted row, or -1. The clusters do not change.
+
+        A row is noise if that fitted row is, or is farther than the distance at which its cluster
+        parts from the others. So the fitted rows get their `labels_`.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (k, D)
+            New rows, or with ``metric="precomputed"`` their (k, n) distances to the fitted rows.
+
+        Returns
+        -------
+        labels : array of shape (k,)
+
+        Examples
+        --------
+        >>> from gpu_dbscanpp import HDBSCAN
+        >>> HDBSCAN(min_cluster_size=2).fit([[0], [1], [8], [9]]).predict([[2], [7], [30]])
+        array([ 0,  1, -1])
+        """
+        check_is_fitted(self)
+        self._check_params()
+        model, engine = Model.of(self._arrays), self._engine()
+        data, unfit = checks.finite_data(X, self._metric, engine, fitted=model.rows)
+        match_columns(self, data, reset=False)
+        checks.check_latitudes(data)
+        labels = (
+            model.numbers[self._score_new(model, data).owners] if data.n else np.empty(0, np.int64)
+        )
+        return data.deliver(
+            labels if unfit is None else checks.with_unfit_rows([labels], unfit)[0]
+        )[0]
+
+    def dbscan_clustering(self, cut_distance: float, min_cluster_size: int = 5) -> Array:
+        """The clusters of DBSCAN at an eps just below `cut_distance`, with border rows as noise.
+
+        Parameters
+        ----------
+        cut_distance : float
+            Rows are joined by mutual reachability distances below it.
+        min_cluster_size : int, default=5
+            Smaller clusters are noise too.
+
+        Returns
+        -------
+        labels : array of shape (n,)
+            Numbered as `labels_` are. A row of weight 0 is noise.
+
+        Examples
+        --------
+        >>> from gpu_dbscanpp import HDBSCAN
+        >>> model = HDBSCAN(min_cluster_size=2).fit([[0], [1], [8], [11]])
+        >>> model.dbscan_clustering(2, min_cluster_size=2)
+        array([ 0,  0, -1, -1])
+        """
+        check_is_fitted(self)
+        params.require("cut_distance", cut_distance, params.NOT_NEGATIVE)
+        params.require("min_cluster_size", min_cluster_size, params.COUNT)
+        model, fitted = Model.of(self._arrays), device.to_host(self.labels_)
+        keys, places = model.cut(float(cut_distance), int(min_cluster_size)), model.hierarchy.places
+        size, keys = len(keys), keys if places is None else np.append(keys, -1)[places]
+        labels = selection.number_by_lowest_row(keys, size)[keys]
+        return device.like(np.where(fitted < -1, fitted, labels), self.labels_)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model to one file, which `gpu_dbscanpp.load` reads back.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file's exact name. It holds a copy of the fitted rows.
+
+        Examples
+        --------
+        >>> from gpu_dbscanpp import HDBSCAN
+        >>> HDBSCAN(min_cluster_size=2).fit([[0], [1], [8], [9]]).save("line.model")
+        """
+        check_is_fitted(self)
+        saving.write(path, self.get_params(deep=False) | vars(self))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds NumPy arrays, so that it loads where there is no GPU."""
+        return {name: device.to_host(value) for name, value in super().__getstate__().items()}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags, precomputed = super().__sklearn_tags__(), self.metric == "precomputed"
+        tags.input_tags.sparse, tags.input_tags.allow_nan = True, not precomputed
+        tags.input_tags.pairwise = tags.input_tags.positive_only = precomputed
+        return tags

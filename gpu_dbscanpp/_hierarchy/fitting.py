@@ -1,0 +1,91 @@
+"""Build the hierarchy of checked data, on whichever backend an engine chooses."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_dbscanpp._algorithm.duplicates import first_copies, has_many_copies, sample_for_copies
+from gpu_dbscanpp._algorithm.progress import Progress
+from gpu_dbscanpp._algorithm.protocol import Index
+from gpu_dbscanpp._algorithm.weights import Density, WeightScale, density
+from gpu_dbscanpp._engine import host
+from gpu_dbscanpp._engine.engine import HIERARCHY, Engine
+from gpu_dbscanpp._hierarchy.condensing import CondensedTree, condense, interpreted
+from gpu_dbscanpp._hierarchy.dendrogram import condense_edges
+from gpu_dbscanpp._hierarchy.spanning import SpanningTree, distances, spanning_tree
+from gpu_dbscanpp._inputs.data import Data
+
+_SEARCHES = 4
+"""About how many DBSCAN fits the searches cost. It tells "auto" what a backend must repay."""
+
+
+class Hierarchy(NamedTuple):
+    """It is built on the *distinct* rows: those of some weight, with one standing for its copies.
+
+    Distances are mutual reachability distances, in the metric's unit.
+    """
+
+    distinct: np.ndarray | None
+    """Their rows in the data; None if that is every row."""
+    places: np.ndarray | None
+    """For each row of the data, its place among them or -1; None likewise."""
+    core_distances: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    lengths: np.ndarray
+    """The edges of the spanning tree."""
+    sizes: np.ndarray | None
+    unit: float
+    """Each one's int64 weight (None: 1 each), and what a weight of 1 is in those."""
+    tree: CondensedTree
+
+
+def build(
+    data: Data, min_samples: int, min_size: int, alpha: float, engine: Engine, progress: Progress
+) -> tuple[Hierarchy, str]:
+    """And the backend that ran. The weights of `data` are at least 0."""
+    (min_weight, weights), sizes, unit = density(data.weights, data.n, min_samples), None, 1.0
+    if data.weights is not None:
+        scale = WeightScale.fitting(0.0, float(data.weights.max()), data.n, min_size, clips=False)
+        sizes, unit, min_size = scale.apply(data.weights), 2.0**scale.shift, scale.min_weight
+    distinct, places = _distinct_rows(data, engine)
+    if distinct is not None and places is not None:
+        weights, sizes = (_added_up(values, places, len(distinct)) for values in (weights, sizes))
+        data = data.select(distinct, engine.threads())
+        if data.metric.precomputed:
+            data = Data(data.rows[:, distinct], data.metric)
+
+    def work(index: Index) -> SpanningTree:
+        return spanning_tree(index, data, Density(min_weight, weights), alpha, progress)
+
+    found = engine.run(data, work, progress, _SEARCHES * data.n, kernels=HIERARCHY)
+    to_distances = partial(distances, metric=data.metric, alpha=alpha)
+    with progress.stage("condense"):
+        loop = host.compiled_or(condense_edges, interpreted, engine.backend, data.n)
+        tree = condense(found, to_distances, sizes, min_size, loop)
+    cores, lengths = to_distances(found.core_levels), to_distances(found.levels)
+    edges = found.first, found.second, lengths
+    return Hierarchy(distinct, places, cores, *edges, sizes, unit, tree), found.backend
+
+
+def _distinct_rows(data: Data, engine: Engine) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """`Hierarchy.distinct` and `places`. Copies are merged only where they would cost time."""
+    kept = None if data.weights is None or data.weights.all() else data.weights > 0
+    sample, threads = np.sort(sample_for_copies(data.n)), engine.threads()
+    if data.metric.euclidean and has_many_copies(data.select(sample).points()):
+        firsts = first_copies(data.points(threads))
+    elif kept is None:
+        return None, None
+    else:
+        firsts = np.arange(data.n)
+    is_used = np.zeros(data.n, bool)
+    is_used[firsts if kept is None else firsts[kept]] = True
+    places = np.where(is_used, is_used.cumsum() - 1, -1)[firsts]
+    return np.flatnonzero(is_used), places
+
+
+def _added_up(values: np.ndarray | None, places: np.ndarray, size: int) -> np.ndarray:
+    sums = np.zeros(size + 1, np.int64)  # the last takes the rows that have no place
+    np.add.at(sums, places, 1 if values is None else values)
+    return sums[:-1]

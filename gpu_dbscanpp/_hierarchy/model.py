@@ -1,0 +1,82 @@
+"""What a fit of HDBSCAN keeps, and the answers that come from it."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_dbscanpp._hierarchy import selection
+from gpu_dbscanpp._hierarchy.condensing import CondensedTree, as_lambdas, components
+from gpu_dbscanpp._hierarchy.fitting import Hierarchy
+from gpu_dbscanpp._hierarchy.selection import Selection
+from gpu_dbscanpp._inputs.rows import Matrix
+
+
+class Scores(NamedTuple):
+    owners: np.ndarray
+    """Each row's chosen cluster of the condensed tree, or -1."""
+    probabilities: np.ndarray
+    outlier_scores: np.ndarray
+
+
+@dataclass(frozen=True)
+class Model:
+    """A fitted estimator stores `arrays()` rather than this, so that its pickles name no class."""
+
+    hierarchy: Hierarchy
+    chosen: Selection
+    numbers: np.ndarray
+    """The label of each cluster of the tree that is chosen; else -1, as is one more entry."""
+    rows: Matrix
+    """A copy of the hierarchy's distinct rows, for `predict`. A precomputed matrix keeps none."""
+
+    def arrays(self) -> dict[str, Matrix]:
+        named = self.hierarchy._asdict() | self.chosen._asdict()
+        named |= {f"tree_{name}": array for name, array in named.pop("tree")._asdict().items()}
+        named |= {"unit": np.array(self.hierarchy.unit), "numbers": self.numbers, "rows": self.rows}
+        return {name: array for name, array in named.items() if array is not None}
+
+    @classmethod
+    def of(cls, arrays: dict[str, Matrix]) -> "Model":
+        tree = CondensedTree(*(arrays[f"tree_{name}"] for name in CondensedTree._fields))
+        known: dict[str, Any] = dict.fromkeys(["distinct", "places", "sizes"]) | arrays
+        known |= {"tree": tree, "unit": float(arrays["unit"])}
+        hierarchy = Hierarchy(*(known[name] for name in Hierarchy._fields))
+        chosen = Selection(*(arrays[name] for name in Selection._fields))
+        return cls(hierarchy, chosen, arrays["numbers"], arrays["rows"])
+
+    def among(self, is_fitted: np.ndarray) -> "Model":
+        """With rows numbered among more rows, of which these were fitted."""
+        hierarchy = self.hierarchy
+        rows, places = np.flatnonzero(is_fitted), np.full(len(is_fitted), -1)
+        places[rows] = np.arange(len(rows)) if hierarchy.places is None else hierarchy.places
+        distinct = rows if hierarchy.distinct is None else rows[hierarchy.distinct]
+        return replace(self, hierarchy=hierarchy._replace(distinct=distinct, places=places))
+
+    def own_scores(self) -> Scores:
+        """Those of the distinct rows."""
+        return self._scores(self.hierarchy.tree.row_clusters, self.hierarchy.tree.row_lambdas)
+
+    def scores_near(self, nearest: np.ndarray, distances: np.ndarray) -> Scores:
+        """Those of new rows, given each one's nearest distinct row (or -1) and its distance.
+
+        A new row goes with that row for as long as their mutual reachability distance allows.
+        """
+        tree = self.hierarchy.tree
+        lambdas = np.minimum(tree.row_lambdas[nearest], as_lambdas(distances))
+        return self._scores(tree.row_clusters[nearest], lambdas)
+
+    def _scores(self, clusters: np.ndarray, lambdas: np.ndarray) -> Scores:
+        tree, owners = self.hierarchy.tree, self.chosen.owner_of(clusters, lambdas)
+        strengths = selection.probabilities(tree, owners, lambdas)
+        return Scores(owners, strengths, selection.outlier_scores(tree, clusters, lambdas))
+
+    def cut(self, distance: float, min_size: int) -> np.ndarray:
+        """A key for each distinct row: its component of the edges below `distance`, or -1."""
+        _, _, cores, first, second, lengths, sizes, unit, _ = self.hierarchy
+        keys = components(len(cores), first[lengths < distance], second[lengths < distance])
+        totals = np.zeros(len(cores), np.int64)
+        np.add.at(totals, keys, 1 if sizes is None else sizes)
+        # Copies of a row, which a weight stands for too, part at its core distance.
+        is_whole = (cores < distance) | (min_size == 1)
+        return np.where((totals[keys] >= min_size * unit) & is_whole, keys, -1)

@@ -1,0 +1,51 @@
+"""The minimum spanning tree under the mutual reachability distance, by Borůvka's rounds."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_dbscanpp._algorithm.progress import Progress
+from gpu_dbscanpp._algorithm.protocol import Index
+from gpu_dbscanpp._algorithm.weights import Density
+from gpu_dbscanpp._cells.codes import zero_vectors
+from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.metrics import Metric
+
+
+class SpanningTree(NamedTuple):
+    """Levels are what the index measures, so that ties are exact. `distances` converts them."""
+
+    core_levels: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    levels: np.ndarray
+    """Of the edges, in any order. There are fewer than n - 1 if some rows are infinitely far."""
+    backend: str
+
+
+def spanning_tree(
+    index: Index, data: Data, density: Density, alpha: float, progress: Progress
+) -> SpanningTree:
+    """`index` is of `data`. Distances between rows count as `alpha` times shorter than they are."""
+    with progress.stage("cores"):
+        cores = index.core_distances(*density)
+        zero = zero_vectors(data)
+        if alpha != 1 or zero.any():  # longer core distances give the same tree
+            cores = np.where(zero, np.inf, data.metric.stretched(index.to_host(cores), alpha))
+    with progress.stage("tree"):
+        forest, components = index.forest(cores), index.n
+        while components > 1 and (added := forest.add_shortest_edges()):
+            components -= added
+            # Each round divides the components by a like factor.
+            progress.tick(
+                round(100 * math.log(index.n / components)), round(100 * math.log(index.n))
+            )
+    return SpanningTree(index.to_host(cores), *forest.edges(), index.name)
+
+
+def distances(levels: np.ndarray, metric: Metric, alpha: float) -> np.ndarray:
+    """Mutual reachability distances in the metric's unit. Each way stays within its range."""
+    if alpha > 1:
+        return metric.distance(metric.stretched(levels, 1 / alpha))
+    return metric.distance(levels) / alpha

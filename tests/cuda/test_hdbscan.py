@@ -1,0 +1,77 @@
+"""HDBSCAN on CUDA."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from gpu_dbscanpp import HDBSCAN
+from gpu_dbscanpp._engine import engine
+from gpu_dbscanpp._inputs.device import is_device, to_host
+from gpu_dbscanpp.cuda import _memory
+from tests import hierarchy, oracle, problems
+from tests.cuda.test_mutations import mutate
+from tests.cuda.tiers import cases, seeds
+
+
+def blobs(n, width, kind="blobs"):
+    return problems.points(np.random.default_rng(0), kind, n, width, np.float32)
+
+
+@seeds(0, 72, always=9)
+def test_it_equals_the_definition(cupy, seed):
+    hierarchy.check_problem("cuda", seed, 160, cupy.asarray if seed % 2 else np.asarray)
+
+
+@cases("metric", ["haversine"], ["cosine"])
+def test_on_the_sphere(cupy, metric):
+    hierarchy.check_sphere("cuda", metric)
+
+
+@cases(("kind", "width"), [("lattice", 3), ("blobs", 40)], [("blobs", 2), ("lattice", 20)])
+def test_a_deep_tree_in_batches(cupy, monkeypatch, kind, width):
+    monkeypatch.setattr(_memory, "batch_budget", lambda cap: 30_000)
+    X = blobs(700, width, kind)
+    hierarchy.assert_tree(HDBSCAN(7, backend="cuda").fit(X), oracle.squared(X, X))
+
+
+def test_device_rows_give_device_results(cupy):
+    X = blobs(150, 3)
+    X[4] = np.nan
+    model, expected = (
+        HDBSCAN(backend=name, store_centers="both").fit(rows)
+        for name, rows in [("cuda", cupy.asarray(X)), ("numpy", X)]
+    )
+    for name in ("labels_", "probabilities_", "outlier_scores_", "centroids_", "medoids_"):
+        assert is_device(getattr(model, name))
+        assert_array_equal(to_host(getattr(model, name)), getattr(expected, name))
+    assert_array_equal(model.predict(cupy.asarray(X)).get(), expected.labels_)
+    assert_array_equal(model.dbscan_clustering(1).get(), expected.dbscan_clustering(1))
+
+
+def test_a_full_gpu_is_an_error_or_a_move_to_the_cpu(gpu, monkeypatch):
+    X = blobs(300, 3)
+    expected = HDBSCAN(backend="numpy").fit_predict(X)
+    monkeypatch.setattr(engine.host, "is_small", lambda *_: False)
+    monkeypatch.setattr(engine, "_passes_self_check", lambda *_: True)
+    assert HDBSCAN().fit(X).backend_ == "cuda"
+    moved = 0
+    for capacity in np.linspace(2000, gpu.peak, 8):
+        gpu.capacity = int(capacity)
+        try:
+            labels = HDBSCAN(backend="cuda").fit_predict(X)
+        except MemoryError as error:
+            assert "GPU" in str(error)
+            with pytest.warns(RuntimeWarning, match="Using the CPU instead"):
+                labels, moved = HDBSCAN().fit_predict(X), moved + 1
+        assert_array_equal(labels, expected)
+        assert gpu.used == 0
+    assert moved
+
+
+def test_auto_does_not_trust_a_gpu_with_a_wrong_tree(gpu, monkeypatch):
+    mutate(gpu, '"hierarchy.cu"', "greater(core, components.cores[other])", "core")
+    monkeypatch.setattr(engine.host, "is_small", lambda *_: False)
+    with pytest.warns(RuntimeWarning, match="the spanning tree differs from NumPy's"):
+        model = HDBSCAN().fit(X := blobs(100, 3))
+    assert model.backend_ != "cuda"
+    hierarchy.assert_matches(model, oracle.squared(X, X))
