@@ -11,20 +11,24 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from sklearn.utils.validation import check_is_fitted
 
 from gpu_dbscanpp._extras import import_extra
+from gpu_dbscanpp._hdbscan import HDBSCAN
+from gpu_dbscanpp._hierarchy.model import Model
+from gpu_dbscanpp._hierarchy.outlines import outlines
 from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._inputs.frames import unpack_vectors
 from gpu_dbscanpp._inputs.metrics import MetricFunction
 from gpu_dbscanpp._inputs.rows import Matrix, as_points, dense
 from gpu_dbscanpp._tools.curve import draw_curve
-from gpu_dbscanpp._tools.suggest import k_distances, knee
+from gpu_dbscanpp._tools.suggest import suggest
 from gpu_dbscanpp._tools.sweep import SweepResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["clusters", "k_distance", "sweep"]
+__all__ = ["clusters", "condensed_tree", "k_distance", "sweep"]
 
 _MARKER_ROWS = 50_000
 """Above this, markers bury one another and are slow to draw, so rows are binned into pixels."""
@@ -104,8 +108,7 @@ def k_distance(
     >>> plot.k_distance([[0], [1], [2], [3], [9]], min_samples=2).get_title()
     'k-distance curve, min_samples=2'
     """
-    curve = k_distances(X, min_samples, metric)
-    at = knee(curve)
+    curve, at = suggest(X, min_samples, metric)
     ax = _axes(ax)
     unit = " (radians)" if metric == "haversine" else ""
     draw_curve(ax, curve, at, min_samples, f"{curve[at]:.3g}", unit)
@@ -155,6 +158,46 @@ def sweep(results: Iterable[SweepResult], *, ax: Axes | None = None) -> Axes:
     right.plot(eps, [100 * step.noise_share for step in steps], "s--", color="C1", markersize=4)
     right.set_ylim(0, 102)
     right.set_ylabel("noise (%)", color="C1")
+    return ax
+
+
+def condensed_tree(model: HDBSCAN, *, ax: Axes | None = None) -> Axes:
+    """How the clusters of a fitted `HDBSCAN` shrink and split as the distance falls.
+
+    Each shape is a cluster, as wide as it has rows at that distance, and lies under the one that it
+    split from. The chosen clusters have the colours that `clusters` gives them.
+
+    Parameters
+    ----------
+    model : HDBSCAN
+        After `fit`.
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default. It is returned.
+
+    Examples
+    --------
+    >>> from gpu_dbscanpp import HDBSCAN, plot
+    >>> plot.condensed_tree(HDBSCAN(min_cluster_size=2).fit([[0], [1], [8], [9]])).get_title()
+    'Condensed tree: 2 of 3 clusters chosen'
+    """
+    if not isinstance(model, HDBSCAN):
+        raise ValueError(
+            f"model is a {type(model).__name__}, which has no condensed tree. Pass a fitted "
+            "gpu_dbscanpp.HDBSCAN."
+        )
+    check_is_fitted(model)
+    ax, fitted, labels = _axes(ax), Model.of(model._arrays), to_host(model.labels_)
+    from matplotlib.collections import PolyCollection
+
+    shapes = outlines(fitted.hierarchy)
+    palette = np.vstack([_colours(np.bincount(labels[labels >= 0])), _NOISE])
+    colours = palette[fitted.numbers[fitted.chosen.owners]]
+    ax.add_collection(PolyCollection(list(shapes), facecolors=colours, linewidths=0))
+    ax.set(yscale="log", xlim=(0, shapes[..., 0].max()))
+    ax.set_ylim(shapes[..., 1].min() / 1.1, shapes[..., 1].max())
+    unit = " (radians)" if model.metric == "haversine" else ""
+    ax.set(xlabel="rows", ylabel=f"mutual reachability distance{unit}")
+    ax.set_title(f"Condensed tree: {model.n_clusters_:,} of {len(shapes):,} clusters chosen")
     return ax
 
 

@@ -7,7 +7,7 @@ from gpu_dbscanpp._cli.inputs import read_input
 from gpu_dbscanpp._cli.options import EARTH_RADIUS, estimator_arguments, format_radius
 from gpu_dbscanpp._cli.outputs import check_plot, drafts, drawing
 from gpu_dbscanpp._cli.report import in_flags, say, show
-from gpu_dbscanpp._tools.suggest import k_distances, knee
+from gpu_dbscanpp._tools.suggest import suggest
 
 
 def run(args: Namespace) -> int:
@@ -15,8 +15,7 @@ def run(args: Namespace) -> int:
     check_plot(args.plot)
     with drafts([args.plot], [args.file]) as (picture,):
         with read_input(args, args.metric) as (_, table, rows), in_flags():
-            curve = k_distances(rows, **params)
-            at = knee(curve)
+            curve, at = suggest(rows, **params)
         eps = format_radius(curve[at], args.metric, table.in_sky)
         if picture:
             from gpu_dbscanpp._tools.curve import draw_curve

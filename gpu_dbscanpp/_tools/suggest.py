@@ -1,27 +1,42 @@
-"""A first eps, from the knee of a sampled k-distance curve."""
+"""A first eps: the knee of the k-distance curve, checked against the hierarchy of a sample."""
 
-from collections.abc import Callable
-from typing import cast
+import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
-from sklearn.neighbors import NearestNeighbors
 
-from gpu_dbscanpp._algorithm.distance import paired_distances, sparse_norms
+from gpu_dbscanpp._algorithm.progress import Progress
+from gpu_dbscanpp._algorithm.warn import warn
+from gpu_dbscanpp._engine.engine import Engine
+from gpu_dbscanpp._hierarchy import fitting
+from gpu_dbscanpp._hierarchy.condensing import components
+from gpu_dbscanpp._hierarchy.modes import lasting_modes
 from gpu_dbscanpp._inputs import metrics, params
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.rows import Matrix
+from gpu_dbscanpp._tools.k_distance import k_distances, knee, kth_distances, some_rows
 
-_PROBES = 2000
-_TREE_COLUMNS = 10
-_REMOTE = 10
-"""Rows this many times above the knee are left out, or they alone would tilt the chord."""
-_BLOCK_VALUES = 1 << 22
-"""Coordinates or distances held at once, so that memory does not grow with the rows."""
+_SAMPLE_ROWS, _TABLE_ROWS = 10_000, 2000
+"""In the hierarchy: of dense Euclidean points, and of any others."""
+_LEAST_ROWS, _LEAST_CLUSTER = 50, 5
+_LEAST_NEIGHBOURS, _MOST_NEIGHBOURS = 4, 20
+"""The sample's min_samples. Fewer give too noisy a density, and more would blur a sample."""
+_NEARLY_ALL = 0.98
+"""Of the cores."""
+_SEVERAL = 0.01
+"""The share of the rows that must be in clusters besides the largest, for those to matter."""
+_SERVES = 0.85
+"""The share of the modes' rows that an eps must keep apart."""
 
-_Found = tuple[np.ndarray, np.ndarray]
-"""For each probe, the distances of some rows, and those rows."""
+
+class Suggestion(NamedTuple):
+    curve: np.ndarray
+    """The k-distances of a sample, ascending."""
+    at: int
+
+    @property
+    def eps(self) -> float:
+        return float(self.curve[self.at])
 
 
 def suggest_eps(
@@ -29,10 +44,10 @@ def suggest_eps(
 ) -> float:
     """An eps to start from: the knee of the sorted distances at which rows become core.
 
-    Those distances are measured from up to 2,000 rows, always the same ones, to all of `X`. The
-    result is in the unit of `eps` for `metric`, and scales with the data. Look at
-    `plot.k_distance` and at a `sweep` around it before you rely on it: data whose density varies
-    widely has no one right eps.
+    Those distances are measured from up to 2,000 rows, always the same ones, to all of `X`. If the
+    knee would put nearly all rows in one cluster, though a smaller eps gives several that last over
+    a range of densities, the result is that one. It is in the unit of `eps` for `metric`, and
+    scales with the data. Look at `plot.k_distance` and at a `sweep` around it before relying on it.
 
     Parameters
     ----------
@@ -42,125 +57,88 @@ def suggest_eps(
     metric : str or callable, default="euclidean"
         As for `DBSCANPP`.
 
+    Warns
+    -----
+    UserWarning
+        If the clusters differ so much in density that no eps finds them all. `HDBSCAN` does.
+
     Examples
     --------
     >>> from gpu_dbscanpp import suggest_eps
     >>> suggest_eps([[0], [1], [2], [3], [4], [9]], min_samples=2)
     1.0
     """
-    curve = k_distances(X, min_samples, metric)
-    return float(curve[knee(curve)])
+    return suggest(X, min_samples, metric).eps
 
 
-def k_distances(X: object, min_samples: int, metric: str | metrics.MetricFunction) -> np.ndarray:
-    """The least eps at which each sampled row is core, ascending; rows that never are, left out."""
+def suggest(X: object, min_samples: int, metric: str | metrics.MetricFunction) -> Suggestion:
     params.check(min_samples=min_samples, metric=metric)
     data = Data.given(X, metrics.resolve(metric))
-    n = data.n
-    # With min_samples=1 every row is core at any eps, and what matters is which rows are linked.
-    k = max(2, int(min_samples))
-    if n < k:
-        raise ValueError(
-            f"X has {n} row(s), too few to suggest an eps for min_samples={min_samples}. "
-            "Lower min_samples, or pass more rows."
+    curve = k_distances(data, int(min_samples))
+    at, sample = knee(curve), _sample(data)
+    if sample is not None:
+        at = _checked(sample, curve, at, min_samples * sample.n / data.n)
+    data.warn_of_rounding(curve[at])
+    return Suggestion(curve, at)
+
+
+def _sample(data: Data) -> Data | None:
+    """None if there are too few rows, or if only some of their distances are known."""
+    metric, is_sparse = data.metric, sparse.issparse(data.rows)
+    if data.n < _LEAST_ROWS or (metric.precomputed and is_sparse):
+        return None
+    rows = some_rows(data.n, _SAMPLE_ROWS if metric.euclidean and not is_sparse else _TABLE_ROWS)
+    if metric.precomputed:
+        return Data(data.rows[np.ix_(rows, rows)], metric)
+    sample = data.select(rows)
+    if not isinstance(metric, metrics.Pairwise):
+        return sample
+    table = metric.pairwise(points := sample.points(), points)  # once, since it may be slow
+    metric.replace_nan(table)
+    return Data(table, metrics.Precomputed())
+
+
+def _checked(sample: Data, curve: np.ndarray, at: int, neighbours: float) -> int:
+    """The place on the curve to suggest, given its knee. `neighbours` is the sample's min_samples.
+
+    A sample is less dense than the data. An eps for one stands for an eps for the other if both
+    make the same share of the rows core.
+    """
+    k = min(max(round(neighbours), _LEAST_NEIGHBOURS), _MOST_NEIGHBOURS)
+    hierarchy, _ = fitting.build(sample, k, max(k, _LEAST_CLUSTER), 1.0, Engine(), Progress())
+    cores = np.sort(hierarchy.core_distances[np.isfinite(hierarchy.core_distances)])
+    if 2 * len(cores) < sample.n:  # mostly copies, which the hierarchy counts once
+        return at
+    shares = curve.searchsorted(curve, "right") / len(curve)
+    levels = cores[np.ceil(shares * len(cores)).astype(int) - 1]
+    modes = lasting_modes(hierarchy.tree, k, _dimension(sample, k))
+    apart, largest = modes.rows_apart(levels)
+    others = np.where(curve > 0, apart - largest, 0)
+    # Somewhat short of the best, where two clusters are about to merge.
+    smaller = int(np.argmax(others >= 0.9 * others[: at + 1].max()))
+    if others[smaller] < _SEVERAL * sample.n:
+        return at
+
+    if apart.max() < _SERVES * len(modes.numbers):
+        warn(
+            "The clusters differ so much in density that no single eps finds them all. The "
+            "suggestion is a compromise: use HDBSCAN, which needs no eps."
         )
-    probes = np.sort(np.random.default_rng(0).choice(n, min(n, _PROBES), replace=False))
-    kth_nearest = _euclidean if data.metric.euclidean else _any_metric
-    curve = np.sort(data.metric.distance(kth_nearest(data, probes, k)))
-    curve = curve[np.isfinite(curve)]
-    if curve.any():
-        data.warn_of_rounding(curve[knee(curve)])
-    return curve
+    joined = hierarchy.lengths <= levels[at]
+    keys = components(
+        len(hierarchy.core_distances), hierarchy.first[joined], hierarchy.second[joined]
+    )
+    share = np.bincount(keys).max() / np.count_nonzero(cores <= levels[at])
+    merges_all = share >= _NEARLY_ALL and others[smaller] > 4 * others[at]
+    # Or it merges some of the clusters, and these hold most of the rows.
+    merges_some = apart[smaller] > max(0.6 * sample.n, 1.25 * apart[at])
+    return smaller if merges_all or merges_some else at
 
 
-def knee(curve: np.ndarray) -> int:
-    """Where an ascending curve lies farthest below its chord. The value there is above 0."""
-    if len(curve) == 0:
-        raise ValueError(
-            "No sampled row has min_samples rows at a finite distance, so there is no eps to "
-            "suggest. Lower min_samples."
-        )
-    if curve[-1] == 0:
-        raise ValueError(
-            "Every sampled row has min_samples exact copies, so it is core at any eps. Raise "
-            "min_samples, or ask for a suggestion on the distinct rows."
-        )
-    first = int(np.searchsorted(curve, 0, side="right"))
-    body = curve[first:]
-    while True:
-        gap = np.linspace(body[0], body[-1], len(body)) - body
-        # A curve that never bends upwards has no outliers to cut off.
-        at = int(gap.argmax()) if gap.max() > 1e-9 * body[-1] else len(body) - 1
-        if body[-1] <= _REMOTE * body[at]:
-            return first + at
-        body = body[body <= _REMOTE * body[at]]
-
-
-def _k_nearest(n: int, k: int, step: int, search: Callable[[slice], _Found]) -> _Found:
-    """The k least of what `search` finds in each block of `step` rows, in no order."""
-    best: _Found | None = None
-    for start in range(0, n, step):
-        distances, rows = search(slice(start, min(n, start + step)))
-        rows = rows + start
-        if best is not None:
-            distances, rows = np.hstack([best[0], distances]), np.hstack([best[1], rows])
-        keep = np.argpartition(distances, min(k, rows.shape[1]) - 1, axis=1)[:, :k]
-        best = np.take_along_axis(distances, keep, 1), np.take_along_axis(rows, keep, 1)
-    assert best is not None
-    return best
-
-
-def _euclidean(data: Data, probes: np.ndarray, k: int) -> np.ndarray:
-    """The d² of each probe's k-th nearest row. Any search may find it: it is measured again."""
-    points = data.points()
-    n, width = points.shape
-    if sparse.issparse(points):
-        queries = points[probes].astype(np.float64)
-        _, rows = _k_nearest(
-            n, k, _BLOCK_VALUES // 64, lambda s: _by_product(queries, points[s], k)
-        )
-        return np.max([sparse_norms(queries - points[column]) for column in rows.T], axis=0)
-
-    # A tree cannot split copies of a row, so each probe among them would visit them all.
-    queries, copies = np.unique(points[probes].astype(np.float64), axis=0, return_inverse=True)
-    centre = np.median(queries, axis=0)  # a product loses its digits far from the origin
-
-    def search(block: slice) -> _Found:
-        if width > _TREE_COLUMNS:
-            return _by_product(queries - centre, points[block] - centre, k)
-        tree = KDTree(points[block], leafsize=64, balanced_tree=False)
-        return tree.query(queries, range(1, min(k, tree.n) + 1))
-
-    _, rows = _k_nearest(n, k, max(1, _BLOCK_VALUES // width), search)
-    owners = np.repeat(np.arange(len(queries)), k)
-    measured = paired_distances(queries, owners, points, rows.ravel())
-    return measured.reshape(-1, k).max(axis=1)[copies.ravel()]
-
-
-def _by_product(queries: Matrix, block: Matrix, k: int) -> _Found:
-    finder = NearestNeighbors(n_neighbors=min(k, block.shape[0]), algorithm="brute")
-    return finder.fit(block.astype(np.float64, copy=False)).kneighbors(queries)
-
-
-def _any_metric(data: Data, probes: np.ndarray, k: int) -> np.ndarray:
-    """The distance of each probe's k-th nearest row, from its distances to all rows."""
-    points = data.points()
-    formula = None if data.metric.precomputed else cast(metrics.Pairwise, data.metric)
-    queries = points[probes] if formula or sparse.issparse(points) else None
-
-    def search(block: slice) -> _Found:
-        if formula:
-            table = formula.pairwise(queries, points[block])
-        elif queries is None:
-            table = points[probes, block].astype(np.float64)
-        else:
-            stored = sparse.coo_array(queries[:, block])
-            table = np.full(stored.shape, np.inf)
-            table[stored.row, stored.col] = stored.data
-        inside = np.flatnonzero((probes >= block.start) & (probes < block.stop))
-        table[inside, probes[inside] - block.start] = 0  # a row always counts itself
-        if formula:
-            formula.replace_nan(table)
-        return table, np.broadcast_to(np.arange(table.shape[1]), table.shape)
-
-    return _k_nearest(data.n, k, _BLOCK_VALUES // len(probes), search)[0].max(axis=1)
+def _dimension(sample: Data, k: int) -> float:
+    """The intrinsic dimension: the power of the radius by which the count of neighbours grows."""
+    probes = some_rows(sample.n, 200)
+    near, far = (kth_distances(sample, probes, count) for count in (k, 2 * k - 1))
+    usable = (near > 0) & (far < math.inf)
+    growth = np.log(far[usable] / near[usable]).mean() if usable.any() else 0
+    return math.log(2) / growth if growth > 0 else 1.0

@@ -1,15 +1,22 @@
+import warnings
+
 import numpy as np
 import pytest
 from scipy import sparse
-from sklearn.datasets import make_blobs, make_moons
+from sklearn.datasets import load_digits, make_blobs, make_moons
 from sklearn.metrics import adjusted_rand_score, pairwise_distances
 
 from gpu_dbscanpp import DBSCAN, suggest_eps
-from gpu_dbscanpp._tools import suggest
-from gpu_dbscanpp._tools.suggest import k_distances
+from gpu_dbscanpp._inputs import metrics
+from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._tools import k_distance
 from tests import oracle, problems
 
 X = problems.points(np.random.default_rng(0), "blobs", 150, 2) / 10
+
+
+def k_distances(rows, min_samples, metric):
+    return k_distance.k_distances(Data.given(rows, metrics.resolve(metric)), min_samples)
 
 
 def kth(distance, k):
@@ -19,7 +26,7 @@ def kth(distance, k):
 @pytest.fixture(params=["one block", "many blocks"])
 def blocks(request, monkeypatch):
     if request.param == "many blocks":
-        monkeypatch.setattr(suggest, "_BLOCK_VALUES", 400)
+        monkeypatch.setattr(k_distance, "_BLOCK_VALUES", 400)
 
 
 @pytest.mark.parametrize("kind", ["blobs", "lattice", "duplicates", "offset", "far groups"])
@@ -91,3 +98,35 @@ def test_curves_without_a_knee():
 def test_refusals(rows, min_samples, metric, message):
     with pytest.raises(ValueError, match=message):
         suggest_eps(rows, min_samples, metric=metric)
+
+
+def test_it_looks_below_a_knee_that_merges_everything():
+    points, truth = load_digits(return_X_y=True)
+    curve = k_distances(points, 5, "euclidean")
+    at_knee, suggested = (
+        DBSCAN(eps).fit_predict(points)
+        for eps in (curve[k_distance.knee(curve)], suggest_eps(points, 5))
+    )
+    assert adjusted_rand_score(truth, at_knee) < 0.05
+    assert adjusted_rand_score(truth, suggested) > 0.5
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("width", [1, 2, 3, 12])
+@pytest.mark.parametrize("min_samples", [2, 5, 20])
+def test_chance_clumps_of_one_cluster_do_not_move_it(width, min_samples):
+    rng = np.random.default_rng(width + min_samples)
+    for points in (rng.random((2000, width)), rng.normal(size=(2000, width))):
+        curve = k_distances(points, min_samples, "euclidean")
+        assert suggest_eps(points, min_samples) == curve[k_distance.knee(curve)]
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cityblock"])
+def test_it_names_hdbscan_where_no_eps_serves(run, metric):
+    centres = [[0, 0], [0.3, 0], [10, 10], [30, 0]]
+    points = make_blobs(1200, centers=centres, cluster_std=[0.02, 0.02, 2, 3], random_state=0)[0]
+    with pytest.warns(UserWarning, match="use HDBSCAN"):
+        suggest_eps(points, 10, metric=metric)
+    np.save("X.npy", points)
+    with warnings.catch_warnings(action="always"):
+        assert "cluster --hdbscan" in run(f"suggest-eps X.npy --metric {metric}").err
