@@ -27,6 +27,13 @@ def _ours(name: str) -> Callable[..., Call]:
     return tool
 
 
+def _timed(**params: Any) -> Call:
+    """The last column is the time."""
+    from gpu_dbscanpp import DBSCAN
+
+    return lambda X: DBSCAN(**params).fit(X[:, :-1], times=X[:, -1])
+
+
 def _k_center(**params: Any) -> Call:
     from gpu_dbscanpp import k_center
 
@@ -131,6 +138,7 @@ TOOLS: dict[str, Callable[..., Call]] = {
     "DBSCAN": _ours("DBSCAN"),
     "DBSCANPP": _ours("DBSCANPP"),
     "HDBSCAN": _ours("HDBSCAN"),
+    "timed": _timed,
     "k_center": _k_center,
     "sweep": _sweep,
     "fits": _fits,
@@ -154,11 +162,13 @@ def _warm_up(X: np.ndarray, spec: dict[str, Any]) -> np.ndarray:
     eps = params.get("eps") or params.get("values", [1.0])[0]
     n = min(len(X), 1000 if spec["tool"] in _PEERS else 9000)
     if params.get("metric") == "cosine":
-        return np.concatenate([X[:n], X[: n // 100].repeat(params["min_samples"], axis=0)])
+        return np.concatenate([X[:n], X[: n // 100].repeat(params.get("min_samples", 2), axis=0)])
     spread = eps * (n / 16 / min(params.get("min_samples", 10), n / 16)) ** 0.5
     small = np.zeros((n, X.shape[1]), X.dtype)
     small[:, :2] = np.random.default_rng(0).normal(size=small[:, :2].shape) * spread
-    return small
+    if "time_eps" in params:
+        small[:, -1] = np.arange(n) % 3 * params["time_eps"]
+    return small % params["boxsize"] if "boxsize" in params else small
 
 
 def _status(field: str) -> int:

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from gpu_dbscanpp._tools.sampling import k_center, level_set_eps, sample_size
     from gpu_dbscanpp._tools.segment import segment_image
     from gpu_dbscanpp._tools.suggest import suggest_eps
+    from gpu_dbscanpp._tools.summary import summarize
     from gpu_dbscanpp._tools.sweep import sweep
 
 __version__ = "0.2.0"
@@ -25,6 +26,7 @@ __all__ = [
     "sample_size",
     "segment_image",
     "suggest_eps",
+    "summarize",
     "sweep",
 ]
 
@@ -40,6 +42,7 @@ _HOMES = {
     "sample_size": "_tools.sampling",
     "segment_image": "_tools.segment",
     "suggest_eps": "_tools.suggest",
+    "summarize": "_tools.summary",
     "sweep": "_tools.sweep",
 }
 

@@ -1,4 +1,4 @@
-"""The scikit-learn estimators."""
+"""`DBSCAN` and `DBSCANPP`. Pickles name this module, so the classes must stay in it."""
 
 import inspect
 import math
@@ -6,7 +6,7 @@ import os
 from dataclasses import replace
 from functools import cache
 from numbers import Integral
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -15,68 +15,29 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpu_dbscanpp import _storage
+from gpu_dbscanpp._algorithm import small_clusters
 from gpu_dbscanpp._algorithm.pipeline import Plan, Seed, as_written
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array
+from gpu_dbscanpp._algorithm.small_clusters import AllCores, Dropped
 from gpu_dbscanpp._algorithm.warn import warn
-from gpu_dbscanpp._algorithm.weights import Density, density
 from gpu_dbscanpp._engine.engine import Engine
-from gpu_dbscanpp._inputs import device, groups, metrics, params
+from gpu_dbscanpp._fitting import PreparedFit, without_small
+from gpu_dbscanpp._inputs import box, device, metrics, params
+from gpu_dbscanpp._inputs.conditions import Conditions
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.rows import Matrix, own_class, own_type
-
-
-class PreparedFit(NamedTuple):
-    """An estimator's parameters and the caller's data, checked and ready to run."""
-
-    metric: metrics.Metric
-    """As the model keeps it. The plan and the data have its form for these rows."""
-    plan: Plan
-    data: Data
-    density: Density
-    engine: Engine
-    progress: Progress
-    searched: Data
-    """`data`, with its groups set apart if it has any."""
-
-    @classmethod
-    def of(
-        cls, model: "_Estimator", X: object, sample_weight: object, keys: object = None
-    ) -> "PreparedFit":
-        model._check_params()
-        metric, engine = model._resolve_metric(), model._engine()
-        data = searched = Data.given(X, metric, engine.threads(), sample_weight)
-        plan = model._plan(data.metric)
-        if plan.recall < 1:
-            _check_recall(model, data)
-        if keys is not None:
-            searched = groups.separate(data, keys, plan.radius_sq, engine.threads())
-            plan = replace(plan, metric=searched.metric)
-        condition = density(data.weights, data.n, plan.min_samples)
-        progress = Progress(isinstance(model, DBSCANPP) and model.verbose)
-        return cls(metric, plan, data, condition, engine, progress, searched)
-
-
-def _check_recall(model: "_Estimator", data: Data) -> None:
-    """Refuse what cells cannot serve, even for data so small that the fit would be exact."""
-    if not data.metric.euclidean:
-        name = repr(model.metric) if isinstance(model.metric, str) else "a callable"
-        raise params.recall_error(
-            model.recall,
-            f"metric={name}",
-            "Use 'euclidean', 'sqeuclidean', 'cosine', or 'hamming' on rows of 0 and 1",
-        )
-    if sparse.issparse(data.rows):
-        raise params.recall_error(model.recall, "a sparse matrix", "Pass X.toarray()")
-    if data.weights is not None and data.weights.min() < 0:
-        raise params.negative_weight_error(model.recall)
 
 
 class _Estimator(ClusterMixin, BaseEstimator):
     """What `DBSCAN` and `DBSCANPP` share: they differ only in their plan."""
 
     metric: str | metrics.MetricFunction
-    recall = 1.0  # for a pickle, or a subclass, from before this parameter
+    recall, min_cluster_size = 1.0, 1  # for a pickle, or a subclass, from before these parameters
+    _dropped: dict[str, Matrix] | None = None
+    """The fields of `Dropped`, if any cluster was too small."""
+    _fitted_with: str | None = None
+    """The name of an argument of the fit that new rows lack, if there was one."""
 
     def _check_params(self) -> None:
         """Only ours: a subclass may use any other name as it likes."""
@@ -94,6 +55,9 @@ class _Estimator(ClusterMixin, BaseEstimator):
 
     def _engine(self) -> Engine:
         raise NotImplementedError
+
+    def _progress(self) -> Progress:
+        return Progress()
 
     def fit(self, X: object, y: object = None, sample_weight: object = None) -> Self:
         """Cluster `X`, and return the estimator.
@@ -118,9 +82,8 @@ class _Estimator(ClusterMixin, BaseEstimator):
     def _fit(self, fit: PreparedFit) -> Self:
         fit.data.warn_of_rounding(fit.plan.eps)
         # The index is freed before the rows are copied, so that the two are never held at once.
-        labels, cores, sample, size, backend, advice, recall = fit.engine.cluster(
-            fit.searched, fit.plan, fit.density, fit.progress
-        )
+        found = fit.engine.cluster(fit.searched, fit.plan, fit.density, fit.progress)
+        (labels, cores, sample, size, backend, advice, recall), dropped = without_small(found, fit)
         data, threads = fit.data, fit.engine.threads()
         sample = data.every_row(threads) if sample is None else sample
         arrays = data.deliver(labels, cores, data.take(cores, threads), sample)
@@ -130,7 +93,10 @@ class _Estimator(ClusterMixin, BaseEstimator):
         match_columns(self, data, reset=True)
         self.labels_, self.core_sample_indices_, self.components_, self.sample_indices_ = arrays
         self.m_, self.n_clusters_, self.backend_ = len(sample), size, backend
-        self.recall_, self._metric = recall, fit.metric
+        self.recall_, self._metric, self._dropped = recall, fit.metric, dropped
+        self._fitted_with = next(
+            (n for n in fit.conditions.given() if n in ("groups", "times")), None
+        )
         self.__dict__.pop("_file_columns", None)  # of the file that a loaded model came from
         if advice:
             warn(advice)
@@ -151,6 +117,17 @@ class _Estimator(ClusterMixin, BaseEstimator):
         array([ 0,  0, -1])
         """
         return self.fit(X, sample_weight=sample_weight).labels_
+
+    def _core_labels(self) -> Array:
+        return device.take(self.labels_, self.core_sample_indices_)
+
+    def _all_cores(self, components: Matrix) -> AllCores:
+        """Those that decide the label of a new row. `components` are the kept ones' values."""
+        kept = self.core_sample_indices_, self._core_labels(), components
+        if self._dropped is None:
+            return AllCores(*kept, np.append(np.arange(self.n_clusters_), -1))
+        rows, labels, values = map(device.to_host, kept)
+        return small_clusters.restored(rows, labels, values, Dropped(**self._dropped))
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds NumPy arrays, so that it loads where there is no GPU."""
@@ -199,6 +176,8 @@ class DBSCANPP(_Estimator):
         Below 1, find about this share of each row's neighbours, in less than quadratic time: see
         `DBSCAN`. A sample must then be uniform, and `linkage`, `link_eps`, `assign_all` and `edges`
         keep their defaults.
+    min_cluster_size : int, default=1
+        A cluster of fewer rows becomes noise, and the others are renumbered in order.
     metric : str or callable, default="euclidean"
         "euclidean", "sqeuclidean", "cosine", "haversine" (radians) and "hamming" of 0 and 1 are
         fast on every backend. Other scikit-learn metrics, callables and "precomputed" use NumPy.
@@ -259,6 +238,7 @@ class DBSCANPP(_Estimator):
         assign_all: bool = False,
         grow: bool = False,
         recall: float = 1.0,
+        min_cluster_size: int = 1,
         metric: str | metrics.MetricFunction = "euclidean",
         backend: str = "auto",
         edges: str = "auto",
@@ -276,6 +256,7 @@ class DBSCANPP(_Estimator):
         self.assign_all = assign_all
         self.grow = grow
         self.recall = recall
+        self.min_cluster_size = min_cluster_size
         self.metric = metric
         self.backend = backend
         self.edges = edges
@@ -292,6 +273,11 @@ class DBSCANPP(_Estimator):
             )
         if self.recall < 1:
             self._check_recall_options()
+        if self.assign_all and self.min_cluster_size > 1:
+            raise ValueError(
+                f"min_cluster_size={self.min_cluster_size} makes small clusters noise, and "
+                "assign_all=True allows no noise. Leave one of them out."
+            )
         if self.linkage == "ball" and self.link_eps is not None:
             warn("link_eps has no effect with linkage='ball'. Leave it out, or use linkage='core'.")
         return Plan(
@@ -306,6 +292,7 @@ class DBSCANPP(_Estimator):
             grow=bool(self.grow),
             random_state=self.random_state,
             recall=as_written(self.recall),
+            min_cluster_size=int(self.min_cluster_size),
         )
 
     def _check_recall_options(self) -> None:
@@ -327,6 +314,9 @@ class DBSCANPP(_Estimator):
     def _engine(self) -> Engine:
         return Engine(self.backend, self.edges, self.max_mbytes_per_batch, self.n_jobs)
 
+    def _progress(self) -> Progress:
+        return Progress(self.verbose)
+
     def predict(self, X: object) -> Array:
         """The cluster of each row's nearest core; -1 beyond `eps`, unless `assign_all`.
 
@@ -347,12 +337,15 @@ class DBSCANPP(_Estimator):
         array([ 0, -1,  1])
         """
         check_is_fitted(self)
-        data, found, _ = self._nearest_core(X, math.inf if self.assign_all else self.eps)
+        rows, numbers, components, labels = self._all_cores(self.components_)
+        radius = math.inf if self.assign_all else self.eps
+        data, found, _ = self._nearest_core(X, radius, rows, components)
+        clusters = numbers if self._dropped is None else labels[numbers]
 
         def look_up(found: Array, clusters: Array) -> Array:
             return np.concatenate([clusters, device.like(np.array([-1]), found)])[found]
 
-        return data.deliver(device.where_it_fits(look_up, found, self._core_labels()))[0]
+        return data.deliver(device.where_it_fits(look_up, found, clusters))[0]
 
     def outlier_scores(self, X: object) -> Array:
         """Each row's distance to its nearest core, over `eps`: above 1 is out of every cluster.
@@ -375,7 +368,9 @@ class DBSCANPP(_Estimator):
         array([0.5, 3. ])
         """
         check_is_fitted(self)
-        data, _, measured = self._nearest_core(X, math.inf)
+        data, _, measured = self._nearest_core(
+            X, math.inf, self.core_sample_indices_, self.components_
+        )
         scores = device.where_it_fits(lambda d: data.metric.score(d, self.eps), measured)
         return data.deliver(scores)[0]
 
@@ -396,18 +391,17 @@ class DBSCANPP(_Estimator):
         check_is_fitted(self)
         _storage.write(path, self.get_params(deep=False) | vars(self))
 
-    def _core_labels(self) -> Array:
-        return device.take(self.labels_, self.core_sample_indices_)
-
-    def _nearest_core(self, X: object, radius: float) -> tuple[Data, Array, Array]:
+    def _nearest_core(
+        self, X: object, radius: float, cores: Array, components: Matrix
+    ) -> tuple[Data, Array, Array]:
         """The rows, the position among the cores of each one's nearest (or -1), and its measure."""
         self._check_params()
-        data = Data.given(X, self._metric, self._engine().threads(), fitted=self.components_)
+        data = Data.given(X, self._metric, self._engine().threads(), fitted=components)
         match_columns(self, data, reset=False)
         data.warn_of_rounding(self.eps)
-        cores, radius_sq = self.core_sample_indices_, data.metric.threshold(radius)
-        found, measured = self._engine().nearest_cores(cores, self.components_, data, radius_sq)
-        if not data.metric.euclidean and data.holds(cores, self.components_):
+        radius_sq = data.metric.threshold(radius)
+        found, measured = self._engine().nearest_cores(cores, components, data, radius_sq)
+        if not data.metric.euclidean and data.holds(cores, components):
             # These are the fitted rows, and as in the fit a core is at 0 from itself, whatever a
             # formula or a matrix's diagonal says. Its values alone would not tell it from a copy.
             cores = device.to_host(cores)
@@ -447,6 +441,14 @@ class DBSCAN(_Estimator):
         which takes less than quadratic time. Every core is then a true core, no two true clusters
         are merged, and true noise stays noise. Where cells would not be quicker, the fit is exact.
         It takes dense rows, weights of at least 0, and the metrics that run on every backend.
+    min_cluster_size : int, default=1
+        A cluster of fewer rows becomes noise, and the others are renumbered in order.
+    time_eps : float or timedelta, optional
+        Neighbours must also be within this in the `times` given to `fit` (ST-DBSCAN). It is a
+        number for numbers, and a timedelta for datetimes.
+    boxsize : float or sequence of float, optional
+        The rows lie in a periodic box from 0 to this, along every column or along each; 0 is an
+        open axis. Rows outside it are wrapped. `eps` must be less than half of it.
 
     Attributes
     ----------
@@ -466,6 +468,8 @@ class DBSCAN(_Estimator):
     """
 
     backend = "auto"  # for a subclass that sets scikit-learn's attributes itself
+    time_eps: object = None  # these two also for a pickle from before them
+    boxsize: object = None
 
     def __init__(
         self,
@@ -480,6 +484,9 @@ class DBSCAN(_Estimator):
         n_jobs: int | None = None,
         backend: str = "auto",
         recall: float = 1.0,
+        min_cluster_size: int = 1,
+        time_eps: object = None,
+        boxsize: object = None,
     ) -> None:
         self.eps = eps
         self.min_samples = min_samples
@@ -491,6 +498,9 @@ class DBSCAN(_Estimator):
         self.n_jobs = n_jobs
         self.backend = backend
         self.recall = recall
+        self.min_cluster_size = min_cluster_size
+        self.time_eps = time_eps
+        self.boxsize = boxsize
 
     def _resolve_metric(self) -> metrics.Metric:
         if self.p is not None and "p" in (self.metric_params or {}):
@@ -511,14 +521,21 @@ class DBSCAN(_Estimator):
         return own_class(X)(rows) if sparse.issparse(rows) else rows
 
     def _plan(self, metric: metrics.Metric) -> Plan:
-        eps, recall = float(self.eps), as_written(self.recall)
-        return Plan(metric, eps, int(self.min_samples), lowest=True, recall=recall)
+        plan = Plan(metric, float(self.eps), int(self.min_samples), lowest=True)
+        return replace(
+            plan, recall=as_written(self.recall), min_cluster_size=int(self.min_cluster_size)
+        )
 
     def _engine(self) -> Engine:
         return Engine(self.backend, n_jobs=self.n_jobs)
 
     def fit(
-        self, X: object, y: object = None, sample_weight: object = None, groups: object = None
+        self,
+        X: object,
+        y: object = None,
+        sample_weight: object = None,
+        groups: object = None,
+        times: object = None,
     ) -> Self:
         """Cluster `X`, and return the estimator.
 
@@ -533,6 +550,9 @@ class DBSCAN(_Estimator):
         groups : sequence of shape (n,), optional
             A hashable key for each row. Rows with different keys are never neighbours, so each
             group gets the clusters of its own fit. They are numbered over all rows.
+        times : sequence of shape (n,), optional
+            A number or a datetime for each row, for `time_eps`. Integers and nanoseconds are
+            compared exactly, and datetimes with a zone as instants.
 
         Examples
         --------
@@ -540,16 +560,22 @@ class DBSCAN(_Estimator):
         >>> DBSCAN(eps=1, min_samples=2).fit([[0], [1], [0], [1]], groups=[7, 7, 8, 8]).labels_
         array([0, 0, 1, 1])
         """
-        return self._fit(PreparedFit.of(self, X, sample_weight, groups))
+        conditions = Conditions(groups, times, self.time_eps, self.boxsize)
+        return self._fit(PreparedFit.of(self, X, sample_weight, conditions))
 
     def fit_predict(
-        self, X: object, y: object = None, sample_weight: object = None, groups: object = None
+        self,
+        X: object,
+        y: object = None,
+        sample_weight: object = None,
+        groups: object = None,
+        times: object = None,
     ) -> Array:
         """Cluster `X` and return `labels_`, where -1 is noise.
 
         Parameters
         ----------
-        X, y, sample_weight, groups
+        X, y, sample_weight, groups, times
             As for `fit`.
 
         Examples
@@ -558,8 +584,62 @@ class DBSCAN(_Estimator):
         >>> DBSCAN(eps=1, min_samples=2).fit_predict([[0], [1], [9]])
         array([ 0,  0, -1])
         """
-        more = {} if groups is None else {"groups": groups}  # a subclass's fit may lack it
-        return self.fit(X, sample_weight=sample_weight, **more).labels_
+        more = {"groups": groups, "times": times}  # a subclass's fit may lack them
+        given = {name: value for name, value in more.items() if value is not None}
+        return self.fit(X, sample_weight=sample_weight, **given).labels_
+
+    def predict(self, X: object) -> Array:
+        """For each row, the lowest-numbered cluster with a core within `eps`, or -1.
+
+        That is the fit's rule for border rows, so the fitted rows get their `labels_`. It is
+        refused after a fit with `groups` or `times`.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (k, D)
+            New rows, or with ``metric="precomputed"`` their (k, n) distances to the fitted rows.
+
+        Returns
+        -------
+        labels : array of shape (k,)
+
+        Examples
+        --------
+        >>> from gpu_dbscanpp import DBSCAN
+        >>> DBSCAN(eps=1, min_samples=2).fit([[0], [1], [8], [9]]).predict([[0.5], [4], [10]])
+        array([ 0, -1,  1])
+        """
+        check_is_fitted(self)
+        if self._fitted_with:
+            raise ValueError(
+                f"predict does not work after a fit with {self._fitted_with}, since new rows have "
+                "none. Fit again on the old and the new rows together."
+            )
+        self._check_params()
+        engine, kept = self._engine(), device.to_host(self.components_)
+        threads = engine.threads()
+        if kept.shape[0] and not self._metric.precomputed:  # it has the type of the caller's X
+            kept = self._metric.check(kept, threads)
+        rows, numbers, components, labels = map(device.to_host, self._all_cores(kept))
+        data = queries = Data.given(X, self._metric, threads, fitted=components)
+        match_columns(self, data, reset=False)
+        data.warn_of_rounding(self.eps)
+        own = (
+            (rows, numbers) if not data.metric.euclidean and data.holds(rows, components) else None
+        )
+        if self.boxsize is not None and len(rows):
+            sides = box.sides_of(self.boxsize, components.shape[1], self._metric)
+            cores = box.with_images(Data(components, data.metric), sides, self.eps, threads)
+            rows, numbers = (np.append(values, values[cores.origins]) for values in (rows, numbers))
+            components, queries = (
+                cores.rows,
+                replace(data, rows=box.inside(data.rows, sides)),
+            )
+        radius_sq = data.metric.threshold(self.eps)
+        found = engine.lowest_clusters(rows, numbers, components, queries, radius_sq)
+        if own:  # as in `DBSCANPP._nearest_core`
+            found[own[0]] = own[1]
+        return data.deliver(labels[found])[0]
 
 
 def dbscan(

@@ -32,9 +32,9 @@ _HEADER = "model.json"
 # The others say where and how work runs, which belongs to a machine and not to a model.
 _PARAMS = (
     *("eps", "min_samples", "m", "init", "linkage", "link_eps", "assign_all", "metric"),
-    *("random_state", "grow", "recall"),
+    *("random_state", "grow", "recall", "min_cluster_size"),
 )
-_ADDED_PARAMS = {"grow": False, "recall": 1.0}
+_ADDED_PARAMS = {"grow": False, "recall": 1.0, "min_cluster_size": 1}
 """What a file means that is older than a parameter."""
 _ROW_LISTS = ("labels", "core_sample_indices", "sample_indices")
 _CSR_PARTS = ("data", "indices", "indptr")
@@ -47,12 +47,16 @@ _DAMAGE = (
 
 
 def write(path: str | os.PathLike[str], model: Named) -> None:
-    """Write a `DBSCANPP`. Its format is the first, which every release reads."""
+    """Write a `DBSCANPP`: in the first format, which every release reads, if that can hold it."""
     params = {name: model[name] for name in _PARAMS}
     rules.check(**params)
     header = describe(model, params) | {"format": 1, "recall": model["recall_"]}
     arrays = {name: np.asarray(to_host(model[f"{name}_"]), "<i8") for name in _ROW_LISTS}
     arrays |= matrix_parts("components", to_host(model["components_"]))
+    if params["min_cluster_size"] > 1 or model.get("_dropped"):
+        header |= {"format": 2, "estimator": "DBSCANPP"}
+        for name, array in (model.get("_dropped") or {}).items():
+            arrays |= matrix_parts(f"dropped_{name}", array)
     write_archive(path, header, arrays, model["_metric"])
 
 
@@ -185,7 +189,23 @@ def _restore(header: Named, arrays: Arrays) -> tuple[Named, Named]:
         "m_": len(sample),
         "recall_": float(recall),
     }
+    if "dropped_rows" in arrays:
+        fitted["_dropped"] = _dropped(arrays, header["n_features"], n_clusters)
     return params, fitted | common_attributes(header, arrays)
+
+
+def _dropped(arrays: Arrays, width: int, n_clusters: int) -> Named:
+    rows, numbers = arrays["dropped_rows"], arrays["dropped_numbers"]
+    expect(rows.ndim == 1 and rows.shape == numbers.shape, "the shape of the dropped cores")
+    for array, limit in [
+        (rows, len(arrays["labels"])),
+        (numbers, n_clusters + len({*numbers.tolist()})),
+    ]:
+        expect(
+            array.dtype == np.int64 and 0 <= array.min() <= array.max() < limit, "a dropped core"
+        )
+    components = matrix_of(arrays, "dropped_components", (len(rows), width))
+    return {"rows": rows, "numbers": numbers, "components": components}
 
 
 def common_attributes(header: Named, arrays: Arrays) -> Named:

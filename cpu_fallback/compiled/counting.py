@@ -25,6 +25,7 @@ from cpu_fallback.compiled.simd import (
 )
 from cpu_fallback.compiled.traversal import Schedule, Stage, State
 from cpu_fallback.compiled.tree import Tree, to_masks
+from cpu_fallback.compiled.window import enclosing_in_time
 
 _BUSY, _IDLE = 1, 2
 _UNUSED = np.empty(0, np.int64)
@@ -127,7 +128,7 @@ class _Count(Stage):
     def enter(self, s: Queries, state: State, node: int, lanes: int) -> int:
         if _is_busy(self, s.T.base + s.a) and self.busy[node] != _BUSY | _IDLE:
             lanes &= _crediting(self, s) if _is_busy(self, node) else _counting(self, s, state)
-        inside = lanes & enclosing(s.Q, s.a, s.T, node, self.radius_sq)
+        inside = lanes & enclosing(s.Q, s.a, s.T, node, self.radius_sq) & enclosing_in_time(s, node)
         if inside:
             add_where(state.found, inside, self.node_weights[node])
             state.active[0] = _counting(self, s, state)  # low dimensions, so no credits

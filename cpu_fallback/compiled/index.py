@@ -1,5 +1,6 @@
 """The backend protocol on the compiled kernels: which trees each stage searches."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from cpu_fallback.compiled.traversal import Schedule, Stage
 from cpu_fallback.compiled.tree import Tree, build, to_masks
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick
 from gpu_dbscanpp._algorithm.threads import blas_limit
+from gpu_dbscanpp._algorithm.window import Window
 
 _OWN_TREE_SHARE = 1 / 3
 """Fewer rows than this share get a tree of their own; more are a mask on the whole tree."""
@@ -47,13 +49,15 @@ class CompiledIndex:
 
     name = "cpu"
 
-    def __init__(self, points: np.ndarray, threads: int, tick: Tick) -> None:
-        self._points = points
+    def __init__(
+        self, points: np.ndarray, threads: int, tick: Tick, window: Window | None = None
+    ) -> None:
+        self._points, self._window = points, window
         self._pool = Pool(threads, tick)
         self.n = len(points)
         self.cheap_cores = points.shape[1] <= LOW_DIM_COLUMNS
 
-    def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
+    def k_center(self, m: int, radius_sq: float, start: Sequence[int] = (0,)) -> Picks:
         return kcenter.k_center(self._whole, m, float(radius_sq), start, self._pool)
 
     def farthest_points(
@@ -186,9 +190,9 @@ class CompiledIndex:
 
     def _build(self, points: np.ndarray, rows: np.ndarray | None) -> Tree:
         if self._points.shape[1] <= LOW_DIM_COLUMNS:
-            return build(points, rows, None, self._pool)
+            return build(points, rows, None, self._pool, self._window)
         with blas_limit(1):  # the pool's threads each call it
-            return build(points, rows, self._projector, self._pool)
+            return build(points, rows, self._projector, self._pool, self._window)
 
     def _masked(self, rows: np.ndarray) -> Tree:
         whole, flags = self._whole, np.zeros(self.n, bool)

@@ -100,7 +100,7 @@ def _stem(function: Callable[..., object], kinds: Kinds) -> str:
     for kind in kinds:
         if "leaves" in (fields := getattr(kind, "field_types", {})):
             tree = cache.kind_of(str(fields["leaves"].dtype), "slack" in fields)
-            return f"{function.__name__}-{tree}"
+            return f"{function.__name__}-{'timed-' * ('times' in fields)}{tree}"
     return function.__name__
 
 

@@ -11,6 +11,8 @@ the greedy algorithm on one chunk, and defers any row that one in another chunk 
 threads then update the tree for all the round's picks, skipping nodes that none can change.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cpu_fallback.compiled.distances import (
@@ -53,6 +55,7 @@ from gpu_dbscanpp._algorithm.protocol import Picks
 _MIN_CANDIDATES = 1024
 _GROWTH = 0.4
 """Candidates for each pick so far: more make fewer rounds, but clump so that fewer are picked."""
+_PACK_BELOW = 0.9
 _CHUNK_BITS = 5
 """A chunk has 2 to this power of leaves of candidates: at most 32, so that a mask covers them."""
 _CACHED_BYTES = 1 << 19
@@ -93,17 +96,40 @@ class _Round(Struct):
 class FarthestPoints:
     """Each row's `min_dist_sq`, as picks are added. A value at or below `floor` may be stale."""
 
-    def __init__(self, tree: Tree, floor: float, pool: Pool) -> None:
+    def __init__(
+        self, tree: Tree, floor: float, pool: Pool, known: np.ndarray | None = None
+    ) -> None:
+        """`known` are the values so far, of a tree that has only some of the rows."""
         self.tree, self._floor, self._pool = tree, floor, pool
         self.min_dist_sq = values = aligned(len(tree.rows), np.float64)
-        pool.elementwise(lambda part: values[part].fill(np.inf), len(values))
-        values[len(tree.points) :] = -1
-        node_max, leaf_best = np.where(tree.members, np.inf, -1), np.arange(0, len(values), LANES)
+        leaf_best = np.arange(0, len(values), LANES)
+        if known is None:
+            pool.elementwise(lambda part: values[part].fill(np.inf), len(values))
+            values[len(tree.points) :], node_max = -1, np.where(tree.members, np.inf, -1)
+        else:
+            values[: len(known)], values[len(known) :] = known, -1
+            leaf_best += np.lexsort([tree.rows.reshape(-1, LANES), -values.reshape(-1, LANES)])[
+                :, 0
+            ]
+            node_max = tree.by_node(values[leaf_best], np.maximum, -1.0)
         self._distances = _Distances(values, node_max, leaf_best)
         fitting = max(1, _CACHED_BYTES // (tree.leaves.nbytes // tree.n_leaves))
         self._height = min(fitting, max(1, tree.n_leaves // (4 * pool.threads))).bit_length() - 1
         self._per_leaf = 1.0
         """The candidates in a leaf that has any, on average, in the last round."""
+
+    def packed(self, radius_sq: float) -> "FarthestPoints":
+        """Without the rows that can no longer be picked, once those waste enough lanes.
+
+        Only in high dimensions, where each pick is compared with nearly every leaf.
+        """
+        if not isinstance(self.tree, ProjectedTree):
+            return self
+        left = np.flatnonzero(self.min_dist_sq > max(radius_sq, -0.5))
+        if not _MIN_CANDIDATES < len(left) < _PACK_BELOW * len(self.min_dist_sq):
+            return self
+        tree = gather(self.tree, left, self._pool)
+        return FarthestPoints(tree, self._floor, self._pool, self.min_dist_sq[left])
 
     def add(self, picks: Tree, spacing_sq: float) -> None:
         """Measure against `picks`, which may be any points, about `spacing_sq` (a d²) apart."""
@@ -148,12 +174,15 @@ class FarthestPoints:
         return positions, values, cutoff
 
 
-def k_center(tree: Tree, m: int, radius_sq: float, start: int, pool: Pool) -> Picks:
+def k_center(tree: Tree, m: int, radius_sq: float, start: Sequence[int], pool: Pool) -> Picks:
     """The picks, as the backend protocol specifies them, of a tree over every row."""
     n, state = len(tree.points), FarthestPoints(tree, max(radius_sq, 0.0), pool)
-    positions = np.array([np.argmax(tree.rows == start)])
-    candidates, outcome, cutoff = gather(tree, positions, pool), np.full(1, np.inf), (np.inf, start)
+    positions = np.flatnonzero(np.isin(tree.rows[:n], start))
+    candidates, outcome = gather(tree, positions, pool), np.full(len(start), np.inf)
+    cutoff = (np.inf, max(start))
     rows, dist_sq, taken = [], [], 0
+    # In high dimensions, each candidate is compared with all the others, and not by a product.
+    most = n // (48 if isinstance(tree, ProjectedTree) else 8)
     while True:
         picked = np.flatnonzero(outcome > 0)
         rows.append(candidates.rows[picked])
@@ -168,18 +197,19 @@ def k_center(tree: Tree, m: int, radius_sq: float, start: int, pool: Pool) -> Pi
                 break
         pool.tick(taken, m)
         pool.put(state.min_dist_sq, positions[picked], -1.0)
+        state = state.packed(radius_sq)
         state.add(gather(candidates, picked, pool), float(dist_sq[-1].min()))
 
-        size = max(_MIN_CANDIDATES, min(int(taken * _GROWTH), 2 * (m - taken), n // 8))
+        size = max(_MIN_CANDIDATES, min(int(taken * _GROWTH), 2 * (m - taken), most))
         positions, values, cutoff = state.candidates(size)
         if len(positions) == 0:
             break
-        candidates = gather(tree, positions, pool)
+        candidates = gather(state.tree, positions, pool)
         outcome = _pick(candidates, values, cutoff, pool)
 
     ordered = _by_rank(np.concatenate(rows).astype(np.int64), np.concatenate(dist_sq), m)
     if taken < m and radius_sq < 0:  # only copies of picks are left, and they go in row order
-        copies = np.sort(tree.rows[state.min_dist_sq == 0])[: m - taken]
+        copies = np.sort(state.tree.rows[state.min_dist_sq == 0])[: m - taken]
         return Picks(np.append(ordered.rows, copies), np.pad(ordered.min_dist_sq, (0, m - taken)))
     return ordered
 

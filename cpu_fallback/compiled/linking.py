@@ -43,6 +43,7 @@ from cpu_fallback.compiled.simd import (
 from cpu_fallback.compiled.structs import Struct
 from cpu_fallback.compiled.traversal import Schedule, Stage, State
 from cpu_fallback.compiled.tree import Tree, aligned
+from cpu_fallback.compiled.window import keep_in_time
 
 _OWN_LEAF = -1
 """The level below the first: a leaf against itself."""
@@ -194,6 +195,7 @@ def _link_inside_leaves(job: Job, sets: _Sets, T: Tree, radius_sq: float) -> Non
             sets.parents[start + lane] = start + lane
         members = left = T.members[T.base + a]
         store(wanted, 0, members)
+        keep_in_time(s, members, a)
         store(limits, 0, limits_of(T, a, radius_sq))
         decide(s, screen_from(s, members, a, 0), a, radius_sq)  # all pass: each is near itself
         while left:

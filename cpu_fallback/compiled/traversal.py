@@ -28,6 +28,7 @@ from cpu_fallback.compiled.simd import (
 )
 from cpu_fallback.compiled.structs import Struct
 from cpu_fallback.compiled.tree import ProjectedTree, Tree
+from cpu_fallback.compiled.window import keep_in_time, meeting_in_time
 from gpu_dbscanpp._algorithm.protocol import Tick, silent
 
 STACK = 128
@@ -156,6 +157,7 @@ def _search_kernel(stage_type: type[Stage]) -> Callable[..., None]:
                 if lanes == 0 or T.members[node] == 0:
                     continue
                 lanes &= at_most(box_distances(Q, a, T, node), load(s.limits, 0))
+                lanes &= meeting_in_time(s, node)
                 if lanes:
                     lanes = enter(stage, s, state, node, lanes)
                 if lanes and node < T.base:
@@ -163,7 +165,9 @@ def _search_kernel(stage_type: type[Stage]) -> Callable[..., None]:
                 elif lanes:
                     b = node - T.base
                     store(wanted, 0, T.members[node])
-                    lanes = screen(s, select(stage, s, state, b, lanes), b)
+                    lanes = select(stage, s, state, b, lanes)
+                    keep_in_time(s, lanes, b)
+                    lanes = screen(s, lanes, b)
                     if lanes:
                         visit(stage, s, state, b, lanes)
             if step == last_step:

@@ -7,6 +7,7 @@ Node 1 is the root, node i has children 2i and 2i + 1, and leaf b is node `base 
 
 from collections.abc import Callable
 from dataclasses import fields
+from typing import cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -31,10 +32,22 @@ from cpu_fallback.compiled.simd import (
     zeros,
 )
 from cpu_fallback.compiled.structs import Struct, StructType
+from gpu_dbscanpp._algorithm.window import Window
 
 _BOX_COLUMNS = 24
 """Columns of a projection that the tree is split on and that its boxes cover."""
 _INT32_ROWS = 2**31 - LANES
+
+
+class Times(Struct):
+    """A `Window`, for one tree."""
+
+    values: np.ndarray
+    """By position."""
+    lows: np.ndarray
+    highs: np.ndarray
+    """By node."""
+    reach: float
 
 
 class Tree(Struct):
@@ -60,6 +73,8 @@ class Tree(Struct):
     base: int
     is_integral: bool
     """Whether every coordinate is known to be an integer. Only checked in high dimensions."""
+    times: Times
+    """Or None. Kernels then do not see the field, and are compiled without the test of time."""
 
     @property
     def points(self) -> np.ndarray:
@@ -149,9 +164,16 @@ def aligned(size: int, dtype: DTypeLike) -> np.ndarray:
 
 
 def build(
-    points: np.ndarray, rows: np.ndarray | None, projector: Projector | None, pool: Pool
+    points: np.ndarray,
+    rows: np.ndarray | None,
+    projector: Projector | None,
+    pool: Pool,
+    window: Window | None = None,
 ) -> Tree:
-    """A tree over `rows` of `points` (None: all), or over their projections."""
+    """A tree over `rows` of `points` (None: all), or over their projections.
+
+    With a `window` it is split in time as well as in space.
+    """
     points = np.require(points, requirements=["C", "A"])
     size = len(points if rows is None else rows)
     row_type = np.int32 if len(points) < _INT32_ROWS else np.int64
@@ -160,7 +182,7 @@ def build(
 
     is_integral = projector is not None
     if not isinstance(tree, ProjectedTree):
-        _arrange(tree, points, order, pool)
+        _arrange(tree, _with_column(points, window.keys(), pool) if window else points, order, pool)
     else:
         step = max(1, (1 << 17) // (tree.width * LANES))
         keys = np.empty((size, tree.box_width), tree.leaves.dtype)
@@ -173,12 +195,33 @@ def build(
                 is_integral = False
 
         pool.run(make_keys, size, step * LANES)
+        if window:
+            keys = _with_column(keys, window.keys(tree.scale)[order], pool)
         _arrange(tree, keys, pool.arange(size, row_type), pool)
         tree.rows[:] = order[tree.rows]
         pool.run(lambda part: _project_leaves(tree, part), tree.n_leaves, step)
 
     _finish_nodes(tree.layout, size)
-    return tree.replace(is_integral=True) if is_integral else tree
+    timed = tree.replace(times=_times_of(tree, window, pool)) if window else tree
+    return timed.replace(is_integral=True) if is_integral else timed
+
+
+def _with_column(keys: np.ndarray, column: np.ndarray, pool: Pool) -> np.ndarray:
+    wider = np.empty((len(keys), keys.shape[1] + 1), keys.dtype)
+
+    def fill(some: slice) -> None:
+        wider[some, :-1], wider[some, -1] = keys[some], column[some]
+
+    pool.elementwise(fill, *wider.shape)
+    return wider
+
+
+def _times_of(tree: Tree, window: Window, pool: Pool) -> Times:
+    values = pool.take(window.times, tree.rows)
+    starts = np.arange(0, len(values), LANES)
+    ends = [(np.minimum, np.inf), (np.maximum, -np.inf)]
+    lows, highs = (tree.by_node(pick.reduceat(values, starts), pick, none) for pick, none in ends)
+    return Times(values, lows, highs, float(window.reach))
 
 
 def gather(tree: Tree, positions: np.ndarray, pool: Pool) -> Tree:
@@ -214,6 +257,7 @@ def _allocate(points: np.ndarray, size: int, row_type: type, projector: Projecto
         members=np.zeros(2 * base, np.int64),
         base=base,
         is_integral=False,
+        times=cast(Times, None),
     )
     if projector is None:
         return tree
@@ -230,6 +274,8 @@ def _allocate(points: np.ndarray, size: int, row_type: type, projector: Projecto
 
 class _Blocks(Struct):
     keys: np.ndarray
+    width: int
+    """The columns that the boxes cover, and perhaps one for time."""
     order: np.ndarray
     size: int
     copies: np.ndarray
@@ -241,14 +287,14 @@ def _arrange(tree: Tree, keys: np.ndarray, order: np.ndarray, pool: Pool) -> Non
     """Set the tree's rows, and its leaves' first columns and boxes, from `keys[order]`."""
     order = order_blocks(keys, order, pool)
     count = -(-len(order) // BLOCK)
-    copies = np.empty((min(count, pool.threads), BLOCK, tree.box_width), keys.dtype)
-    blocks = _Blocks(keys, order, len(order), copies, np.zeros(1, np.int64))
+    copies = np.empty((min(count, pool.threads), BLOCK, keys.shape[1]), keys.dtype)
+    blocks = _Blocks(keys, keys.shape[1], order, len(order), copies, np.zeros(1, np.int64))
     pool.launch(_finish_blocks, count, tree.layout, blocks)
 
 
 @kernel
 def _finish_blocks(job: Job, tree: Tree, blocks: _Blocks) -> None:
-    width, local = tree.box_width, scratch(blocks.order, BLOCK)
+    width, local = blocks.width, scratch(blocks.order, BLOCK)
     copy = pointer(blocks.copies, fetch_add(blocks.copies_taken, 1) * BLOCK * width)
     for block in items(job):
         rows = pointer(blocks.order, block * BLOCK)
@@ -266,7 +312,7 @@ def _finish_blocks(job: Job, tree: Tree, blocks: _Blocks) -> None:
 @inline
 def _fill_leaf(tree: Tree, leaf: int, source: np.ndarray, width: int, rows: np.ndarray) -> None:
     """Transpose 32 `rows` of the row-major `source` into a leaf's first columns, and box them."""
-    for column in range(width):
+    for column in range(minimum(width, tree.width)):
         out = pointer(tree.leaves, (leaf * tree.width + column) * LANES)
         for lane in range(LANES):
             out[lane] = source[rows[lane] * width + column]

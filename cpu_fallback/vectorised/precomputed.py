@@ -5,16 +5,17 @@ k-nearest-neighbour graph, is followed from the core outwards, as scikit-learn f
 that a sparse matrix does not store is infinitely far; a stored zero is a distance of zero.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from cpu_fallback.vectorised import hierarchy
-from cpu_fallback.vectorised.search import BATCH_BYTES, Pairs, Table, nearest_of
+from cpu_fallback.vectorised.search import BATCH_BYTES, NONE, Pairs, Table, nearest_of
 from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick
+from gpu_dbscanpp._algorithm.window import Window
 from gpu_dbscanpp._inputs.rows import Matrix
 
 
@@ -25,10 +26,15 @@ class PrecomputedIndex:
     cheap_cores = True
 
     def __init__(
-        self, matrix: Matrix, batch_bytes: int | None, tick: Tick, groups: np.ndarray | None = None
+        self,
+        matrix: Matrix,
+        batch_bytes: int | None,
+        tick: Tick,
+        groups: np.ndarray | None = None,
+        window: Window | None = None,
     ) -> None:
         self._matrix = matrix
-        self._groups = groups
+        self._groups, self._window = groups, window
         self._tick = tick
         self.n: int = matrix.shape[0]
         widest = matrix.shape[1] if isinstance(matrix, np.ndarray) else np.diff(matrix.indptr).max()
@@ -48,8 +54,14 @@ class PrecomputedIndex:
                 cells = np.flatnonzero(batch <= limit)
                 down, j = np.divmod(cells, batch.shape[1])
                 i, d = some[down], batch.ravel()[cells]
-            keep = slice(None) if self._groups is None else self._groups[i] == self._groups[j]
+            keep = self._may_be_near(i, j)
             yield i[keep], j[keep], d[keep]
+
+    def _may_be_near(self, i: np.ndarray | int, j: np.ndarray) -> np.ndarray | slice:
+        """Selects the pairs that are of one group, and near in time."""
+        tests = [] if self._groups is None else [self._groups[i] == self._groups[j]]
+        tests += [self._window.holds(i, j)] if self._window else []
+        return np.logical_and.reduce(tests) if tests else slice(None)
 
     def _neighbours(self, rows: np.ndarray, radius_sq: float) -> Iterator[Pairs]:
         """As `_entries`, with each row at distance 0 from itself whatever the diagonal says."""
@@ -58,14 +70,15 @@ class PrecomputedIndex:
             keep = i != j
             yield i[keep], j[keep], d[keep].astype(np.float64)
 
-    def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
+    def k_center(self, m: int, radius_sq: float, start: Sequence[int] = (0,)) -> Picks:
         min_dist = np.full(self.n, np.inf)
         picks: list[int] = []
         distances = []
-        while len(picks) < m and (not picks or min_dist.max() > radius_sq):
+        while len(picks) < m and (len(picks) < len(start) or min_dist.max() > radius_sq):
             self._tick(len(picks), m)
-            picks.append(int(min_dist.argmax()) if picks else start)
-            distances.append(min_dist[picks[-1]])
+            is_given = len(picks) < len(start)
+            picks.append(start[len(picks)] if is_given else int(min_dist.argmax()))
+            distances.append(np.inf if is_given else min_dist[picks[-1]])
             for _, j, d in self._neighbours(np.array(picks[-1:]), np.inf):
                 np.minimum.at(min_dist, j, d)
             min_dist[picks[-1]] = -1
@@ -111,8 +124,7 @@ class PrecomputedIndex:
                 row = frontier.pop()
                 sources[row] = seed
                 reached = np.flatnonzero((self._matrix[row] <= np.float64(radius_sq)) & left)
-                if self._groups is not None:
-                    reached = reached[self._groups[reached] == self._groups[row]]
+                reached = reached[self._may_be_near(row, reached)]
                 left[reached] = False
                 frontier += reached.tolist()
         return sources[cores]
@@ -149,6 +161,16 @@ class PrecomputedIndex:
                 yield i[keep], position[j[keep]], d[keep].astype(np.float64)
 
         return nearest_of(pairs(), np.full(self.n, np.inf))
+
+    def lowest_of_columns(
+        self, columns: np.ndarray, numbers: np.ndarray, radius_sq: float
+    ) -> np.ndarray:
+        """For each row, the lowest of the `numbers` of the `columns` within the radius, or -1."""
+        offered, lowest = np.full(self._matrix.shape[1], NONE), np.full(self.n, NONE)
+        offered[columns] = numbers
+        for i, j, _ in self._entries(np.arange(self.n), radius_sq):
+            np.minimum.at(lowest, i, offered[j])
+        return np.where(lowest == NONE, -1, lowest)
 
     def core_distances(self, min_weight: int, weights: np.ndarray | None) -> np.ndarray:
         return hierarchy.core_distances(self._tables, self.n, min_weight, weights, self._tick)

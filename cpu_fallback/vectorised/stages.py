@@ -1,6 +1,6 @@
 """The stages of the NumPy backend, written once for every `Searcher`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -35,7 +35,7 @@ class NumpyIndex:
         self.n: int = searcher.points.shape[0]
         self.cheap_cores = searcher.cheap_cores
 
-    def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
+    def k_center(self, m: int, radius_sq: float, start: Sequence[int] = (0,)) -> Picks:
         # To the nearest pick; -1 once picked. A copy loses every tie to its representative.
         min_dist_sq = np.zeros(self.n)
         min_dist_sq[self._all_rows.representatives] = np.inf
@@ -46,7 +46,11 @@ class NumpyIndex:
             if min_dist_sq.max() == 0:  # only copies of picks are left
                 picks |= dict.fromkeys(np.flatnonzero(min_dist_sq == 0)[:left].tolist(), 0.0)
                 break
-            new = self._pick_round(min_dist_sq, left, radius_sq) if picks else {start: np.inf}
+            new = (
+                self._pick_round(min_dist_sq, left, radius_sq)
+                if picks
+                else dict.fromkeys(start, np.inf)
+            )
             picks |= new
             min_dist_sq[list(new)] = -1
             targets = self._searcher.select(np.array(sorted(new)))

@@ -40,6 +40,8 @@ class Plan:
     random_state: Seed = None
     recall: float = 1.0
     """Below 1, the index may be one that searches only within cells: see `_cells`."""
+    min_cluster_size: int = 1
+    """It is applied to the labels afterwards: see `small_clusters`."""
 
     @property
     def radius_sq(self) -> float:

@@ -9,11 +9,13 @@ Conventions that every method shares:
 * Row lists and cluster numbers are int64. Results are arrays of the backend's own kind (`Array`);
   arguments may be those or NumPy arrays.
 * Weights are int64 (see `weights`), so that a sum does not depend on its order.
+* An index that was opened with a `Window` applies it to every pair. It serves only `cores`, `link`
+  and `assign` with `lowest`.
 * No argument is written to, and no result depends on an earlier call. What one stage has prepared
   for the next travels in `Cores` and `Clusters`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -105,10 +107,11 @@ class Index(Protocol):
     cheap_cores: bool
     """Whether testing every row for being core is about as quick as a few searches of some rows."""
 
-    def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
-        """Greedy K-center picks in order, from row `start`, ties to the lowest row, no row twice.
+    def k_center(self, m: int, radius_sq: float, start: Sequence[int] = (0,)) -> Picks:
+        """Greedy K-center picks in order, ties to the lowest row, no row twice.
 
-        Stops at `m` picks (1 <= m <= n), or sooner once every row is within `radius_sq` of a pick.
+        The ascending rows `start` come first, at an infinite distance. It stops at `m` picks (from
+        their number to n), or sooner once every row is within `radius_sq` of a pick.
         A negative `radius_sq` never stops it.
         """
 

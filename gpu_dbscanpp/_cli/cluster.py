@@ -10,6 +10,7 @@ from typing import Any
 
 from gpu_dbscanpp._cli.inputs import read_input
 from gpu_dbscanpp._cli.options import (
+    IMPLY_EXACT,
     estimator_arguments,
     exact_arguments,
     format_radius,
@@ -18,7 +19,8 @@ from gpu_dbscanpp._cli.options import (
     read_request,
 )
 from gpu_dbscanpp._cli.outputs import Labelling, drafts
-from gpu_dbscanpp._cli.report import Sizes, fit_facts, in_flags, say, summary
+from gpu_dbscanpp._cli.report import Sizes, fit_facts, flag, in_flags, say, summary
+from gpu_dbscanpp._cli.time_radius import TimeRadius
 from gpu_dbscanpp._files.las import unpacking_ahead
 from gpu_dbscanpp._files.source import remember_columns
 from gpu_dbscanpp._files.unpack import Ahead
@@ -29,8 +31,6 @@ _DOMINANT = 0.8
 def run(args: Namespace) -> int:
     if args.min_samples is None and not args.hdbscan:
         args.min_samples = 5
-    if args.min_cluster_size is not None and not args.hdbscan:
-        raise ValueError("--min-cluster-size needs --hdbscan. Add that, or drop it.")
     if args.scheduler is not None and not args.hdbscan:
         return import_module("gpu_dbscanpp._cli.scheduler").run(args)
     with unpacking_ahead(args.file) as ahead:
@@ -40,13 +40,16 @@ def run(args: Namespace) -> int:
 def _cluster(args: Namespace, ahead: Ahead | None) -> int:
     from gpu_dbscanpp._cli.forecast import mention_recall
 
-    model, out = _estimator(args), Labelling(args)
+    time_radius, model, out = TimeRadius.of(args), _estimator(args), Labelling(args)
     started, suggests = time.perf_counter(), args.eps is None and not args.hdbscan
     with (
         drafts([*out.names, args.save_model], [args.file]) as (*files, saved),
         read_input(args, args.metric, again=out.copies, ahead=ahead) as (source, table, rows),
     ):
         out.prepare(source, table, args.metric)
+        more = {} if table.groups is None else {"groups": table.groups}
+        if time_radius and table.times:
+            model.time_eps, more["times"] = time_radius.for_column(table.times), table.times.values
         with in_flags():
             if suggests:
                 from gpu_dbscanpp._tools.suggest import suggest_eps
@@ -58,7 +61,7 @@ def _cluster(args: Namespace, ahead: Ahead | None) -> int:
                 model.eps = parse_radius(eps, args.metric)
             if not args.hdbscan:
                 mention_recall(args, model, rows, table.groups)
-            model.fit(rows, **({} if table.groups is None else {"groups": table.groups}))
+            model.fit(rows, **more)
         if saved:
             remember_columns(model, source.columns, table.used, read_request(args, args.metric))
             model.save(saved)
@@ -67,6 +70,8 @@ def _cluster(args: Namespace, ahead: Ahead | None) -> int:
     say(summary(sizes, seconds, table.kept, **fit_facts(model)))
     if model.n_clusters_ == 0 and args.hdbscan:
         say("Every row is noise: the rows never part into two clusters. Lower --min-cluster-size.")
+    elif model.n_clusters_ == 0 and model._dropped:
+        say("Every cluster is too small. Lower --min-cluster-size, or raise --eps.")
     elif model.n_clusters_ == 0:
         say("Every row is noise. Raise --eps or lower --min-samples; suggest-eps gives a start.")
     elif suggests and (share := sizes.largest / len(rows)) > _DOMINANT:
@@ -89,11 +94,13 @@ def _estimator(args: Namespace) -> Any:
         from gpu_dbscanpp._hdbscan import HDBSCAN
 
         return HDBSCAN(**hdbscan_arguments(args))
-    if not args.exact and args.group_by is None:
+    implying = [flag(name) for name in IMPLY_EXACT if vars(args)[name] is not None]
+    if not args.exact and not implying:
         return DBSCANPP(**estimator_arguments(args))
-    params = exact_arguments(
-        args, "--exact" if args.exact else "--group-by, which implies --exact,"
-    )
+    asker = "--exact" if args.exact else f"{implying[0]}, which implies --exact,"
+    params = exact_arguments(args, asker)
+    if args.time is not None and args.eps is None:
+        raise ValueError("--time needs --eps, since a suggestion would ignore the times. Give one.")
     if args.group_by is not None and args.eps is None:
         raise ValueError(
             "--group-by needs --eps, since a suggestion would mix the groups. suggest-eps on the "

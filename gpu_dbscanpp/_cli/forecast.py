@@ -28,7 +28,7 @@ def mention_recall(
     args: Namespace, model: Any, rows: np.ndarray, groups: np.ndarray | None
 ) -> None:
     """Not if the user has chosen a recall, or an option that it does not work with."""
-    options = (args.recall, args.m, args.link_eps, args.assign_all or None)
+    options = (args.recall, args.m, args.link_eps, args.assign_all or None, args.time, args.boxsize)
     plain = args.linkage != "ball" and args.edges != "faiss"
     if plain and all(option is None for option in options) and _takes_minutes(model, rows, groups):
         _mention(*rows.shape)

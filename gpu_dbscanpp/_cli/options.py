@@ -18,8 +18,9 @@ _ONLY_DBSCANPP = (
     *("m", "init", "random_state", "linkage", "link_eps", "assign_all", "grow", "edges"),
     "max_mbytes_per_batch",
 )
+IMPLY_EXACT = ("group_by", "time", "time_eps", "boxsize")
 _NOT_EXACT = (*_ONLY_DBSCANPP, "verbose", "save_model")
-_NOT_HDBSCAN = (*_ONLY_DBSCANPP, "eps", "recall", "exact", "group_by", "scheduler")
+_NOT_HDBSCAN = (*_ONLY_DBSCANPP, "eps", "recall", "exact", "scheduler", *IMPLY_EXACT)
 EARTH_RADIUS = 6_371_008.8
 """The mean radius, in metres."""
 _METRES = {"m": 1.0, "km": 1000.0, "mi": 1609.344}
@@ -28,7 +29,7 @@ _DEGREES = {"deg": 1.0, "arcmin": 60.0, "arcsec": 3600.0}
 _PASSED_ON = (
     *("min_samples", "m", "init", "linkage", "assign_all", "metric", "backend", "edges"),
     *("max_mbytes_per_batch", "n_jobs", "random_state", "verbose", "grow", "recall"),
-    "min_cluster_size",
+    *("min_cluster_size", "boxsize"),
 )
 
 
@@ -124,6 +125,7 @@ def read_request(args: Namespace, metric: str, fitted: Fitted | None = None) -> 
         args.header,
         fitted,
         group=vars(args).get("group_by"),
+        time=vars(args).get("time"),
         skip_invalid=args.skip_invalid,
         skip_classes=args.skip_class or (),
         in_batches=(vars(args).get("recall") or 1) < 1,

@@ -15,9 +15,10 @@ from gpu_dbscanpp._files.annotate import annotate
 from gpu_dbscanpp._files.atomic import replacing, writing
 from gpu_dbscanpp._files.clouds import cloud_writer
 from gpu_dbscanpp._files.labels import Feed, write_labels
+from gpu_dbscanpp._files.names import unique
 from gpu_dbscanpp._files.points import naming
 from gpu_dbscanpp._files.source import Source
-from gpu_dbscanpp._files.summary import summarise, write_summary
+from gpu_dbscanpp._files.summary import write_summary
 from gpu_dbscanpp._files.table import Table
 
 _TABLE_FORMATS = {"": "csv", ".csv": "csv", ".txt": "csv", ".parquet": "parquet"}
@@ -73,6 +74,7 @@ class Labelling:
         output = None if args.output == "-" else args.output
         self.names: list[str | None] = [output, args.plot, args.summary]
         self._input, self._annotates = args.file, args.annotate
+        self._boxsize = vars(args).get("boxsize")
         self._format = _format(
             output,
             _LABEL_FORMATS,
@@ -109,7 +111,7 @@ class Labelling:
                 _draw(axes, table, labels, self._metric)
         if summary:
             with writing(summary) as file:
-                columns = summarise(table, labels, self._metric == "haversine")
+                columns = _summary(table, labels, self._metric, self._boxsize)
                 write_summary(file, self._summary, columns)
         feed = Feed(table.for_every_row(labels))
         with writing(output) as file, naming(self._input):
@@ -130,6 +132,33 @@ def _format(name: str | None, formats: dict[str, str], choices: str) -> str:
     for module in _NEEDS.get(form, ()):
         import_extra(module, "io", f"Writing {name}")
     return form
+
+
+def _summary(
+    table: Table, labels: np.ndarray, metric: str, boxsize: object
+) -> dict[str, np.ndarray]:
+    """What `summarize` gives, in the file's degrees and row numbers, with its groups and times."""
+    from gpu_dbscanpp._inputs import box, metrics
+    from gpu_dbscanpp._tools.summary import Members, describe
+
+    members, measure = Members.of(labels), metrics.resolve(metric)
+    if measure.estimates:
+        measure.check(table.points)
+    measure = metrics.Metric() if measure.precomputed else measure
+    sides = None if boxsize is None else box.sides_of(boxsize, len(table.titles), measure)
+    columns = describe(table.points, members, table.titles, measure, sides, 360, table.in_sky)
+    rows = columns["representative"]
+    if table.kept is not None:
+        columns["representative"] = np.flatnonzero(table.kept)[rows]
+    if times := table.times:
+        for name, pick in [("first_time", np.minimum), ("last_time", np.maximum)]:
+            ends = members.row_with(pick, times.values[members.rows])
+            columns[name] = times.values[ends]
+            if times.values.dtype.kind == "M":  # as the file spells them, with their zones
+                columns[name] = np.array([times.texts[row].strip() for row in ends], object)
+    names = unique((column.name for column in table.group_columns), columns)
+    keys = (np.array(column.keys, object)[column.places[rows]] for column in table.group_columns)
+    return {"label": columns["label"], **dict(zip(names, keys, strict=True))} | columns
 
 
 def _draw(axes: Any, table: Table, labels: np.ndarray, metric: str) -> None:

@@ -64,8 +64,8 @@ def build_parser() -> argparse.ArgumentParser:
         "--min-cluster-size",
         metavar="N",
         type=int,
-        help="the fewest rows of a cluster under --hdbscan, and its default --min-samples "
-        "(default: 5)",
+        help="a cluster with fewer rows is noise (default: 1; under --hdbscan 5, and it is the "
+        "default --min-samples)",
     )
     _add_sampling(group)
     group.add_argument(
@@ -85,7 +85,25 @@ def build_parser() -> argparse.ArgumentParser:
         "--exact", action="store_true", help="plain DBSCAN, with the labels of scikit-learn"
     )
     group.add_argument(
-        "--group-by", metavar="COLUMN", help="cluster the rows of each value apart; implies --exact"
+        "--group-by",
+        metavar="A,B",
+        help="cluster the rows of each value of these columns apart; implies --exact",
+    )
+    group.add_argument(
+        "--time", metavar="COLUMN", help="ISO dates or Unix times, for --time-eps; implies --exact"
+    )
+    group.add_argument(
+        "--time-eps",
+        metavar="T",
+        help="neighbours must also be this near in time: 500ms, 30s, 10min, 2h or 1d, or a bare "
+        "number in the unit of the column",
+    )
+    group.add_argument(
+        "--boxsize",
+        metavar="L",
+        type=_sides,
+        help="the side of a periodic box, or one for each column such as 100,100,0 (0 is an open "
+        "axis); implies --exact",
     )
     _add_input(cluster, ids=True)
     group = _add_output(cluster)
@@ -241,7 +259,9 @@ def _add_output(parser: argparse.ArgumentParser) -> Any:
         "--annotate", action="store_true", help="write the whole input table, with the label added"
     )
     group.add_argument(
-        "--summary", metavar="FILE", help="each cluster's size, centre and bounds: .csv or .parquet"
+        "--summary",
+        metavar="FILE",
+        help="each cluster's size, centre, bounds and representative row: .csv or .parquet",
     )
     group.add_argument("--plot", metavar="PICTURE", help="draw the clusters: .png, .svg or .pdf")
     return group
@@ -275,6 +295,16 @@ def _sample_size(text: str) -> float | str:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a count, a share such as 0.1, cover or auto"
         ) from None
+
+
+def _sides(text: str) -> float | list[float]:
+    try:
+        sides = [float(word) for word in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a length, or lengths such as 100,100,0"
+        ) from None
+    return sides if len(sides) > 1 else sides[0]
 
 
 def _classes(text: str) -> tuple[int, ...]:

@@ -12,7 +12,7 @@ from gpu_dbscanpp._files.atomic import writing
 
 _WORDS = "eps|m|init|linkage|grow|recall|metric|backend|edges|verbose"
 _COMPOUNDS = "min_samples|link_eps|assign_all|max_mbytes_per_batch|n_jobs|random_state"
-_COMPOUNDS += "|min_cluster_size"
+_COMPOUNDS += "|min_cluster_size|time_eps|boxsize"
 _ARGUMENT = re.compile(rf"(?<![\w/.-])({_WORDS}|{_COMPOUNDS})=(?:'([^']*)'|([\w.+-]*\w))")
 _MENTION = re.compile(
     rf"(?<![\w/.'-])({_COMPOUNDS}|m|(?:(?<=[Ss]et )|(?<=larger ))(?:{_WORDS}))(?![\w/'-])"

@@ -13,6 +13,7 @@ import numpy as np
 
 from gpu_dbscanpp._cli.forecast import mention_recall_on_workers
 from gpu_dbscanpp._cli.options import (
+    IMPLY_EXACT,
     estimator_arguments,
     estimator_rows,
     exact_arguments,
@@ -74,8 +75,8 @@ def run(args: Namespace) -> int:
 
 
 def _check_flags(args: Namespace) -> None:
-    for name in ("group_by", "annotate", "summary", "skip_invalid", "skip_class"):
-        if vars(args)[name] not in (None, False):
+    for name in (*IMPLY_EXACT, "annotate", "summary", "skip_invalid", "skip_class"):
+        if vars(args)[name] is not None and vars(args)[name] is not False:
             raise ValueError(f"{flag(name)} works on one machine only. Drop it or --scheduler.")
     if args.eps is None:
         raise ValueError(

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from cpu_fallback.vectorised.precomputed import PrecomputedIndex
-from gpu_dbscanpp._algorithm import pipeline
+from gpu_dbscanpp._algorithm import periodic, pipeline
 from gpu_dbscanpp._algorithm.diagnosis import sparse_sample_advice
 from gpu_dbscanpp._algorithm.faiss_filter import library as faiss_library
 from gpu_dbscanpp._algorithm.progress import Progress
@@ -18,6 +18,7 @@ from gpu_dbscanpp._algorithm.protocol import Array, Index, Resources
 from gpu_dbscanpp._algorithm.threads import Threads, blas_limit, usable_threads
 from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._algorithm.weights import Density
+from gpu_dbscanpp._algorithm.window import Window
 from gpu_dbscanpp._cells.codes import Quantiser
 from gpu_dbscanpp._cells.planning import may_help
 from gpu_dbscanpp._cells.protocol import CodedRows
@@ -28,11 +29,13 @@ from gpu_dbscanpp._engine.parity import (
     find_difference,
     find_difference_in_cells,
     find_difference_in_hierarchy,
+    find_difference_with_times,
 )
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import cupy, device_number, is_device, to_host
 from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp._inputs.rows import Matrix
+from gpu_dbscanpp._partitions.searches import lowest_clusters
 from gpu_dbscanpp.cuda import _faiss as cuda_faiss
 from gpu_dbscanpp.cuda import _index as cuda_index
 from gpu_dbscanpp.cuda import _runtime
@@ -44,8 +47,10 @@ T = TypeVar("T")
 
 CELLS: Final = "cells"
 HIERARCHY: Final = "hierarchy"
-Kernels: TypeAlias = Literal["dbscan", "hierarchy", "cells"]
+Kernels: TypeAlias = Literal["dbscan", "times", "hierarchy", "cells"]
 """The sets of kernels that are checked apart, since a fit compiles only those that it uses."""
+
+_QUERY_VALUES = 1 << 24
 
 _verdicts: dict[tuple[object, int, int, Kernels], bool] = {}
 
@@ -112,6 +117,9 @@ class Engine:
             return result
 
         def work(index: Index) -> Result:
+            if data.origins is not None:
+                found = periodic.run(index, data.origins, plan, density, progress)
+                return Result.of(found, index.name)
             found = pipeline.run(index, plan, density, progress)
             return Result.of(found, index.name, sparse_sample_advice(index, plan, density, found))
 
@@ -123,8 +131,10 @@ class Engine:
             found = out_of_core.cluster(on_gpu, points, plan, density, threads, progress)
             return found and Result.of(found, "cuda")
 
-        splittable = not sparse.issparse(data.rows) and plan.is_exact(data.n)
-        return self.run(data, work, progress, partitioned=partitioned if splittable else None)
+        is_plain = data.window is None and data.origins is None and plan.is_exact(data.n)
+        in_parts = partitioned if is_plain and not sparse.issparse(data.rows) else None
+        kernels: Kernels = "times" if data.window else "dbscan"
+        return self.run(data, work, progress, partitioned=in_parts, kernels=kernels)
 
     def run(
         self,
@@ -205,6 +215,31 @@ class Engine:
 
         return self.for_queries().run(cores, work, n_queries=queries.n)
 
+    def lowest_clusters(
+        self,
+        rows: np.ndarray,
+        numbers: np.ndarray,
+        components: Matrix,
+        queries: Data,
+        radius_sq: float,
+    ) -> np.ndarray:
+        """For each query, the lowest of the cores' `numbers` within the radius, or -1."""
+        metric, threads = queries.metric, self.threads()
+        if len(rows) == 0:
+            return np.full(queries.n, -1)
+        if metric.precomputed:
+            matrix = PrecomputedIndex(queries.rows, None, Progress().tick)
+            return matrix.lowest_of_columns(rows, numbers, radius_sq)
+
+        def run(points: np.ndarray, work: Callable[[Index], T]) -> T:
+            return self.for_queries().run(Data.of_points(points, metric), work)
+
+        # Each batch is indexed together with the cores, so it should be no smaller than they are.
+        cores, points = Data(components, metric).points(threads), queries.points(threads)
+        step = max(len(rows), _QUERY_VALUES // points.shape[1])
+        batches = (points[start : start + step] for start in range(0, queries.n, step))
+        return np.concatenate([lowest_clusters(run, cores, numbers, b, radius_sq) for b in batches])
+
     def for_queries(self) -> "Engine":
         """The engine for a fitted model, which may have moved to a machine with less installed."""
         no_gpu = self.backend == "cuda" and not _runtime.has_device()
@@ -213,7 +248,7 @@ class Engine:
     def find_fault(
         self,
         widths: Sequence[int] = (3, HIGH_DIM_WIDTH),
-        kernels: Sequence[Kernels] = ("dbscan", HIERARCHY, CELLS),
+        kernels: Sequence[Kernels] = ("dbscan", "times", HIERARCHY, CELLS),
     ) -> str | None:
         """How this engine fails on small problems, in words; None if it gives NumPy's results."""
 
@@ -221,11 +256,12 @@ class Engine:
             backend = in_cells.Backend(self.backend, Resources(), quantiser, data.n)
             return backend.with_codes(data, work)
 
-        def run(points: np.ndarray, work: Callable[[Index], T]) -> T:
-            return self.run(Data(points, Metric()), work)
+        def run(points: np.ndarray, work: Callable[[Index], T], window: Window | None = None) -> T:
+            return self.run(Data(points, Metric(), window=window), work)
 
         checks = {
             "dbscan": partial(find_difference, run, widths),
+            "times": partial(find_difference_with_times, run, widths),
             HIERARCHY: partial(find_difference_in_hierarchy, run, widths),
             CELLS: partial(find_difference_in_cells, run_coded),
         }

@@ -19,11 +19,14 @@ from cpu_fallback.vectorised.cells import NumpyRows
 from cpu_fallback.vectorised.pair_list import PairListIndex
 from cpu_fallback.vectorised.pairwise import PairwiseSearcher
 from cpu_fallback.vectorised.precomputed import PrecomputedIndex
+from cpu_fallback.vectorised.search import Searcher
 from cpu_fallback.vectorised.tiles import TileSearcher
 from cpu_fallback.vectorised.tree import TreeSearcher
+from cpu_fallback.vectorised.window import WindowSearcher
 from gpu_dbscanpp._algorithm.protocol import Index, Resources
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._algorithm.warn import warn
+from gpu_dbscanpp._algorithm.window import Window
 from gpu_dbscanpp._cells.codes import Quantiser
 from gpu_dbscanpp._cells.protocol import CodedRows
 from gpu_dbscanpp._inputs.data import Data
@@ -71,21 +74,26 @@ def run(
     data: Data, backend: str, resources: Resources, n_queries: int, work: Callable[[Index], T]
 ) -> T:
     """`work` on an index of `data`, in which `n_queries` other points will be looked up."""
-    points = data.points(Threads(resources.threads))
+    points, window = data.points(Threads(resources.threads)), data.window
     if data.metric.precomputed:
-        return work(PrecomputedIndex(points, resources.batch_bytes, resources.tick, data.groups))
+        return work(
+            PrecomputedIndex(points, resources.batch_bytes, resources.tick, data.groups, window)
+        )
     if isinstance(data.metric, Pairwise):
         searcher = PairwiseSearcher(points, data.metric, data.groups, resources, n_queries)
-        return work(PairListIndex(searcher, resources.tick))
+        return work(_numpy_index(searcher, resources, window))
 
+    # Kernels with times are compiled apart, which a small fit must not wait for.
+    if window and backend == "auto" and is_small(points.shape, n_queries):
+        backend = "numpy"
     if not sparse.issparse(points) and (
         backend == "cpu" or (backend == "auto" and _prefers_compiled(points, n_queries))
     ):
         with _unless_compiling_fails(backend):
-            result = work(_compiled(points, resources))
+            result = work(_compiled(points, resources, window))
             _loaded.add(_kind(points))
             return result
-    return work(open_numpy(points, resources))
+    return work(open_numpy(points, resources, window))
 
 
 def run_coded(
@@ -135,14 +143,19 @@ def _unless_compiling_fails(backend: str) -> Iterator[None]:
         _compile_faults.append(fault)
 
 
-def open_numpy(points: Matrix, resources: Resources) -> Index:
+def open_numpy(points: Matrix, resources: Resources, window: Window | None = None) -> Index:
     """A Euclidean index of the NumPy backend."""
     (n, width), dense = points.shape, not sparse.issparse(points)
     if dense and width <= _TREE_COLUMNS and n > _TREE_ROWS:
-        return PairListIndex(TreeSearcher(points, resources), resources.tick)
+        return _numpy_index(TreeSearcher(points, resources), resources, window)
     searcher = TileSearcher(points, resources)
-    small = dense and n <= _bit_matrix_rows(width) and n * n <= searcher.batch_bytes
-    return (BitMatrixIndex if small else PairListIndex)(searcher, resources.tick)
+    if dense and not window and n <= _bit_matrix_rows(width) and n * n <= searcher.batch_bytes:
+        return BitMatrixIndex(searcher, resources.tick)
+    return _numpy_index(searcher, resources, window)
+
+
+def _numpy_index(searcher: Searcher, resources: Resources, window: Window | None) -> Index:
+    return PairListIndex(WindowSearcher(searcher, window) if window else searcher, resources.tick)
 
 
 def _bit_matrix_rows(width: int) -> int:
@@ -196,8 +209,8 @@ def _announce_compile() -> None:
 cache.on_compile.append(_announce_compile)
 
 
-def _compiled(points: np.ndarray, resources: Resources) -> Index:
-    return _import("index").CompiledIndex(points, resources.threads, resources.tick)
+def _compiled(points: np.ndarray, resources: Resources, window: Window | None = None) -> Index:
+    return _import("index").CompiledIndex(points, resources.threads, resources.tick, window)
 
 
 def _import(name: str) -> ModuleType:

@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 from cpu_fallback.vectorised.cells import NumpyRows
 from gpu_dbscanpp._algorithm.protocol import Index, Resources
 from gpu_dbscanpp._algorithm.weights import Density
+from gpu_dbscanpp._algorithm.window import Window
 from gpu_dbscanpp._cells.codes import Quantiser
 from gpu_dbscanpp._cells.protocol import Centres, CodedRows
 from gpu_dbscanpp._engine.host import open_numpy
@@ -53,6 +54,29 @@ def find_difference_in_hierarchy(
     for width in widths:
         points = _points(width)
         if name := _first_difference(work(open_numpy(points, Resources())), run(points, work)):
+            return f"{name} differs from NumPy's in {width} dimensions"
+    return None
+
+
+def find_difference_with_times(
+    run: Callable[[np.ndarray, Callable[[Index], dict], Window], dict], widths: Iterable[int]
+) -> str | None:
+    """The same for the stages that a fit with `times` uses."""
+
+    def work(radius_sq: float, index: Index) -> dict[str, np.ndarray]:
+        clusters = index.link(cores := index.cores(None, radius_sq, 3, None), radius_sq)
+        found = {
+            "the list of cores": cores.rows,
+            "a label": index.assign(clusters, radius_sq, True),
+        }
+        return {f"with times, {name}": index.to_host(value) for name, value in found.items()}
+
+    for width in widths:
+        points = _points(width)
+        window = Window(np.arange(len(points)) * 7.0 % 100, 20.0)
+        results = partial(work, _radii_sq(points)[1])
+        expected = results(open_numpy(points, Resources(), window))
+        if name := _first_difference(expected, run(points, results, window)):
             return f"{name} differs from NumPy's in {width} dimensions"
     return None
 

@@ -4,6 +4,7 @@ When a file shows where its coordinates are, those are used and nothing else. Wh
 candidates, or one that cannot be read, the user is asked. docs/cli.md mirrors `_RULES`.
 """
 
+import csv
 import re
 import shlex
 from collections.abc import Callable, Iterable, Sequence
@@ -31,7 +32,7 @@ class _Question:
     is_scan: bool
     """The format puts x, y and z before any other measurement."""
     free: list[int]
-    """The columns that are not the id or the group, with its fields in the place of a struct."""
+    """The columns besides the id, the time and the groups, with a struct's fields in its place."""
     notes: list[str] = field(default_factory=list)
 
 
@@ -143,9 +144,12 @@ def choose_columns(
 ) -> Choice:
     find = names.find_exact if request.exact else names.find
     id_at = None if request.id is None else find(columns, request.id, "--id")
-    group = None if request.group is None else find(columns, request.group, "--group-by")
+    groups = [] if request.group is None else _group_columns(columns, request.group)
+    time = None if request.time is None else find(columns, request.time, "--time")
     inner = {at for column in columns for at in column.parts}
-    outer = [at for at in range(len(columns)) if at not in inner and at not in (id_at, group)]
+    outer = [
+        at for at in range(len(columns)) if at not in inner and at not in (id_at, time, *groups)
+    ]
     free = [
         part
         for at in outer
@@ -174,7 +178,20 @@ def choose_columns(
     if hemispheres:
         letters = dict.fromkeys(title(columns, at) for at, _ in hemispheres.values())
         notes.append(f"Signs from: {listed(list(letters))}")
-    return Choice(used, id_at, group, hemispheres, notes + question.notes)
+    return Choice(used, id_at, groups, time, hemispheres, notes + question.notes)
+
+
+def _group_columns(columns: Sequence[Column], text: str) -> list[int]:
+    """A name with a comma in it may be one column's."""
+    parts = [part.strip() for part in next(csv.reader([text]), [])]
+    if len(parts) < 2 or any(column.name == text for column in columns):
+        parts = [text]
+    try:
+        return list(dict.fromkeys(names.find(columns, part, "--group-by") for part in parts))
+    except ValueError:
+        if not names.matches(columns, text):
+            raise
+        return [names.find(columns, text, "--group-by")]
 
 
 def _opened(columns: Sequence[Column], among: Iterable[int]) -> list[int]:

@@ -2,15 +2,26 @@
 
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_dbscanpp._files import geographic, names, notations
-from gpu_dbscanpp._files.cells import EXACT_INTEGERS, as_list
+from gpu_dbscanpp._files.cells import EXACT_INTEGERS, as_list, is_gap
 from gpu_dbscanpp._files.columns import choose_columns
 from gpu_dbscanpp._files.memory import require_memory
-from gpu_dbscanpp._files.table import BadCell, Choice, Column, Fitted, Hemispheres, Request, Table
+from gpu_dbscanpp._files.table import (
+    BadCell,
+    Choice,
+    Column,
+    Fitted,
+    GroupColumn,
+    Hemispheres,
+    Request,
+    Table,
+)
+from gpu_dbscanpp._files.times import Times, parse_times
 
 Block = tuple[list[np.ndarray], list[Any]]
 """Some rows: the columns that were asked for as numbers, and those asked for as text, each a list
@@ -45,6 +56,8 @@ class Source:
     """The file says that its `position` is longitude and latitude."""
     skips: Sequence[Skip] = ()
     notes: Sequence[str] = ()
+    decimal = "."
+    """The mark in numbers that are stored as text."""
     hemispheres: Hemispheres
 
     def blocks(self, numbers: list[int], texts: list[int], gaps: bool) -> Iterator[Block]:
@@ -178,7 +191,8 @@ class _RowBuffer:
 def gather(source: Source, request: Request) -> Table:
     """The rows and columns of `source` that `request` asks for."""
     choice, columns = source.choose(request), source.columns
-    used, texts = choice.used, [at for at in (choice.id, choice.group) if at is not None]
+    used, wanted = choice.used, dict.fromkeys([choice.id, choice.time, *choice.groups])
+    texts = [at for at in wanted if at is not None]
     skips = [*source.skips, *_classes(columns, request.skip_classes)]
     numbers = list(dict.fromkeys([*used, *(skip.at for skip in skips)]))
     titles, own_names = name_points(columns, used)
@@ -189,13 +203,13 @@ def gather(source: Source, request: Request) -> Table:
     require_memory(source.rows, len(titles), dtype.itemsize, ids=bool(texts), copies=copies)
 
     buffer = _RowBuffer(len(titles), dtype, source.rows)
-    masks, ids, groups = [], [], []
-    keys: dict[str, int] = {}
+    masks, ids, times = [], [], list[str]()
+    groups = {at: _Keys() for at in choice.groups}
     skipped = dict.fromkeys([*(skip.reason for skip in skips), "with a missing value"], 0)
     start = 0
     for values, cells in source.read(numbers, texts, request.skip_invalid):
         size = len(values[0])
-        keep = np.ones(size, bool)
+        keep, words = np.ones(size, bool), dict(zip(texts, cells, strict=True))
         for reason, at, test in skips:
             drop = test(values[numbers.index(at)]) & keep
             skipped[reason] += int(np.count_nonzero(drop))
@@ -205,18 +219,18 @@ def gather(source: Source, request: Request) -> Table:
                 if (drop := _missing(columns, at, column, keep, start, request)) is not None:
                     skipped["with a missing value"] += int(np.count_nonzero(drop))
                     keep &= ~drop
+        if choice.time is not None:
+            drop = _missing_times(columns, choice.time, words[choice.time], keep, start, request)
+            skipped["with a missing value"] += int(np.count_nonzero(drop))
+            keep &= ~drop
+            times += compress(words[choice.time], keep.tolist())
         if points is None:
             buffer.add(values[: len(used)], keep)
         masks.append(keep)
         if choice.id is not None:
-            ids += cells[0]
-        if choice.group is not None:
-            # é is one name, whether as one code point or as e and an accent.
-            group_of = {
-                key: keys.setdefault(unicodedata.normalize("NFC", key), len(keys))
-                for key in dict.fromkeys(cells[-1])
-            }
-            groups.append(np.fromiter(map(group_of.__getitem__, cells[-1]), np.int64)[keep])
+            ids += words[choice.id]
+        for at, keys in groups.items():
+            keys.add(words[at], keep)
         start += size
 
     if start == 0:
@@ -231,9 +245,10 @@ def gather(source: Source, request: Request) -> Table:
         notes.append(f"Skipped {start - len(points):,} of {start:,} rows, as noise: {counts}")
 
     place, in_degrees = (used[::-1], True) if request.geographic else source.coordinates(used)
+    kept = np.concatenate(masks) if len(points) < start else None
     return Table(
         points,
-        np.concatenate(masks) if len(points) < start else None,
+        kept,
         used,
         titles,
         own_names,
@@ -242,11 +257,56 @@ def gather(source: Source, request: Request) -> Table:
         request.geographic and geographic.is_sky(columns, used),
         None if choice.id is None else names.printable(columns[choice.id].name or "id"),
         None if choice.id is None else ids,
-        None if choice.group is None else names.printable(columns[choice.group].name or "group"),
-        None if choice.group is None else np.concatenate(groups),
-        list(keys),
+        [keys.column(names.printable(columns[at].name or "group")) for at, keys in groups.items()],
+        None if choice.time is None else _times(source, choice.time, times, kept),
         notes,
     )
+
+
+class _Keys:
+    """The values of a column that names groups, as they arrive in blocks."""
+
+    def __init__(self) -> None:
+        self._places: dict[str, int] = {}
+        self._blocks: list[np.ndarray] = []
+
+    def add(self, cells: list[str], keep: np.ndarray) -> None:
+        # é is one name, whether as one code point or as e and an accent.
+        places = {
+            key: self._places.setdefault(unicodedata.normalize("NFC", key), len(self._places))
+            for key in dict.fromkeys(cells)
+        }
+        self._blocks.append(np.fromiter(map(places.__getitem__, cells), np.int64)[keep])
+
+    def column(self, name: str) -> GroupColumn:
+        return GroupColumn(name, list(self._places), np.concatenate(self._blocks))
+
+
+def _missing_times(
+    columns: Sequence[Column],
+    at: int,
+    cells: list[str],
+    keep: np.ndarray,
+    start: int,
+    request: Request,
+) -> np.ndarray:
+    """The rows among `keep` that have no time, if those may be skipped."""
+    drop = keep & np.array([not cell[:1].isdigit() and is_gap(cell) for cell in cells], bool)
+    if drop.any() and not request.skip_invalid:
+        raise ValueError(
+            f"Row {start + drop.argmax() + 1}, column {names.title(columns, at)} has no time. "
+            "Fill it in, or pass --skip-invalid."
+        )
+    return drop
+
+
+def _times(source: Source, at: int, texts: list[str], kept: np.ndarray | None) -> Times:
+    name = names.title(source.columns, at)
+
+    def place(row: int) -> str:
+        return f"Row {1 + (row if kept is None else np.flatnonzero(kept)[row])}, column {name}"
+
+    return Times(name, texts, parse_times(texts, source.decimal, place))
 
 
 def name_points(columns: Sequence[Column], used: list[int]) -> tuple[list[str], list[str] | None]:

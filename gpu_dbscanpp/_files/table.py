@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
+from gpu_dbscanpp._files.times import Times
 from gpu_dbscanpp._files.unpack import Ahead
 
 HEAD_ROWS = 500
@@ -43,6 +45,8 @@ class Request:
     exact: bool = False
     """`columns` and `id` are another file's names, and so never positions or other spellings."""
     group: str | None = None
+    """One column, or several with commas between them."""
+    time: str | None = None
     skip_invalid: bool = False
     skip_classes: tuple[int, ...] = ()
     in_batches: bool = False
@@ -95,13 +99,21 @@ class Choice(NamedTuple):
 
     used: list[int]
     id: int | None
-    group: int | None
+    groups: list[int]
+    time: int | None
     hemispheres: Hemispheres
     notes: list[str]
 
 
 class BadCell(Exception):
     """The cell's row in its block, from 0, and words that go on from the cell's place."""
+
+
+class GroupColumn(NamedTuple):
+    name: str
+    keys: list[str]
+    places: np.ndarray
+    """For each row that was not skipped, that of its key."""
 
 
 @dataclass
@@ -125,12 +137,20 @@ class Table:
     id_name: str | None
     ids: list[str] | None
     """One for each row of the file."""
-    group_name: str | None
-    groups: np.ndarray | None
-    """For each row of `points`, the place of its group in `group_keys`."""
-    group_keys: list[str]
+    group_columns: list[GroupColumn]
+    times: Times | None
+    """Of the rows of `points`."""
     notes: list[str]
     """What the user should know about how the file was read."""
+
+    @cached_property
+    def groups(self) -> np.ndarray | None:
+        """A number for each row of `points`, the same where all the group columns agree."""
+        numbers = None
+        for _, keys, places in self.group_columns:
+            both = places if numbers is None else numbers * len(keys) + places
+            numbers = both if numbers is None else np.unique(both, return_inverse=True)[1]
+        return numbers
 
     def for_every_row(self, labels: np.ndarray) -> np.ndarray:
         """The labels of `points`, with -1 in the place of each row that was skipped."""

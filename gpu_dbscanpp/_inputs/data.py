@@ -10,6 +10,7 @@ from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._algorithm.weights import as_weights
+from gpu_dbscanpp._algorithm.window import Window
 from gpu_dbscanpp._inputs import device, frames
 from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp._inputs.precision import warn_of_rounding
@@ -32,6 +33,9 @@ class Data:
     """The number of each row's group, if the metric is not Euclidean: see `groups.separate`."""
     source: object = None
     """What the caller passed, with a column of vectors unpacked. It has the names and types."""
+    window: Window | None = None
+    origins: np.ndarray | None = None
+    """In a periodic box, the last rows are images of the others: for each, its own row."""
 
     @classmethod
     def given(

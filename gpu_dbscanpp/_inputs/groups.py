@@ -69,7 +69,9 @@ class _Grouped(Metric):
 
 def separate(data: Data, keys: object, radius_sq: float, threads: Threads) -> Data:
     """What to search in place of `data`, at `radius_sq`."""
-    numbers, metric = _numbers(keys, data.n), data.metric
+    origins = np.empty(0, np.int64) if data.origins is None else data.origins
+    numbers, metric = _numbers(keys, data.n - len(origins)), data.metric
+    numbers = np.append(numbers, numbers[origins]) if len(origins) else numbers
     if not metric.euclidean:
         return replace(data, groups=numbers)
     first = metric.embed(to_host(data.rows[:1]))
@@ -85,7 +87,7 @@ def separate(data: Data, keys: object, radius_sq: float, threads: Threads) -> Da
             "Divide both by the same factor."
         )
     dtype = first.dtype if last <= 1 << 24 and last * step < 1e30 else np.float64
-    return Data(data.rows, _Grouped(metric, (numbers * step).astype(dtype), step * step / 2))
+    return replace(data, metric=_Grouped(metric, (numbers * step).astype(dtype), step * step / 2))
 
 
 def _numbers(keys: Any, n: int) -> np.ndarray:

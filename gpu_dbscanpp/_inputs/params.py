@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from datetime import timedelta
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -31,6 +32,18 @@ def _optional(rule: Rule) -> Rule:
 
 def _is_size(value: Any) -> bool:
     return value >= 1 if _is_int(value) else _is_real(value) and 0 < value <= 1
+
+
+def _is_time_radius(value: Any) -> bool:
+    if isinstance(value, timedelta | np.timedelta64):
+        return bool(value >= value * 0)  # which NaT is not
+    return _is_real(value) and 0 <= value < math.inf
+
+
+def _is_box(value: Any) -> bool:
+    values = value.tolist() if hasattr(value, "tolist") else value
+    sides = values if isinstance(values, list | tuple) else [values]
+    return all(_is_real(side) and 0 <= side < math.inf for side in sides)
 
 
 POSITIVE = Rule(lambda v: _is_real(v) and 0 < v < math.inf, "a finite number above 0")
@@ -72,7 +85,11 @@ RULES = {
     "algorithm": _one_of("auto", "ball_tree", "kd_tree", "brute"),
     "leaf_size": COUNT,
     "p": _optional(Rule(lambda v: _is_real(v) and v > 0, "a number above 0")),
-    "min_cluster_size": Rule(lambda v: _is_int(v) and v >= 2, "an int of at least 2"),
+    "min_cluster_size": COUNT,
+    "time_eps": _optional(Rule(_is_time_radius, "a finite number or a timedelta of at least 0")),
+    "boxsize": _optional(
+        Rule(_is_box, "a finite length of at least 0 (an open axis), or one for each column")
+    ),
     "max_cluster_size": _optional(COUNT),
     "cluster_selection_epsilon": Rule(
         lambda v: _is_real(v) and 0 <= v < math.inf, "a finite number of at least 0"
@@ -113,6 +130,8 @@ def check(**params: object) -> None:
 
 
 def check_hdbscan(min_samples: object = None, **params: object) -> None:
-    """`check`, where `min_samples` may be None."""
+    """`check`, where `min_samples` may be None, and one row is no cluster."""
+    size = params.get("min_cluster_size", 2)
+    require("min_cluster_size", size, Rule(lambda v: _is_int(v) and v >= 2, "an int of at least 2"))
     require("min_samples", min_samples, _optional(COUNT))
     check(**params)

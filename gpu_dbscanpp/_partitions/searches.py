@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index
 
@@ -47,8 +48,12 @@ def lowest_clusters(
     run: Runner, cores: np.ndarray, numbers: np.ndarray, points: np.ndarray, radius_sq: float
 ) -> np.ndarray:
     """For each of `points`, the lowest of `numbers` among the `cores` within the radius, or -1."""
-    clusters = Clusters.of(Cores(np.arange(len(cores))), numbers)
-    both, rows = np.concatenate([cores, points]), len(cores) + np.arange(len(points))
+    clusters = Clusters.of(Cores(np.arange(len(numbers))), numbers)
+    if sparse.issparse(cores) or sparse.issparse(points):
+        both = sparse.csr_array(sparse.vstack([sparse.csr_array(cores), sparse.csr_array(points)]))
+    else:
+        both = np.concatenate([cores, points])
+    rows = np.arange(len(numbers), both.shape[0])
     return run(both, lambda index: index.to_host(index.assign(clusters, radius_sq, True, rows)))
 
 

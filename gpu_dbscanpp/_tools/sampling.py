@@ -1,14 +1,23 @@
 """K-center on its own, and the paper's formulas for m and eps."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
+from scipy import sparse
+
+from gpu_dbscanpp._algorithm.distance import paired_distances
 from gpu_dbscanpp._algorithm.pipeline import as_written, row_count, share_of
 from gpu_dbscanpp._algorithm.protocol import Array, Index, Picks
 from gpu_dbscanpp._engine.engine import Engine
+from gpu_dbscanpp._inputs import metrics
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.device import where_it_fits
-from gpu_dbscanpp._inputs.metrics import Metric
+from gpu_dbscanpp._inputs.device import to_host, where_it_fits
 from gpu_dbscanpp._inputs.params import COUNT, POSITIVE, SIZE, check, require, row_rule
+
+_TABLE_ROWS = 128
 
 
 def k_center(
@@ -16,14 +25,16 @@ def k_center(
     m: float | None = None,
     *,
     radius: float | None = None,
-    start: int = 0,
+    start: int | Sequence[int] | Array = 0,
+    metric: str | metrics.MetricFunction = "euclidean",
     return_distances: bool = False,
     backend: str = "auto",
 ) -> Array:
     """Greedy K-center (farthest-point) sampling.
 
-    It always takes the row that is farthest, in Euclidean distance, from those taken; ties go to
-    the lowest row. It stops at `m` or at `radius`, whichever comes first.
+    It always takes the row that is farthest from those taken; ties go to the lowest row. It stops
+    at `m` or at `radius`, whichever comes first. With `radius` it removes near-duplicates safely:
+    every row is then within that distance of a pick.
 
     Parameters
     ----------
@@ -33,8 +44,10 @@ def k_center(
         The most picks: a count, or a share of the rows in (0, 1].
     radius : float, optional
         Stop once every row is within this distance of a pick.
-    start : int, default=0
-        The first row to take.
+    start : int or sequence of int, default=0
+        The first row to take; or several, such as an earlier result to extend. They count in `m`.
+    metric : str or callable, default="euclidean"
+        As for `DBSCANPP`. `radius` and the distances are in its unit.
     return_distances : bool, default=False
     backend : {"auto", "cuda", "cpu", "numpy"}, default="auto"
 
@@ -56,20 +69,77 @@ def k_center(
         raise ValueError("k_center needs to know when to stop. Pass m, radius or both.")
     if m is not None:
         require("m", m, SIZE)
-    check(radius=radius, return_distances=return_distances, backend=backend)
+    check(radius=radius, return_distances=return_distances, backend=backend, metric=metric)
     engine = Engine(backend)
-    data = Data.given(X, Metric(), engine.threads())
-    require("start", start, row_rule(data.n))
+    data = Data.given(X, metrics.resolve(metric), engine.threads())
+    first, most = _start_rows(start, data.n), data.n if m is None else row_count(m, data.n)
+    if most < len(first):
+        raise ValueError(
+            f"m={m} allows {most} picks, but start has {len(first)} rows, which count among them. "
+            "Raise m."
+        )
 
     def work(index: Index) -> Picks:
-        most = index.n if m is None else row_count(m, index.n)
         radius_sq = -1.0 if radius is None else data.metric.threshold(radius)
-        return index.k_center(most, radius_sq, int(start))
+        return index.k_center(most, radius_sq, sorted(first.tolist()))
 
     rows, min_dist_sq = engine.run(data, work)
+    if len(first) > 1:
+        rows, min_dist_sq = (np.array(to_host(array)) for array in (rows, min_dist_sq))
+        rows[: len(first)] = first
+        if return_distances:
+            min_dist_sq[: len(first)] = _to_earlier(engine, data, first)
     if not return_distances:
         return data.deliver(rows)[0]
     return tuple(data.deliver(rows, where_it_fits(data.metric.distance, min_dist_sq)))
+
+
+def _start_rows(start: Any, n: int) -> np.ndarray:
+    values = to_host(start)
+    if np.ndim(values) == 0:
+        require("start", values.item() if isinstance(values, np.ndarray) else values, row_rule(n))
+    rows = np.atleast_1d(values)
+    if (
+        rows.ndim != 1
+        or rows.dtype.kind not in "iu"
+        or not 0 <= rows.min(initial=0) <= rows.max(initial=0) < n
+        or not len(rows)
+    ):
+        raise ValueError(f"start is not valid: give one or more row numbers, from 0 to {n - 1}.")
+    if len(np.unique(rows)) < len(rows):
+        raise ValueError("start names a row twice. Give each once.")
+    return rows.astype(np.int64)
+
+
+def _to_earlier(engine: Engine, data: Data, rows: np.ndarray) -> np.ndarray:
+    """What an index measures from each of `rows` to the nearest before it."""
+    if len(rows) <= _TABLE_ROWS:
+        table = _table(data, rows)
+        return np.where(np.tri(len(rows), k=-1, dtype=bool), table, np.inf).min(axis=1)
+    earlier, later = np.array_split(rows, 2)
+    queries, targets = replace(data.select(later), query=True), data.select(earlier).rows
+    across = to_host(engine.nearest_cores(earlier, targets, queries, math.inf)[1])
+    within = [_to_earlier(engine, data, half) for half in (earlier, later)]
+    return np.concatenate([within[0], np.minimum(within[1], across)])
+
+
+def _table(data: Data, rows: np.ndarray) -> np.ndarray:
+    """What an index measures from each of a few rows to each."""
+    points = data.select(rows).points()
+    if data.metric.precomputed:
+        entries = points[:, rows].T  # K-center reads the row of the earlier pick
+        if not sparse.issparse(entries):
+            return entries
+        table, stored = np.full(entries.shape, np.inf), sparse.coo_array(entries)
+        table[stored.row, stored.col] = stored.data
+        return table
+    if isinstance(data.metric, metrics.Pairwise):
+        data.metric.replace_nan(table := data.metric.pairwise(points, points))
+        return table
+    if not isinstance(points, np.ndarray):
+        points = points[:, np.unique(points.indices)].toarray()
+    i, j = np.indices((len(rows), len(rows))).reshape(2, -1)
+    return paired_distances(points, i, points, j).reshape(len(rows), -1)
 
 
 def sample_size(n: int, d: int, p: float = 0.3, beta: float = 2.0) -> int:

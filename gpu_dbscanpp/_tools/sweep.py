@@ -10,8 +10,11 @@ from gpu_dbscanpp._algorithm import pipeline
 from gpu_dbscanpp._algorithm.pipeline import Plan
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index
+from gpu_dbscanpp._algorithm.small_clusters import by_size
 from gpu_dbscanpp._algorithm.weights import Density
-from gpu_dbscanpp._estimators import DBSCANPP, PreparedFit
+from gpu_dbscanpp._estimators import DBSCANPP
+from gpu_dbscanpp._fitting import PreparedFit
+from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._inputs.params import POSITIVE, require
 
 
@@ -66,6 +69,9 @@ def sweep(
     fit.data.warn_of_rounding(plans[0].eps)
 
     def result(plan: Plan, size: int, labels: Array) -> SweepResult:
+        if plan.min_cluster_size > 1:
+            new = by_size(labels := to_host(labels), size, plan.min_cluster_size)
+            labels, size = new[labels], int(new.max()) + 1
         (labels,) = fit.data.deliver(labels)
         return SweepResult(plan.eps, size, int(np.count_nonzero(labels < 0)) / len(labels), labels)
 

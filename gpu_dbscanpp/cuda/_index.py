@@ -1,6 +1,6 @@
 """The CUDA backend's `Index`. Arguments and results are by row; all work is done by slot."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import TypeVar
@@ -9,6 +9,7 @@ import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index, Picks, Resources
 from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._algorithm.window import Window
 from gpu_dbscanpp._inputs import device
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import cupy, is_out_of_memory, to_host, upload
@@ -66,7 +67,7 @@ def run(
 
     def on_index() -> T:
         threads = Threads(resources.threads)
-        return work(CudaIndex(points_of(data, threads)[:], resources, edges, layout))
+        return work(CudaIndex(points_of(data, threads)[:], resources, edges, layout, data.window))
 
     return explain_memory_errors(data, on_index)
 
@@ -96,7 +97,8 @@ def explain_memory_errors(data: Data, work: Callable[[], T]) -> T:
         f"The GPU ran out of memory: {n:,} rows of {width} {points.dtype} columns need about "
         f"{format_bytes(needed)}, and {format_bytes(_memory.free_bytes())} are free ({cause}). "
         f"Free some, {advice}use backend='cpu', or spread the rows with gpu_dbscanpp.distributed. "
-        "An exact fit needs only 1/100 of that, since it can run out-of-core."
+        "An exact DBSCAN fit without times or boxsize needs only 1/100 of that, since it can run "
+        "out-of-core."
     )
 
 
@@ -114,18 +116,18 @@ class CudaIndex:
         resources: Resources,
         edges: str = "native",
         layout: Layout | None = None,
+        window: Window | None = None,
     ) -> None:
         self._resources, self._edges = resources, edges
         self.n: int = len(points)
-        self._layout = layout or (Layout if padded_width(points.shape[1]) else ProjectedLayout)(
-            points
-        )
+        kind = Layout if padded_width(points.shape[1]) else ProjectedLayout
+        self._layout = layout or kind(points, window)
         self.cheap_cores = not self._layout.has_codes
         self._search = Search(self._layout, resources)
         self._run = partial(self._search.run, tick=resources.tick)
         self._all, self._slots = self._layout.build(points)
 
-    def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
+    def k_center(self, m: int, radius_sq: float, start: Sequence[int] = (0,)) -> Picks:
         # The last picks are as far apart as m rows are, or as the radius if that is farther.
         self._prepare(max(radius_sq, self._layout.nearest_dist_sq(m)), m)
         tick = self._resources.tick

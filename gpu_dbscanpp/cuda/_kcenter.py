@@ -12,12 +12,13 @@ long as they outrank the rest; the rest are then updated for all the new picks i
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Array, Picks, Tick
-from gpu_dbscanpp._inputs.device import cupy, to_host
+from gpu_dbscanpp._inputs.device import cupy, to_host, upload
 from gpu_dbscanpp.cuda._arrays import concatenate, fill, full, gather, scatter, sort
 from gpu_dbscanpp.cuda._point_set import PointSet
 from gpu_dbscanpp.cuda._runtime import LEAF, NONE, POINTS, Struct
@@ -52,14 +53,15 @@ class KCenter:
         self._cutoff = math.nextafter(max(radius_sq, 0.0), math.inf)
         """The least `min_dist_sq` of a row that is worth picking."""
         self._min_dist_sq, self._blocked_in = full(n, np.inf, np.float64), cp.zeros(n, np.int32)
-        self._picks = PickList(cp.empty(n, np.int32), cp.empty(n, np.float64), 1)
+        self._picks = PickList(cp.empty(n, np.int32), cp.empty(n, np.float64), 0)
         self._round = 0
 
-    def run(self, start: int) -> Picks:
+    def run(self, start: Sequence[int]) -> Picks:
         cp, full_set, m, slots = cupy(), self._full_set, self._m, self._slots
         min_dist_sq = self._min_dist_sq  # negated for the rows that are picked
-        scatter(self._picks.slots, None, first := slots[start : start + 1])
-        scatter(min_dist_sq, first, fill(self._picks.min_dist_sq[:1], -np.inf))
+        self._picks = replace(self._picks, size=len(start))
+        scatter(self._picks.slots, None, first := gather(slots, upload(np.array(start, np.int64))))
+        scatter(min_dist_sq, first, fill(self._picks.min_dist_sq[: len(start)], -np.inf))
         seen = 0
         while seen < self._picks.size < m:
             self._update_distances(full_set, seen)

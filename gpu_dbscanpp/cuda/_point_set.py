@@ -6,11 +6,14 @@ from typing import cast
 
 import numpy as np
 
+from gpu_dbscanpp._algorithm import window as on_host
 from gpu_dbscanpp._algorithm.axes import rounding_error, sum_error
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._inputs.device import cupy, to_host, upload
+from gpu_dbscanpp.cuda._arrays import gather
 from gpu_dbscanpp.cuda._memory import likely_free_bytes
 from gpu_dbscanpp.cuda._order import spatial_order
+from gpu_dbscanpp.cuda._points import with_column
 from gpu_dbscanpp.cuda._runtime import (
     LEAF,
     LOW_DIM,
@@ -86,6 +89,15 @@ class Projection(Struct):
 
 
 @dataclass(frozen=True, eq=False)
+class Window(Struct):
+    times: Array | None = None
+    reach: float = 0.0
+
+
+_NO_WINDOW = Window()
+
+
+@dataclass(frozen=True, eq=False)
 class PointSet(Struct):
     points: Points
     rows: Array
@@ -95,6 +107,7 @@ class PointSet(Struct):
     size: int
     scaling: Scaling
     projection: Projection
+    window: Window = _NO_WINDOW
 
     @property
     def leaves(self) -> int:
@@ -113,8 +126,10 @@ class Layout:
     leaf_cost = 20
     """The most that comparing two leaves costs, in box tests."""
 
-    def __init__(self, array: Array) -> None:
-        self.module = LOW_DIM[cast(int, padded_width(array.shape[1]))]
+    def __init__(self, array: Array, window: on_host.Window | None = None) -> None:
+        """With a `window`, only the points of `array` can be built."""
+        module, self._window = LOW_DIM[cast(int, padded_width(array.shape[1]))], window
+        self.module = module._replace(timed=window is not None)
         start_compiling(POINTS, self.module)
         self._scaling = Scaling.fit(array)
 
@@ -179,11 +194,17 @@ class Layout:
 
         The `order` is that of `source`, unless it is given as `spatial_order` gives it.
         """
+        if window := self._window:  # the tree is split in time too
+            keys = window.keys(scaling.scale * more.scale if self.has_codes else 1.0)
+            order = spatial_order(with_column(source, keys.astype(source.dtype)))
         (rows, slots), n = order or spatial_order(source), len(array)
+        times = Window(gather(upload(window.times), rows), window.reach) if window else _NO_WINDOW
         coords, members = self._empty_leaves(n)
         arguments = (Points.of(source), rows, n, centre, scaling.scale, coords, members)
         self.module.launch("fill_leaves", n, *arguments)
-        return PointSet(Points.of(array), rows, None, members, coords, n, scaling, more), slots
+        return PointSet(
+            Points.of(array), rows, None, members, coords, n, scaling, more, times
+        ), slots
 
     def _empty_leaves(self, n: int) -> tuple[Array, Array]:
         cp, leaves = cupy(), -(-n // LEAF)

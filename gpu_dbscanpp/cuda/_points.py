@@ -29,7 +29,7 @@ class _UnitVectors:
         return out
 
 
-def _with_column(points: Array, column: np.ndarray) -> Array:
+def with_column(points: Array, column: np.ndarray) -> Array:
     n, width = points.shape
     out = Points.of(cupy().empty((n, width + 1), column.dtype))
     sources = (Points.of(points), Points.of(upload(column[:, None])), n)
@@ -41,7 +41,7 @@ def points_of(data: Data, threads: Threads) -> Array:
     """What `data.points` gives, to the bit. Slice the result to get a host or device array."""
     if data.metric.extends and is_device(data.rows):
         metric, column = data.metric.extends
-        return _with_column(upload(points_of(replace(data, metric=metric), threads)[:]), column)
+        return with_column(upload(points_of(replace(data, metric=metric), threads)[:]), column)
     if not data.metric.embeds:
         return data.rows
     return _UnitVectors(data) if data.metric.normalises else data.points(threads)

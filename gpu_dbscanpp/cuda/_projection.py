@@ -6,6 +6,7 @@ import numpy as np
 
 from gpu_dbscanpp._algorithm.axes import CLAMP, Axes, probe_rows
 from gpu_dbscanpp._algorithm.protocol import Array
+from gpu_dbscanpp._algorithm.window import Window
 from gpu_dbscanpp._inputs.device import cupy, take, to_host, upload
 from gpu_dbscanpp.cuda._point_set import UNIT, Layout, PointSet, Projection, Scaling, to_float32
 from gpu_dbscanpp.cuda._runtime import (
@@ -41,10 +42,11 @@ class ProjectedLayout(Layout):
     pack_below = 0.9
     has_codes = True
 
-    def __init__(self, array: Array) -> None:
+    def __init__(self, array: Array, window: Window | None = None) -> None:
         n, self._width = array.shape
-        self.module, self.leaf_cost = HIGH_DIM, 4 + 2 * self._width
-        start_compiling(HIGH_DIM, POINTS, PRODUCT)
+        self.module, self._window = HIGH_DIM._replace(timed=window is not None), window
+        self.leaf_cost = 4 + 2 * self._width
+        start_compiling(self.module, POINTS, *[PRODUCT] * (window is None))
         self._scaling = Scaling.fit(array)
         rows = probe_rows(n)
         parts = np.array_split(rows, -(-8 * len(rows) // n))  # none is over an eighth of the data
@@ -58,7 +60,7 @@ class ProjectedLayout(Layout):
         cp, n, floats = cupy(), len(array), scaled(array, scaling)
         leading, norms = cp.empty((n, HIGH_DIM.dims), np.float32), cp.empty(2 * n, np.float32)
         arguments = (floats, n, self._rotation(1), leading, norms)
-        HIGH_DIM.launch("rotate_rows", n, *arguments, threads=THREADS)
+        self.module.launch("rotate_rows", n, *arguments, threads=THREADS)
         projection = Projection(floats, norms, scale=self._scale, code_step=self._code_step)
         return self._build(array, leading, None, scaling, projection)
 
@@ -95,7 +97,9 @@ class ProjectedLayout(Layout):
         blocks = _LAUNCH_PRODUCTS // (THREADS * self._width * chunks * _CHUNK) + 1
         for first in range(0, size, step := blocks * Card.of().multiprocessors * THREADS):
             arguments = (full_set, rotation, first, *outputs)
-            HIGH_DIM.launch("encode_leaves", min(step, size - first), *arguments, threads=THREADS)
+            self.module.launch(
+                "encode_leaves", min(step, size - first), *arguments, threads=THREADS
+            )
         return full_set
 
     def _rotation_error(self, chunks: int) -> float:

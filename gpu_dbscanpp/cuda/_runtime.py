@@ -177,6 +177,8 @@ class Module(NamedTuple):
 
     names: tuple[str, ...]
     dims: int = 0
+    timed: bool = False
+    """Whether searches test a radius in time. Fits without one never compile that."""
 
     @property
     def source(self) -> str:
@@ -184,7 +186,8 @@ class Module(NamedTuple):
         folder = files(__package__) / "kernels"
         parts = [f'#line 1 "{name}"\n{(folder / name).read_text("ascii")}' for name in self.names]
         high_dim = int("codes.cuh" in self.names)
-        return "".join([f"#define DIMS {self.dims}\n#define HIGH_DIM {high_dim}\n", *parts])
+        macros = {"DIMS": self.dims, "HIGH_DIM": high_dim, "TIMED": int(self.timed)}
+        return "".join([*(f"#define {name} {value}\n" for name, value in macros.items()), *parts])
 
     def launch(self, kernel: str, items: int, *args: object, threads: int = 256) -> None:
         """Start at least `items` threads.
@@ -197,7 +200,7 @@ class Module(NamedTuple):
             function((-(-items // threads),), (threads,), packed)
 
 
-_TREE = ("common.cuh", "point_set.cuh", "tree.cuh")
+_TREE = ("common.cuh", "window.cuh", "point_set.cuh", "tree.cuh")
 _SEARCH = ("sweep.cuh", "traversal.cuh", "survivors.cuh")
 _STAGES = (*_SEARCH, "stages.cu", "kcenter.cu")
 _PROJECTED = (*_TREE, "projection.cu", "codes.cuh", "high_dim.cuh")

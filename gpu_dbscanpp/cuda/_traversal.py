@@ -3,6 +3,7 @@
 Nearest-first traversals of limited length come first. They finish the queries whose boxes prune or
 whose count stops early, which in few dimensions is nearly all. The rest meet every target: by the
 product kernel if they have codes, and else by traversals of one span of leaves at a time.
+Traversals also serve a radius in time, which the product kernel could not prune by.
 """
 
 from dataclasses import replace
@@ -80,7 +81,7 @@ class Search:
             left = Subset(unfinished[0], to_host(unfinished[1]).item())
             if left.size == 0:
                 return
-        if stage.sweeps and self.layout.has_codes:
+        if stage.sweeps and self.layout.has_codes and not self.layout.module.timed:
             self.sweeper(stage, full_set, queries, left, tree).run(tick)
         else:
             self._by_spans(stage, replace(queries, members=left.masks), tree, tick)

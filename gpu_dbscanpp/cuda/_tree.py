@@ -18,6 +18,7 @@ class Tree(Struct):
     boxes: Array
     exact_boxes: Array | None
     top_level: int
+    spans: Array | None
 
     @classmethod
     def build(cls, module: Module, targets: PointSet, keys: Array | None = None) -> "Tree":
@@ -33,6 +34,7 @@ class Tree(Struct):
             cp.empty(2 * nodes * module.dims, np.float32),
             cp.empty(2 * nodes * targets.points.width, np.float64) if rounded else None,
             top_level,
+            cp.empty(2 * nodes, np.float64) if module.timed else None,
         )
         tree.bottom_up(module, "fit_nodes")
         return tree

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partialmethod
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import dask.array as da
 import numpy as np
@@ -18,10 +18,12 @@ from gpu_dbscanpp._algorithm import pipeline
 from gpu_dbscanpp._algorithm.diagnosis import sparse_sample_advice
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array, silent
+from gpu_dbscanpp._algorithm.small_clusters import Dropped
 from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._inputs import params
+from gpu_dbscanpp._inputs.conditions import Conditions
 from gpu_dbscanpp._inputs.metrics import Metric
-from gpu_dbscanpp.distributed import _capacity, _cells, _chunks, _exact, _stages
+from gpu_dbscanpp.distributed import _capacity, _cells, _chunks, _exact, _small_clusters, _stages
 from gpu_dbscanpp.distributed._attributes import WorkerArray
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from gpu_dbscanpp.distributed._index import ChunkedIndex
@@ -83,15 +85,22 @@ class DBSCAN(_OnDask, _estimators.DBSCAN):
 
     core_sample_indices_, components_ = WorkerArray(), WorkerArray()
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        groups: Any = None,
+        times: Any = None,
+    ) -> Self:
         """Cluster `X`, and return when the workers hold the results.
 
         Parameters
         ----------
         X, y, sample_weight
             As for `DBSCANPP.fit`.
-        groups : None
-            Groups work on one machine only.
+        groups, times : None
+            These work on one machine only, as `boxsize` does.
 
         Examples
         --------
@@ -111,6 +120,8 @@ class DBSCAN(_OnDask, _estimators.DBSCAN):
                 "groups work on one machine only. Fit each with gpu_dbscanpp.DBSCAN in a task, "
                 "or add a column on which the groups lie more than eps apart."
             )
+        for name in Conditions(None, times, self.time_eps, self.boxsize).given():
+            raise ValueError(f"{name} works on one machine only. Use gpu_dbscanpp.DBSCAN.")
         plan = self._plan(metric)
         with Dispatcher() as dispatcher:
             chunks = _chunks.load_rows(dispatcher, X, metric, silent)
@@ -122,6 +133,10 @@ class DBSCAN(_OnDask, _estimators.DBSCAN):
             if (found := _cells.cluster(dispatcher, job, chunks, plan, density, dtype)) is None:
                 chunks = _chunks.embedded(dispatcher, chunks, metric)
                 found = _exact.cluster(dispatcher, job, chunks, plan, density, dtype)
+            if plan.min_cluster_size > 1:
+                found = _small_clusters.without_small(
+                    dispatcher, chunks, found, plan.min_cluster_size
+                )
         # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
         validate_data(self, _header(X, chunks), skip_check_array=True)
         self.labels_, self.core_sample_indices_, self.components_ = found[:3]
@@ -129,6 +144,21 @@ class DBSCAN(_OnDask, _estimators.DBSCAN):
         self.m_, self.n_clusters_, self.backend_ = chunks.n, found.n_clusters, found.backend
         self.recall_, self._metric = found.recall, metric
         return self
+
+    def predict(self, X: Any) -> NoReturn:
+        """Refused, since the cores are spread over the workers.
+
+        Parameters
+        ----------
+        X : ignored
+
+        Examples
+        --------
+        >>> DBSCAN().predict([[0.0]])
+        Traceback (most recent call last):
+        ValueError: No one worker holds the cores of an exact fit. To predict, use DBSCANPP.
+        """
+        raise ValueError("No one worker holds the cores of an exact fit. To predict, use DBSCANPP.")
 
 
 class DBSCANPP(_OnDask, _estimators.DBSCANPP):
@@ -226,14 +256,23 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
             index = ChunkedIndex(dispatcher, job, chunks, capacity, progress.tick)
             result = pipeline.run(index, plan, density, progress)
             advice = sparse_sample_advice(index, plan, density, result)
-            cores = result.clusters.cores.rows
-            components = index.original_rows(cores)
+            cores, labels, dropped = result.clusters.cores.rows, result.labels, None
+            components, (_, numbers, size, _) = index.original_rows(cores), result.clusters
+            if plan.min_cluster_size > 1:
+                blocks, new = _small_clusters.relabel(
+                    dispatcher, chunks, labels, size, plan.min_cluster_size
+                )
+                labels, kept = chunks.to_dask(blocks, np.empty(0, np.int64)), new[numbers] >= 0
+                if not kept.all():
+                    dropped = Dropped(cores[~kept], numbers[~kept], components[~kept])._asdict()
+                cores, components = cores[kept], components[kept]
+                numbers, size = new[numbers[kept]], int(new.max()) + 1
         # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
         validate_data(self, _header(X, chunks), skip_check_array=True)
-        self.labels_, self.components_ = result.labels, components
-        self.core_sample_indices_, self._clusters = cores, result.clusters.numbers
+        self.labels_, self.components_ = labels, components
+        self.core_sample_indices_, self._clusters, self._dropped = cores, numbers, dropped
         self.sample_indices_ = np.arange(chunks.n) if result.sample is None else result.sample
-        self.m_, self.n_clusters_ = len(self.sample_indices_), result.clusters.size
+        self.m_, self.n_clusters_ = len(self.sample_indices_), size
         self.recall_, self.backend_, self._metric = 1.0, index.name, metric
         if advice:
             warn(advice)
@@ -259,7 +298,10 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
         check_is_fitted(self)
         params.check(eps=self.eps)
         radius_sq = self._metric.threshold(math.inf if self.assign_all else self.eps)
-        return self._each_chunk(X, _stages.label_points, np.int64, self._clusters, radius_sq, False)
+        _, numbers, cores, labels = self._all_cores(self.components_)
+        return self._each_chunk(
+            X, _stages.label_points, np.int64, cores, labels[numbers], radius_sq, False
+        )
 
     def outlier_scores(self, X: Any) -> Array:
         """Each row's distance to its nearest core, divided by `eps`.
@@ -278,7 +320,7 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
         if not _chunks.is_collection(X):
             return super().outlier_scores(X)
         check_is_fitted(self)
-        return self._each_chunk(X, _stages.score_points, np.float64, self.eps)
+        return self._each_chunk(X, _stages.score_points, np.float64, self.components_, self.eps)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Gather `labels_`, and write a file that `gpu_dbscanpp.load` reads on any one machine.
@@ -302,7 +344,9 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
     def _core_labels(self) -> Array:
         return self._clusters
 
-    def _each_chunk(self, X: object, task: Callable, dtype: type, *more: object) -> da.Array:
+    def _each_chunk(
+        self, X: object, task: Callable, dtype: type, cores: np.ndarray, *more: object
+    ) -> da.Array:
         """`task(job, points, cores, *more)` for each chunk of new rows."""
         self._check_params()
         with Dispatcher() as dispatcher:
@@ -311,7 +355,7 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
             job = replace(self._job(dispatcher, self._metric, chunks), predicting=True)
             shared = [
                 dispatcher.share(value) if isinstance(value, np.ndarray) else value
-                for value in (self._metric.embed(self.components_), *more)
+                for value in (self._metric.embed(cores), *more)
             ]
             blocks = dispatcher.map(task, [(job, c.points, *shared) for c in chunks.nonempty])
             dispatcher.wait(blocks)

@@ -1,5 +1,6 @@
 """The backend protocol over a Dask collection, so that the DBSCAN++ pipeline runs on a cluster."""
 
+from collections.abc import Sequence
 from typing import NoReturn
 
 import dask.array as da
@@ -37,9 +38,9 @@ class ChunkedIndex:
         self._fetched: list[Rows] = []
         """Ascending rows that the client has already. Later stages ask for subsets of them."""
 
-    def k_center(self, m: int, radius_sq: float, start: int = 0) -> Picks:
-        assert start == 0, "each round replays the picks from the lowest row"
-        max_rows, first = self._capacity.max_rows, self._fetch(np.array([start]))
+    def k_center(self, m: int, radius_sq: float, start: Sequence[int] = (0,)) -> Picks:
+        assert start == (0,), "each round replays the picks from the lowest row"
+        max_rows, first = self._capacity.max_rows, self._fetch(np.array(start))
         sampler = Sampler(self._dispatcher, self._job, self._chunks, self._caches, max_rows)
         picks = sampler.run(first, min(m, max_rows + 1), max(radius_sq, 0.0), self._tick)
         if picks.size > max_rows:

@@ -70,7 +70,7 @@ def far_set(gpu, n, width):
         cupy.asarray(np.eye(9, width, dtype=np.float32))
     )
     leaves, module, source, projection = -(-n // 32), layout.module, points, Projection()
-    if module is HIGH_DIM:
+    if module == HIGH_DIM:
         source, norms = cupy.zeros((n, 8), np.float32), cupy.zeros(2 * n, np.float32)
         HIGH_DIM.launch(
             "rotate_rows", n, points, n, layout._rotation(1), source, norms, threads=128

@@ -42,6 +42,8 @@ def write_samples(folder):
     points[::7].to_csv(folder / "new.csv")
     gps = pd.DataFrame(X[:, :2] / 100 + 50, columns=["lat", "lon"]).rename_axis("trip")
     gps.to_csv(folder / "gps.csv")
+    when = pd.date_range("2024-03-01", periods=len(gps), freq="min")
+    gps.assign(when=when, user=7).to_csv(folder / "fixes.csv", index=False)
     write(folder / "scan.laz", X + np.array([5e5, 5e6, 0]))
     np.save(folder / "vectors.npy", make_blobs(600, n_features=32, random_state=0)[0])
     Image.fromarray(load_sample_image("china.jpg")[::8, ::8]).save(folder / "photo.jpg")

@@ -39,6 +39,7 @@ struct PointSet {
     long long size;           // positions
     Scaling scaling;
     Projection projection;
+    Window window;
 };
 
 __device__ inline int leaf_count(const PointSet& set) {
@@ -118,6 +119,8 @@ struct Query {
             abs_error +=
                 rounding_error * (HIGH_DIM ? queries.projection.norms[2LL * row] : sqrtf(norm));
     }
+
+    __device__ Span span() const { return span_of(query_set.window, slot); }
 
     __device__ float radius(double radius_sq) const {
         return sqrtf(

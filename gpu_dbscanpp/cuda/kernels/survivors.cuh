@@ -1,6 +1,6 @@
-// The steps of a sweep that depend on its stage: see sweep.cuh.
+// The steps of a sweep that depend on its stage: see sweep.cuh. A module with TIMED never sweeps.
 
-#if HIGH_DIM
+#if HIGH_DIM && !TIMED
 // A warp for each leaf of queries.
 template <class MakeStage>
 __device__ inline void write_thresholds(const PointSet& queries, const Tree& tree,
@@ -65,7 +65,7 @@ template <class MakeStage>
 __device__ inline void search(const PointSet& queries, const Tree& tree, const WorkRange& range,
                               MakeStage make_stage) {
     WarpShare share;
-#if HIGH_DIM
+#if HIGH_DIM && !TIMED
     const Sweep& sweep = range.sweep;
     if (range.sweep_step == WRITE_THRESHOLDS)
         return write_thresholds(queries, tree, range, make_stage);

@@ -101,6 +101,7 @@ __device__ inline void traverse(const PointSet& queries, const Tree& tree, const
     const auto active = [&] { return has(members, lane()) && stage.active(); };
     if (!ballot(active())) return;
     const int lowest = warp_min(stage.lowest_slot()), highest = warp_max(stage.highest_slot());
+    const double reach = tree.targets.window.reach;
     LeafFilter filter(query);
     Box own_box;
 #pragma unroll
@@ -138,7 +139,9 @@ __device__ inline void traverse(const PointSet& queries, const Tree& tree, const
         if (retest) {
             base = level_start(tree, level);
             const int index = group * LEAF + lane(), id = base + index;
-            if (descended && tree.min_key[id] != NONE) {
+            const bool in_time =
+                !TIMED || (descended && query.span().of_warp().meets(span_of(tree, id), reach));
+            if (descended && in_time && tree.min_key[id] != NONE) {
                 const int first = index << 5 * level, last = (index + 1) << 5 * level;
                 const int end = (int)lesser((long long)last * LEAF, tree.targets.size) - 1;
                 bool useful = first < to && last > from;
@@ -179,6 +182,7 @@ __device__ inline void traverse(const PointSet& queries, const Tree& tree, const
 
         const int index = group * LEAF + (best & 31);
         bool opens = has(entered, level) && active();
+        if (TIMED) opens = opens && query.span().meets(span_of(tree, base + index), reach);
         if (opens) {
             // For a leaf, the int8 product costs little more than a box test and prunes far more.
             const float own_dist_sq =
@@ -202,8 +206,13 @@ __device__ inline void traverse(const PointSet& queries, const Tree& tree, const
         const unsigned targets = tree.targets.members[index];
         hits.slot = lane_slot(tree.targets, index, targets);
         hits.candidates &= targets;
+        if (TIMED && !query.span().is_near(span_of(tree, base + index), reach))
+            for (unsigned left = hits.candidates; left; left &= left - 1)
+                if (const int slot = hits.slot_of(first_bit(left));
+                    !query.span().meets(span_of(tree.targets.window, slot), reach))
+                    hits.candidates ^= left & -left;
         hits.candidates = stage.select(hits);
-        if (HIGH_DIM && (range.sweep.test.table || range.sweep.test.query_groups))
+        if (HIGH_DIM && !TIMED && (range.sweep.test.table || range.sweep.test.query_groups))
             for (unsigned left = hits.candidates; left; left &= left - 1)
                 if (!passes(range.sweep.test, query, hits.slot_of(first_bit(left))))
                     hits.candidates ^= left & -left;

@@ -11,7 +11,12 @@ struct Tree {
     float* boxes;         // (group, column, node, low or high)
     double* exact_boxes;  // (node, column, low or high) in float64, if `coords` are rounded
     long long top_level;
+    double* spans;  // (node, first or last time), if TIMED
 };
+
+__device__ inline Span span_of(const Tree& tree, int node) {
+    return {tree.spans[2LL * node], tree.spans[2LL * node + 1]};
+}
 
 // A level's offset in arrays by node. The formula is an upper bound on the sizes of those below.
 __device__ inline int level_start(const Tree& tree, int level) {
@@ -52,6 +57,14 @@ extern "C" __global__ void fit_nodes(Tree tree, long long level) {
                                  : input.child != NONE ? tree.min_key[input.child]
                                                        : NONE);
     if (lane() == 0) tree.min_key[input.node] = min_key;
+    if (TIMED) {
+        Span span = {DOUBLE_MAX, -DOUBLE_MAX};
+        if (input.slot != NONE) span = span_of(tree.targets.window, input.slot);
+        if (input.child != NONE) span = span_of(tree, input.child);
+        span = span.of_warp();
+        double* ends = tree.spans + 2LL * input.node;
+        if (lane() == 0) ends[0] = span.first, ends[1] = span.last;
+    }
     const Points& points = tree.targets.points;
 #pragma unroll 1
     for (int column = 0; column < DIMS; ++column) {
@@ -110,6 +123,8 @@ struct Node {
 
     __device__ bool inside(const Ball& ball) const {
         if (HIGH_DIM) return false;
+        if (TIMED && !query.span().is_near(span_of(tree, id), tree.targets.window.reach))
+            return false;
         COUNT_DISTANCES(1);
         float sum = 0;
 #pragma unroll

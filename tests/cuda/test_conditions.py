@@ -1,0 +1,52 @@
+"""A radius in time, periodic boxes, `min_cluster_size` and `DBSCAN.predict` on CUDA."""
+
+import numpy as np
+import pytest
+
+from gpu_dbscanpp import DBSCAN
+from gpu_dbscanpp._engine import engine
+from tests import conditions
+from tests.cuda.test_mutations import mutate
+from tests.cuda.tiers import cases
+
+
+def placed(cupy, seed):
+    return cupy.asarray if seed % 4 < 2 else np.asarray
+
+
+@cases("seed", [1, 2, 7, 8, 10, 11], [0, 3, 4, 5, 6, 9, *range(12, 36)])
+def test_times(cupy, seed):
+    conditions.check_times("cuda", seed, 200, placed(cupy, seed))
+
+
+@cases("seed", [2], [1, 7, 8])
+def test_times_in_a_deep_tree(cupy, seed):
+    conditions.check_times("cuda", seed, 1300)
+
+
+@cases("seed", [0, 1, 5, 11], [2, 3, 4, *range(6, 11), *range(12, 20)])
+@pytest.mark.parametrize(
+    "check",
+    [conditions.check_box, conditions.check_small_clusters_and_predict, conditions.check_k_center],
+)
+def test_against_the_oracle(cupy, check, seed):
+    check("cuda", seed, 160, placed(cupy, seed))
+
+
+def test_time_prunes_the_search_of_a_parked_phone(gpu):
+    work = []
+    for n in (2000, 8000):
+        before, times = gpu.distances, np.random.default_rng(0).permutation(n)
+        assert (
+            DBSCAN(time_eps=1, backend="cuda").fit(np.zeros((n, 2)), times=times).n_clusters_ == 0
+        )
+        work.append(gpu.distances - before)
+    assert work[1] < 5 * work[0]
+
+
+def test_auto_does_not_trust_a_gpu_that_ignores_times(gpu, monkeypatch):
+    mutate(gpu, '"window.cuh"', "other.first - last <= reach && first", "first")
+    monkeypatch.setattr(engine.host, "is_small", lambda *_: False)
+    with pytest.warns(RuntimeWarning, match="with times, .* differs from NumPy's"):
+        model = DBSCAN(min_samples=2, time_eps=1).fit(np.zeros((3, 2)), times=[0, 1, 5])
+    assert model.backend_ != "cuda" and model.labels_.tolist() == [0, 0, -1]
