@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info
 
-from cpu_fallback.compiled import kcenter, product
+from cpu_fallback.compiled import kcenter, kcenter_codes, product
 from cpu_fallback.compiled.jit import kernel
 from cpu_fallback.compiled.pool import Pool
 from cpu_fallback.compiled.projection import Projector
@@ -105,6 +105,40 @@ def test_k_center_out_of_order_equals_the_oracle(monkeypatch, seed):
     for m, stop in [(len(X), None), (int(rng.integers(2, 500)), None), (None, radius)]:
         picks = k_center(X, m, radius=stop, backend="cpu")
         assert_array_equal(picks, oracle.greedy(d2, np.sqrt(d2), m, stop))
+
+
+@pytest.mark.parametrize("seed", problems.seeds(range(48), range(0, 48, 5)))
+def test_k_center_on_codes_equals_the_oracle(monkeypatch, seed):
+    """Codes are used wherever they can be, however coarse they are."""
+    monkeypatch.setattr(kcenter, "_MIN_CANDIDATES", (70, 400)[seed % 2])
+    monkeypatch.setattr(kcenter_codes, "_MIN_WORK", 0)
+    monkeypatch.setattr(kcenter_codes, "HAS_BYTE_PRODUCT", True)
+    asked = []
+    monkeypatch.setattr(
+        kcenter_codes.CodedTree, "is_quicker", lambda *a: asked.append(a) or a[-1] < np.inf
+    )
+    rng = np.random.default_rng(seed)
+    X = problems.points(rng, problems.KINDS[seed % 8], 1100, (12, 70, 300)[seed % 3])
+    d2, radius = oracle.squared(X, X), problems.measured_eps(rng, X)
+    for m, stop in [(len(X), None), (int(rng.integers(2, 500)), None), (None, radius)]:
+        picks = k_center(X, m, radius=stop, backend="cpu")
+        assert_array_equal(picks, oracle.greedy(d2, np.sqrt(d2), m, stop))
+    assert asked
+
+
+@pytest.mark.parametrize("structured", [False, True])
+def test_k_center_uses_codes_only_where_the_tree_cannot_prune(monkeypatch, structured):
+    monkeypatch.setattr(kcenter_codes, "_MIN_WORK", 0)
+    monkeypatch.setattr(kcenter_codes, "HAS_BYTE_PRODUCT", True)
+    rounds, lower = [], kcenter_codes.CodedTree.lower
+    monkeypatch.setattr(kcenter_codes.CodedTree, "lower", lambda *a: rounds.append(lower(*a)))
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(6000, 2 if structured else 96))
+    X = (X @ rng.normal(size=(X.shape[1], 96))).astype(np.float32)
+    picks = k_center(X, 3000, backend="cpu")
+    assert bool(rounds) != structured
+    monkeypatch.setattr(kcenter_codes, "HAS_BYTE_PRODUCT", False)
+    assert_array_equal(picks, k_center(X, 3000, backend="cpu"))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

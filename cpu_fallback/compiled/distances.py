@@ -184,14 +184,19 @@ def coordinate(tree: Tree, index: int) -> float:
 
 
 @inline
-def exact_distance(s: Queries[ProjectedTree], q: int, position: int) -> float:
-    """The exact d² from one query to one target."""
-    query, target = s.Q.rows[s.a * LANES + q] * s.T.columns, s.T.rows[position] * s.T.columns
-    total = 0.0
-    for column in range(s.T.columns):
-        step = coordinate(s.Q, query + column) - coordinate(s.T, target + column)
+def row_distance(Q: Tree, i: int, T: Tree, j: int) -> float:
+    """The exact d² between the rows at two positions."""
+    query, target, total = Q.rows[i] * T.columns, T.rows[j] * T.columns, 0.0
+    for column in range(T.columns):
+        step = coordinate(Q, query + column) - coordinate(T, target + column)
         total += step * step
     return total
+
+
+@inline
+def exact_distance(s: Queries[ProjectedTree], q: int, position: int) -> float:
+    """The exact d² from one query to one target."""
+    return row_distance(s.Q, s.a * LANES + q, s.T, position)
 
 
 @inline

@@ -8,7 +8,8 @@ restores the greedy order.
 
 A round takes the best-ranked rows as candidates, in chunks that are compact in space. A thread runs
 the greedy algorithm on one chunk, and defers any row that one in another chunk may threaten. The
-threads then update the tree for all the round's picks, skipping nodes that none can change.
+threads then update the tree for all the round's picks, skipping nodes that none can change. Where
+few can be skipped, `kcenter_codes` makes that update instead.
 """
 
 from collections.abc import Sequence
@@ -26,6 +27,7 @@ from cpu_fallback.compiled.distances import (
     screen_from,
 )
 from cpu_fallback.compiled.jit import inline, kernel
+from cpu_fallback.compiled.kcenter_codes import CodedTree
 from cpu_fallback.compiled.pool import Job, Pool, cancelled, items
 from cpu_fallback.compiled.simd import (
     ALL,
@@ -35,7 +37,9 @@ from cpu_fallback.compiled.simd import (
     at_most,
     each_lane,
     equal,
+    fetch_add,
     first_lane,
+    lane_count,
     largest,
     load,
     maximum,
@@ -55,7 +59,6 @@ from gpu_dbscanpp._algorithm.protocol import Picks
 _MIN_CANDIDATES = 1024
 _GROWTH = 0.4
 """Candidates for each pick so far: more make fewer rounds, but clump so that fewer are picked."""
-_PACK_BELOW = 0.9
 _CHUNK_BITS = 5
 """A chunk has 2 to this power of leaves of candidates: at most 32, so that a mask covers them."""
 _CACHED_BYTES = 1 << 19
@@ -72,6 +75,8 @@ class _Distances(Struct):
     """By node: the largest `min_dist_sq` in it."""
     leaf_best: np.ndarray
     """By leaf: the position of its best-ranked row."""
+    compared: np.ndarray
+    """One count: the times that a pick was compared with a leaf."""
 
 
 class _Round(Struct):
@@ -96,46 +101,45 @@ class _Round(Struct):
 class FarthestPoints:
     """Each row's `min_dist_sq`, as picks are added. A value at or below `floor` may be stale."""
 
-    def __init__(
-        self, tree: Tree, floor: float, pool: Pool, known: np.ndarray | None = None
-    ) -> None:
-        """`known` are the values so far, of a tree that has only some of the rows."""
+    def __init__(self, tree: Tree, floor: float, pool: Pool) -> None:
         self.tree, self._floor, self._pool = tree, floor, pool
         self.min_dist_sq = values = aligned(len(tree.rows), np.float64)
-        leaf_best = np.arange(0, len(values), LANES)
-        if known is None:
-            pool.elementwise(lambda part: values[part].fill(np.inf), len(values))
-            values[len(tree.points) :], node_max = -1, np.where(tree.members, np.inf, -1)
-        else:
-            values[: len(known)], values[len(known) :] = known, -1
-            leaf_best += np.lexsort([tree.rows.reshape(-1, LANES), -values.reshape(-1, LANES)])[
-                :, 0
-            ]
-            node_max = tree.by_node(values[leaf_best], np.maximum, -1.0)
-        self._distances = _Distances(values, node_max, leaf_best)
+        pool.elementwise(lambda part: values[part].fill(np.inf), len(values))
+        values[len(tree.points) :] = -1
+        node_max, leaf_best = np.where(tree.members, np.inf, -1), np.arange(0, len(values), LANES)
+        self._distances = _Distances(values, node_max, leaf_best, np.zeros(1, np.int64))
         fitting = max(1, _CACHED_BYTES // (tree.leaves.nbytes // tree.n_leaves))
         self._height = min(fitting, max(1, tree.n_leaves // (4 * pool.threads))).bit_length() - 1
         self._per_leaf = 1.0
         """The candidates in a leaf that has any, on average, in the last round."""
-
-    def packed(self, radius_sq: float) -> "FarthestPoints":
-        """Without the rows that can no longer be picked, once those waste enough lanes.
-
-        Only in high dimensions, where each pick is compared with nearly every leaf.
-        """
-        if not isinstance(self.tree, ProjectedTree):
-            return self
-        left = np.flatnonzero(self.min_dist_sq > max(radius_sq, -0.5))
-        if not _MIN_CANDIDATES < len(left) < _PACK_BELOW * len(self.min_dist_sq):
-            return self
-        tree = gather(self.tree, left, self._pool)
-        return FarthestPoints(tree, self._floor, self._pool, self.min_dist_sq[left])
+        self._last_walk = (0.0, 0.0)
+        """Of the last `add`: the rows that a pick was compared with, on average; its spacing."""
 
     def add(self, picks: Tree, spacing_sq: float) -> None:
         """Measure against `picks`, which may be any points, about `spacing_sq` (a d²) apart."""
+        self._distances.compared[0] = 0
         tree, height, picks = self.tree, self._height, picks.for_radius(spacing_sq)
         arguments = (picks, picks.n_leaves, tree, self._distances, self._floor, height)
         self._pool.launch(_update, -(-tree.n_leaves >> height), *arguments)
+        compared = self._distances.compared[0] * LANES / np.bitwise_count(picks.masks).sum()
+        self._last_walk = (compared, spacing_sq)
+
+    def add_by_codes(self, codes: CodedTree, picks: np.ndarray, spacing_sq: float) -> bool:
+        """`add` the picks at some positions in the tree, if codes are quicker. Says if it did."""
+        tree, values, (compared, earlier_sq) = self.tree, self.min_dist_sq, self._last_walk
+        left = np.flatnonzero(values > self._floor)
+        # The tree skips more as the picks get closer, so it is tried again from time to time.
+        if spacing_sq < earlier_sq / 2 or not codes.is_quicker(
+            len(picks), len(left), compared, spacing_sq
+        ):
+            return False
+        codes.lower(values, left, picks, spacing_sq)
+        by_leaf = values.reshape(-1, LANES)
+        maxima = by_leaf.max(axis=1)
+        tied = np.where(by_leaf == maxima[:, None], tree.rows.reshape(-1, LANES), len(values))
+        self._distances.leaf_best[:] = np.arange(0, len(values), LANES) + tied.argmin(axis=1)
+        self._distances.node_max[:] = tree.by_node(maxima, np.maximum, -1.0)
+        return True
 
     def candidates(self, size: int) -> tuple[np.ndarray, np.ndarray, Rank]:
         """Up to `size` of the best rows above the floor: ascending positions, and `min_dist_sq`.
@@ -177,12 +181,13 @@ class FarthestPoints:
 def k_center(tree: Tree, m: int, radius_sq: float, start: Sequence[int], pool: Pool) -> Picks:
     """The picks, as the backend protocol specifies them, of a tree over every row."""
     n, state = len(tree.points), FarthestPoints(tree, max(radius_sq, 0.0), pool)
-    positions = np.flatnonzero(np.isin(tree.rows[:n], start))
+    positions = np.flatnonzero(np.isin(tree.rows[:n], start, kind="sort"))
     candidates, outcome = gather(tree, positions, pool), np.full(len(start), np.inf)
     cutoff = (np.inf, max(start))
     rows, dist_sq, taken = [], [], 0
-    # In high dimensions, each candidate is compared with all the others, and not by a product.
+    # In high dimensions, each candidate is compared with all the others.
     most = n // (48 if isinstance(tree, ProjectedTree) else 8)
+    codes = CodedTree.if_worthwhile(tree, m, pool)
     while True:
         picked = np.flatnonzero(outcome > 0)
         rows.append(candidates.rows[picked])
@@ -197,19 +202,20 @@ def k_center(tree: Tree, m: int, radius_sq: float, start: Sequence[int], pool: P
                 break
         pool.tick(taken, m)
         pool.put(state.min_dist_sq, positions[picked], -1.0)
-        state = state.packed(radius_sq)
-        state.add(gather(candidates, picked, pool), float(dist_sq[-1].min()))
+        spacing_sq = float(dist_sq[-1].min())
+        if not (codes and state.add_by_codes(codes, positions[picked], spacing_sq)):
+            state.add(gather(candidates, picked, pool), spacing_sq)
 
         size = max(_MIN_CANDIDATES, min(int(taken * _GROWTH), 2 * (m - taken), most))
         positions, values, cutoff = state.candidates(size)
         if len(positions) == 0:
             break
-        candidates = gather(state.tree, positions, pool)
-        outcome = _pick(candidates, values, cutoff, pool)
+        candidates = gather(tree, positions, pool)
+        outcome = _pick(candidates.for_radius(float(values.max())), values, cutoff, pool)
 
     ordered = _by_rank(np.concatenate(rows).astype(np.int64), np.concatenate(dist_sq), m)
     if taken < m and radius_sq < 0:  # only copies of picks are left, and they go in row order
-        copies = np.sort(state.tree.rows[state.min_dist_sq == 0])[: m - taken]
+        copies = np.sort(tree.rows[state.min_dist_sq == 0])[: m - taken]
         return Picks(np.append(ordered.rows, copies), np.pad(ordered.min_dist_sq, (0, m - taken)))
     return ordered
 
@@ -300,7 +306,7 @@ def _update(
     wanted, limits = scratch(np.int64, LANES), scratch(limits_of(P, 0, 0.0), LANES)
     store(wanted, 0, ALL)
     for item in items(job):
-        root = (T.base >> height) + item
+        root, compared = (T.base >> height) + item, 0
         for a in range(leaves):
             top, stack[0] = 1, root << LANES | P.members[P.base + a]
             while top and not cancelled(job):
@@ -321,10 +327,12 @@ def _update(
                     continue
                 s, b = Queries(P, a, T, limits, wanted, sums), node - T.base
                 store(limits, 0, node_limits)
+                compared += lane_count(lanes)
                 for q in each_lane(screen(s, lanes, b)):
                     _lower(s, q, b, min_dist_sq)
                 if min_dist_sq[best[b]] != node_max[node]:
                     node_max[node], best[b] = _leaf_best(T.rows, load(min_dist_sq, b * LANES), b)
+        fetch_add(distances.compared, compared)
 
 
 @inline
@@ -354,7 +362,7 @@ def _find_threats(s: Queries, state: _Round, nearby: np.ndarray) -> None:
         if b >> state.chunk_bits == a >> state.chunk_bits:
             add_where(nearby, lanes, 1 << (b & 31))
             continue
-        for q in each_lane(screen_from(s, lanes, b, 0)):
+        for q in each_lane(screen(s, lanes, b)):
             values, position = load(state.initial, b * LANES), a * LANES + q
             others = _closer(s, q, b, values)
             if others:

@@ -39,7 +39,7 @@ class Projector:
         n, columns = points.shape
         probe = points[axes.probe_rows(n)]
         # Each axis adds to the cost of rotating a row, which only many pairs repay.
-        self._axes = found = axes.Axes(probe, max(96, min(256, n // columns)))
+        self.axes = found = axes.Axes(probe, max(96, min(256, n // columns)))
         self.scale, self.width = found.scale, -(-columns // 4) * 4
         centred = probe[:: max(1, len(probe) // 96)] - found.centre
         self.dtype = np.float64 if _needs_float64(centred) else np.float32
@@ -63,27 +63,27 @@ class Projector:
         `targets` is the number of rows, if only the nearest of them is wanted.
         """
         if targets is not None:
-            radius_sq = min(radius_sq, self._axes.spacing(targets))
-        if self._axes.too_imprecise(self.product_error, radius_sq):
+            radius_sq = min(radius_sq, self.axes.spacing(targets))
+        if self.axes.too_imprecise(self.product_error, radius_sq):
             return 0
         if self.width <= 2 * CHECKPOINT:  # a test would cost as much as the columns it can spare
             return self.width
-        return self._axes.depth(radius_sq, CHECKPOINT, _SURVIVOR_COST)
+        return self.axes.depth(radius_sq, CHECKPOINT, _SURVIVOR_COST)
 
     def keys(self, rows: np.ndarray, count: int) -> np.ndarray:
         """The first `count` columns of the projection, precise enough to build a tree on."""
-        return self._rounded((rows - self._axes.centre) @ self._leading[:, :count], count)
+        return self._rounded((rows - self.axes.centre) @ self._leading[:, :count], count)
 
     def project(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The projections of `rows`, and their slack."""
-        rotated = rows - self._axes.centre
+        rotated = rows - self.axes.centre
         if self._reflectors is None:
             rotated = rotated @ self._leading
         else:
             rotated += (rotated @ self._reflectors) @ self._mix
         with np.errstate(over="ignore"):
             length = np.sqrt(np.einsum("ij,ij->i", rotated, rotated)) * self.scale
-            slack = self._axes.slack(length, self.width, self._unit)
+            slack = self.axes.slack(length, self.width, self._unit)
         slack[length >= axes.CLAMP / 2] = np.inf
         return self._rounded(rotated, self.width), slack
 

@@ -17,6 +17,8 @@ _FEATURES = cpu_features()
 _BITS = 512 if "avx512vnni" in _FEATURES else 256 if "avx2" in _FEATURES else 128
 _HAS_VNNI = bool({"avx512vnni", "avxvnni"} & _FEATURES)
 
+HAS_BYTE_PRODUCT = _BITS > 128
+"""Whether the processor's instructions multiply codes faster than floats."""
 BIAS = 128 * _HAS_VNNI
 """What a packed leaf adds to each column, since x86's instruction wants one side unsigned."""
 PACKING_MASK = -0x7F7F7F80 * _HAS_VNNI
