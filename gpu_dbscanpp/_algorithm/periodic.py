@@ -22,7 +22,8 @@ def run(
     with progress.stage("cores"):
         found = index.to_host(index.cores(None, plan.radius_sq, *density).rows)
         own = found[: found.searchsorted(n)]
-        places = own.searchsorted(origins)
+        order, places = origins.argsort(kind="stable"), np.empty_like(origins)
+        places[order] = own.searchsorted(origins[order])  # in order, the searches share the cache
         images = np.flatnonzero(own.take(places, mode="clip") == origins) if len(own) else own
     with progress.stage("link"):
         linked = link_cores(index, plan, Cores(np.concatenate([own, n + images])))
@@ -32,7 +33,7 @@ def run(
         # Components are numbered by their lowest node, so the clusters stay in order.
         size, merged = connected_components(graph, directed=False)
         if size < linked.size:
-            numbers = merged.astype(np.int64).take(numbers)
+            merged.astype(numbers.dtype).take(numbers, out=numbers, mode="clip")  # "raise" copies
     with progress.stage("assign"):
         clusters = Clusters(linked.cores, numbers, size) if size < linked.size else linked
         labels = index.assign(clusters, plan.radius_sq, plan.lowest)

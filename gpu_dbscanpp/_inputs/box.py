@@ -70,21 +70,26 @@ def with_images(data: Data, sides: np.ndarray, eps: float, threads: Threads) -> 
         )
     reach = np.where(sides > 0, radii + _MARGIN * sides, -np.inf)
     given, spare = _dense(data.rows), n // 4  # room for the images, which usually spares a copy
-    rows, is_near = np.empty((n + spare, len(sides))), np.zeros(n, bool)
+    rows, most = np.empty((n + spare, len(sides))), max(_MOST_IMAGES, _MOST_PER_ROW * n)
+    found: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+    counts: list[int] = []
 
     def copy(some: slice) -> None:
-        block, flags = rows[:n][some], is_near[some]
+        block = rows[:n][some]
         block[:] = given[some]
         _wrap(block, sides)
-        for axis in np.flatnonzero(sides):
-            flags |= block[:, axis] <= reach[axis]
-            flags |= block[:, axis] >= sides[axis] - reach[axis]
+        images, origins = _images(block, sides, reach, data.metric.euclidean, most)
+        found[some.start] = images, origins + some.start
+        counts.append(len(origins))
+        _check_count(sum(counts), most)
 
-    threads.run(copy, n, (1 << 16) // len(sides) + 1)
-    images, origins = _images(rows, np.flatnonzero(is_near), sides, reach, data.metric.euclidean)
+    threads.run(copy, n, (1 << 17) // len(sides) + 1)
+    images, by_block = zip(*(found[start] for start in sorted(found)), strict=True)
+    origins = np.concatenate(by_block)
     if len(origins) > spare:
-        rows = np.concatenate([rows[:n], images])
-    rows[n : n + len(origins)] = images
+        rows = np.concatenate([rows[:n], *images])
+    else:
+        np.concatenate(images, out=rows[n : n + len(origins)])
     weights, window = data.weights, data.window
     return replace(
         data,
@@ -96,9 +101,14 @@ def with_images(data: Data, sides: np.ndarray, eps: float, threads: Threads) -> 
 
 
 def _images(
-    rows: np.ndarray, near: np.ndarray, sides: np.ndarray, reach: np.ndarray, is_round: bool
+    rows: np.ndarray, sides: np.ndarray, reach: np.ndarray, is_round: bool, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the rows `near` a face, and the row of each. If a ball `is_round`, fewer do."""
+    """Those of the rows near a face, and the row of each. If a ball `is_round`, fewer do."""
+    is_near = np.zeros(len(rows), bool)
+    for axis in np.flatnonzero(sides):
+        is_near |= rows[:, axis] <= reach[axis]
+        is_near |= rows[:, axis] >= sides[axis] - reach[axis]
+    near = np.flatnonzero(is_near)
     values, origins, outside = rows.take(near, axis=0), near, np.zeros(len(near))
     for axis in np.flatnonzero(sides):
         parts = [(values, origins, outside)]
@@ -110,9 +120,13 @@ def _images(
             moved[:, axis] += shift
             parts.append((moved, origins[some], total[some]))
         values, origins, outside = map(np.concatenate, zip(*parts, strict=True))
-        if len(origins) > max(_MOST_IMAGES, _MOST_PER_ROW * len(rows)):
-            raise ValueError(
-                f"With this boxsize and eps, the rows would need over {len(origins):,} images "
-                "beyond the faces of the box. Lower eps, or make fewer axes periodic."
-            )
+        _check_count(len(origins) - len(near), most)
     return values[len(near) :], origins[len(near) :]
+
+
+def _check_count(images: int, most: int) -> None:
+    if images > most:
+        raise ValueError(
+            f"With this boxsize and eps, the rows would need over {most:,} images beyond the faces "
+            "of the box. Lower eps, or make fewer axes periodic."
+        )
