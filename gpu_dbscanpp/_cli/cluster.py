@@ -72,6 +72,8 @@ def _cluster(args: Namespace, ahead: Ahead | None) -> int:
         say("Every row is noise: the rows never part into two clusters. Lower --min-cluster-size.")
     elif model.n_clusters_ == 0 and model._dropped:
         say("Every cluster is too small. Lower --min-cluster-size, or raise --eps.")
+    elif model.n_clusters_ == 0 and args.time is not None:
+        say("Every row is noise. Raise --time-eps or --eps, or lower --min-samples.")
     elif model.n_clusters_ == 0:
         say("Every row is noise. Raise --eps or lower --min-samples; suggest-eps gives a start.")
     elif suggests and (share := sizes.largest / len(rows)) > _DOMINANT:

@@ -26,8 +26,8 @@ def run(args: Namespace) -> int:
             with drawing(picture, args.plot) as axes:
                 draw_curve(axes, curve * scale, at, args.min_samples, eps, unit)
     share = (curve <= curve[at]).mean()
-    say(
-        f"At this eps about {share:.0%} of the rows are core, with --min-samples {args.min_samples}"
-    )
+    # With 1, every row is core at any eps, and the curve is that of the nearest other row.
+    state = "are core" if args.min_samples > 1 else "have a neighbour"
+    say(f"At this eps about {share:.0%} of the rows {state}, with --min-samples {args.min_samples}")
     show(eps)
     return 0

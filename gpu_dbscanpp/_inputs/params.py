@@ -86,7 +86,12 @@ RULES = {
     "leaf_size": COUNT,
     "p": _optional(Rule(lambda v: _is_real(v) and v > 0, "a number above 0")),
     "min_cluster_size": COUNT,
-    "time_eps": _optional(Rule(_is_time_radius, "a finite number or a timedelta of at least 0")),
+    "time_eps": _optional(
+        Rule(
+            _is_time_radius,
+            "a finite number or a timedelta, such as timedelta(minutes=10), of at least 0",
+        )
+    ),
     "boxsize": _optional(
         Rule(_is_box, "a finite length of at least 0 (an open axis), or one for each column")
     ),

@@ -95,6 +95,13 @@ def test_flags_that_do_not_go_together(refused, flags, message):
     assert message in refused(f"cluster in.csv --columns x,y {flags}")
 
 
+def test_advice_fits_the_flags(run):
+    write([0, 10, 20])
+    assert "Raise --time-eps" in run(f"cluster in.csv {STOPS} 1").err
+    np.save("in.npy", np.random.default_rng(0).random((200, 2)))
+    assert "have a neighbour" in run("suggest-eps in.npy --min-samples 1").err
+
+
 @pytest.mark.parametrize("name", ["in.csv", "in.parquet"])
 def test_stops_by_user_and_day(run, name):
     minutes = pd.to_timedelta([0, None, 5, 0, 5, 0, 5, 90, 85], "min")
