@@ -41,8 +41,8 @@ from gpu_dbscanpp._cells.codes import CHUNK, MAX_COLUMNS, ROUND_UP, Quantiser
 
 _BLOCK_WORDS = 1 << 15
 """Of the picks that are packed at once, so that they stay in the second-level cache."""
-_BLOCK = 4 * _BLOCK_WORDS // CHUNK
-"""The most picks in that many words."""
+_BLOCK = _BLOCK_WORDS // 8
+"""The most picks in that many words, since `multiply_codes` takes a multiple of 8."""
 _ROWS = 1024
 """Of one item of work. Each item packs the picks anew."""
 _TILE = QUERIES * LANES
