@@ -164,7 +164,8 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
             model, numbers=selection.number_by_lowest_row(owners, len(hierarchy.tree.parents))
         )
         results = [model.numbers[owners], probabilities, outlier_scores]
-        found = self._centres(data, results[0], probabilities, int(model.numbers.max()) + 1)
+        n_clusters = int(model.numbers.max()) + 1
+        found = self._centres(data, results[0], probabilities, n_clusters)
         if unfit is not None:
             results, model = checks.with_unfit_rows(results, unfit), model.among(unfit == 0)
         results = data.deliver(*results, *found.values())
@@ -175,7 +176,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
             self.__dict__.pop(name, None)
         self.labels_, self.probabilities_, self.outlier_scores_ = results[:3]
         self.__dict__.update(zip(found, results[3:], strict=True))
-        self.n_clusters_, self.backend_ = int(model.numbers.max()) + 1, backend
+        self.n_clusters_, self.backend_ = n_clusters, backend
         self._arrays, self._metric = model.arrays(), metric
         return self
 

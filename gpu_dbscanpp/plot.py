@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
+from gpu_dbscanpp._algorithm.axes import some_rows
 from gpu_dbscanpp._extras import import_extra
 from gpu_dbscanpp._hdbscan import HDBSCAN
 from gpu_dbscanpp._hierarchy.model import Model
@@ -220,7 +221,7 @@ def _flatten(points: Matrix, names: Iterable[object] | None) -> tuple[np.ndarray
 
     from sklearn.decomposition import PCA
 
-    rows = np.sort(np.random.default_rng(0).choice(n, min(n, _PROJECTION_ROWS), replace=False))
+    rows = some_rows(n, _PROJECTION_ROWS)
     sample = points[rows].astype(np.float64)
     titles = ["principal component 1", "principal component 2"]
     if sparse.issparse(sample):

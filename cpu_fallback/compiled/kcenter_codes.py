@@ -11,13 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from cpu_fallback.compiled.cells.codes import pack
+from cpu_fallback.compiled.cells.codes import pack, query_norm
 from cpu_fallback.compiled.cells.product import (
-    BIAS,
     HAS_BYTE_PRODUCT,
     QUERIES,
     code_distance,
-    code_norm,
     multiply_codes,
 )
 from cpu_fallback.compiled.distances import limit_of, row_distance
@@ -166,8 +164,7 @@ def _compare(
     for k in range(QUERIES):
         row = rows[minimum(k, n_rows - 1)]
         offsets[k], limits[k] = row * u.words, _code_limit(T, u, row)
-        # d² = norm of the pick - 2·product + norm of the biased row - that of the bias alone
-        own_norms[k] = code_norm(pointer(u.codes, offsets[k]), BIAS, u.head) - 4 * u.head * BIAS**2
+        own_norms[k] = query_norm(pointer(u.codes, offsets[k]), u.head)
     for start in range(0, n_picks, LANES):
         multiply_codes(u.codes, offsets, pointer(leaves, start * u.head), u.head, products)
         lengths, members = load(norms, start), ALL >> maximum(0, start + LANES - n_picks)

@@ -14,13 +14,12 @@ from numpy.typing import DTypeLike
 
 from cpu_fallback.compiled.jit import Kinds, R, inline, inline_either, kernel
 from cpu_fallback.compiled.ordering import BLOCK, order_blocks, order_leaves
-from cpu_fallback.compiled.pool import Job, Pool, items
+from cpu_fallback.compiled.pool import Job, Pool, items, thread_number
 from cpu_fallback.compiled.projection import CHECKPOINT, Projector
 from cpu_fallback.compiled.simd import (
     ALL,
     LANES,
     add_square,
-    fetch_add,
     largest,
     load,
     maximum,
@@ -280,7 +279,6 @@ class _Blocks(Struct):
     size: int
     copies: np.ndarray
     """A buffer for one block's keys on each thread."""
-    copies_taken: np.ndarray
 
 
 def _arrange(tree: Tree, keys: np.ndarray, order: np.ndarray, pool: Pool) -> None:
@@ -288,14 +286,14 @@ def _arrange(tree: Tree, keys: np.ndarray, order: np.ndarray, pool: Pool) -> Non
     order = order_blocks(keys, order, pool)
     count = -(-len(order) // BLOCK)
     copies = np.empty((min(count, pool.threads), BLOCK, keys.shape[1]), keys.dtype)
-    blocks = _Blocks(keys, keys.shape[1], order, len(order), copies, np.zeros(1, np.int64))
+    blocks = _Blocks(keys, keys.shape[1], order, len(order), copies)
     pool.launch(_finish_blocks, count, tree.layout, blocks)
 
 
 @kernel
 def _finish_blocks(job: Job, tree: Tree, blocks: _Blocks) -> None:
     width, local = blocks.width, scratch(blocks.order, BLOCK)
-    copy = pointer(blocks.copies, fetch_add(blocks.copies_taken, 1) * BLOCK * width)
+    copy = pointer(blocks.copies, thread_number(job) * BLOCK * width)
     for block in items(job):
         rows = pointer(blocks.order, block * BLOCK)
         size = minimum(BLOCK, blocks.size - block * BLOCK)

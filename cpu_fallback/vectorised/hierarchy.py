@@ -35,7 +35,8 @@ def core_distances(
     def tighten(batches: list[Pairs]) -> Pairs:
         i, j, d = map(np.concatenate, zip(*batches, strict=True))
         order = d.argsort()
-        i, j, d = (values[order[i[order].argsort(kind="stable")]] for values in (i, j, d))
+        order = order[i[order].argsort(kind="stable")]
+        i, j, d = i[order], j[order], d[order]
         each = np.ones(len(i), np.int64) if weights is None else weights[j]
         sums = each.cumsum()  # it may wrap round, which leaves its differences right
         enough = sums - (sums - each)[i.searchsorted(i)] >= min_weight

@@ -25,10 +25,14 @@ CLAMP = 2.0**40
 """Centred and scaled coordinates may be clipped here: that moves no two rows apart."""
 
 
+def some_rows(n: int, size: int) -> np.ndarray:
+    """Up to `size` of n rows, ascending, and always the same ones."""
+    return np.sort(np.random.default_rng(0).choice(n, min(n, size), replace=False))
+
+
 def probe_rows(n: int) -> np.ndarray:
     """The rows that `Axes` are made from, ascending. More rows repay better axes."""
-    size = min(n, max(_PROBES, min(n // 512, 8 * _PROBES)))
-    return np.sort(np.random.default_rng(0).choice(n, size, replace=False))
+    return some_rows(n, max(_PROBES, min(n // 512, 8 * _PROBES)))
 
 
 def rounding_error(unit: float) -> float:

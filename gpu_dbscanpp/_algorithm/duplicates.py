@@ -5,10 +5,12 @@ import math
 import numpy as np
 from scipy import sparse
 
+from gpu_dbscanpp._algorithm.axes import some_rows
+
 
 def sample_for_copies(n: int) -> np.ndarray:
     """2·sqrt(n) rows. They hold about four identical pairs for each that the average row is in."""
-    return np.random.default_rng(0).choice(n, min(n, 2 * math.isqrt(n)), replace=False)
+    return some_rows(n, 2 * math.isqrt(n))
 
 
 def has_many_copies(sample: np.ndarray | sparse.csr_array) -> bool:

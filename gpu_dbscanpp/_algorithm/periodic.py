@@ -5,9 +5,8 @@ its row is, and joins its row's cluster.
 """
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from gpu_dbscanpp._algorithm.graph import components
 from gpu_dbscanpp._algorithm.pipeline import Clustering, Plan, link_cores
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index
@@ -29,9 +28,8 @@ def run(
         linked = link_cores(index, plan, Cores(np.concatenate([own, n + images])))
         numbers = index.to_host(linked.numbers)
         ends = numbers[len(own) :], numbers[places[images]]
-        graph = sparse.coo_array((np.ones(len(images), bool), ends), (linked.size,) * 2)
-        # Components are numbered by their lowest node, so the clusters stay in order.
-        size, merged = connected_components(graph, directed=False)
+        merged = components(linked.size, *ends)  # which keeps the clusters in order
+        size = int(merged.max(initial=-1)) + 1
         if size < linked.size:
             merged.astype(numbers.dtype).take(numbers, out=numbers, mode="clip")  # "raise" copies
     with progress.stage("assign"):

@@ -4,9 +4,8 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from gpu_dbscanpp._algorithm.graph import components
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores
 from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._cells.protocol import MERGED, Part, Parts, Source
@@ -60,9 +59,7 @@ class CellIndex:
         size = len(cores.rows)
         numbers, places = np.arange(size), (is_core := self._flags(cores.rows)).cumsum() - 1
         for edges in self._each_part(_link, radius_sq, is_core):
-            ends = tuple(numbers[places[rows]] for rows in edges)
-            graph = sparse.coo_array((np.ones(len(ends[0]), bool), ends), (size, size))
-            numbers = connected_components(graph, directed=False)[1][numbers]
+            numbers = components(size, *(numbers[places[rows]] for rows in edges))[numbers]
         _, firsts, numbers = np.unique(numbers, return_index=True, return_inverse=True)
         return Clusters(cores, firsts.argsort().argsort()[numbers], len(firsts))
 

@@ -82,9 +82,14 @@ def hdbscan_arguments(args: Namespace, asker: str = "--hdbscan") -> dict[str, An
     return _arguments_without(_NOT_HDBSCAN, args, f"{asker} runs HDBSCAN")
 
 
+def is_given(args: Namespace, name: str) -> bool:
+    """Whether a flag was passed, even with a value of 0."""
+    return (value := vars(args).get(name)) is not None and value is not False
+
+
 def _arguments_without(names: tuple[str, ...], args: Namespace, reason: str) -> dict[str, Any]:
     for name in names:
-        if vars(args).get(name) is not None and vars(args)[name] is not False:
+        if is_given(args, name):
             raise ValueError(f"{reason}, which takes no {flag(name)}. Drop one.")
     params = estimator_arguments(args)
     return {name: params[name] for name in params if name not in names}

@@ -17,6 +17,7 @@ from gpu_dbscanpp._cli.options import (
     estimator_arguments,
     estimator_rows,
     exact_arguments,
+    is_given,
     read_request,
 )
 from gpu_dbscanpp._cli.outputs import drafts
@@ -76,7 +77,7 @@ def run(args: Namespace) -> int:
 
 def _check_flags(args: Namespace) -> None:
     for name in (*IMPLY_EXACT, "annotate", "summary", "skip_invalid", "skip_class"):
-        if vars(args)[name] is not None and vars(args)[name] is not False:
+        if is_given(args, name):
             raise ValueError(f"{flag(name)} works on one machine only. Drop it or --scheduler.")
     if args.eps is None:
         raise ValueError(

@@ -256,7 +256,7 @@ class Engine:
             backend = in_cells.Backend(self.backend, Resources(), quantiser, data.n)
             return backend.with_codes(data, work)
 
-        def run(points: np.ndarray, work: Callable[[Index], T], window: Window | None = None) -> T:
+        def run(points: np.ndarray, work: Callable[[Index], T], window: Window | None) -> T:
             return self.run(Data(points, Metric(), window=window), work)
 
         checks = {

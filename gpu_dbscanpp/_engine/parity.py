@@ -6,6 +6,7 @@ On a GPU this guards users against faults that only hardware shows, so it runs e
 import math
 from collections.abc import Callable, Iterable
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -26,22 +27,22 @@ HIGH_DIM_WIDTH = 160
 _MIN_SAMPLES = 4
 
 
-def find_difference(
-    run: Callable[[np.ndarray, Callable[[Index], dict]], dict], widths: Iterable[int]
-) -> str | None:
-    """The first result of `run(points, work)` that is not NumPy's, in words; None if all are."""
-    for width in widths:
-        points = _points(width)
+_Work: TypeAlias = Callable[[Index], dict]
+Run: TypeAlias = Callable[[np.ndarray, _Work, Window | None], dict]
+"""Gives the work's results on the backend's index of some points, with a window if there is one."""
+
+
+def find_difference(run: Run, widths: Iterable[int]) -> str | None:
+    """The first result of DBSCAN's stages that is not NumPy's, in words; None if all are."""
+
+    def work_for(points: np.ndarray) -> _Work:
         link_radius_sq, radius_sq = _radii_sq(points)
-        work = partial(_results, points, link_radius_sq, radius_sq)
-        if name := _first_difference(work(open_numpy(points, Resources())), run(points, work)):
-            return f"{name} differs from NumPy's in {width} dimensions"
-    return None
+        return partial(_results, points, link_radius_sq, radius_sq)
+
+    return _compare(run, widths, work_for)
 
 
-def find_difference_in_hierarchy(
-    run: Callable[[np.ndarray, Callable[[Index], dict]], dict], widths: Iterable[int]
-) -> str | None:
+def find_difference_in_hierarchy(run: Run, widths: Iterable[int]) -> str | None:
     """The same for the primitives of HDBSCAN."""
 
     def work(index: Index) -> dict[str, np.ndarray]:
@@ -51,16 +52,10 @@ def find_difference_in_hierarchy(
         lengths = np.sort(forest.edges()[2])  # the same in every minimum spanning tree
         return {"the list of core distances": index.to_host(cores), "the spanning tree": lengths}
 
-    for width in widths:
-        points = _points(width)
-        if name := _first_difference(work(open_numpy(points, Resources())), run(points, work)):
-            return f"{name} differs from NumPy's in {width} dimensions"
-    return None
+    return _compare(run, widths, lambda points: work)
 
 
-def find_difference_with_times(
-    run: Callable[[np.ndarray, Callable[[Index], dict], Window], dict], widths: Iterable[int]
-) -> str | None:
+def find_difference_with_times(run: Run, widths: Iterable[int]) -> str | None:
     """The same for the stages that a fit with `times` uses."""
 
     def work(radius_sq: float, index: Index) -> dict[str, np.ndarray]:
@@ -71,12 +66,17 @@ def find_difference_with_times(
         }
         return {f"with times, {name}": index.to_host(value) for name, value in found.items()}
 
+    return _compare(run, widths, lambda points: partial(work, _radii_sq(points)[1]), timed=True)
+
+
+def _compare(
+    run: Run, widths: Iterable[int], work_for: Callable[[np.ndarray], _Work], timed: bool = False
+) -> str | None:
     for width in widths:
-        points = _points(width)
-        window = Window(np.arange(len(points)) * 7.0 % 100, 20.0)
-        results = partial(work, _radii_sq(points)[1])
-        expected = results(open_numpy(points, Resources(), window))
-        if name := _first_difference(expected, run(points, results, window)):
+        work = work_for(points := _points(width))
+        window = Window(np.arange(len(points)) * 7.0 % 100, 20.0) if timed else None
+        expected = work(open_numpy(points, Resources(), window))
+        if name := _first_difference(expected, run(points, work, window)):
             return f"{name} differs from NumPy's in {width} dimensions"
     return None
 

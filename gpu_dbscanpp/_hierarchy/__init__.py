@@ -1,5 +1,5 @@
 """HDBSCAN: the spanning tree (`spanning`), the condensed tree (`condensing`), and its clusters.
 
-docs/algorithm.md defines the result. A backend supplies only `Index.core_distances` and
+docs/hdbscan.md defines the result. A backend supplies only `Index.core_distances` and
 `Index.forest`.
 """

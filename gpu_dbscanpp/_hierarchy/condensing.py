@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from gpu_dbscanpp._algorithm.graph import components
 from gpu_dbscanpp._hierarchy.dendrogram import condense_edges
 from gpu_dbscanpp._hierarchy.spanning import SpanningTree
 
@@ -43,12 +42,6 @@ def interpreted(*arguments: int | np.ndarray) -> int:
         if isinstance(array, np.ndarray):
             array[:] = values
     return count
-
-
-def components(n: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """A number for each of n rows, the same for those that these edges connect."""
-    graph = sparse.coo_array((np.ones(len(first), bool), (first, second)), (n, n))
-    return connected_components(graph, directed=False)[1]
 
 
 def condense(

@@ -51,7 +51,7 @@ def build(
         sizes, unit, min_size = scale.apply(data.weights), 2.0**scale.shift, scale.min_weight
     distinct, places = _distinct_rows(data, engine)
     if distinct is not None and places is not None:
-        weights, sizes = (_added_up(values, places, len(distinct)) for values in (weights, sizes))
+        weights, sizes = (added_up(values, places, len(distinct)) for values in (weights, sizes))
         data = data.select(distinct, engine.threads())
         if data.metric.precomputed:
             data = Data(data.rows[:, distinct], data.metric)
@@ -72,7 +72,7 @@ def build(
 def _distinct_rows(data: Data, engine: Engine) -> tuple[np.ndarray | None, np.ndarray | None]:
     """`Hierarchy.distinct` and `places`. Copies are merged only where they would cost time."""
     kept = None if data.weights is None or data.weights.all() else data.weights > 0
-    sample, threads = np.sort(sample_for_copies(data.n)), engine.threads()
+    sample, threads = sample_for_copies(data.n), engine.threads()
     if data.metric.euclidean and has_many_copies(data.select(sample).points()):
         firsts = first_copies(data.points(threads))
     elif kept is None:
@@ -85,7 +85,8 @@ def _distinct_rows(data: Data, engine: Engine) -> tuple[np.ndarray | None, np.nd
     return np.flatnonzero(is_used), places
 
 
-def _added_up(values: np.ndarray | None, places: np.ndarray, size: int) -> np.ndarray:
+def added_up(values: np.ndarray | None, places: np.ndarray, size: int) -> np.ndarray:
+    """The sum of the int64 `values` (None: 1 each) at each of `size` places."""
     sums = np.zeros(size + 1, np.int64)  # the last takes the rows that have no place
     np.add.at(sums, places, 1 if values is None else values)
     return sums[:-1]

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_dbscanpp._algorithm.graph import components
 from gpu_dbscanpp._hierarchy import selection
-from gpu_dbscanpp._hierarchy.condensing import CondensedTree, as_lambdas, components
-from gpu_dbscanpp._hierarchy.fitting import Hierarchy
+from gpu_dbscanpp._hierarchy.condensing import CondensedTree, as_lambdas
+from gpu_dbscanpp._hierarchy.fitting import Hierarchy, added_up
 from gpu_dbscanpp._hierarchy.selection import Selection
 from gpu_dbscanpp._inputs.rows import Matrix
 
@@ -75,8 +76,7 @@ class Model:
         """A key for each distinct row: its component of the edges below `distance`, or -1."""
         _, _, cores, first, second, lengths, sizes, unit, _ = self.hierarchy
         keys = components(len(cores), first[lengths < distance], second[lengths < distance])
-        totals = np.zeros(len(cores), np.int64)
-        np.add.at(totals, keys, 1 if sizes is None else sizes)
+        totals = added_up(sizes, keys, len(cores))
         # Copies of a row, which a weight stands for too, part at its core distance.
         is_whole = (cores < distance) | (min_size == 1)
         return np.where((totals[keys] >= min_size * unit) & is_whole, keys, -1)

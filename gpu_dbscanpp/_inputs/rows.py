@@ -72,6 +72,13 @@ def dense(rows: Matrix) -> np.ndarray:
     return (rows if isinstance(rows, np.ndarray) else rows.toarray()).astype(np.float64, copy=False)
 
 
+def dense_distances(matrix: sparse.csr_array) -> np.ndarray:
+    """A sparse matrix of distances as a float64 array, with infinity where it stores nothing."""
+    table, stored = np.full(matrix.shape, np.inf), sparse.coo_array(matrix)
+    table[stored.row, stored.col] = stored.data
+    return table
+
+
 def own_class(X: object) -> type:
     """The CSR class whose operators are those of the sparse `X`."""
     return sparse.csr_matrix if isinstance(X, sparse.spmatrix) else sparse.csr_array

@@ -16,9 +16,8 @@ from operator import getitem
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from gpu_dbscanpp._algorithm.graph import components
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._partitions import local, queries
 from gpu_dbscanpp._partitions.kdtree import HaloBox
@@ -248,7 +247,6 @@ def _merge(pairs: np.ndarray) -> np.ndarray:
     ids, ends = np.unique(pairs, return_inverse=True)
     if len(ids) == 0:
         return pairs
-    graph = sparse.coo_array((np.ones(len(pairs)), tuple(ends.T)), (len(ids),) * 2)
-    components = connected_components(graph, directed=False)[1]
-    lowest = ids[np.unique(components, return_index=True)[1]][components]
+    numbers = components(len(ids), *ends.T)
+    lowest = ids[np.unique(numbers, return_index=True)[1]][numbers]
     return np.column_stack([ids, lowest])[ids != lowest]

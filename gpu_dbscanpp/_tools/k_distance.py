@@ -8,10 +8,11 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from sklearn.neighbors import NearestNeighbors
 
+from gpu_dbscanpp._algorithm.axes import some_rows
 from gpu_dbscanpp._algorithm.distance import paired_distances, sparse_norms
 from gpu_dbscanpp._inputs import metrics
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.rows import Matrix
+from gpu_dbscanpp._inputs.rows import Matrix, dense_distances
 
 _PROBES = 2000
 _TREE_COLUMNS = 10
@@ -22,11 +23,6 @@ _BLOCK_VALUES = 1 << 22
 
 _Found = tuple[np.ndarray, np.ndarray]
 """For each probe, the distances of some rows, and those rows."""
-
-
-def some_rows(n: int, size: int) -> np.ndarray:
-    """Up to `size` of n rows, ascending, and always the same ones."""
-    return np.sort(np.random.default_rng(0).choice(n, min(n, size), replace=False))
 
 
 def k_distances(data: Data, min_samples: int) -> np.ndarray:
@@ -129,9 +125,7 @@ def _any_metric(data: Data, probes: np.ndarray, k: int) -> np.ndarray:
         elif queries is None:
             table = points[probes, block].astype(np.float64)
         else:
-            stored = sparse.coo_array(queries[:, block])
-            table = np.full(stored.shape, np.inf)
-            table[stored.row, stored.col] = stored.data
+            table = dense_distances(queries[:, block])
         inside = np.flatnonzero((probes >= block.start) & (probes < block.stop))
         table[inside, probes[inside] - block.start] = 0  # a row always counts itself
         if formula:

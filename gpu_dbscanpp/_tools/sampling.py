@@ -16,6 +16,7 @@ from gpu_dbscanpp._inputs import metrics
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import to_host, where_it_fits
 from gpu_dbscanpp._inputs.params import COUNT, POSITIVE, SIZE, check, require, row_rule
+from gpu_dbscanpp._inputs.rows import dense_distances
 
 _TABLE_ROWS = 128
 
@@ -128,11 +129,7 @@ def _table(data: Data, rows: np.ndarray) -> np.ndarray:
     points = data.select(rows).points()
     if data.metric.precomputed:
         entries = points[:, rows].T  # K-center reads the row of the earlier pick
-        if not sparse.issparse(entries):
-            return entries
-        table, stored = np.full(entries.shape, np.inf), sparse.coo_array(entries)
-        table[stored.row, stored.col] = stored.data
-        return table
+        return dense_distances(entries) if sparse.issparse(entries) else entries
     if isinstance(data.metric, metrics.Pairwise):
         data.metric.replace_nan(table := data.metric.pairwise(points, points))
         return table

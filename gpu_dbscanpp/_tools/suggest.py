@@ -6,15 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from gpu_dbscanpp._algorithm.axes import some_rows
+from gpu_dbscanpp._algorithm.graph import components
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._hierarchy import fitting
-from gpu_dbscanpp._hierarchy.condensing import components
 from gpu_dbscanpp._hierarchy.modes import lasting_modes
 from gpu_dbscanpp._inputs import metrics, params
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._tools.k_distance import k_distances, knee, kth_distances, some_rows
+from gpu_dbscanpp._tools.k_distance import k_distances, knee, kth_distances
 
 _SAMPLE_ROWS, _TABLE_ROWS = 10_000, 2000
 """In the hierarchy: of dense Euclidean points, and of any others."""

@@ -6,7 +6,7 @@ the operations of `Cosine.embed`.
 
 import numpy as np
 
-from cpu_fallback.compiled.cells.product import PACKING_MASK, code_distance, code_norm
+from cpu_fallback.compiled.cells.product import BIAS, PACKING_MASK, code_distance, code_norm
 from cpu_fallback.compiled.jit import inline, kernel
 from cpu_fallback.compiled.pool import Job, Pool, items
 from cpu_fallback.compiled.simd import (
@@ -172,6 +172,12 @@ def pack(
     for word in range(words):
         out[word * LANES] = code[word] ^ PACKING_MASK
     norms[position] = code_norm(code, 0, words)
+
+
+@inline
+def query_norm(code: np.ndarray, words: int) -> int:
+    """Added to a packed target's norm less twice their product, it gives the d² of two codes."""
+    return code_norm(code, BIAS, words) - 4 * words * BIAS * BIAS
 
 
 @inline

@@ -18,8 +18,9 @@ from cpu_fallback.compiled.cells.codes import (
     exact_distance,
     fetch,
     pack,
+    query_norm,
 )
-from cpu_fallback.compiled.cells.product import BIAS, QUERIES, code_norm, multiply_codes
+from cpu_fallback.compiled.cells.product import QUERIES, multiply_codes
 from cpu_fallback.compiled.jit import inline, inline_once, kernel
 from cpu_fallback.compiled.pool import Job, Pool, cancelled, items
 from cpu_fallback.compiled.simd import (
@@ -167,8 +168,7 @@ def _search_kernel(visitor_type: type[Visitor]) -> Callable[..., None]:
             tags[at] = tag(visitor, targets[at], TARGET)
             groups[at] = T.groups[targets[at]] if T.has_groups else 0.0
         reach = s.outer + Q.max_error + T.max_error
-        # d² = norm of the target - 2·product + norm of the biased query - that of the bias alone
-        allowed = as_int(minimum(reach * reach, 2.0**40)) + 4 * head * BIAS * BIAS
+        allowed = as_int(minimum(reach * reach, 2.0**40))
 
         for first in range(0, n_queries, QUERIES):
             size, one_tag = minimum(QUERIES, n_queries - first), True
@@ -176,7 +176,7 @@ def _search_kernel(visitor_type: type[Visitor]) -> Callable[..., None]:
                 fetch(Q.codes, queries[minimum(first + k + _AHEAD, n_queries - 1)] * Q.words, head)
                 row = queries[first + minimum(k, size - 1)]
                 offsets[k], own_tags[k] = row * Q.words, tag(visitor, row, QUERY)
-                own_norm = code_norm(pointer(Q.codes, offsets[k]), BIAS, head)
+                own_norm = query_norm(pointer(Q.codes, offsets[k]), head)
                 limits[k] = minimum(allowed - own_norm, _INT32_MAX)
                 one_tag &= own_tags[k] == own_tags[0]
             if cancelled(job):
