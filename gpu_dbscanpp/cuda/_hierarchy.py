@@ -12,7 +12,6 @@ from gpu_dbscanpp.cuda._arrays import arange, fill, full, gather
 from gpu_dbscanpp.cuda._point_set import PointSet
 from gpu_dbscanpp.cuda._runtime import HIERARCHY, LEAF, Struct
 from gpu_dbscanpp.cuda._stage import Stage
-from gpu_dbscanpp.cuda._subset import Subset
 from gpu_dbscanpp.cuda._traversal import Search
 
 
@@ -56,14 +55,14 @@ def core_distances(
     by_slot = None if weights is None else gather(upload(weights, np.int64), points.rows)
 
     def one_batch(start: int, stop: int) -> None:
-        size, masks = LEAF * (stop - start), gather(points.members)
+        size, queries = LEAF * (stop - start), points
         entries = cp.empty(size * capacity, np.float64)
         targets = None if weights is None else cp.empty(size * capacity, np.int32)
         state = (cp.zeros(size, kind) for kind in (np.int32, np.int64, np.int32))
         heaps = Heaps(bounds, by_slot, min_weight, LEAF * start, capacity, entries, targets, *state)
-        fill(masks[:start], 0)
-        fill(masks[stop:], 0)
-        queries = search.queries(points, Subset(masks, min(n, LEAF * stop) - LEAF * start))
+        if size < n:
+            slots = cp.empty(min(size, n - LEAF * start), np.int32)
+            queries = search.layout.pack(points, fill(slots, LEAF * start, 1))
         module = HIERARCHY[search.layout.module]
 
         def tick(done: int, total: int) -> None:
@@ -72,7 +71,8 @@ def core_distances(
         stage = Stage("find_core_distances", (heaps,), shrinks=True, module=module)
         search.run(stage, points, queries, tree, tick)
 
-    leaf_bytes = LEAF * (16 + capacity * (8 if weights is None else 12))
+    packed_bytes = 8 + 4 * search.layout.module.dims + 32 * points.projection.chunks
+    leaf_bytes = LEAF * (16 + packed_bytes + capacity * (8 if weights is None else 12))
     leaves = _memory.batch_budget(resources.batch_bytes) // leaf_bytes
     _memory.in_batches(points.leaves, leaves, one_batch)
     return bounds

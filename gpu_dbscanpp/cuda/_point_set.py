@@ -154,8 +154,8 @@ class Layout:
         return replace(packed, projection=projection)
 
     def visit_limits(self, leaves: int) -> list[int]:
-        """For each nearest-first traversal that is tried first, the most nodes that it visits."""
-        return [1 << 11, 1 << 15]
+        """The most nodes that a first traversal visits, and any others that precede a sweep."""
+        return [1 << 11]
 
     def nearest_dist_sq(self, targets: int) -> float:
         """The typical d² from a row to the nearest of this many, if `chunks` depends on it."""

@@ -43,13 +43,14 @@ _NO_SWEEP = Sweep()
 
 @dataclass(frozen=True, eq=False)
 class WorkRange(Struct):
-    query_begin: int = 0
-    query_end: int = 0
-    target_begin: int = 0
-    target_end: int = 0
-    span: int = 0
+    begin: int = 0
+    end: int = 0
     max_visits: int = 0
     max_refined: int = 0
+    resumed: Array | None = None
+    parts: int = 1
+    shared: bool = False
+    checkpoints: Array | None = None
     unfinished: Array | None = None
     n_unfinished: Array | None = None
     sweep_step: int = 0

@@ -174,7 +174,7 @@ class Sweeper:
             if self._stale:
                 self._active = self._active._replace(size=active)
             warps = min(asked, sweep.capacity) << sweep.symmetric
-            step = WorkRange(sweep_step=_TAKE_SURVIVORS, sweep=sweep)
+            step = WorkRange(shared=True, sweep_step=_TAKE_SURVIVORS, sweep=sweep)
             self._stage.launch(module, warps, queries, tree, step)
             self._stale = asked > sweep.capacity or dense > sweep.max_dense
             if not self._stale:

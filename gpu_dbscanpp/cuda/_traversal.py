@@ -1,9 +1,10 @@
 """Runs a stage for all its queries, in launches of bounded work. See traversal.cuh.
 
-Nearest-first traversals of limited length come first. They finish the queries whose boxes prune or
-whose count stops early, which in few dimensions is nearly all. The rest meet every target: by the
-product kernel if they have codes, and else by traversals of one span of leaves at a time.
-Traversals also serve a radius in time, which the product kernel could not prune by.
+A nearest-first traversal of limited length comes first. It finishes the queries whose boxes prune
+or whose count stops early, which in few dimensions is nearly all. If the rest have codes, they meet
+every target in the product kernel. Otherwise each unfinished warp leaves a checkpoint, and further
+launches go on from the list of those. So does a search with a radius in time, which the product
+kernel could not prune by.
 """
 
 from dataclasses import replace
@@ -15,7 +16,7 @@ from gpu_dbscanpp._algorithm.protocol import Array, Resources, Tick, silent
 from gpu_dbscanpp._inputs.device import cupy, to_host
 from gpu_dbscanpp.cuda import _memory
 from gpu_dbscanpp.cuda._point_set import Layout, PointSet
-from gpu_dbscanpp.cuda._runtime import Card, wait
+from gpu_dbscanpp.cuda._runtime import LEAF, Card, wait
 from gpu_dbscanpp.cuda._stage import Stage, WorkRange
 from gpu_dbscanpp.cuda._subset import Subset
 from gpu_dbscanpp.cuda._sweep import BUCKET_BYTES, Sweeper
@@ -27,12 +28,13 @@ nothing is pruned: 75 ms at an A100's rate. A GPU that drives a display kills a 
 _WARP_WORK = 1 << 20
 """The same for one warp, which cannot keep a multiprocessor busy."""
 _LAUNCH_WARPS = 144
-"""With codes, traversals are so short that a launch has this many warps, or 12 waves, for each
-multiprocessor."""
+"""The warps wanted in a launch, for each multiprocessor: about 10 waves."""
+_RESUMED_VISITS = 1 << 11
+"""The most nodes that a warp visits from one checkpoint to the next."""
+_CHECKPOINT_WORDS = 15
+"""The size of `Checkpoint` in the CUDA source."""
 _TILE_PAIRS = 96
 """So many single pairs cost as much as two whole leaves: `FEW` in the CUDA source."""
-_MIN_SPAN, _MAX_SPAN = 8, 256
-"""Target leaves for a warp: enough to repay its start, and few enough to stay in the cache."""
 _LAUNCHES_PER_WAIT = 8
 """The host waits for the device this often, so that progress is true and Ctrl-C takes effect."""
 _FLOAT64_COST = 32
@@ -72,19 +74,18 @@ class Search:
     ) -> None:
         """Run `stage` for `queries`, which are of `full_set`, against all of `tree`."""
         stage, left = stage.refreshed(self.layout.module, tree), Subset.all(queries)
-        for limit in self.layout.visit_limits(tree.targets.leaves):
-            if not stage.sweeps and self.layout.has_codes and 5 * limit > tree.targets.leaves:
-                break  # it would save less than the wait for its result costs
+        limits = self.layout.visit_limits(tree.targets.leaves)
+        if not (stage.sweeps and self.layout.has_codes) or self.layout.module.timed:
+            self._traverse_to_end(stage, queries, tree, limits[0], tick)
+            return
+        for limit in limits:
             searching = replace(queries, members=left.masks)
             if (unfinished := self.traverse(stage, searching, tree, limit, tick)) is None:
                 return
             left = Subset(unfinished[0], to_host(unfinished[1]).item())
             if left.size == 0:
                 return
-        if stage.sweeps and self.layout.has_codes and not self.layout.module.timed:
-            self.sweeper(stage, full_set, queries, left, tree).run(tick)
-        else:
-            self._by_spans(stage, replace(queries, members=left.masks), tree, tick)
+        self.sweeper(stage, full_set, queries, left, tree).run(tick)
 
     def sweeper(
         self, stage: Stage, full_set: PointSet, queries: PointSet, active: Subset, tree: Tree
@@ -99,24 +100,11 @@ class Search:
     ) -> tuple[Array, Array] | None:
         """One nearest-first traversal. Returns the masks of the queries that it has not finished,
         and their number; or None if it cannot leave any."""
-        leaves, nodes, leaf_cost = tree.targets.leaves, sum(tree.level_sizes), self.layout.leaf_cost
-        work = WorkRange(0, 0, 0, leaves, leaves, min(max_visits, max(1, _WARP_WORK // leaf_cost)))
-        cost = min(work.max_visits, nodes) * leaf_cost
-        if work.max_visits >= nodes:
-            self._launch(stage, queries, tree, work, cost, tick)
-            return None
-        if chunks := queries.projection.chunks:
-            # Few visits go beyond the product of codes, so the two costs are limited apart.
-            half = _LAUNCH_WORK // (2 * _LAUNCH_WARPS)
-            visits, refined = half // (4 + 2 * chunks), half * _TILE_PAIRS // leaf_cost
-            work = replace(
-                work, max_visits=max(1, min(max_visits, visits)), max_refined=refined + 1
-            )
-            cost = min(max_visits * leaf_cost, 2 * half + 1)
-        masks, count = cupy().zeros(queries.leaves, np.uint32), cupy().zeros(1, np.int32)
-        work = replace(work, unfinished=masks, n_unfinished=count)
-        self._launch(stage, queries, tree, work, cost, tick)
-        return masks, count
+        work, cost = self._limited(queries, tree, max_visits)
+        if work.n_unfinished is not None:
+            work = replace(work, unfinished=cupy().zeros(queries.leaves, np.uint32))
+        self._launch(stage, queries, tree, replace(work, end=queries.leaves), cost, tick)
+        return None if work.n_unfinished is None else (work.unfinished, work.n_unfinished)
 
     @cached_property
     def _queue_buckets(self) -> int:
@@ -124,34 +112,55 @@ class Search:
         fitting = _memory.batch_budget(self._batch_bytes) // (2 * BUCKET_BYTES)
         return max(1, min(fitting, self._launch_leaves))
 
-    def _by_spans(self, stage: Stage, queries: PointSet, tree: Tree, tick: Tick) -> None:
-        leaves, leaf_cost = tree.targets.leaves, self.layout.leaf_cost
-        band = max(_MAX_SPAN, self._launch_leaves // queries.leaves)
-        for start in range(0, leaves, band):
-            size = min(band, leaves - start)
-            # With few queries, short spans give enough warps to fill the device.
-            span = max(_MIN_SPAN, queries.leaves * size // (16 * self._multiprocessors))
-            span = min(span, _MAX_SPAN, max(1, _WARP_WORK // leaf_cost))
+    def _traverse_to_end(
+        self, stage: Stage, queries: PointSet, tree: Tree, max_visits: int, tick: Tick
+    ) -> None:
+        """Rounds of traversals, each from the checkpoints of the round before."""
+        tasks, parts, shared, resumed, visited = queries.leaves, 1, False, None, 0
+        leaves, nodes, report = queries.leaves, sum(tree.level_sizes), tick
+        while tasks:
+            work, cost = self._limited(queries, tree, max_visits)
+            work = replace(work, end=tasks, resumed=resumed, parts=parts, shared=shared)
+            if work.n_unfinished is None:
+                self._launch(stage, queries, tree, work, cost, report)
+                return
+            resumed = cupy().empty(tasks * parts * _CHECKPOINT_WORDS, np.int32)
+            self._launch(stage, queries, tree, replace(work, checkpoints=resumed), cost, report)
+            if tasks := to_host(work.n_unfinished).item():
+                visited = min(nodes, visited + work.max_visits)
+                tick(max(leaves - tasks, leaves * visited // nodes), leaves)
+                # Few checkpoints are divided among several warps each, to fill the device.
+                wanted = min(LEAF, _LAUNCH_WARPS * self._multiprocessors // tasks)
+                parts = 1 << max(0, wanted.bit_length() - 1)
+                shared, max_visits, report = shared or parts > 1, _RESUMED_VISITS, silent
 
-            def report(done: int, total: int, start: int = start) -> None:
-                tick(start, leaves)
-
-            work = WorkRange(0, 0, start, start + size, span)
-            self._launch(stage, queries, tree, work, size * leaf_cost, report)
+    def _limited(self, queries: PointSet, tree: Tree, max_visits: int) -> tuple[WorkRange, int]:
+        """The limits of one warp, and its cost at worst. Unless it is sure to finish within them,
+        the work has a counter `n_unfinished`."""
+        nodes, leaf_cost = sum(tree.level_sizes), self.layout.leaf_cost
+        visits = min(max_visits, max(1, _WARP_WORK // leaf_cost))
+        if visits >= nodes:
+            return WorkRange(max_visits=visits), nodes * leaf_cost
+        work = WorkRange(max_visits=visits, n_unfinished=cupy().zeros(1, np.int32))
+        if not (chunks := queries.projection.chunks):
+            return work, visits * leaf_cost
+        # Few visits go beyond the product of codes, so the two costs are limited apart.
+        half = _LAUNCH_WORK // (2 * _LAUNCH_WARPS)
+        visits, refined = half // (4 + 2 * chunks), half * _TILE_PAIRS // leaf_cost
+        work = replace(work, max_visits=max(1, min(max_visits, visits)), max_refined=refined + 1)
+        return work, min(max_visits * leaf_cost, 2 * half + 1)
 
     def _launch(
         self, stage: Stage, queries: PointSet, tree: Tree, work: WorkRange, cost: int, tick: Tick
     ) -> None:
-        """`work` for each leaf of `queries`, at `cost` at worst, in launches of equal size."""
-        leaves, spans = queries.leaves, -(-(work.target_end - work.target_begin) // work.span)
-        step = -(-leaves // max(1, round(leaves * cost / self._launch_work)))
-        for begin in range(0, leaves, step):
-            self._unawaited += bool(begin or work.target_begin)
+        """All of `work`, at `cost` for a warp at worst, in launches of equal size."""
+        tasks = work.end
+        step = -(-tasks // max(1, round(tasks * work.parts * cost / self._launch_work)))
+        for begin in range(0, tasks, step):
+            self._unawaited += bool(begin)
             if self._unawaited == _LAUNCHES_PER_WAIT:
                 wait()
                 self._unawaited = 0
-                tick(begin, leaves)
-            batch = replace(work, query_begin=begin, query_end=min(begin + step, leaves))
-            stage.launch(
-                self.layout.module, (batch.query_end - begin) * spans, queries, tree, batch
-            )
+                tick(begin, tasks)
+            batch = replace(work, begin=begin, end=min(begin + step, tasks))
+            stage.launch(self.layout.module, (batch.end - begin) * work.parts, queries, tree, batch)

@@ -5,6 +5,9 @@ import pytest
 
 from gpu_dbscanpp import DBSCAN
 from gpu_dbscanpp._engine import engine
+from gpu_dbscanpp.cuda import _traversal
+from gpu_dbscanpp.cuda._point_set import Layout
+from gpu_dbscanpp.cuda._projection import ProjectedLayout
 from tests import conditions
 from tests.cuda.test_mutations import mutate
 from tests.cuda.tiers import cases
@@ -22,6 +25,14 @@ def test_times(cupy, seed):
 @cases("seed", [2], [1, 7, 8])
 def test_times_in_a_deep_tree(cupy, seed):
     conditions.check_times("cuda", seed, 1300)
+
+
+@cases("seed", [1, 2], [7, 8])
+def test_times_from_checkpoints(cupy, monkeypatch, seed):
+    for layout in (Layout, ProjectedLayout):
+        monkeypatch.setattr(layout, "visit_limits", lambda self, leaves: [1])
+    monkeypatch.setattr(_traversal, "_RESUMED_VISITS", 2)
+    conditions.check_times("cuda", seed, 300)
 
 
 @cases("seed", [0, 1, 5, 11], [2, 3, 4, *range(6, 11), *range(12, 20)])

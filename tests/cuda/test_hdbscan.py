@@ -7,7 +7,8 @@ from numpy.testing import assert_array_equal
 from gpu_dbscanpp import HDBSCAN
 from gpu_dbscanpp._engine import engine
 from gpu_dbscanpp._inputs.device import is_device, to_host
-from gpu_dbscanpp.cuda import _memory
+from gpu_dbscanpp.cuda import _memory, _traversal
+from gpu_dbscanpp.cuda._point_set import Layout
 from tests import hierarchy, oracle, problems
 from tests.cuda.test_mutations import mutate
 from tests.cuda.tiers import cases, seeds
@@ -32,6 +33,17 @@ def test_a_deep_tree_in_batches(cupy, monkeypatch, kind, width):
     monkeypatch.setattr(_memory, "batch_budget", lambda cap: 30_000)
     X = blobs(700, width, kind)
     hierarchy.assert_tree(HDBSCAN(7, backend="cuda").fit(X), oracle.squared(X, X))
+
+
+@cases(("warps", "weighted"), [(0, False), (64, True)], [(0, True), (64, False)])
+def test_searches_go_on_from_checkpoints(cupy, monkeypatch, warps, weighted):
+    """A heap outlasts a checkpoint, whether one warp goes on with it or several share it."""
+    monkeypatch.setattr(Layout, "visit_limits", lambda self, leaves: [2])
+    monkeypatch.setattr(_traversal, "_RESUMED_VISITS", 2)
+    monkeypatch.setattr(_traversal, "_LAUNCH_WARPS", warps)
+    X = blobs(400, 3)
+    X = X[np.arange(400) // 2] if weighted else X  # copies become weights
+    hierarchy.assert_tree(HDBSCAN(40, backend="cuda").fit(X), oracle.squared(X, X))
 
 
 def test_device_rows_give_device_results(cupy):

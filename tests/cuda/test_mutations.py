@@ -43,6 +43,17 @@ def test_a_deleted_barrier_or_wait_in_the_product_kernel(gpu, monkeypatch, line)
             test_sweep.test_codes_of_any_length(gpu.cupy, monkeypatch, [False], 3)
 
 
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [("& (parts - 1)) == 0", "& 0) == 0"), ("if (kept && found)", "if (found)")],
+)
+def test_targets_that_are_counted_twice(gpu, monkeypatch, old, new):
+    mutate(gpu, '"stages.cu"', old, new)
+    with pytest.raises(AssertionError, match="Arrays are not equal"):
+        width = 18 if "kept" in old else 2
+        test_oracle.test_work_split_over_launches_as_for_large_data(monkeypatch, "blobs", width)
+
+
 def test_an_index_off_by_one(gpu):
     mutate(
         gpu,

@@ -109,8 +109,8 @@ def test_widths_across_the_edges_of_a_tile(width):
 )
 def test_work_split_over_launches_as_for_large_data(monkeypatch, kind, width):
     monkeypatch.setattr(_traversal, "_LAUNCH_WORK", 0)
-    monkeypatch.setattr(_traversal, "_MIN_SPAN", 2)
-    monkeypatch.setattr(_traversal, "_MAX_SPAN", 5)
+    monkeypatch.setattr(_traversal, "_RESUMED_VISITS", 3)
+    monkeypatch.setattr(_traversal, "_LAUNCH_WARPS", 24)  # some rounds are divided, and some not
     for layout in (Layout, ProjectedLayout):
         monkeypatch.setattr(layout, "visit_limits", lambda self, leaves: [1, 3])
     rng = np.random.default_rng(width)

@@ -92,14 +92,16 @@ def test_the_tree_reaches_the_last_row(gpu, n):
         gpu.cupy.zeros(n, np.int64),
         full_set.leaves,
     )
-    # The last leaf is one of the few to be fitted. The boxes above it stay at the origin.
-    gpu.also_at = (leaves - 0.5) / (-(-leaves // 32) * 32)
+    # The last leaves are among the few to be fitted. All but those and their ancestors are emptied.
+    gpu.also_at, groups = (leaves - 0.5) / (-(-leaves // 32) * 32), -(-leaves // 32)
     tree = search.tree(full_set)
-    tree.boxes[64 * 3 * -(-leaves // 32) :].set(
-        np.resize(np.float32([0, 3]), len(tree.boxes) - 64 * 3 * -(-leaves // 32))
-    )
-    gpu.also_at = 0.0
-    work = WorkRange(leaves - 2, leaves, leaves - 2, leaves, 2)
+    tree.min_key.fill(NONE)
+    tree.min_key[leaves - 2 : leaves].fill(0)
+    for level, size in enumerate(tree.level_sizes[1:], 1):
+        group = groups + (groups >> 4) - (groups >> 3 + level) + 2 * level + (size - 1) // 32
+        tree.boxes[192 * group : 192 * (group + 1)].set(np.resize(np.float32([0, 3]), 192))
+        tree.min_key[32 * group + (size - 1) % 32 :][:1].fill(0)
+    gpu.also_at, work = 0.0, WorkRange(leaves - 2, leaves, max_visits=9)
     arguments = (full_set, tree, work, 0.5, 9, True, None, totals)
     layout.module.launch("count_near", 64, *arguments, threads=THREADS)
     assert totals[-2:].get().tolist() == [1, 1]
@@ -114,7 +116,8 @@ def test_tiles_reach_the_last_row(gpu, n, width):
     tree = Search(layout, Resources()).tree(
         layout.pack(full_set, cupy.asarray(np.int32([0, n - 2])))
     )
-    arguments = (full_set, tree, WorkRange(0, full_set.leaves, 0, 1, 1), dist_sq, nearest)
+    tree.min_key[1:].fill(NONE)  # most of the empty nodes were not fitted
+    arguments = (full_set, tree, WorkRange(0, full_set.leaves, 1), dist_sq, nearest)
     HIGH_DIM.launch("find_nearest", n, *arguments, threads=THREADS)
     assert (nearest[-1:].get().item(), dist_sq[-1:].get().item()) == (n - 2, 4 * width)
 
@@ -132,28 +135,30 @@ def test_the_product_kernel_reaches_the_last_row(gpu, monkeypatch, n, width):
     assert totals[-2:].get().tolist() == [32, 2]  # the other rows of that leaf are zeros
 
 
-def test_spans_cover_each_pair_once_within_the_limits(gpu, monkeypatch):
-    """As if nothing were pruned, so that every traversal of limited length is left unfinished."""
-    layout, full_set = far_set(gpu, n := 4_194_241, 3)
-    monkeypatch.setattr(_traversal, "_LAUNCH_WORK", 1 << 33)  # fewer launches
-    search, leaves, position = Search(layout, Resources()), full_set.leaves, [0, 0]
-    tree = search.tree(full_set)
+@pytest.mark.parametrize(("slow", "most"), [(1, 4), (5000, 16)])
+def test_slow_leaves_take_few_launches_within_the_limits(gpu, monkeypatch, slow, most):
+    """Among 100 million rows, some leaves must visit 20,000 nodes each, or one of them all."""
+    gpu.cupy.cuda.Device.attributes = {"MultiProcessorCount": 108}
+    layout, full_set = far_set(gpu, 100_000_000, 3)
+    search, later = Search(layout, Resources()), []
+    tree, left = search.tree(full_set), [full_set.leaves if slow == 1 else 20_000 * slow]
 
     def launch(module, kernel, items, queries, tree, work, threads):
-        height, length = work.query_end - work.query_begin, work.target_end - work.target_begin
-        assert [work.query_begin, work.target_begin] == position
-        assert items // 32 == height * -(-length // work.span) < 2**31
-        assert height * (work.max_visits or length) * layout.leaf_cost <= 1.5 * (1 << 33)
-        assert (work.max_visits or work.span) * layout.leaf_cost <= _traversal._WARP_WORK
-        position[0] = work.query_end % leaves
-        if work.max_visits:
-            work.n_unfinished.fill(n)
-        elif work.query_end == leaves:
-            position[1] = work.target_end
+        warps = items // 32
+        assert warps == (work.end - work.begin) * work.parts
+        assert warps * work.max_visits * layout.leaf_cost <= 1.5 * 108 * _traversal._LAUNCH_WORK
+        assert work.max_visits * layout.leaf_cost <= _traversal._WARP_WORK
+        if work.resumed is None:
+            work.n_unfinished.fill(slow)
+            return
+        later.append(warps)
+        left[0] -= warps * work.max_visits
+        work.n_unfinished.fill(warps if left[0] > 0 else 0)
 
     monkeypatch.setattr(Module, "launch", launch)
     search.run(Stage("count_near", ()), full_set, full_set, tree)
-    assert position == [0, leaves]
+    assert left[0] <= 0 and len(later) <= most
+    assert later[-1] >= 8 * 108 * 8  # enough warps to fill the device
 
 
 def test_more_rows_than_a_slot_can_number_are_refused(gpu):

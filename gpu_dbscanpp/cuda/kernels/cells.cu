@@ -88,8 +88,17 @@ rank_centres(const int* codes, const int* rows, long long n, const int* buckets,
     const int row = listed == NONE ? 0 : listed, chunks = (int)centres.chunks;
     const int bucket = buckets ? buckets[warp_number()] : 0;
     const int stop = centres.starts[bucket + 1], last_leaf = centres.first_leaves[bucket + 1] - 1;
-    int* shared = (int*)&own_tile();  // a chunk of the rows' codes, and then a table of sums
+    int* shared = (int*)&own_tile();  // a chunk of the rows' codes
+    // And then their sums. Its rows are by `code_place`, so that a warp writes to 32 banks.
+    const auto table = (int (*)[LEAF + 1])shared;
     int worst = listed == NONE ? 0 : (int)(keys[(row + 1LL) * count - 1] >> 32);
+    // A chunk of a row is two int4. Consecutive lanes stage consecutive ones, in different banks.
+    const int4* sources[2];
+#pragma unroll
+    for (int half = 0; half < 2; ++half) {
+        const long long owner = shuffle(row, code_place((half * LEAF + lane()) / 2));
+        sources[half] = (const int4*)codes + 2 * owner * chunks + lane() % 2;
+    }
 
     int leaf = centres.first_leaves[bucket];
 #pragma unroll 1
@@ -100,10 +109,10 @@ rank_centres(const int* codes, const int* rows, long long n, const int* buckets,
             start_sums(centres.offsets + lesser(leaf + j, last_leaf) * LEAF, sums[j]);
 #pragma unroll 1
         for (int chunk = 0; chunk < chunks; ++chunk) {
-            const int4* from = (const int4*)codes + 2 * ((long long)row * chunks + chunk);
-            int4* to = (int4*)shared + 2 * code_place(lane());
             __syncwarp();
-            to[0] = from[0], to[1] = from[1];
+#pragma unroll
+            for (int half = 0; half < 2; ++half)
+                ((int4*)shared)[half * LEAF + lane()] = sources[half][2 * chunk];
             __syncwarp();  // the chunk is staged
             Fragment own, other;
             own.load(shared);
@@ -129,7 +138,7 @@ rank_centres(const int* codes, const int* rows, long long n, const int* buckets,
                 lanes |= (unsigned)((bits >> 8 * i & 255) != 0) << query_of_row(i);
 #pragma unroll
                 for (int t = 0; t < 8; ++t)
-                    shared[query_of_row(i) * (LEAF + 1) + lane() % 4 * 8 + t] = sums[j][i][t];
+                    table[8 * i + lane() / 4][lane() % 4 * 8 + t] = sums[j][i][t];
             }
             lanes = warp_reduce(lanes, [](unsigned a, unsigned b) { return a | b; });
             __syncwarp();  // the table is whole
@@ -137,7 +146,7 @@ rank_centres(const int* codes, const int* rows, long long n, const int* buckets,
 #pragma unroll 1
             for (; lanes; lanes &= lanes - 1) {
                 const int owner = first_bit(lanes);
-                const long long score = odd - 2LL * shared[owner * (LEAF + 1) + lane()];
+                const long long score = odd - 2LL * table[code_place(owner)][lane()];
                 const long long key = centre < stop ? score * (1LL << 32) + centre : 0x7fffffffffffffff;
                 const long long last = insert_keys(keys + shuffle(row, owner) * count, count, key);
                 if (lane() == owner) worst = (int)(last >> 32);

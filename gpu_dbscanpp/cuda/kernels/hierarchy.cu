@@ -23,11 +23,11 @@ struct Heaps {
     int* locks;
 };
 
-// One query's heap. Its memory is volatile, since another warp may have held the lock last.
+// One query's heap. Where warps share it, the fences at its lock order these plain accesses.
 struct Heap {
     const Heaps& heaps;
-    volatile double* dist_sq;
-    volatile int* targets;
+    double* dist_sq;
+    int* targets;
     int own, size;
     long long total;
 
@@ -37,14 +37,8 @@ struct Heap {
         size = 0, total = 0;
     }
 
-    __device__ void load() {
-        size = load_volatile(heaps.sizes + own), total = load_volatile(heaps.totals + own);
-    }
-
-    __device__ void store() const {
-        *(volatile int*)(heaps.sizes + own) = size;
-        *(volatile long long*)(heaps.totals + own) = total;
-    }
+    __device__ void load() { size = heaps.sizes[own], total = heaps.totals[own]; }
+    __device__ void store() const { heaps.sizes[own] = size, heaps.totals[own] = total; }
 
     __device__ double at(int entry) const { return dist_sq[(long long)entry * LEAF]; }
     __device__ int target_at(int entry) const { return targets ? targets[(long long)entry * LEAF] : 0; }
@@ -89,9 +83,7 @@ struct CoreDistance : Stage {
     const Query& query;
     Ball ball;
     Heap heap;
-    // Whether other warps may have this query too. If not, this one sees every target, unless it is
-    // stopped; and then a later search sees them all again. So only the bound is kept.
-    bool shared;
+    bool shared;  // whether other warps may have this query too
 
     __device__ bool active() const { return ball.radius_sq > 0; }
     __device__ bool needs(int) const { return active(); }
@@ -127,8 +119,11 @@ struct CoreDistance : Stage {
         if (estimate <= ball.outer) take(target), ball = query.ball(ball.radius_sq);
     }
 
-    __device__ void finish(bool) const {
-        if (!shared) heap.heaps.bounds[query.slot] = ball.radius_sq;
+    // The bound holds even for a query that starts again, with an empty heap.
+    __device__ void finish(bool kept) const {
+        if (shared) return;
+        heap.heaps.bounds[query.slot] = ball.radius_sq;
+        if (kept) heap.store();
     }
 };
 
@@ -137,7 +132,9 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
 find_core_distances(PointSet queries, Tree tree, WorkRange range, Heaps heaps) {
     search(queries, tree, range, [&](const Query& query) {
         const Ball ball = query.ball(load_volatile(heaps.bounds + query.slot));
-        return CoreDistance{{}, query, ball, Heap(heaps, query.slot), range.max_visits == 0};
+        Heap heap(heaps, query.slot);
+        if (range.resumed && !range.shared) heap.load();
+        return CoreDistance{{}, query, ball, heap, range.shared != 0};
     });
 }
 

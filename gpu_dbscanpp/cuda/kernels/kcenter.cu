@@ -113,7 +113,7 @@ struct Blockers : Stage {
 extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
 find_blocked(PointSet queries, Tree tree, WorkRange range, SamplingState state, long long round,
              int* blocked_in) {
-    traverse(queries, tree, range, share_of(queries, range), [&](const Query& query) {
+    traverse(queries, tree, range, share_of(queries, tree, range), [&](const Query& query) {
         const Ball ball = query.ball(state.min_dist_sq[best_candidate(tree, state)]);
         const Rank own = rank_of(state, query.slot);
         int* blocked = blocked_in + query.slot;

@@ -43,8 +43,22 @@ __device__ inline void start_copy(int* to, const int* from) {
 }
 __device__ inline void commit_copies() { asm volatile("cp.async.commit_group;" ::: "memory"); }
 __device__ inline void await_copies() { asm volatile("cp.async.wait_group 1;" ::: "memory"); }
-#elif !defined(SIMULATED_COPIES)
-__device__ inline void start_copy(int* to, const int* from) { *(int4*)to = *(const int4*)from; }
+#endif
+
+#if __CUDA_ARCH__ >= 800 || defined(SIMULATED_COPIES)
+struct Copy {
+    __device__ void start(int* to, const int* from) { start_copy(to, from); }
+    __device__ void finish(int*) const {}
+};
+#else
+// With no cp.async a copy passes through registers, and a warp stalls at the store until the load
+// has arrived. So the products of a step come between `start` and `finish`.
+struct Copy {
+    int4 value = {};
+
+    __device__ void start(int*, const int* from) { value = *(const int4*)from; }
+    __device__ void finish(int* to) const { *(int4*)to = value; }
+};
 __device__ inline void commit_copies() {}
 __device__ inline void await_copies() {}
 #endif
@@ -127,38 +141,59 @@ __device__ inline int list_needed() {
     return (size + TILE - 1) / TILE;
 }
 
+// One lane's copies into a buffer. Those that were not started store zeros, which nothing reads.
+struct Copies {
+    static constexpr int STRIDE = 4 * LEAF;  // in words, between a lane's copies of codes
+    Buffer& buffer;
+    Copy codes[STEP_CHUNKS * CHUNK_WORDS / STRIDE], offsets;
+
+    __device__ int* codes_at(int word) const { return buffer.codes[warp_in_block()] + 4 * lane() + word; }
+    __device__ int* offsets_at() const { return buffer.offsets[warp_in_block()] + 4 * lane(); }
+
+    __device__ void finish() const {
+#pragma unroll
+        for (int word = 0; word < STEP_CHUNKS * CHUNK_WORDS; word += STRIDE)
+            codes[word / STRIDE].finish(codes_at(word));
+        if (lane() < LEAF / 4) offsets.finish(offsets_at());
+    }
+};
+
 // The ring of buffers. Each warp copies one leaf of a tile of targets, two steps ahead of its use.
 struct Stream {
     const Projection& targets;
     int first_leaf, tiles;
     int tile = 0, chunk = 0, filling = 0;
 
-    __device__ void copy_next() {
+    // The caller must finish the copies before the next barrier.
+    __device__ Copies copy_next() {
+        Copies copies{memory.buffers[filling]};
         if (tile < tiles) {
-            const int warp = warp_in_block(), chunks = (int)targets.chunks;
-            const int leaf = first_leaf + (memory.listed[tile * TILE + warp] >> TILE);
-            Buffer& buffer = memory.buffers[filling];
-            int* to = buffer.codes[warp] + 4 * lane();
+            const int chunks = (int)targets.chunks;
+            const int leaf = first_leaf + (memory.listed[tile * TILE + warp_in_block()] >> TILE);
             const int* from =
                 targets.codes + ((long long)leaf * chunks + chunk) * CHUNK_WORDS + 4 * lane();
 #pragma unroll
-            for (int word = 0; word < STEP_CHUNKS * CHUNK_WORDS; word += 4 * LEAF)
-                if (word < CHUNK_WORDS || chunk + 1 < chunks) start_copy(to + word, from + word);
+            for (int word = 0; word < STEP_CHUNKS * CHUNK_WORDS; word += Copies::STRIDE)
+                if (word < CHUNK_WORDS || chunk + 1 < chunks)
+                    copies.codes[word / Copies::STRIDE].start(copies.codes_at(word), from + word);
             if (chunk == 0 && lane() < LEAF / 4)
-                start_copy(buffer.offsets[warp] + 4 * lane(),
-                           targets.code_offsets + leaf * LEAF + 4 * lane());
+                copies.offsets.start(copies.offsets_at(),
+                                     targets.code_offsets + leaf * LEAF + 4 * lane());
             if ((chunk += STEP_CHUNKS) >= chunks) chunk = 0, ++tile;
         }
         commit_copies();
         filling = filling + 1 == BUFFERS ? 0 : filling + 1;
+        return copies;
     }
 
     // Called by all threads. The buffer of the step before is free once they are past the barrier.
-    __device__ const Buffer& next() {
+    template <class Use>
+    __device__ void with_next(Use use) {
         await_copies();
         __syncthreads();  // every warp's copy has arrived
-        copy_next();
-        return memory.buffers[filling];
+        const Copies copies = copy_next();
+        use(memory.buffers[filling]);
+        copies.finish();
     }
 };
 
@@ -227,7 +262,7 @@ multiply_tiles(PointSet queries, Tree tree, Sweep sweep, TileRanges work, const 
         return;
     }
     Stream stream{tree.targets.projection, share.begin, tiles};
-    stream.copy_next(), stream.copy_next();
+    stream.copy_next().finish(), stream.copy_next().finish();
 
     const int leaf = share.leaf == NONE ? 0 : share.leaf;
     const int* codes = queries.projection.codes + (long long)leaf * chunks * CHUNK_WORDS;
@@ -254,19 +289,20 @@ multiply_tiles(PointSet queries, Tree tree, Sweep sweep, TileRanges work, const 
                           0x0001000100010001;
         Products sums[TILE];
         const auto step = [&](const Fragment (&own)[STEP_CHUNKS], int chunk, bool is_first) {
-            const Buffer& buffer = stream.next();
-            if (!needed) return;
+            stream.with_next([&](const Buffer& buffer) {
+                if (!needed) return;
 #pragma unroll
-            for (int k = 0; k < STEP_CHUNKS; ++k) {
-                if (k && chunk + k >= chunks) break;
+                for (int k = 0; k < STEP_CHUNKS; ++k) {
+                    if (k && chunk + k >= chunks) break;
 #pragma unroll
-                for (int j = 0; j < TILE; ++j) {
-                    if (is_first && k == 0) start_sums(buffer.offsets[j], sums[j]);
-                    Fragment other;
-                    other.load(buffer.codes[j] + k * CHUNK_WORDS);
-                    multiply(own[k], other, sums[j]);
+                    for (int j = 0; j < TILE; ++j) {
+                        if (is_first && k == 0) start_sums(buffer.offsets[j], sums[j]);
+                        Fragment other;
+                        other.load(buffer.codes[j] + k * CHUNK_WORDS);
+                        multiply(own[k], other, sums[j]);
+                    }
                 }
-            }
+            });
         };
 #pragma unroll
         for (int at = 0; at < RESIDENT_STEPS; ++at)

@@ -37,8 +37,8 @@ struct Count : Stage {
         if (query.near(target, estimate, ball)) found += weight(target, target + 1);
     }
 
-    __device__ void finish(bool complete) {
-        if (complete && found) atomicAdd((unsigned long long*)total, (unsigned long long)found);
+    __device__ void finish(bool kept) {
+        if (kept && found) atomicAdd((unsigned long long*)total, (unsigned long long)found);
     }
 };
 

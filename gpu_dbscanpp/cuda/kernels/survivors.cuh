@@ -6,8 +6,8 @@ template <class MakeStage>
 __device__ inline void write_thresholds(const PointSet& queries, const Tree& tree,
                                         const WorkRange& range, MakeStage make_stage) {
     const Sweep& sweep = range.sweep;
-    const int leaf = (int)range.query_begin + warp_number();
-    if (leaf >= range.query_end) return;
+    const int leaf = (int)range.begin + warp_number();
+    if (leaf >= range.end) return;
     const unsigned members = queries.members[leaf];
     if (members == 0) return;
     const Query query(queries, tree.targets, leaf, members);
@@ -79,9 +79,9 @@ __device__ inline void search(const PointSet& queries, const Tree& tree, const W
         if (first.x >= 0)
             return take_pairs(queries, tree, sweep, bucket_at(sweep, index), make_stage);
         const int own = reversed ? first.y : ~first.x, other = reversed ? ~first.x : first.y;
-        share = {own, sweep.active[own], other, other + 1, true};
+        share = one_leaf(own, sweep.active[own], other);
     } else
 #endif
-        share = share_of(queries, range);
+        share = share_of(queries, tree, range);
     traverse(queries, tree, range, share, make_stage);
 }

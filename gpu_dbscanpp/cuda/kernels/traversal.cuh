@@ -10,37 +10,76 @@
 //                     returns what that cost, in pairs
 //   estimate          the float32 d^2 of a pair that `refine` kept
 
-// One launch's share of a search, in leaves. A warp takes one query leaf and `span` target leaves.
+constexpr int MAX_LEVELS = 6;  // of a tree over 2^31 points
+
+// Where a warp stopped. The masks have a bit for each lane: `traverse` describes them.
+struct Checkpoint {
+    int leaf, level, group;
+    unsigned waiting[MAX_LEVELS], entered[MAX_LEVELS];
+};
+
+// One launch's share of a search: the leaves of queries in [begin, end), or those entries of
+// `resumed`. A warp that reaches a limit stops, and adds to `checkpoints` or else to `unfinished`.
 struct WorkRange {
-    long long query_begin;
-    long long query_end;
-    long long target_begin;
-    long long target_end;
-    long long span;
-    long long max_visits;   // if not 0, nearer nodes come first and a warp stops after this many
-    long long max_refined;  // if not 0, it also stops once `refine` has cost more than this
-    unsigned* unfinished;   // gets the queries that were stopped, as masks by leaf
-    int* n_unfinished;
+    long long begin;
+    long long end;
+    long long max_visits;   // in nodes, nearer ones first; 0 in a sweep
+    long long max_refined;  // if not 0, a limit on what `refine` has cost
+    const int* resumed;     // checkpoints to go on from; null to start at the root
+    long long parts;        // the warps that divide each of those, a power of 2
+    long long shared;       // whether other warps may have the same queries
+    int* checkpoints;       // what was found before a checkpoint is kept
+    unsigned* unfinished;   // masks by leaf, of queries that must start again
+    int* n_unfinished;      // counts the checkpoints, or those queries
     long long sweep_step;
     Sweep sweep;
 };
 
-// One warp's share: some `members` of a leaf of queries, and the target leaves in [from, to).
+// One warp's share: some `members` of a leaf of queries, and where in the tree they start.
 struct WarpShare {
     int leaf;
     unsigned members;
-    int from, to;
-    bool single;  // one leaf, whose slots may be in any order
+    int top, level, group;
+    unsigned waiting, entered;
+    bool descended;  // whether the group is new, so that `waiting` is still to be set for it
 };
 
-// Consecutive warps take the same span of targets, so that it stays in the cache.
-__device__ inline WarpShare share_of(const PointSet& queries, const WorkRange& range) {
-    const unsigned query_leaves = (unsigned)(range.query_end - range.query_begin),
-                   warp = warp_number();
-    const int leaf = (int)range.query_begin + warp % query_leaves;
-    const long long from = range.target_begin + warp / query_leaves * range.span;
-    return {leaf, from < range.target_end ? queries.members[leaf] : 0, (int)from,
-            (int)lesser(from + range.span, range.target_end), false};
+__device__ inline WarpShare share_of(const PointSet& queries, const Tree& tree,
+                                     const WorkRange& range) {
+    const int top = (int)tree.top_level, parts = (int)range.parts;
+    const long long task = range.begin + (warp_number() >> first_bit(parts));
+    if (task >= range.end) return {};
+    if (!range.resumed) return {(int)task, queries.members[task], top, top, 0, 0, 1u << top, true};
+
+    const Checkpoint& from = ((const Checkpoint*)range.resumed)[task];
+    WarpShare share{from.leaf, queries.members[from.leaf], top, from.level, from.group};
+#pragma unroll 1
+    for (int level = top, dealt = warp_number(); level >= from.level; --level) {
+        // The waiting nodes are dealt out to the parts in turn, the largest first.
+        const unsigned nodes = from.waiting[level];
+        const bool own = ((dealt + lanes_before(nodes)) & (parts - 1)) == 0;
+        share.waiting |= (unsigned)(own && has(nodes, lane())) << level;
+        share.entered |= (unsigned)has(from.entered[level], lane()) << level;
+        dealt += __popc(nodes);
+    }
+    if (!ballot(share.waiting)) share.members = 0;
+    return share;
+}
+
+// The share of a warp that compares its queries with one leaf of targets.
+__device__ inline WarpShare one_leaf(int query_leaf, unsigned members, int target_leaf) {
+    return {query_leaf, members, 0, 0, target_leaf / LEAF, lane() == target_leaf % LEAF, 1, false};
+}
+
+__device__ inline void save_checkpoint(const WorkRange& range, int leaf, int level, int group,
+                                       unsigned waiting, unsigned entered) {
+    Checkpoint& to = ((Checkpoint*)range.checkpoints)[shuffle(append(range.n_unfinished, !lane()), 0)];
+    if (lane() == 0) to.leaf = leaf, to.level = level, to.group = group;
+#pragma unroll 1
+    for (int above = level; above < MAX_LEVELS; ++above) {
+        const unsigned nodes = ballot(has(waiting, above)), lanes = ballot(has(entered, above));
+        if (lane() == 0) to.waiting[above] = nodes, to.entered[above] = lanes;
+    }
 }
 
 // The targets of one leaf that may be neighbours of this lane's query.
@@ -67,7 +106,8 @@ struct LeafHits {
 //   ball               targets outside it are not reported
 //   visit_node(node)   whether this query descends into a node that its ball may touch
 //   visit_leaf(hits)   handles the hits; called by all lanes together
-//   finish(complete)   stores the result; other warps may do so for the same query
+//   finish(kept)       stores the result; other warps may do so for the same query. Unless it is
+//                      `kept`, the query will meet the same targets again.
 //
 // A stage that can be swept (see sweep.cuh) also takes single targets, by slot:
 //
@@ -94,7 +134,6 @@ __device__ inline void traverse(const PointSet& queries, const Tree& tree, const
                                 const WarpShare& share, MakeStage make_stage) {
     const unsigned members = share.members;
     if (members == 0) return;
-    const int from = share.from, to = share.to, top = share.single ? 0 : (int)tree.top_level;
 
     const Query query(queries, tree.targets, share.leaf, members);
     auto stage = make_stage(query);
@@ -130,12 +169,13 @@ __device__ inline void traverse(const PointSet& queries, const Tree& tree, const
     // The traversal needs no stack. Bit l of `waiting`: this lane's node in the current group of
     // level l is still to be visited. Bit l of `entered`: this lane's query descended into that
     // group.
-    int level = top, group = share.single ? from / LEAF : 0, base = 0, rank = 0;
+    int level = share.level, group = share.group, base = 0, rank = 0;
     int visits = (int)range.max_visits, refined = 0;
     float box_dist_sq = 0;
-    unsigned waiting = 0, entered = 1u << level;
+    unsigned waiting = share.waiting, entered = share.entered;
     bool complete = true;
-    for (bool descended = true, retest = true, visited_leaf = false; bounds.max_radius_bits >= 0;) {
+    bool descended = share.descended, retest = true, visited_leaf = false;
+    while (bounds.max_radius_bits >= 0) {
         if (retest) {
             base = level_start(tree, level);
             const int index = group * LEAF + lane(), id = base + index;
@@ -144,10 +184,9 @@ __device__ inline void traverse(const PointSet& queries, const Tree& tree, const
             if (descended && in_time && tree.min_key[id] != NONE) {
                 const int first = index << 5 * level, last = (index + 1) << 5 * level;
                 const int end = (int)lesser((long long)last * LEAF, tree.targets.size) - 1;
-                bool useful = first < to && last > from;
-                if (!share.single && (highest != NONE || lowest != 0))
-                    useful = useful && slot_at(tree.targets, first * LEAF) <= highest &&
-                             slot_at(tree.targets, end) >= lowest;
+                const bool useful = (highest == NONE && lowest == 0) ||
+                                    (slot_at(tree.targets, first * LEAF) <= highest &&
+                                     slot_at(tree.targets, end) >= lowest);
                 waiting |= (unsigned)useful << level;
             }
             box_dist_sq = bounds.box.dist_sq(tree, id);
@@ -169,7 +208,7 @@ __device__ inline void traverse(const PointSet& queries, const Tree& tree, const
         }
         const int best = warp_min(has(waiting, level) ? rank : NONE);
         if (best == NONE) {
-            if (level == top) break;
+            if (level == share.top) break;
             ++level, group /= LEAF, retest = true, descended = false;
             continue;
         }
@@ -187,8 +226,7 @@ __device__ inline void traverse(const PointSet& queries, const Tree& tree, const
             // For a leaf, the int8 product costs little more than a box test and prunes far more.
             const float own_dist_sq =
                 HIGH_DIM && level == 0 ? 0 : own_box.dist_sq(tree, base + index);
-            const int first = greater(index << 5 * level, from),
-                      last = lesser((index + 1) << 5 * level, to);
+            const int first = index << 5 * level, last = (index + 1) << 5 * level;
             opens = own_dist_sq <= limit &&
                     stage.visit_node(Node{tree, query, base + index, first, last, own_dist_sq});
         }
@@ -223,8 +261,10 @@ __device__ inline void traverse(const PointSet& queries, const Tree& tree, const
         retest = update_bounds(), visited_leaf = true, descended = false;
     }
 
-    const bool unfinished = !complete && active();
-    if (const unsigned lanes = complete ? 0 : ballot(unfinished); lanes && lane() == 0)
-        range.unfinished[share.leaf] = lanes, atomicAdd(range.n_unfinished, __popc(lanes));
-    if (has(members, lane())) stage.finish(!unfinished);
+    unsigned unfinished = 0;
+    if (!complete && range.checkpoints)
+        save_checkpoint(range, share.leaf, level, group, waiting, entered);
+    else if (!complete && (unfinished = ballot(active())) && lane() == 0)
+        range.unfinished[share.leaf] = unfinished, atomicAdd(range.n_unfinished, __popc(unfinished));
+    if (has(members, lane())) stage.finish(!has(unfinished, lane()));
 }

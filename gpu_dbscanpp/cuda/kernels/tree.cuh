@@ -93,7 +93,7 @@ struct Node {
     const Tree& tree;
     const Query& query;
     int id;             // in arrays by node
-    int first, last;    // those of its leaves that are in the warp's range
+    int first, last;    // its leaves; the last node's may run past the tree's
     float box_dist_sq;  // the estimate of d^2 to the box
 
     __device__ int min_key() const { return tree.min_key[id]; }
