@@ -13,6 +13,7 @@ from bench.runner import Entry
 from bench.setting import Setting
 from gpu_dbscanpp import DBSCAN
 from gpu_dbscanpp._engine import in_cells
+from gpu_dbscanpp._inputs.device import to_host
 
 RECALL = 0.99
 _PROBLEMS = {  # eps, min_samples, and the targets for the gain in time and for the ARI
@@ -86,7 +87,7 @@ def _recall_of_all_rows(X: np.ndarray, params: dict[str, Any], graph: sparse.coo
     if not opened.called:
         return 1.0
     cells, (i, j) = (
-        opened.call_args.args[1],
+        to_host(opened.call_args.args[1]),
         (side[graph.data <= params["eps"]] for side in graph.coords),
     )
     shared = ((cells[i, :, None] == cells[j, None]) & (cells[j, None] >= 0)).any(axis=(1, 2))

@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from gpu_dbscanpp._algorithm.graph import number_by_lowest_row
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._engine.engine import Engine
@@ -160,9 +161,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
 
         model = self._select(hierarchy, data)
         owners, probabilities, outlier_scores = self._score_fitted(model, data)
-        model = replace(
-            model, numbers=selection.number_by_lowest_row(owners, len(hierarchy.tree.parents))
-        )
+        model = replace(model, numbers=number_by_lowest_row(owners, len(hierarchy.tree.parents)))
         results = [model.numbers[owners], probabilities, outlier_scores]
         n_clusters = int(model.numbers.max()) + 1
         found = self._centres(data, results[0], probabilities, n_clusters)
@@ -308,7 +307,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         model, fitted = Model.of(self._arrays), device.to_host(self.labels_)
         keys, places = model.cut(float(cut_distance), int(min_cluster_size)), model.hierarchy.places
         size, keys = len(keys), keys if places is None else np.append(keys, -1)[places]
-        labels = selection.number_by_lowest_row(keys, size)[keys]
+        labels = number_by_lowest_row(keys, size)[keys]
         return device.like(np.where(fitted < -1, fitted, labels), self.labels_)
 
     def save(self, path: str | os.PathLike[str]) -> None:

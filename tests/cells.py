@@ -33,7 +33,7 @@ def force(monkeypatch, table=None, rows_per_cell=12, two_levels=False, large=Non
     tables, start = [], index.CellIndex.__init__
 
     def record(self, source, table):
-        tables.append(table)
+        tables.append(to_host(table))
         start(self, source, table)
 
     monkeypatch.setattr(index.CellIndex, "__init__", record)
@@ -149,7 +149,7 @@ def check_centres(backend, width, n=150):
             order[np.isinf(np.take_along_axis(distances, order, 1))] = -1
             assert_array_equal(to_host(coded.nearest_centres(codes, centres, listed, count)), order)
         sums = (np.arange(9)[:, None] == labels.T) @ codes.astype(int)
-        assert_array_equal(coded.sum_by(codes, labels, 9), sums)
+        assert_array_equal(to_host(coded.sum_by(codes, labels, 9)), sums)
 
     with_codes(backend, Data(X, metric), quantiser, work)
 

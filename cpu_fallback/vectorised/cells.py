@@ -58,6 +58,9 @@ class NumpyRows:
     def max_error(self) -> float:
         return float(self.encoded.clipped_errors.max())
 
+    def to_backend(self, array: np.ndarray) -> np.ndarray:
+        return array
+
     def codes(self, rows: np.ndarray | slice) -> np.ndarray:
         if "encoded" in vars(self):
             return self.encoded.codes[rows]

@@ -9,3 +9,12 @@ def components(n: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The component of each of n nodes, numbered from 0 in the order of their lowest node."""
     graph = sparse.coo_array((np.ones(len(first), bool), (first, second)), (n, n))
     return connected_components(graph, directed=False)[1]
+
+
+def number_by_lowest_row(keys: np.ndarray, size: int) -> np.ndarray:
+    """For each key below `size`, its rank by first appearance or -1. A last -1 is for key -1."""
+    firsts = np.full(size + 1, len(keys))
+    firsts[keys[::-1]] = np.arange(len(keys))[::-1]  # of repeated writes, NumPy keeps the last
+    used, numbers = np.flatnonzero(firsts[:-1] < len(keys)), np.full(size + 1, -1)
+    numbers[used[firsts[used].argsort()]] = np.arange(len(used))
+    return numbers

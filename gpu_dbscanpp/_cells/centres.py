@@ -3,6 +3,9 @@
 Thousands of centres are searched in two levels. The *centres* are clustered into buckets, and a row
 looks only in its nearest buckets. Clustering the rows coarsely, and then each cluster again, would
 be as quick; but on text embeddings it takes about twice as many cells a row for the same recall.
+
+Codes and sums stay in the backend's arrays. Each operation on them is exact or correctly rounded,
+so NumPy and CuPy give the same centres.
 """
 
 import math
@@ -11,9 +14,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Array
-from gpu_dbscanpp._cells.codes import LARGEST, code_distances
+from gpu_dbscanpp._cells.codes import LARGEST, code_distances, norms_sq, row_batches
 from gpu_dbscanpp._cells.protocol import MAX_NEAREST, Centres, CodedRows
-from gpu_dbscanpp._inputs.device import to_host
+from gpu_dbscanpp._inputs.device import like, to_host
 
 ROWS_PER_CENTRE = 10
 """In the training sample."""
@@ -42,15 +45,16 @@ def centres_compared(centres: Centres) -> int:
     return len(sizes) + MAX_NEAREST * int(sizes @ sizes) // len(centres.codes)
 
 
-def train(coded: CodedRows, sample: np.ndarray, radius: float) -> Centres:
+def train(coded: CodedRows, sample: Array, radius: float) -> Centres:
     """Centres for a `sample` of codes. `radius` is eps, in steps of the code."""
+    sample = coded.to_backend(sample)
     seeds = spread_out(coded, sample[: len(sample) // ROWS_PER_CENTRE + 1], radius)
     for _ in range(_ROUNDS):
         seeds = _improve(coded, sample, _in_buckets(coded, seeds))
     return _in_buckets(coded, seeds)
 
 
-def nearest(coded: CodedRows, codes: np.ndarray, centres: Centres, count: int) -> np.ndarray:
+def nearest(coded: CodedRows, codes: Array, centres: Centres, count: int) -> np.ndarray:
     """The table of the `count` nearest centres to each of `codes`."""
     found = (
         _nearest(coded, codes[batch], centres, count) for batch in batches(len(codes), centres)
@@ -58,10 +62,10 @@ def nearest(coded: CodedRows, codes: np.ndarray, centres: Centres, count: int) -
     return np.concatenate([to_host(table) for table in found])
 
 
-def nearest_to_rows(coded: CodedRows, centres: Centres, count: int) -> Iterator[np.ndarray]:
+def nearest_to_rows(coded: CodedRows, centres: Centres, count: int) -> Iterator[Array]:
     """The same for all the rows of `coded`, a batch at a time."""
     for batch in batches(coded.data.n, centres):
-        yield to_host(_nearest(coded, coded.codes(batch), centres, count))
+        yield _nearest(coded, coded.codes(batch), centres, count)
 
 
 def batches(n: int, centres: Centres) -> Iterator[slice]:
@@ -76,11 +80,15 @@ def _nearest(coded: CodedRows, codes: Array, centres: Centres, count: int) -> Ar
     return coded.nearest_centres(codes, centres, buckets, count)
 
 
-def one_bucket(codes: np.ndarray) -> Centres:
+def rows_of(array: Array, rows: np.ndarray) -> Array:
+    return array[like(rows, array)]
+
+
+def one_bucket(codes: Array) -> Centres:
     return Centres(codes, np.array([0, len(codes)]))
 
 
-def spread_out(coded: CodedRows, candidates: np.ndarray, radius: float) -> np.ndarray:
+def spread_out(coded: CodedRows, candidates: Array, radius: float) -> Array:
     """The candidates without most of those within `radius` of an earlier one.
 
     Many centres in one tight cluster would part its rows, though all are neighbours. Each batch is
@@ -89,26 +97,26 @@ def spread_out(coded: CodedRows, candidates: np.ndarray, radius: float) -> np.nd
     """
     seeds, start = candidates[:1], 1
     while len(batch := candidates[start : 2 * start]):
-        closest = seeds[nearest(coded, batch, one_bucket(seeds), 1)[:, 0]]
-        seeds = np.concatenate([seeds, batch[code_distances(batch, closest) > radius * radius]])
-        start *= 2
+        closest = rows_of(seeds, nearest(coded, batch, one_bucket(seeds), 1)[:, 0])
+        apart = np.flatnonzero(code_distances(batch, closest) > radius * radius)
+        seeds, start = np.concatenate([seeds, rows_of(batch, apart)]), 2 * start
     return seeds
 
 
-def _in_buckets(coded: CodedRows, codes: np.ndarray) -> Centres:
+def _in_buckets(coded: CodedRows, codes: Array) -> Centres:
     if len(codes) <= _ONE_LEVEL:
         return one_bucket(codes)
     count = min(len(codes) // _MIN_BUCKET, math.isqrt(MAX_NEAREST * len(codes)))
-    coarse = codes[np.arange(count) * len(codes) // count]
+    coarse = rows_of(codes, np.arange(count) * len(codes) // count)
     for _ in range(_COARSE_ROUNDS):
         coarse = _improve(coded, codes, one_bucket(coarse))
     labels = nearest(coded, codes, one_bucket(coarse), 1)[:, 0]
     used, sizes = np.unique(labels, return_counts=True)
-    order = labels.argsort(kind="stable")
-    return Centres(codes[order], np.append(0, sizes.cumsum()), one_bucket(coarse[used]))
+    codes = rows_of(codes, labels.argsort(kind="stable"))
+    return Centres(codes, np.append(0, sizes.cumsum()), one_bucket(rows_of(coarse, used)))
 
 
-def _improve(coded: CodedRows, sample: np.ndarray, centres: Centres) -> np.ndarray:
+def _improve(coded: CodedRows, sample: Array, centres: Centres) -> Array:
     """One round of spherical k-means. A centre that no row is nearest to is dropped.
 
     Each centre turns towards the mean of its rows, and keeps its distance from the mean of all
@@ -116,18 +124,20 @@ def _improve(coded: CodedRows, sample: np.ndarray, centres: Centres) -> np.ndarr
     the nearest centres of far too many rows.
     """
     old = centres.codes
-    sums, sizes = np.zeros(old.shape, np.int32), np.zeros(len(old), np.int64)
+    sums, sizes = np.zeros_like(old, dtype=np.int32), np.zeros(len(old), np.int64)
     for batch in batches(len(sample), centres):
         labels = _nearest(coded, sample[batch], centres, 1)
         sums += coded.sum_by(sample[batch], labels, len(old))
         sizes += np.bincount(to_host(labels)[:, 0], minlength=len(old))
-    origin = (old.sum(axis=0, dtype=np.int64) // len(old)).astype(np.int8)
-    new, step = np.empty_like(old), (1 << 16) // old.shape[1] + 1
-    for start in range(0, len(old), step):
-        some = slice(start, start + step)
+    origin = like((to_host(old.sum(axis=0, dtype=np.int64)) // len(old)).astype(np.int8), old)
+    divisors, lengths_sq = (
+        like(values.astype(np.float64), old)
+        for values in (np.maximum(sizes, 1), code_distances(old, origin))
+    )
+    new = np.zeros_like(old)
+    for some in row_batches(old):
         # In sixteenths of a step, and rounded: sums of their squares are then exact in any order.
-        means = np.rint((sums[some] / np.maximum(sizes[some, None], 1) - origin) * 16)
-        norms_sq = np.maximum(np.einsum("ij,ij->i", means, means), 1)
-        means *= np.sqrt(code_distances(old[some], origin) / norms_sq)[:, None]
-        new[some] = np.rint(means + origin).clip(-LARGEST, LARGEST)
-    return new[sizes > 0]
+        means = np.rint((sums[some] / divisors[some][:, None] - origin) * 16)
+        means *= np.sqrt(lengths_sq[some] / np.maximum(norms_sq(means), 1))[:, None]
+        new[some] = np.rint(means + origin).clip(-LARGEST, LARGEST).astype(np.int8)
+    return rows_of(new, np.flatnonzero(sizes))

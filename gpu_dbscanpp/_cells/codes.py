@@ -9,14 +9,16 @@ code, and c how far it is once clipped. c is at most e, and at most half a step 
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.device import to_host
+from gpu_dbscanpp._inputs.device import is_device, to_host, where_it_fits
 
 LARGEST = 127
 CHUNK = 32
@@ -88,14 +90,26 @@ class Quantiser:
         return self.radius(radius_sq).outer < 2 * math.sqrt(self.width)
 
 
-def code_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def code_distances(a: Array, b: Array) -> np.ndarray:
     """The d² between each of the codes `a` and one code, or the same row, of `b`."""
-    out, b, step = np.empty(len(a), np.int64), np.broadcast_to(b, a.shape), 2**17 // a.shape[1] + 1
-    for start in range(0, len(a), step):
-        some = slice(start, start + step)
-        steps = np.subtract(a[some], b[some], dtype=np.int16).astype(exact_float(a.shape[1], 2))
-        out[some] = np.einsum("ij,ij->i", steps, steps)
+    out, kind = np.empty(len(a), np.int64), exact_float(a.shape[1], 2)
+    for some in row_batches(a):
+        steps = a[some].astype(np.int16) - (b[some] if len(b.shape) == 2 else b)
+        out[some] = to_host(norms_sq(steps.astype(kind)))
     return out
+
+
+def norms_sq(rows: Array) -> Array:
+    """Of whole numbers, in a type that holds the result exactly."""
+    if is_device(rows):  # CuPy's einsum needs cuBLAS
+        return (rows * rows).sum(axis=1)
+    return np.einsum("ij,ij->i", rows, rows)
+
+
+def row_batches(rows: Array) -> Iterator[slice]:
+    """For array operations: small enough for a CPU's cache, or large enough to fill a GPU."""
+    step = (1 << 23 if is_device(rows) else 1 << 16) // rows.shape[1] + 1
+    return (slice(start, start + step) for start in range(0, len(rows), step))
 
 
 def exact_float(width: int, factor: int = 1) -> type:
@@ -109,7 +123,9 @@ def zero_vectors(data: Data) -> np.ndarray:
     if data.ungrouped().metric.normalises:
         if sparse.issparse(data.rows):
             return abs(data.rows).sum(axis=1) == 0
-        suspects, step = np.flatnonzero(to_host(data.rows[:, 0]) == 0), (1 << 22) // width + 1
+        # A GPU also takes a subnormal number for 0, so the host has the last word.
+        suspects = to_host(where_it_fits(lambda x: np.flatnonzero(x == 0), data.rows[:, 0]))
+        step = (1 << 22) // width + 1
         for start in range(0, len(suspects), step):
             rows = suspects[start : start + step]
             zero[rows] = ~to_host(data.select(rows).rows).any(axis=1)

@@ -5,8 +5,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpu_dbscanpp._algorithm.graph import components
-from gpu_dbscanpp._algorithm.protocol import Clusters, Cores
+from gpu_dbscanpp._algorithm.graph import components, number_by_lowest_row
+from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores
 from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._cells.protocol import MERGED, Part, Parts, Source
 
@@ -33,10 +33,16 @@ class CellIndex:
 
     cheap_cores = True  # a search for a few rows visits their cells in every part
 
-    def __init__(self, source: Source, table: np.ndarray) -> None:
+    def __init__(self, source: Source, table: Array) -> None:
         self.n, self._source = source.n, source
+        self._whole: Part | None = None
+        """If all rows are open: every cell but the merged one. Its results need no combining."""
         # The merged cell goes first: its rows are mostly cores, which other cells then skip.
-        rounds = [[MERGED] * bool((table == MERGED[0]).any()), divide(table, source)]
+        rounds = [[MERGED] * bool((table == MERGED[0]).any())]
+        if source.resident is None:
+            rounds.append(divide(table, source))
+        elif cells := range(MERGED.stop, int(table.max()) + 1):
+            self._whole = source.resident.in_cells(table, cells)
         self._rounds: list[Parts] = [source.split(table, ranges) for ranges in rounds if ranges]
 
     @property
@@ -47,21 +53,24 @@ class CellIndex:
         self, rows: np.ndarray | None, radius_sq: float, min_weight: int, weights: np.ndarray | None
     ) -> Cores:
         asked, own = self._flags(rows), 1 if weights is None else weights
-        totals = np.where(asked, np.minimum(own, min_weight), min_weight).astype(np.int64)
+        totals = np.where(asked, np.minimum(own, min_weight), np.int64(min_weight))
         for parts in self._rounds:
             for some, added in parts(_count, radius_sq, min_weight, weights, totals.copy()):
                 totals[some] += np.minimum(added, min_weight - totals[some])
+        if self._whole:
+            totals = self._whole.count(radius_sq, Density(min_weight, weights), totals)
         is_core = totals >= min_weight
         isolated = (totals == own) & ~is_core & (weights is None or weights.min() > 0)
         return Cores(np.flatnonzero(asked & is_core), _Isolated(radius_sq, isolated))
 
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
-        size = len(cores.rows)
-        numbers, places = np.arange(size), (is_core := self._flags(cores.rows)).cumsum() - 1
+        is_core = self._flags(cores.rows)
+        # For each core, the key of its component so far.
+        keys = self._whole.link(radius_sq, is_core) if self._whole else np.arange(self.n)
         for edges in self._each_part(_link, radius_sq, is_core):
-            numbers = components(size, *(numbers[places[rows]] for rows in edges))[numbers]
-        _, firsts, numbers = np.unique(numbers, return_index=True, return_inverse=True)
-        return Clusters(cores, firsts.argsort().argsort()[numbers], len(firsts))
+            keys = components(self.n, *(keys[rows] for rows in edges))[keys]
+        numbers = number_by_lowest_row(keys := keys[cores.rows], self.n)
+        return Clusters(cores, numbers[keys], int(numbers.max()) + 1)
 
     def assign(
         self, clusters: Clusters, radius_sq: float, lowest: bool, rows: np.ndarray | None = None
@@ -72,7 +81,11 @@ class CellIndex:
         if isolated is not None and isolated.radius_sq == radius_sq:
             asked &= ~isolated.flags
         if clusters.size and asked.any():
-            best, best_dist_sq = np.full(self.n, -1), np.full(self.n, np.inf)
+            best, best_dist_sq = (
+                self._whole.assign(radius_sq, asked, labels, lowest)
+                if self._whole
+                else (np.full(self.n, -1), np.full(self.n, np.inf))
+            )
             for some, found, dist_sq in self._each_part(_assign, radius_sq, asked, labels, lowest):
                 old = best_dist_sq[some]
                 wins = np.where(dist_sq == old, found < best[some], dist_sq < old)

@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._cells import centres as kmeans
 from gpu_dbscanpp._cells import sampling
 from gpu_dbscanpp._cells.codes import MAX_COLUMNS, Quantiser, code_distances, zero_vectors
 from gpu_dbscanpp._cells.protocol import MAX_NEAREST, MERGED, Centres, CodedRows, Source
 from gpu_dbscanpp._cells.recall import Neighbours, Probing
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.device import to_host
+from gpu_dbscanpp._inputs.device import like, to_host
 
 _MIN_COLUMNS = 9
 """With fewer, the tree of an exact search makes it near linear."""
@@ -37,7 +38,7 @@ _BATCH_VALUES = 1 << 21
 
 
 class Cells(NamedTuple):
-    table: np.ndarray
+    table: Array
     recall: float
 
 
@@ -86,6 +87,7 @@ def choose_cells(
         if count <= MAX_NEAREST or not _is_cheaper(1.5 * overlap.pairs, exact_cost, width):
             return None
     del training
+    sample = to_host(sample)
 
     exact_cost *= _unpruned_share(sample, centres.codes[tables[0][:, 0]], radius)
     merged = max(0.0, float(overlap.in_merged.mean()) - dense)
@@ -98,7 +100,8 @@ def choose_cells(
         pairs += _EXACT_DISTANCE_COST * close * n / 2
     if not _is_cheaper(pairs, exact_cost - _PAIR_COST * merged_cost, width):
         return None
-    tables = list(source.scan(_place, centres, overlap.cells_per_row, overlap.numbers))
+    stays = source.resident is not None
+    tables = list(source.scan(_place, centres, overlap.cells_per_row, overlap.numbers, stays))
     return Cells(tables[0] if len(tables) == 1 else np.concatenate(tables), overlap.recall)
 
 
@@ -170,38 +173,48 @@ def _unpruned_share(sample: np.ndarray, own_centres: np.ndarray, radius: float) 
     return max(_LEAST_UNPRUNED, np.count_nonzero(distances <= reach) / len(distances))
 
 
-def fetch_codes(source: Source, *row_lists: np.ndarray) -> list[np.ndarray]:
+def fetch_codes(source: Source, *row_lists: np.ndarray) -> list[Array]:
     """The codes of each list of rows, in its order, without zero vectors."""
-    wanted = np.unique(np.concatenate(row_lists))
-    pieces = [piece for pieces in source.scan(_codes_of, wanted) for piece in pieces]
+    wanted, stays = np.sort(np.concatenate(row_lists)), source.resident is not None
+    wanted = wanted[np.diff(wanted, prepend=-1) > 0]  # np.unique hashes, which is far slower here
+    pieces = [piece for pieces in source.scan(_codes_of, wanted, stays) for piece in pieces]
     rows, codes = map(np.concatenate, zip(*pieces, strict=True))
     del pieces
-    return [codes[rows.searchsorted(some[np.isin(some, rows)])] for some in row_lists]
+
+    def codes_of(some: np.ndarray) -> Array:
+        places = rows.searchsorted(some).clip(None, len(rows) - 1)
+        return kmeans.rows_of(codes, places[rows[places] == some])
+
+    return list(map(codes_of, row_lists))
 
 
 def _codes_of(
-    coded: CodedRows, first_row: int, wanted: np.ndarray
-) -> list[tuple[np.ndarray, np.ndarray]]:
+    coded: CodedRows, first_row: int, wanted: np.ndarray, stays: bool
+) -> list[tuple[np.ndarray, Array]]:
+    """With `stays`, here and in `_place`, the result stays in the backend's arrays."""
     n, width = coded.data.rows.shape
     rows = wanted[slice(*wanted.searchsorted([first_row, first_row + n]))] - first_row
     rows, step = rows[~zero_vectors(coded.data)[rows]], _BATCH_VALUES // width + 1
     pieces = (rows[start : start + step] for start in range(0, len(rows), step))
-    return [(first_row + some, to_host(coded.codes(some))) for some in pieces]
+    found = ((first_row + some, coded.codes(some)) for some in pieces)
+    return [(some, codes if stays else to_host(codes)) for some, codes in found]
 
 
 def _train(
-    coded: CodedRows, training: np.ndarray, radius: float, *samples: np.ndarray
+    coded: CodedRows, training: Array, radius: float, *samples: Array
 ) -> tuple[Centres, list[np.ndarray]]:
     centres = kmeans.train(coded, training, radius)
     table = kmeans.nearest(coded, np.concatenate(samples), centres, MAX_NEAREST)
-    return centres, np.split(table, np.cumsum([len(codes) for codes in samples[:-1]]))
+    return centres.on_host(), np.split(table, np.cumsum([len(codes) for codes in samples[:-1]]))
 
 
 def _place(
-    coded: CodedRows, first_row: int, centres: Centres, cells_per_row: int, numbers: np.ndarray
-) -> np.ndarray:
-    table, start = np.empty((coded.data.n, cells_per_row), np.int32), 0
-    for nearest in kmeans.nearest_to_rows(coded, centres, cells_per_row):
+    coded: CodedRows, first_row: int, centres: Centres, p: int, numbers: np.ndarray, stays: bool
+) -> Array:
+    numbers, start = coded.to_backend(numbers), 0
+    table = np.zeros_like(numbers, shape=(coded.data.n, p))
+    for nearest in kmeans.nearest_to_rows(coded, centres, p):
         table[start : (start := start + len(nearest))] = numbers[nearest]
-    table[zero_vectors(coded.data)] = -1
-    return table
+    if len(zero := np.flatnonzero(zero_vectors(coded.data))):
+        table[like(zero, table)] = -1
+    return table if stays else to_host(table)

@@ -8,13 +8,15 @@ to the lowest cell that it shares, so that no sum over cells takes it twice.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.device import to_host
 
 T = TypeVar("T")
 
@@ -24,14 +26,18 @@ MERGED = range(1)
 """Cell 0 is the union of all the cells that were too large. An exact `Index` searches it."""
 
 
-class Centres(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Centres:
     """The centres of k-means, in buckets of nearby ones."""
 
-    codes: np.ndarray
+    codes: Array
     starts: np.ndarray
     """Bucket b has the centres from `starts[b]` to below `starts[b + 1]`, and is not empty."""
     coarse: "Centres | None" = None
     """A centre for each bucket, unless there is only one."""
+
+    def on_host(self) -> "Centres":
+        return Centres(to_host(self.codes), self.starts, self.coarse and self.coarse.on_host())
 
 
 class Part(Protocol):
@@ -67,6 +73,9 @@ class CodedRows(Protocol):
     """The value of `backend_`."""
     data: Data
 
+    def to_backend(self, array: Array) -> Array:
+        """The array, where this backend works on it. It may share memory."""
+
     def codes(self, rows: np.ndarray | slice) -> Array:
         """What `Quantiser.encode` gives for these rows, to the bit. Zero vectors may get any."""
 
@@ -79,8 +88,8 @@ class CodedRows(Protocol):
         that table and the result are int32, and padded with -1.
         """
 
-    def sum_by(self, codes: Array, labels: Array, size: int) -> np.ndarray:
-        """For each label below `size`, the sum of its `codes`. `labels` is an (n, 1) table."""
+    def sum_by(self, codes: Array, labels: Array, size: int) -> Array:
+        """For each label below `size`, the int32 sum of its `codes`. `labels` is an (n, 1) table."""
 
     def near_pairs(
         self, queries: Data, targets: np.ndarray, radius_sq: float
@@ -90,7 +99,7 @@ class CodedRows(Protocol):
         Pairs come in any order. Neither side is empty or has a zero vector under cosine.
         """
 
-    def in_cells(self, table: np.ndarray, cells: range) -> Part:
+    def in_cells(self, table: Array, cells: range) -> Part:
         """These rows, for searches in `cells`."""
 
 
@@ -112,6 +121,8 @@ class Source(Protocol):
     """The most that one part should have."""
     workers: int
     """How many parts are searched at once."""
+    resident: CodedRows | None
+    """All the rows, if they stay open on one backend. Only then may a task return its arrays."""
 
     def take(self, rows: np.ndarray) -> Data:
         """A copy of these ascending rows."""
@@ -122,5 +133,5 @@ class Source(Protocol):
     def scan(self, task: Callable[..., T], /, *args: object) -> Iterable[T]:
         """`task(coded, first_row, *args)` for each run of consecutive rows, in order."""
 
-    def split(self, table: np.ndarray, ranges: Sequence[range]) -> Parts:
-        """A part for each of these ranges of cells."""
+    def split(self, table: Array, ranges: Sequence[range]) -> Parts:
+        """A part for each of these ranges of cells. `resident` rows need only the merged cell's."""

@@ -5,6 +5,8 @@ that without bias, so a probe keeps only those of lowest priority. That choice d
 how the rows are divided, and it lets a probe in a dense region stop early.
 """
 
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ _PROBE_SHARE = 16
 """At most one row in so many is a probe. That is an eighth of the pairs of an exact fit."""
 _STANDARD_ERROR = 0.003
 _FIRST_TARGETS, _TARGET_GROWTH = 512, 32
+_BATCH_ROWS = 1 << 15
 _DENSE = 1 / 64
 """A row is dense if more than this share of all rows are its neighbours."""
 
@@ -89,20 +92,36 @@ def _search(
     coded: CodedRows, first_row: int, queries: Data, probes: np.ndarray, radius_sq: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The neighbours of lowest priority among these rows, which are searched in that order."""
-    n = coded.data.n
-    priorities = sampling.priorities(np.arange(first_row, first_row + n))
-    priorities[zero_vectors(coded.data)] = np.inf
     found, searching = (probes[:0], probes[:0]), np.arange(len(probes))
-    low, high = 0.0, _FIRST_TARGETS / n
-    while low < 1 and len(searching):
-        if len(targets := np.flatnonzero((priorities >= low) & (priorities < high))):
+    for low, targets in _bands(first_row, zero_vectors(coded.data)):
+        if len(targets):
             i, j = coded.near_pairs(queries.select(searching), targets, radius_sq)
             i, j = probes[searching[i]], first_row + j
-            found = _lowest([found, (i[i != j], j[i != j])])
+            is_new = (i != j) & (sampling.priorities(j) >= low)
+            found = _lowest([found, (i[is_new], j[is_new])])
             sizes = np.bincount(probes.searchsorted(found[0]), minlength=len(probes))
-            searching = np.flatnonzero(sizes < _KEPT)
-        low, high = high, high * _TARGET_GROWTH
+            if len(searching := np.flatnonzero(sizes < _KEPT)) == 0:
+                break
     return found
+
+
+def _bands(first_row: int, is_zero: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+    """More and more of the rows, by priority, and for each list the priority where it starts.
+
+    The last list has the earlier ones' rows too: all rows are quicker to search than nearly all.
+    """
+    n, limits = len(is_zero), [1.0]
+    while limits[0] * n > _FIRST_TARGETS:
+        limits.insert(0, limits[0] / _TARGET_GROWTH)
+    limits, pieces = [0.0, *limits[:-1]], []
+    for start in range(0, n, _BATCH_ROWS):
+        batch = sampling.priorities(first_row + np.arange(start, min(start + _BATCH_ROWS, n)))
+        pieces.append(start + np.flatnonzero(batch < limits[-1]))
+    rows = np.concatenate(pieces)
+    priorities = np.where(is_zero[rows], np.inf, sampling.priorities(first_row + rows))
+    for low, high in pairwise(limits):
+        yield low, rows[(priorities >= low) & (priorities < high)]
+    yield limits[-1], np.flatnonzero(~is_zero)
 
 
 def _lowest(pairs: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:

@@ -5,11 +5,12 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from gpu_dbscanpp._algorithm.protocol import Index, Tick
+from gpu_dbscanpp._algorithm.protocol import Array, Index, Tick
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._cells.merged import MergedCell
 from gpu_dbscanpp._cells.protocol import MERGED, CodedRows, Part, Parts
 from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.device import to_host
 
 T = TypeVar("T")
 
@@ -22,9 +23,9 @@ class Backend(Protocol):
     def with_index(self, data: Data, work: Callable[[Index], T]) -> T: ...
 
 
-def members(table: np.ndarray, cells: range) -> np.ndarray:
+def members(table: Array, cells: range) -> np.ndarray:
     """The rows that are in any of `cells`."""
-    return np.flatnonzero(((table >= cells.start) & (table < cells.stop)).any(axis=1))
+    return to_host(np.flatnonzero(((table >= cells.start) & (table < cells.stop)).any(axis=1)))
 
 
 def with_part(
@@ -45,6 +46,7 @@ class Resident:
         self._coded, self._backend, self._threads = coded, backend, threads
         self.n = self.max_rows = coded.data.n
         self.name = coded.name
+        self.resident: CodedRows | None = coded
 
     def take(self, rows: np.ndarray) -> Data:
         return self._coded.data.select(rows, self._threads)
@@ -55,15 +57,11 @@ class Resident:
     def scan(self, task: Callable[..., T], /, *args: object) -> list[T]:
         return [task(self._coded, 0, *args)]
 
-    def split(self, table: np.ndarray, ranges: Sequence[range]) -> Parts:
-        (cells,) = ranges
-        if cells == MERGED:
-            # The index stays open too. If it fails later, the whole fit starts again.
-            rows = members(table, cells)
-            part = self._backend.with_index(self.take(rows), lambda index: MergedCell(index))
-            return lambda task, *args: [task(part, rows, *args)]
-        ordinary = self._coded.in_cells(table, cells)
-        return lambda task, *args: [task(ordinary, np.arange(self.n), *args)]
+    def split(self, table: Array, ranges: Sequence[range]) -> Parts:
+        # The index stays open too. If it fails later, the whole fit starts again.
+        rows = members(table, MERGED)
+        part = self._backend.with_index(self.take(rows), lambda index: MergedCell(index))
+        return lambda task, *args: [task(part, rows, *args)]
 
 
 class Batched:
@@ -73,6 +71,7 @@ class Batched:
     """
 
     workers = 1
+    resident: CodedRows | None = None
 
     def __init__(
         self, data: Data, max_rows: int, backend: Backend, threads: Threads, tick: Tick

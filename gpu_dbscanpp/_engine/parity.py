@@ -115,7 +115,7 @@ def _results_in_cells(
     return {
         "the int8 code of a row": codes,
         "the list of nearest centres": nearest,
-        "the sum of a cell's codes": coded.sum_by(codes, nearest[:, :1].copy(), 40),
+        "the sum of a cell's codes": to_host(coded.sum_by(codes, nearest[:, :1].copy(), 40)),
         "the list of a probe's neighbours": np.sort(i * n + j),
         "counting in cells": totals.clip(None, _MIN_SAMPLES),
         "linking in cells": roots == roots[:, None],

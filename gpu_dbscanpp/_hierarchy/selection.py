@@ -94,12 +94,3 @@ def largest_below(tree: CondensedTree, values: np.ndarray) -> np.ndarray:
 def _share(lambdas: np.ndarray, largest: np.ndarray) -> np.ndarray:
     """At most 1, also where both are 0 or infinite."""
     return np.divide(lambdas, largest, out=np.ones(len(lambdas)), where=lambdas < largest)
-
-
-def number_by_lowest_row(keys: np.ndarray, size: int) -> np.ndarray:
-    """For each key below `size`, its rank by first appearance or -1. A last -1 is for key -1."""
-    firsts = np.full(size + 1, len(keys))
-    firsts[keys[::-1]] = np.arange(len(keys))[::-1]  # of repeated writes, NumPy keeps the last
-    used, numbers = np.flatnonzero(firsts[:-1] < len(keys)), np.full(size + 1, -1)
-    numbers[used[firsts[used].argsort()]] = np.arange(len(used))
-    return numbers

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -74,6 +75,7 @@ class CudaRows:
 
     def __init__(self, data: Data, quantiser: Quantiser, resources: Resources) -> None:
         self.data, self._quantiser, self.resources = data, quantiser, resources
+        self._packed: WeakKeyDictionary[Centres, _centres.PackedCentres] = WeakKeyDictionary()
         start_compiling(CELLS, POINTS)
 
     @cached_property
@@ -90,6 +92,9 @@ class CudaRows:
 
     def _upload(self, data: Data) -> Array:
         return upload(points_of(data.ungrouped(), Threads(self.resources.threads))[:])
+
+    def to_backend(self, array: Array) -> Array:
+        return upload(array)
 
     def codes(self, rows: np.ndarray | slice) -> Array:
         if "_points" not in vars(self):
@@ -111,9 +116,11 @@ class CudaRows:
     def nearest_centres(
         self, codes: Array, centres: Centres, buckets: Array | None, count: int
     ) -> Array:
-        return _centres.nearest_centres(codes, centres, buckets, count)
+        if centres not in self._packed:  # they serve many batches of rows
+            self._packed[centres] = _centres.PackedCentres.of(centres)
+        return _centres.nearest_centres(codes, centres, self._packed[centres], buckets, count)
 
-    def sum_by(self, codes: Array, labels: Array, size: int) -> np.ndarray:
+    def sum_by(self, codes: Array, labels: Array, size: int) -> Array:
         return _centres.sum_by(codes, labels, size)
 
     def near_pairs(
@@ -123,18 +130,20 @@ class CudaRows:
         own.prepare(radius_sq)
         probes = own.layout.build(self._upload(queries))[0]
         probes = own.layout.with_codes(probes, own.all.projection.chunks)
-        tree = own.search.tree(own.search.targets(own.all, Subset.of_rows(targets, own.slots)))
+        is_all = len(targets) == self.data.n
+        listed = Subset.all(own.all) if is_all else Subset.of_rows(targets, own.slots)
+        tree = own.search.tree(own.search.targets(own.all, listed))
         test, capacity = PairTest(_groups_of(queries), self.groups), 64 * queries.n
         while True:
             pairs, size = cp.empty(2 * capacity, np.int32), cp.zeros(1, np.uint64)
             stage = Stage("list_near", (radius_sq, pairs, capacity, size), test=test, module=CELLS)
             own.search.sweeper(stage, probes, probes, Subset.all(probes), tree).run()
             if (found := to_host(size).item()) <= capacity:
-                listed = to_host(pairs[: 2 * found]).astype(np.int64)
-                return listed[::2], listed[1::2]
+                rows = to_host(pairs[: 2 * found]).astype(np.int64)
+                return rows[::2], rows[1::2]
             capacity = found
 
-    def in_cells(self, table: np.ndarray, cells: range) -> "CudaPart":
+    def in_cells(self, table: Array, cells: range) -> "CudaPart":
         return CudaPart(self, table, cells)
 
 
@@ -145,7 +154,7 @@ def _groups_of(data: Data) -> Array | None:
 class CudaPart:
     """Implements `Part`, where each method is specified."""
 
-    def __init__(self, rows: CudaRows, table: np.ndarray, cells: range) -> None:
+    def __init__(self, rows: CudaRows, table: Array, cells: range) -> None:
         self._rows, self._own, (self._n, p) = rows, rows.projected, table.shape
         self._lists = Lists(upload(table), self._n, p, None, 0, cells.start, len(cells))
 
@@ -160,16 +169,17 @@ class CudaPart:
 
     def link(self, radius_sq: float, is_core: np.ndarray) -> np.ndarray:
         parents, roots = arange(self._n), cupy().empty(self._n, np.int32)
-        self._sweep(join_stage(radius_sq, 31, 0, parents), radius_sq, np.where(is_core, 0, -1))
+        self._sweep(join_stage(radius_sq, 31, 0, parents), radius_sq, is_core.view(np.int8) - 1)
         POINTS.launch("find_roots", self._n, self._own.slots, self._n, parents, roots)
         return to_host(gather(self._own.all.rows, roots))
 
     def assign(
         self, radius_sq: float, asked: np.ndarray, labels: np.ndarray, lowest: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        sides, radius_sq = np.select([labels >= 0, asked], [0, 1], -1), float(radius_sq)
+        sides = 2 * asked.view(np.int8) - (labels < 0)  # 0 for a core, 1 if asked, else -1
+        radius_sq = float(radius_sq)
         if lowest:
-            clusters = self._by_slot(np.where(labels < 0, NONE, labels), np.int32)
+            clusters = self._by_slot(labels.astype(np.int32) & NONE, np.int32)  # -1 gives NONE
             self._sweep(Stage("find_lowest", (radius_sq, clusters)), radius_sq, sides, clusters)
             found = self._by_row(clusters)
             near = asked & (found != NONE)
@@ -196,7 +206,7 @@ class CudaPart:
         """
         own, resources = self._own, self._rows.resources
         own.prepare(radius_sq)
-        lists = replace(self._lists, sides=upload(sides, np.int32))
+        lists = replace(self._lists, sides=upload(sides, np.int8))
         leaves = lists.count_leaves()
         ends = np.append(0, leaves.sum(axis=1).cumsum())
         leaf_bytes = LEAF * (_POSITION_BYTES + 32 * own.all.projection.chunks)

@@ -7,10 +7,9 @@ import numpy as np
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._cells.codes import CHUNK
 from gpu_dbscanpp._cells.protocol import Centres
-from gpu_dbscanpp._inputs.device import cupy, to_host, upload
+from gpu_dbscanpp._inputs.device import cupy, upload
 from gpu_dbscanpp.cuda._arrays import full, scatter
 from gpu_dbscanpp.cuda._cell_lists import Lists
-from gpu_dbscanpp.cuda._point_set import CODE_PLACES
 from gpu_dbscanpp.cuda._runtime import CELLS, LEAF, THREADS, Card, Struct
 from gpu_dbscanpp.cuda._sweep import launch_products
 
@@ -29,22 +28,28 @@ class PackedCentres(Struct):
 
     @classmethod
     def of(cls, centres: Centres) -> "PackedCentres":
-        codes, starts, _ = centres
+        codes, starts = upload(centres.codes), centres.starts
         sizes, chunks = np.diff(starts), codes.shape[1] // CHUNK
         first_leaves = np.append(0, (-(-sizes // LEAF)).cumsum())
         # The padding repeats centre 0, and the kernel leaves it out.
-        by_position = np.zeros((first_leaves[-1], LEAF), np.int64)
+        size = LEAF * int(first_leaves[-1])
+        by_position = np.zeros(size, np.int32)
         shifts = (LEAF * first_leaves - starts)[:-1].repeat(sizes)
-        by_position.flat[np.arange(len(codes)) + shifts] = np.arange(len(codes))
-        words = codes[by_position[:, CODE_PLACES]].view(np.int32).reshape(-1, LEAF, chunks, 8)
-        norms = np.einsum("ij,ij->i", codes, codes, dtype=np.int32)[by_position.ravel()]
-        arrays = words.swapaxes(1, 2).ravel(), -(norms // 2), norms % 2, starts, first_leaves
-        codes, offsets, odd, starts, first_leaves = (upload(array, np.int32) for array in arrays)
-        return cls(codes, offsets, odd, starts, first_leaves, chunks)
+        by_position[np.arange(len(codes)) + shifts] = np.arange(len(codes))
+        words, offsets, odd = (cupy().empty(size * each, np.int32) for each in (8 * chunks, 1, 1))
+        packed = cls(
+            words, offsets, odd, upload(starts, np.int32), upload(first_leaves, np.int32), chunks
+        )
+        CELLS.launch(
+            "pack_centres", size * LEAF, codes.view(np.int32), upload(by_position), size, packed
+        )
+        return packed
 
 
-def nearest_centres(codes: Array, centres: Centres, buckets: Array | None, count: int) -> Array:
-    n, words, packed = len(codes), upload(codes).view(np.int32), PackedCentres.of(centres)
+def nearest_centres(
+    codes: Array, centres: Centres, packed: PackedCentres, buckets: Array | None, count: int
+) -> Array:
+    n, words = len(codes), upload(codes).view(np.int32)
     keys = full(n * count, 2**63 - 1, np.int64)
     largest = -(-int(np.diff(centres.starts).max()) // LEAF)
     step = launch_products(Card.of()) // (_RANKING_COST * (packed.chunks + 1) * largest) + 1
@@ -75,8 +80,8 @@ def nearest_centres(codes: Array, centres: Centres, buckets: Array | None, count
     return table
 
 
-def sum_by(codes: Array, labels: Array, size: int) -> np.ndarray:
+def sum_by(codes: Array, labels: Array, size: int) -> Array:
     (n, width), words = codes.shape, upload(codes).view(np.int32)
     sums = cupy().zeros((size, width), np.int32)
     CELLS.launch("add_codes", n * width, words, n, width // 4, upload(labels), sums)
-    return to_host(sums)
+    return sums

@@ -104,6 +104,8 @@ class _Call:
 class _OnWorkers:
     """Implements `Source`, where each method is specified."""
 
+    resident: CodedRows | None = None
+
     def __init__(self, dispatcher: Dispatcher, job: Job, chunks: Chunks) -> None:
         self._dispatcher, self._job, self._chunks = dispatcher, job, chunks
         self.n, self.name, self.workers = chunks.n, "numpy", len(dispatcher.workers())

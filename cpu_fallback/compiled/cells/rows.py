@@ -40,6 +40,9 @@ class CompiledRows:
     def coded(self) -> Coded:
         return Coded.of(self.data, self.quantiser, self.pool)
 
+    def to_backend(self, array: np.ndarray) -> np.ndarray:
+        return array
+
     def codes(self, rows: np.ndarray | slice) -> np.ndarray:
         if "coded" in vars(self):
             return self.coded.columns[rows]

@@ -35,7 +35,7 @@ struct Lists {
     const int* table;
     long long n;
     long long p;
-    const int* sides;       // by row: 0 or 1, or -1 to leave it out; null is 0 for all
+    const signed char* sides;  // by row: 0 or 1, or -1 to leave it out; null is 0 for all
     long long per_column;   // added to an entry for each column before it
     long long first;        // the cell of lists 0 and 1
     long long size;         // cells
@@ -55,13 +55,28 @@ extern "C" __global__ void fill_lists(Lists lists, int* places, const int* value
 
 // Centres in leaves, stored as a `Projection`'s codes are. Each bucket starts a new leaf.
 struct PackedCentres {
-    const int* codes;
-    const int* offsets;       // by position: minus half the squared norm, rounded towards 0
-    const int* odd;           // by position: that norm's lowest bit
+    int* codes;
+    int* offsets;             // by position: minus half the squared norm, rounded towards 0
+    int* odd;                 // by position: that norm's lowest bit
     const int* starts;        // by bucket: its first centre; one more entry ends the last
     const int* first_leaves;  // likewise
     long long chunks;
 };
+
+// A warp for each of `n` positions, which gets the code of its entry of `by_position`.
+extern "C" __global__ void pack_centres(const int* codes, const int* by_position, long long n,
+                                        PackedCentres out) {
+    const long long position = warp_number(), words = 8 * out.chunks;
+    if (position >= n) return;
+    int* to = out.codes + position / LEAF * LEAF * words + 8 * code_place(position % LEAF);
+    int norm = 0;
+    for (int at = lane(); at < words; at += LEAF) {
+        const int word = to[at / 8 * CHUNK_WORDS + at % 8] = codes[by_position[position] * words + at];
+        norm = add_products(word, word, norm);
+    }
+    norm = warp_sum(norm);
+    if (lane() == 0) out.offsets[position] = -(norm / 2), out.odd[position] = norm % 2;
+}
 
 // Keys are (d^2 less a constant of the row) * 2^32 + centre. Lane k holds the row's k-th least, and
 // any lane may offer a new one. Returns the last of the first `count`.

@@ -7,6 +7,17 @@ constexpr int CHUNK_WORDS = 8 * LEAF;  // of one leaf's codes
 
 using Products = int[4][8];
 
+// `sum` plus the dot product of two words of four int8 each.
+__device__ inline int add_products(int a, int b, int sum) {
+#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 610
+    for (int shift = 0; shift < 32; shift += 8)
+        sum += (signed char)(a >> shift) * (signed char)(b >> shift);
+    return sum;
+#else
+    return __dp4a(a, b, sum);
+#endif
+}
+
 #if __CUDA_ARCH__ >= 750
 // Bytes 8t to 8t + 7 of four codes. Both sides have the same order of axes, so any will do.
 struct Fragment {
@@ -49,16 +60,6 @@ struct Fragment {
 
     __device__ void load(const int* chunk) { words = chunk; }
 };
-
-__device__ inline int add_products(int a, int b, int sum) {
-#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 610
-    for (int shift = 0; shift < 32; shift += 8)
-        sum += (signed char)(a >> shift) * (signed char)(b >> shift);
-    return sum;
-#else
-    return __dp4a(a, b, sum);
-#endif
-}
 
 __device__ inline void multiply(const Fragment& a, const Fragment& b, Products& sums) {
 #pragma unroll 1

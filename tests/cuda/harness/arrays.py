@@ -9,7 +9,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 POISON = 0xA5
 _UFUNCS = {
     *(np.add, np.subtract, np.multiply, np.true_divide, np.power, np.negative, np.invert),
-    *(np.sqrt, np.arcsin, np.minimum),
+    *(np.sqrt, np.arcsin, np.minimum, np.maximum, np.rint, np.bitwise_and),
     *(np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal),
 }
 
@@ -129,11 +129,14 @@ class ndarray(NDArrayOperatorsMixin):
         operand(self)[...] = arr
         self.block.gpu.uploaded += arr.nbytes
 
-    def __array_ufunc__(self, ufunc, method, *inputs, **kwargs):
+    def __array_ufunc__(self, ufunc, method, *inputs, out=None, **kwargs):
         if method != "__call__" or kwargs or ufunc not in _UFUNCS:
             raise TypeError(f"The double has no {ufunc.__name__}.{method} with {kwargs}")
         with np.errstate(all="ignore"):
-            return self._new(ufunc(*map(operand, inputs)))
+            if out is None:
+                return self._new(ufunc(*map(operand, inputs)))
+            ufunc(*map(operand, inputs), out=operand(*out), casting="safe")
+        return out[0]
 
     def __array_function__(self, function, types, args, kwargs):
         return getattr(self.block.gpu.cupy, function.__name__)(*args, **kwargs)
@@ -184,6 +187,12 @@ class ndarray(NDArrayOperatorsMixin):
 
     def max(self):
         return self._new(operand(self).max())
+
+    def sum(self, axis=None, dtype=None):
+        return self._new(operand(self).sum(axis, dtype))
+
+    def any(self, axis=None):
+        return self._new(operand(self).any(axis))
 
     def sort(self):
         if not operand(self).flags.c_contiguous:

@@ -34,6 +34,9 @@ def make_cupy(gpu):
     def zeros(shape, dtype):
         return full(shape, 0, dtype)
 
+    def zeros_like(a, dtype=None, *, shape=None):
+        return zeros(a.shape if shape is None else shape, dtype or a.dtype)
+
     def ones(shape, dtype):
         return full(shape, 1, dtype)
 
@@ -117,6 +120,7 @@ def make_cupy(gpu):
             empty,
             full,
             zeros,
+            zeros_like,
             ones,
             arange,
             asarray,

@@ -25,6 +25,7 @@ FLAGS = (
 _OPTIONS = "detect_leaks=0:detect_stack_use_after_return=0:quarantine_size_mb=8"
 _TYPES = {
     "bool": np.bool_,
+    "signed char": np.int8,
     "int": np.int32,
     "unsigned": np.uint32,
     "long long": np.int64,
