@@ -4,7 +4,7 @@ import inspect
 import math
 import os
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from numbers import Integral
 from typing import Any, Self
 
@@ -85,14 +85,16 @@ class _Estimator(ClusterMixin, BaseEstimator):
         found = fit.engine.cluster(fit.searched, fit.plan, fit.density, fit.progress)
         (labels, cores, sample, size, backend, advice, recall), dropped = without_small(found, fit)
         data, threads = fit.data, fit.engine.threads()
-        sample = data.every_row(threads) if sample is None else sample
         arrays = data.deliver(labels, cores, data.take(cores, threads), sample)
         if not data.on_device:
             arrays[2] = self._components(data.source, arrays[2])
         # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
         match_columns(self, data, reset=True)
         self.labels_, self.core_sample_indices_, self.components_, self.sample_indices_ = arrays
-        self.m_, self.n_clusters_, self.backend_ = len(sample), size, backend
+        if sample is None:
+            del self.sample_indices_
+        self.m_ = data.n if sample is None else len(sample)
+        self.n_clusters_, self.backend_ = size, backend
         self.recall_, self._metric, self._dropped = recall, fit.metric, dropped
         self._fitted_with = next(
             (n for n in fit.conditions.given() if n in ("groups", "times")), None
@@ -118,6 +120,11 @@ class _Estimator(ClusterMixin, BaseEstimator):
         """
         return self.fit(X, sample_weight=sample_weight).labels_
 
+    @cached_property
+    def sample_indices_(self) -> Array:
+        """Where the sample is every row, it takes no memory until it is read."""
+        return device.arange_like(self.m_, self.labels_)
+
     def _core_labels(self) -> Array:
         return device.take(self.labels_, self.core_sample_indices_)
 
@@ -131,7 +138,13 @@ class _Estimator(ClusterMixin, BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds NumPy arrays, so that it loads where there is no GPU."""
-        return {name: device.to_host(value) for name, value in super().__getstate__().items()}
+        state = self._whole_sample() | super().__getstate__()
+        return {name: device.to_host(value) for name, value in state.items()}
+
+    def _whole_sample(self) -> dict[str, np.ndarray]:
+        """Pickles and model files list the sample even if it has not been read."""
+        is_unread = "m_" in vars(self) and "sample_indices_" not in vars(self)
+        return {"sample_indices_": np.arange(self.m_, dtype=np.int64)} if is_unread else {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A fit from before `recall` was exact."""
@@ -389,7 +402,7 @@ class DBSCANPP(_Estimator):
         >>> model.save("line.model")
         """
         check_is_fitted(self)
-        _storage.write(path, self.get_params(deep=False) | vars(self))
+        _storage.write(path, self.get_params(deep=False) | vars(self) | self._whole_sample())
 
     def _nearest_core(
         self, X: object, radius: float, cores: Array, components: Matrix

@@ -17,6 +17,7 @@ from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._estimators import match_columns, parameter_names
 from gpu_dbscanpp._hierarchy import centres, checks, fitting, saving, selection
 from gpu_dbscanpp._hierarchy.model import Model, Scores
+from gpu_dbscanpp._hierarchy.spanning import suits_device
 from gpu_dbscanpp._inputs import device, metrics, params
 from gpu_dbscanpp._inputs.data import Data
 
@@ -160,11 +161,16 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         checks.check_connected(data, hierarchy, min_samples)
 
         model = self._select(hierarchy, data)
-        owners, probabilities, outlier_scores = self._score_fitted(model, data)
+        scores = model.own_scores(suits_device(backend, data.n))
+        # Centres and rows that are not finite are the host's work.
+        if unfit is not None or self.store_centers is not None:
+            scores = Scores(*map(device.to_host, scores))
+        owners, probabilities, outlier_scores = self._of_all_rows(scores, model, data)
+        owners = device.to_host(owners)
         model = replace(model, numbers=number_by_lowest_row(owners, len(hierarchy.tree.parents)))
         results = [model.numbers[owners], probabilities, outlier_scores]
         n_clusters = int(model.numbers.max()) + 1
-        found = self._centres(data, results[0], probabilities, n_clusters)
+        found = self._centres(data, *results[:2], n_clusters) if self.store_centers else {}
         if unfit is not None:
             results, model = checks.with_unfit_rows(results, unfit), model.among(unfit == 0)
         results = data.deliver(*results, *found.values())
@@ -190,15 +196,18 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         largest = (self.max_cluster_size or math.inf) * hierarchy.unit
         options = float(self.cluster_selection_epsilon), bool(self.allow_single_cluster), largest
         chosen = selection.select(hierarchy.tree, self.cluster_selection_method, *options)
-        kept = np.arange(data.n) if hierarchy.distinct is None else hierarchy.distinct
-        rows = data.take(kept[:0] if data.metric.precomputed else kept, self._engine().threads())
-        return Model(hierarchy, chosen, np.empty(0, np.int64), device.to_host(rows))
+        kept = np.empty(0, np.int64) if data.metric.precomputed else hierarchy.distinct
+        if kept is not None:
+            rows = device.to_host(data.take(kept, self._engine().threads()))
+        else:
+            rows = device.to_host(data.rows) if device.is_device(data.rows) else data.rows.copy()
+        return Model(hierarchy, chosen, np.empty(0, np.int64), rows)
 
-    def _score_fitted(self, model: Model, data: Data) -> Scores:
-        scores, places = model.own_scores(), model.hierarchy.places
-        if places is None:
+    def _of_all_rows(self, scores: Scores, model: Model, data: Data) -> Scores:
+        """Given those of the distinct rows."""
+        if (places := model.hierarchy.places) is None:
             return scores
-        scores = Scores(*(values[places] for values in scores))
+        scores = Scores(*(device.to_host(values)[places] for values in scores))
         if len(weightless := np.flatnonzero(places < 0)):
             queries = replace(data.select(weightless), query=True)
             for values, more in zip(scores, self._score_new(model, queries), strict=True):

@@ -122,8 +122,12 @@ def expected(model, measured, to_distance=math.sqrt, weights=None):
         for row in cluster.rows[(lambdas[cluster.rows] >= least) & (lambdas[cluster.rows] > 0)]:
             keys[row] = key
             strengths[row] = 1 if lambdas[row] >= cluster.death else lambdas[row] / cluster.death
-    peaks = [lambdas[cluster.rows].max() for cluster in last]
-    glosh = [0 if own == peak else 1 - own / peak for own, peak in zip(lambdas, peaks, strict=True)]
+    finite = np.where(np.isfinite(lambdas), lambdas, 0)  # a pile of copies sets no standard
+    peaks = [
+        max(finite[cluster.rows].max(), *(below.birth for below in cluster.family()))
+        for cluster in last
+    ]
+    glosh = [0 if own >= peak else 1 - own / peak for own, peak in zip(lambdas, peaks, strict=True)]
     return by_lowest_row(keys), strengths, glosh, list(map(to_distance, tree_lengths(reach)))
 
 

@@ -216,3 +216,25 @@ SHUFFLING = {
 @parametrize_with_checks([HDBSCAN()], expected_failed_checks=lambda _: SHUFFLING)
 def test_scikit_learns_estimator_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize("form", ["copies", "weight", "cosine", "precomputed"])
+def test_a_pile_of_copies_does_not_make_outliers_of_its_neighbours(form):
+    X = np.random.default_rng(0).normal(size=(120, 3)) + np.array([9, 0, 0])
+    X[-1], X[1:5], weights = (0, 60, 0), X[0], None
+    if form == "weight":
+        X, weights = X[4:], np.append(5, np.ones(115))
+    metric = form if form in ("cosine", "precomputed") else "euclidean"
+    rows = np.sqrt(oracle.squared(X, X)) if form == "precomputed" else X
+    scores = HDBSCAN(metric=metric).fit(rows, sample_weight=weights).outlier_scores_
+    assert scores[0] == 0 and scores[:-1].max() < scores[-1] < 1
+    assert np.median(scores) < 0.9
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(6))
+def test_the_compiled_loop_equals_the_definition(monkeypatch, seed):
+    pytest.importorskip("numba")
+    monkeypatch.setattr("gpu_dbscanpp._engine.host._STEP_SECONDS", 9.0)
+    monkeypatch.setattr("gpu_dbscanpp._hierarchy.fitting.interpreted", None)
+    hierarchy.check_problem("cpu", seed, 600)

@@ -176,7 +176,7 @@ def make_cupy() -> ModuleType:
 
     class Device(nullcontext):
         id, compute_capability, pci_bus_id = 0, "90", ""
-        mem_info, attributes = (_MEMORY, _MEMORY), {"MultiProcessorCount": 132}  # noqa: RUF012
+        mem_info, attributes = (_MEMORY, _MEMORY), {"MultiProcessorCount": 132}
 
     idle = SimpleNamespace(synchronize=_nothing, record=_nothing, ptr=0)
     compiled = SimpleNamespace(compile=_nothing, get_function=lambda name: _nothing)

@@ -35,7 +35,9 @@ class Answers(ExitStack):
         self.cupy, self.kernels = make_cupy(), {}
         self.enter_context(patch.object(device, "_import_cupy", lambda: self.cupy))
 
-        def launched(_: None, module: Any, kernel: str, items: int, *args: Any, **more: Any) -> None:
+        def launched(
+            _: None, module: Any, kernel: str, items: int, *args: Any, **more: Any
+        ) -> None:
             if items > 0 and kernel in self.kernels:
                 self.kernels[kernel](*args)
 

@@ -88,8 +88,8 @@ class Forest(Protocol):
         may go either way. One component may sit the round out, which spares the largest a search.
         """
 
-    def edges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The two rows and the length of each edge so far, as NumPy arrays."""
+    def edges(self) -> tuple[Array, Array, Array]:
+        """The two rows and the length of each edge so far."""
 
 
 def likely_largest(sample: np.ndarray) -> int:

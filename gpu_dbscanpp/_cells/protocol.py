@@ -89,7 +89,7 @@ class CodedRows(Protocol):
         """
 
     def sum_by(self, codes: Array, labels: Array, size: int) -> Array:
-        """For each label below `size`, the int32 sum of its `codes`. `labels` is an (n, 1) table."""
+        """For each label below `size`, the int32 sum of its `codes`. `labels` is (n, 1)."""
 
     def near_pairs(
         self, queries: Data, targets: np.ndarray, radius_sq: float

@@ -38,7 +38,7 @@ from gpu_dbscanpp._inputs.rows import Matrix
 from gpu_dbscanpp._partitions.searches import lowest_clusters
 from gpu_dbscanpp.cuda import _faiss as cuda_faiss
 from gpu_dbscanpp.cuda import _index as cuda_index
-from gpu_dbscanpp.cuda import _runtime
+from gpu_dbscanpp.cuda import _runtime, _transfers
 from gpu_dbscanpp.cuda._memory import DeviceMemoryError
 from gpu_dbscanpp.cuda._point_set import Layout
 from gpu_dbscanpp.cuda._points import points_of
@@ -76,6 +76,11 @@ class Result(NamedTuple):
     ) -> "Result":
         cores, _, size, _ = found.clusters
         return cls(found.labels, cores.rows, found.sample, size, backend, advice, recall)
+
+    def on_host(self, threads: Threads) -> "Result":
+        labels = _transfers.download_labels(self.labels, threads)
+        cores = _transfers.download_rows(self.cores, len(labels), threads)
+        return self._replace(labels=labels, cores=cores, sample=to_host(self.sample))
 
 
 @dataclass(frozen=True)
@@ -134,7 +139,8 @@ class Engine:
         is_plain = data.window is None and data.origins is None and plan.is_exact(data.n)
         in_parts = partitioned if is_plain and not sparse.issparse(data.rows) else None
         kernels: Kernels = "times" if data.window else "dbscan"
-        return self.run(data, work, progress, partitioned=in_parts, kernels=kernels)
+        result = self.run(data, work, progress, partitioned=in_parts, kernels=kernels)
+        return result if data.on_device else result.on_host(self.threads())
 
     def run(
         self,

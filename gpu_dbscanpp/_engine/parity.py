@@ -49,7 +49,7 @@ def find_difference_in_hierarchy(run: Run, widths: Iterable[int]) -> str | None:
         forest = index.forest(cores := index.core_distances(_MIN_SAMPLES, None))
         while forest.add_shortest_edges():
             pass
-        lengths = np.sort(forest.edges()[2])  # the same in every minimum spanning tree
+        lengths = np.sort(to_host(forest.edges()[2]))  # the same in every such tree
         return {"the list of core distances": index.to_host(cores), "the spanning tree": lengths}
 
     return _compare(run, widths, lambda points: work)

@@ -11,10 +11,11 @@ from gpu_dbscanpp._algorithm.protocol import Index
 from gpu_dbscanpp._algorithm.weights import Density, WeightScale, density
 from gpu_dbscanpp._engine import host
 from gpu_dbscanpp._engine.engine import HIERARCHY, Engine
-from gpu_dbscanpp._hierarchy.condensing import CondensedTree, condense, interpreted
+from gpu_dbscanpp._hierarchy.condensing import CondensedTree, SortedEdges, condense, interpreted
 from gpu_dbscanpp._hierarchy.dendrogram import condense_edges
 from gpu_dbscanpp._hierarchy.spanning import SpanningTree, distances, spanning_tree
 from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.device import to_host, where_it_fits
 
 _SEARCHES = 4
 """About how many DBSCAN fits the searches cost. It tells "auto" what a backend must repay."""
@@ -62,11 +63,13 @@ def build(
     found = engine.run(data, work, progress, _SEARCHES * data.n, kernels=HIERARCHY)
     to_distances = partial(distances, metric=data.metric, alpha=alpha)
     with progress.stage("condense"):
+        is_heavy = np.array([data.n == 1]) if sizes is None else (sizes >= min_size) | (data.n == 1)
+        edges = SortedEdges.of(found, np.flatnonzero(is_heavy), to_distances)
+        cores, backend = to_host(where_it_fits(to_distances, found.core_levels)), found.backend
+        del found
         loop = host.compiled_or(condense_edges, interpreted, engine.backend, data.n)
-        tree = condense(found, to_distances, sizes, min_size, loop)
-    cores, lengths = to_distances(found.core_levels), to_distances(found.levels)
-    edges = found.first, found.second, lengths
-    return Hierarchy(distinct, places, cores, *edges, sizes, unit, tree), found.backend
+        tree = condense(edges, data.n, sizes, min_size, loop)
+    return Hierarchy(distinct, places, cores, *edges.between_rows(), sizes, unit, tree), backend
 
 
 def _distinct_rows(data: Data, engine: Engine) -> tuple[np.ndarray | None, np.ndarray | None]:

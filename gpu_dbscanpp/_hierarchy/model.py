@@ -1,23 +1,26 @@
 """What a fit of HDBSCAN keeps, and the answers that come from it."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_dbscanpp._algorithm.graph import components
+from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._hierarchy import selection
 from gpu_dbscanpp._hierarchy.condensing import CondensedTree, as_lambdas
 from gpu_dbscanpp._hierarchy.fitting import Hierarchy, added_up
 from gpu_dbscanpp._hierarchy.selection import Selection
+from gpu_dbscanpp._inputs.device import or_else, upload
 from gpu_dbscanpp._inputs.rows import Matrix
 
 
 class Scores(NamedTuple):
-    owners: np.ndarray
+    owners: Array
     """Each row's chosen cluster of the condensed tree, or -1."""
-    probabilities: np.ndarray
-    outlier_scores: np.ndarray
+    probabilities: Array
+    outlier_scores: Array
 
 
 @dataclass(frozen=True)
@@ -54,9 +57,13 @@ class Model:
         distinct = rows if hierarchy.distinct is None else rows[hierarchy.distinct]
         return replace(self, hierarchy=hierarchy._replace(distinct=distinct, places=places))
 
-    def own_scores(self) -> Scores:
-        """Those of the distinct rows."""
-        return self._scores(self.hierarchy.tree.row_clusters, self.hierarchy.tree.row_lambdas)
+    def own_scores(self, on_device: bool) -> Scores:
+        """Those of the distinct rows. With `on_device` they are computed, and left, on the GPU."""
+        rows = self.hierarchy.tree.row_clusters, self.hierarchy.tree.row_lambdas
+        on_host = partial(self._scores, *rows)
+        return (
+            or_else(lambda: self._scores(*map(upload, rows)), on_host) if on_device else on_host()
+        )
 
     def scores_near(self, nearest: np.ndarray, distances: np.ndarray) -> Scores:
         """Those of new rows, given each one's nearest distinct row (or -1) and its distance.
@@ -67,7 +74,7 @@ class Model:
         lambdas = np.minimum(tree.row_lambdas[nearest], as_lambdas(distances))
         return self._scores(tree.row_clusters[nearest], lambdas)
 
-    def _scores(self, clusters: np.ndarray, lambdas: np.ndarray) -> Scores:
+    def _scores(self, clusters: Array, lambdas: Array) -> Scores:
         tree, owners = self.hierarchy.tree, self.chosen.owner_of(clusters, lambdas)
         strengths = selection.probabilities(tree, owners, lambdas)
         return Scores(owners, strengths, selection.outlier_scores(tree, clusters, lambdas))

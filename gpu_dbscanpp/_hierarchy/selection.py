@@ -1,11 +1,16 @@
-"""Choose flat clusters from the condensed tree, by scikit-learn's rules, and score the rows."""
+"""Choose flat clusters from the condensed tree, by scikit-learn's rules, and score the rows.
+
+Arrays by cluster are NumPy's. Those by row may be on a GPU.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._hierarchy.condensing import CondensedTree
+from gpu_dbscanpp._inputs.device import like
 
 
 class Selection(NamedTuple):
@@ -14,10 +19,10 @@ class Selection(NamedTuple):
     least_lambdas: np.ndarray
     """For each chosen cluster, the λ that a row must reach to be in it."""
 
-    def owner_of(self, clusters: np.ndarray, lambdas: np.ndarray) -> np.ndarray:
+    def owner_of(self, clusters: Array, lambdas: Array) -> Array:
         """The chosen cluster of rows that leave these `clusters` at these `lambdas`, or -1."""
-        owners = self.owners[clusters]
-        return np.where(lambdas >= self.least_lambdas[owners], owners, -1)
+        owners = _look_up(self.owners, clusters)
+        return np.where(lambdas >= _look_up(self.least_lambdas, owners), owners, -1)
 
 
 def select(
@@ -73,14 +78,22 @@ def highest_chosen(parents: list[int], chosen: np.ndarray) -> np.ndarray:
     return np.array(owners[:-1])
 
 
-def probabilities(tree: CondensedTree, owners: np.ndarray, lambdas: np.ndarray) -> np.ndarray:
+def probabilities(tree: CondensedTree, owners: Array, lambdas: Array) -> Array:
     """For rows of these chosen clusters: their λ over the largest that the cluster lasts to."""
-    return np.where(owners < 0, 0, _share(lambdas, tree.deaths[owners]))
+    return np.where(owners < 0, 0.0, _share(lambdas, _look_up(tree.deaths, owners)))
 
 
-def outlier_scores(tree: CondensedTree, clusters: np.ndarray, lambdas: np.ndarray) -> np.ndarray:
-    """GLOSH: 1 less a row's λ over the largest of any row in or below its last cluster."""
-    return 1 - _share(lambdas, largest_below(tree, tree.deaths)[clusters])
+def outlier_scores(tree: CondensedTree, clusters: Array, lambdas: Array) -> Array:
+    """GLOSH: 1 less a row's λ over the largest finite λ in or below its last cluster.
+
+    A pile of copies has an infinite λ, beside which every other row would score 1.
+    """
+    peaks = tree.deaths
+    if (has_pile := np.isinf(peaks)).any():
+        rows = np.flatnonzero(has_pile[tree.row_clusters] & np.isfinite(tree.row_lambdas))
+        peaks = np.where(has_pile, tree.births, peaks)
+        np.maximum.at(peaks, tree.row_clusters[rows], tree.row_lambdas[rows])
+    return 1 - _share(lambdas, _look_up(largest_below(tree, peaks), clusters))
 
 
 def largest_below(tree: CondensedTree, values: np.ndarray) -> np.ndarray:
@@ -91,6 +104,11 @@ def largest_below(tree: CondensedTree, values: np.ndarray) -> np.ndarray:
     return np.array(peaks)
 
 
-def _share(lambdas: np.ndarray, largest: np.ndarray) -> np.ndarray:
+def _look_up(by_cluster: np.ndarray, clusters: Array) -> Array:
+    return like(by_cluster, clusters)[clusters]
+
+
+def _share(lambdas: Array, largest: Array) -> Array:
     """At most 1, also where both are 0 or infinite."""
-    return np.divide(lambdas, largest, out=np.ones(len(lambdas)), where=lambdas < largest)
+    with np.errstate(all="ignore"):
+        return np.where(lambdas < largest, lambdas / largest, 1.0)

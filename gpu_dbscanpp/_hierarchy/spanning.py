@@ -6,20 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_dbscanpp._algorithm.progress import Progress
-from gpu_dbscanpp._algorithm.protocol import Index
+from gpu_dbscanpp._algorithm.protocol import Array, Index
 from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._cells.codes import zero_vectors
 from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.device import like, to_host
 from gpu_dbscanpp._inputs.metrics import Metric
+
+_DEVICE_ROWS = 1 << 18
 
 
 class SpanningTree(NamedTuple):
     """Levels are what the index measures, so that ties are exact. `distances` converts them."""
 
-    core_levels: np.ndarray
-    first: np.ndarray
-    second: np.ndarray
-    levels: np.ndarray
+    core_levels: Array
+    first: Array
+    second: Array
+    levels: Array
     """Of the edges, in any order. There are fewer than n - 1 if some rows are infinitely far."""
     backend: str
 
@@ -41,10 +44,18 @@ def spanning_tree(
             progress.tick(
                 round(100 * math.log(index.n / components)), round(100 * math.log(index.n))
             )
-    return SpanningTree(index.to_host(cores), *forest.edges(), index.name)
+    arrays = cores, *forest.edges()
+    if not suits_device(index.name, index.n) or not data.metric.takes_device_rows:
+        return SpanningTree(*map(to_host, arrays), index.name)
+    return SpanningTree(like(cores, arrays[1]), *arrays[1:], index.name)
 
 
-def distances(levels: np.ndarray, metric: Metric, alpha: float) -> np.ndarray:
+def suits_device(backend: str, n: int) -> bool:
+    """Whether array work on n rows goes to the GPU. CuPy first compiles each operation, once."""
+    return backend == "cuda" and n >= _DEVICE_ROWS
+
+
+def distances(levels: Array, metric: Metric, alpha: float) -> Array:
     """Mutual reachability distances in the metric's unit. Each way stays within its range."""
     if alpha > 1:
         return metric.distance(metric.stretched(levels, 1 / alpha))

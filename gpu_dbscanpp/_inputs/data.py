@@ -101,14 +101,6 @@ class Data:
             return (sparse.csr_array(self.rows[rows]) != sparse.csr_array(values)).nnz == 0
         return np.array_equal(self.rows[rows], values, equal_nan=True)
 
-    def every_row(self, threads: Threads) -> Array:
-        def on_host() -> np.ndarray:
-            return threads.arange(self.n, np.int64)
-
-        if not self.on_device:
-            return on_host()
-        return device.or_else(lambda: device.cupy().arange(self.n, dtype=np.int64), on_host)
-
     def deliver(self, *results: Array) -> list[Array]:
         """`results`, with each dense array where the caller wants it, if they all fit there."""
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -154,6 +155,15 @@ def upload(array: Array, dtype: DTypeLike | None = None) -> Array:
 def like(array: Array, other: object) -> Array:
     """`array` on the current GPU if `other` is a device array, else on the host."""
     return upload(array) if is_device(other) else to_host(array)
+
+
+def arange_like(size: int, other: Array) -> Array:
+    """The int64 numbers below `size`, where `other` is if they fit there."""
+    on_host = partial(np.arange, size, dtype=np.int64)
+    if not is_device(other):
+        return on_host()
+    with other.device:
+        return or_else(lambda: cupy().arange(size, dtype=np.int64), on_host)
 
 
 def take(array: Array, rows: Array) -> Array:

@@ -19,7 +19,7 @@ from gpu_dbscanpp._cells.codes import Quantiser
 from gpu_dbscanpp._cells.protocol import Centres, CodedRows
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import cupy, to_host, upload
-from gpu_dbscanpp.cuda import _centres, _memory
+from gpu_dbscanpp.cuda import _centres, _memory, _transfers
 from gpu_dbscanpp.cuda._arrays import arange, full, gather
 from gpu_dbscanpp.cuda._cell_lists import Lists
 from gpu_dbscanpp.cuda._index import explain_memory_errors, join_stage, needed_bytes
@@ -91,7 +91,8 @@ class CudaRows:
         return _groups_of(self.data)
 
     def _upload(self, data: Data) -> Array:
-        return upload(points_of(data.ungrouped(), Threads(self.resources.threads))[:])
+        threads = Threads(self.resources.threads)
+        return _transfers.upload(points_of(data.ungrouped(), threads)[:], threads)
 
     def to_backend(self, array: Array) -> Array:
         return upload(array)

@@ -108,6 +108,6 @@ class CudaForest:
         self._n_edges = to_host(self._edges.size).item()
         return self._n_edges - before
 
-    def edges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def edges(self) -> tuple[Array, Array, Array]:
         edges, some = self._edges, slice(self._n_edges)
-        return to_host(edges.first[some]), to_host(edges.second[some]), to_host(edges.lengths[some])
+        return edges.first[some], edges.second[some], edges.lengths[some]

@@ -13,7 +13,7 @@ from gpu_dbscanpp._algorithm.window import Window
 from gpu_dbscanpp._inputs import device
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import cupy, is_out_of_memory, to_host, upload
-from gpu_dbscanpp.cuda import _faiss, _memory
+from gpu_dbscanpp.cuda import _faiss, _memory, _transfers
 from gpu_dbscanpp.cuda._arrays import arange, full, gather, scatter
 from gpu_dbscanpp.cuda._components import join_by_number, number_sets, read_labels
 from gpu_dbscanpp.cuda._hierarchy import CudaForest, core_distances
@@ -125,6 +125,8 @@ class CudaIndex:
         self.cheap_cores = not self._layout.has_codes
         self._search = Search(self._layout, resources)
         self._run = partial(self._search.run, tick=resources.tick)
+        if layout is None:  # else it has the points already, and these stand for them
+            points = _transfers.upload(points, Threads(resources.threads))
         self._all, self._slots = self._layout.build(points)
 
     def k_center(self, m: int, radius_sq: float, start: Sequence[int] = (0,)) -> Picks:

@@ -8,19 +8,20 @@ from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import cupy, is_device, upload
+from gpu_dbscanpp.cuda import _transfers
 from gpu_dbscanpp.cuda._runtime import POINTS, Points
 
 
 class _UnitVectors:
     """Rows under the cosine metric, normalised on the device one slice at a time."""
 
-    def __init__(self, data: Data) -> None:
-        self._data, self.dtype = data, data.rows.dtype
+    def __init__(self, data: Data, threads: Threads) -> None:
+        self._data, self._threads, self.dtype = data, threads, data.rows.dtype
         self.shape = (data.n, data.metric.point_width(data.rows.shape[1]))
 
     def __getitem__(self, batch: slice) -> Array:
         data, stride = self._data, self.shape[1]
-        array = out = upload(data.rows[batch])
+        array = out = _transfers.upload(data.rows[batch], self._threads)
         if is_device(data.rows) or array.shape[1] < stride:  # else the copy is ours to overwrite
             out = cupy().empty((len(array), stride), array.dtype)
         place = (len(array), batch.start or 0, stride, -4.0 if data.query else 4.0)
@@ -44,4 +45,4 @@ def points_of(data: Data, threads: Threads) -> Array:
         return with_column(upload(points_of(replace(data, metric=metric), threads)[:]), column)
     if not data.metric.embeds:
         return data.rows
-    return _UnitVectors(data) if data.metric.normalises else data.points(threads)
+    return _UnitVectors(data, threads) if data.metric.normalises else data.points(threads)

@@ -6,6 +6,7 @@ from numpy.testing import assert_array_equal
 
 from gpu_dbscanpp import HDBSCAN
 from gpu_dbscanpp._engine import engine
+from gpu_dbscanpp._hierarchy import spanning
 from gpu_dbscanpp._inputs.device import is_device, to_host
 from gpu_dbscanpp.cuda import _memory, _traversal
 from gpu_dbscanpp.cuda._point_set import Layout
@@ -21,6 +22,24 @@ def blobs(n, width, kind="blobs"):
 @seeds(0, 72, always=9)
 def test_it_equals_the_definition(cupy, seed):
     hierarchy.check_problem("cuda", seed, 160, cupy.asarray if seed % 2 else np.asarray)
+
+
+@seeds(0, 40, always=8)
+def test_the_sort_and_the_scores_on_the_device(cupy, monkeypatch, seed):
+    monkeypatch.setattr(spanning, "_DEVICE_ROWS", 0)
+    hierarchy.check_problem("cuda", seed, 90, cupy.asarray if seed % 2 else np.asarray)
+
+
+@cases("metric", ["haversine", "cosine"])
+def test_the_device_rounds_as_the_host_does(cupy, monkeypatch, metric):
+    X = np.clip(blobs(90, 2 if metric == "haversine" else 3) / 50, -1, 1)
+    X[3], model = 0, HDBSCAN(metric=metric, alpha=1.3, store_centers="centroid", backend="cuda")
+    expected = dict(vars(model.fit(X)))
+    monkeypatch.setattr(spanning, "_DEVICE_ROWS", 0)
+    model.fit(X)
+    for name in ("labels_", "probabilities_", "outlier_scores_", "centroids_"):
+        assert_array_equal(getattr(model, name), expected[name], strict=True)
+    assert_array_equal(model._arrays["lengths"], expected["_arrays"]["lengths"])
 
 
 @cases("metric", ["haversine"], ["cosine"])
@@ -62,6 +81,7 @@ def test_device_rows_give_device_results(cupy):
 
 def test_a_full_gpu_is_an_error_or_a_move_to_the_cpu(gpu, monkeypatch):
     X = blobs(300, 3)
+    monkeypatch.setattr(spanning, "_DEVICE_ROWS", 0)
     expected = HDBSCAN(backend="numpy").fit_predict(X)
     monkeypatch.setattr(engine.host, "is_small", lambda *_: False)
     monkeypatch.setattr(engine, "_passes_self_check", lambda *_: True)

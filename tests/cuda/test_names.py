@@ -40,7 +40,7 @@ def compare(double, real, path):
         checked.append(f"{path}.{name}")
         if isinstance(ours, type | ModuleType):
             checked += compare(ours, theirs, f"{path}.{name}")
-        if inspect.isfunction(ours) or name in ("RawModule", "Device", "Stream"):
+        if inspect.isfunction(ours) or name in ("RawModule", "Device", "Stream", "Event"):
             wanted = [p for p in inspect.signature(ours).parameters.values() if p.name != "self"]
             if not wanted:
                 continue

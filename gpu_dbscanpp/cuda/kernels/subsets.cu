@@ -1,11 +1,12 @@
 // Subsets of slots, as one bit mask for each leaf. A kernel that makes one adds its count to
 // `size`.
 
+// Sets the bit of each row's slot or, if `slots` is null, of the row itself.
 extern "C" __global__ void mark_rows(const long long* rows, long long n, const int* slots,
                                      unsigned* masks) {
     const long long item = thread_number();
     if (item >= n) return;
-    const int slot = slots[rows[item]];
+    const int slot = slots ? slots[rows[item]] : (int)rows[item];
     atomicOr(masks + slot / LEAF, 1u << slot % LEAF);
 }
 

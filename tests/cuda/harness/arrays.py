@@ -14,6 +14,10 @@ _UFUNCS = {
 }
 
 
+class Pinned(bytearray):
+    """Pinned host memory. A copy from or to it happens only once the host waits for that."""
+
+
 class Block:
     """One allocation. Fresh memory is poisoned; a very large one is a sparse file of zeros."""
 
@@ -118,16 +122,27 @@ class ndarray(NDArrayOperatorsMixin):
     def __float__(self):
         return float(self._read())
 
-    def get(self):
+    def get(self, *, out=None, blocking=True):
         if not operand(self).flags.c_contiguous:  # on another device, no stream would order it
             Block(self.block.gpu, self.nbytes)
-        return self._read()
+        if out is None:
+            return self._read()
+        self._check_host(out)
+        self.block.gpu.downloaded += self.nbytes
+        self.block.gpu.copy(out, self._values.copy(), out if not blocking else None)
+        return out
 
     def set(self, arr):
-        if not isinstance(arr, np.ndarray) or (arr.dtype, arr.shape) != (self.dtype, self.shape):
-            raise TypeError("set takes a NumPy array of the same type and shape")
-        operand(self)[...] = arr
+        self._check_host(arr)
+        self.block.gpu.copy(operand(self), arr, arr)
         self.block.gpu.uploaded += arr.nbytes
+
+    def _check_host(self, array):
+        if not isinstance(array, np.ndarray) or (array.dtype, array.shape) != (
+            self.dtype,
+            self.shape,
+        ):
+            raise TypeError("A copy takes a NumPy array of the same type and shape")
 
     def __array_ufunc__(self, ufunc, method, *inputs, out=None, **kwargs):
         if method != "__call__" or kwargs or ufunc not in _UFUNCS:
@@ -169,6 +184,9 @@ class ndarray(NDArrayOperatorsMixin):
 
     def view(self, dtype):
         return ndarray(self.block, operand(self).view(dtype))
+
+    def reshape(self, *shape):
+        return ndarray(self.block, operand(self).reshape(*shape))
 
     def astype(self, dtype):
         return self._new(operand(self).astype(dtype))

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from tests.cuda.harness import program
-from tests.cuda.harness.arrays import ndarray, operand
+from tests.cuda.harness.arrays import Pinned, ndarray, operand
 
 
 class OutOfMemoryError(MemoryError):
@@ -36,6 +36,7 @@ class Gpu:
         self.pool_limit = 0
         self.allocator = None  # in place of the pool's
         self.refuse = None  # the number of one allocation that fails
+        self.can_pin = True
         self.devices, self.architecture = 2, 80
         self.edit = lambda source: source
         self.ends_only = False  # run only a grid's first and last block, on sparse memory
@@ -45,6 +46,7 @@ class Gpu:
         self.distances = self.synchronisations = self.downloaded = self.uploaded = 0
         self.launches = []  # (kernel, blocks, threads, device, stream)
 
+        self.pending = []  # copies on the bus, as (destination, source)
         self.current = _Current()
         self._random = random.Random(seed)
 
@@ -58,6 +60,19 @@ class Gpu:
         self.used += size
         self.peak = max(self.peak, self.used)
         return size
+
+    def copy(self, destination, source, host_array):
+        """As late as CUDA allows: not until `finish`, if `host_array` is pinned."""
+        while isinstance(host_array, np.ndarray | memoryview):
+            host_array = host_array.base if isinstance(host_array, np.ndarray) else host_array.obj
+        self.pending.append((destination, source))
+        if not isinstance(host_array, Pinned):
+            self.finish(self.pending[-1])
+
+    def finish(self, last):
+        """Carry out the pending copies up to this one."""
+        while any(copy is last for copy in self.pending):
+            np.copyto(*self.pending.pop(0))
 
     def launch(self, source, kernel, grid, block, args):
         (blocks,), (threads,) = grid, block

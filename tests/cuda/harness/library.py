@@ -62,7 +62,7 @@ def make_cupy(gpu):
         gpu.synchronisations += 1
         return store(gpu, np.flatnonzero(operand(a)))
 
-    def argsort(a, *, kind):
+    def argsort(a, *, kind="stable"):
         Block(gpu, 2 * a.nbytes + 16 * a.size)  # a copy of the keys, and Thrust's scratch
         gpu.synchronisations += 1
         return store(gpu, np.argsort(operand(a), kind={"stable": "stable"}[kind]))
@@ -75,6 +75,9 @@ def make_cupy(gpu):
     def isin(element, test_elements):
         Block(gpu, 2 * test_elements.nbytes + 8 * element.size)  # a sort and a search
         return store(gpu, np.isin(operand(element), operand(test_elements)))
+
+    def where(condition, x, y):
+        return store(gpu, np.where(*map(operand, (condition, x, y))))
 
     def count_nonzero(a):
         return store(gpu, np.count_nonzero(operand(a)))
@@ -128,7 +131,7 @@ def make_cupy(gpu):
             ascontiguousarray,
         ),
         *(flatnonzero, argsort, cumsum, concatenate, np.minimum),
-        *(sort, isin, count_nonzero),
+        *(sort, isin, count_nonzero, where),
         *(RawModule, get_default_memory_pool),
         cuda=_make_cuda(gpu, pool),
         __version__="14.2.0",
@@ -158,6 +161,7 @@ def _make_cuda(gpu, pool):
 
         def synchronize(self):
             gpu.synchronisations += 1
+            gpu.finish(gpu.pending and gpu.pending[-1])
 
         def __enter__(self):
             self._outer, gpu.current.stream = gpu.current.stream, self
@@ -165,6 +169,23 @@ def _make_cuda(gpu, pool):
 
         def __exit__(self, *error):
             gpu.current.stream = self._outer
+
+    class Event:
+        _last = None
+
+        def __init__(self, *, disable_timing=False):
+            pass
+
+        def record(self):
+            self._last = gpu.pending and gpu.pending[-1]
+
+        def synchronize(self):
+            gpu.finish(self._last)
+
+    def alloc_pinned_memory(size):
+        if not gpu.can_pin:
+            raise CUDARuntimeError(2)
+        return arrays.Pinned(bytes([arrays.POISON]) * size)
 
     def get_current_stream():
         stream = Stream()
@@ -197,7 +218,15 @@ def _make_cuda(gpu, pool):
     runtime = (getDeviceCount, getDeviceProperties, driverGetVersion, runtimeGetVersion)
     return _module(
         "cupy.cuda",
-        *(Device, Stream, get_current_stream, get_allocator, type(pool)),
+        *(
+            Device,
+            Stream,
+            Event,
+            alloc_pinned_memory,
+            get_current_stream,
+            get_allocator,
+            type(pool),
+        ),
         runtime=_module("cupy.cuda.runtime", CUDARuntimeError, *runtime),
     )
 
