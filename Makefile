@@ -11,7 +11,7 @@ BENCH_VENV = $(if $(findstring cuda,$(BENCH_ARGS)),$(GPU_VENV),.venv)
 # Each test process gets one BLAS thread, since the processes already fill the machine.
 PYTEST = OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo lint check test test-gpu bench image test-image
+.PHONY: demo lint check check-lowest test test-gpu bench image test-image
 
 demo: .venv-demo/installed
 	.venv-demo/bin/gpu-dbscanpp demo
@@ -23,6 +23,9 @@ lint: .venv/installed
 
 check: lint
 	$(PYTEST) -m quick $(ARGS)
+
+check-lowest: .venv-lowest/installed
+	$(subst .venv/,.venv-lowest/,$(PYTEST)) -m quick $(ARGS)
 
 test: lint
 	$(PYTEST) $(ARGS)
@@ -49,6 +52,12 @@ test-image:
 .venv-demo/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-demo
 	.venv-demo/bin/pip install -q -e .
+	touch $@
+
+.venv-lowest/installed: pyproject.toml tests/lowest_versions.py
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/python tests/lowest_versions.py > .venv-lowest/constraints.txt
+	.venv-lowest/bin/pip install -q -c .venv-lowest/constraints.txt -e ".[dev]"
 	touch $@
 
 .venv/installed: pyproject.toml

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from gpu_dbscanpp._tools.summary import summarize
     from gpu_dbscanpp._tools.sweep import sweep
 
-__version__ = "0.2.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "DBSCAN",

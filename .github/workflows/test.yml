@@ -23,6 +23,7 @@ jobs:
         include:
           - { target: test, python: "3.11" }
           - { target: check, python: "3.13" }
+          - { target: check-lowest, python: "3.11" }
     env:
       PIP_COMPILE: "0"
     steps:
