@@ -5,10 +5,11 @@ SciPy and scikit-learn take seconds to import, so that waits until the file is b
 
 import time
 from argparse import Namespace
+from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
-from gpu_dbscanpp._cli.inputs import read_input
+from gpu_dbscanpp._cli.inputs import find_files, read_input
 from gpu_dbscanpp._cli.options import (
     IMPLY_EXACT,
     estimator_arguments,
@@ -21,11 +22,15 @@ from gpu_dbscanpp._cli.options import (
 from gpu_dbscanpp._cli.outputs import Labelling, drafts
 from gpu_dbscanpp._cli.report import Sizes, fit_facts, flag, in_flags, say, summary
 from gpu_dbscanpp._cli.time_radius import TimeRadius
+from gpu_dbscanpp._files import names
 from gpu_dbscanpp._files.las import unpacking_ahead
-from gpu_dbscanpp._files.source import remember_columns
+from gpu_dbscanpp._files.source import Source, remember_columns
+from gpu_dbscanpp._files.table import Table
 from gpu_dbscanpp._files.unpack import Ahead
 
 _DOMINANT = 0.8
+_GROUND = 2
+"""Its class in LAS."""
 
 
 def run(args: Namespace) -> int:
@@ -33,18 +38,19 @@ def run(args: Namespace) -> int:
         args.min_samples = 5
     if args.scheduler is not None and not args.hdbscan:
         return import_module("gpu_dbscanpp._cli.scheduler").run(args)
-    with unpacking_ahead(args.file) as ahead:
-        return _cluster(args, ahead)
+    inputs = find_files(args)
+    with unpacking_ahead(inputs[0]) as ahead:
+        return _cluster(args, inputs, ahead)
 
 
-def _cluster(args: Namespace, ahead: Ahead | None) -> int:
+def _cluster(args: Namespace, inputs: list[str], ahead: Ahead | None) -> int:
     from gpu_dbscanpp._cli.forecast import mention_recall
 
-    time_radius, model, out = TimeRadius.of(args), _estimator(args), Labelling(args)
+    time_radius, model, out = TimeRadius.of(args), _estimator(args), Labelling(args, inputs)
     started, suggests = time.perf_counter(), args.eps is None and not args.hdbscan
     with (
-        drafts([*out.names, args.save_model], [args.file]) as (*files, saved),
-        read_input(args, args.metric, again=out.copies, ahead=ahead) as (source, table, rows),
+        drafts([*out.names, args.save_model], inputs) as (*files, saved),
+        read_input(args, inputs, args.metric, None, out.copies, ahead) as (source, table, rows),
     ):
         out.prepare(source, table, args.metric)
         more = {} if table.groups is None else {"groups": table.groups}
@@ -65,9 +71,11 @@ def _cluster(args: Namespace, ahead: Ahead | None) -> int:
         if saved:
             remember_columns(model, source.columns, table.used, read_request(args, args.metric))
             model.save(saved)
+        sizes = Sizes.of(model.labels_)
+        joins_all = suggests and sizes.largest / len(rows) > _DOMINANT
+        ground = _ground_advice(source, table, args.skip_class or ()) if joins_all else ""
         out.write(files, model.labels_)
-    sizes, seconds = Sizes.of(model.labels_), time.perf_counter() - started
-    say(summary(sizes, seconds, table.kept, **fit_facts(model)))
+    say(summary(sizes, time.perf_counter() - started, table.kept, **fit_facts(model)))
     if model.n_clusters_ == 0 and args.hdbscan:
         say("Every row is noise: the rows never part into two clusters. Lower --min-cluster-size.")
     elif model.n_clusters_ == 0 and model._dropped:
@@ -76,17 +84,28 @@ def _cluster(args: Namespace, ahead: Ahead | None) -> int:
         say("Every row is noise. Raise --time-eps or --eps, or lower --min-samples.")
     elif model.n_clusters_ == 0:
         say("Every row is noise. Raise --eps or lower --min-samples; suggest-eps gives a start.")
-    elif suggests and (share := sizes.largest / len(rows)) > _DOMINANT:
+    elif joins_all:
         half = format_radius(model.eps / 2, args.metric, table.in_sky)
-        advice = f"try --eps {half}, or more --min-samples"
-        if len(table.titles) == 3 and table.plan:
-            advice += ". In a scan the ground joins everything: " + (
-                "some of it may be unclassified" if args.skip_class else "try --skip-class 2"
-            )
         say(
-            f"The suggested eps puts {share:.0%} of the rows in one cluster. To split it, {advice}."
+            f"The suggested eps puts {sizes.largest / len(rows):.0%} of the rows in one cluster. "
+            f"To split it, try --eps {half}, or more --min-samples.{ground}"
         )
     return 0
+
+
+def _ground_advice(source: Source, table: Table, skipped: tuple[int, ...]) -> str:
+    """A sentence for a scan that has points in the class of the ground, and else nothing."""
+    if len(table.titles) != 3 or not table.plan:
+        return ""
+    start = " In a scan the ground joins everything:"
+    if _GROUND in skipped:
+        return f"{start} some of it may be unclassified."
+    with suppress(ValueError):  # there is no such column, or it holds words
+        at = names.find(source.columns, "classification", "The column")
+        blocks = source.read([at], [], True) if source.columns[at].dtype else ()
+        if any((values == _GROUND).any() for (values,), _ in blocks):
+            return f"{start} try --skip-class {','.join(map(str, sorted([_GROUND, *skipped])))}."
+    return ""
 
 
 def _estimator(args: Namespace) -> Any:

@@ -1,14 +1,16 @@
-"""Read the file that a command names, and say how it was read."""
+"""Read the files that a command names, and say how they were read."""
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from gpu_dbscanpp._cli.options import estimator_rows, read_request
 from gpu_dbscanpp._cli.report import say
+from gpu_dbscanpp._files import folders
 from gpu_dbscanpp._files.points import open_points
 from gpu_dbscanpp._files.source import Source
 from gpu_dbscanpp._files.table import Fitted, Table
@@ -18,20 +20,37 @@ _MANY = 5
 """Enough copies of a row to be a cluster by default."""
 
 
+def find_files(args: Namespace) -> list[str]:
+    """The files that the command names, and those in the folders that it names."""
+    outputs = [Path(name) for flag in ("output", "summary") if (name := vars(args).get(flag))]
+    for folder in filter(folders.is_folder, args.files):
+        for output in filter(folders.format_of, outputs):
+            if output.resolve().is_relative_to(Path(folder).resolve()):
+                raise ValueError(
+                    f"{output} is inside the input, which is a folder, so the next run would read "
+                    "it as data. Name a file elsewhere."
+                )
+    files, notes = folders.list_files(args.files)
+    for note in notes:
+        say(note)
+    return files
+
+
 @contextmanager
 def read_input(
     args: Namespace,
+    files: Sequence[str],
     metric: str,
     fitted: Fitted | None = None,
     again: bool = False,
     ahead: Ahead | None = None,
 ) -> Iterator[tuple[Source, Table, np.ndarray]]:
-    """The file, its table, and its points as the estimator takes them."""
+    """The first file, the table of them all, and its points as the estimator takes them."""
     request = replace(read_request(args, metric, fitted), again=again, ahead=ahead)
-    with open_points(args.file, request) as (source, table):
+    with open_points(files, request) as (source, table):
         for note in table.notes:
             say(note)
-        rows = estimator_rows(table.points, metric, table.kept)
+        rows = estimator_rows(table, metric)
         if table.plan:
             _warn(table, metric)
         yield source, table, rows

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpu_dbscanpp._cli.report import flag, in_flags
-from gpu_dbscanpp._files.table import Fitted, Request
+from gpu_dbscanpp._files.table import Fitted, Request, Table
 from gpu_dbscanpp._inputs import params as rules
 
 _ONLY_DBSCANPP = (
@@ -137,18 +137,20 @@ def read_request(args: Namespace, metric: str, fitted: Fitted | None = None) -> 
     )
 
 
-def estimator_rows(points: np.ndarray, metric: str, kept: np.ndarray | None = None) -> np.ndarray:
-    """A file's points as the estimator takes them: under haversine, degrees become radians."""
+def estimator_rows(table: Table, metric: str) -> np.ndarray:
+    """A table's points as the estimator takes them: under haversine, degrees become radians."""
+    points = table.points
     if metric != "haversine":
         return points
     for column, name, limit in ((0, "latitude", 90), (1, "longitude", 360)):
         beyond = np.abs(points[:, column]) > limit
         if beyond.any():
             row = int(beyond.argmax())
-            number = 1 + (row if kept is None else np.flatnonzero(kept)[row])
+            file, number = table.origin(row)
             raise ValueError(
-                f"Data row {number} has {name} {points[row, column]:g}, beyond "
-                f"{limit}. --metric haversine takes degrees, latitude first: check --columns. "
-                "Projected coordinates need no --metric."
+                f"{file}: Data row {number} has {name} {points[row, column]:g}, beyond {limit}. "
+                "--metric haversine takes degrees, latitude first: check --columns. Projected "
+                "coordinates need no --metric. --skip-invalid skips only a code for no position, "
+                "such as 91 or -999."
             )
     return np.radians(points, dtype=np.float64)

@@ -16,7 +16,7 @@ from gpu_dbscanpp._files.atomic import replacing, writing
 from gpu_dbscanpp._files.clouds import cloud_writer
 from gpu_dbscanpp._files.labels import Feed, write_labels
 from gpu_dbscanpp._files.names import unique
-from gpu_dbscanpp._files.points import naming
+from gpu_dbscanpp._files.shards import naming
 from gpu_dbscanpp._files.source import Source
 from gpu_dbscanpp._files.summary import write_summary
 from gpu_dbscanpp._files.table import Table
@@ -70,10 +70,10 @@ def drawing(draft: Path, name: str) -> Iterator[Any]:
 class Labelling:
     """The outputs that cluster and predict share, checked before any work is done."""
 
-    def __init__(self, args: Namespace) -> None:
+    def __init__(self, args: Namespace, files: Sequence[str]) -> None:
         output = None if args.output == "-" else args.output
         self.names: list[str | None] = [output, args.plot, args.summary]
-        self._input, self._annotates = args.file, args.annotate
+        self._input, self._annotates = files[0], args.annotate
         self._boxsize = vars(args).get("boxsize")
         self._format = _format(
             output,
@@ -93,6 +93,12 @@ class Labelling:
         check_plot(args.plot)
         self.copies = args.annotate or self._format in _CLOUDS
         """Whether the output holds the input's other columns."""
+        if self.copies and len(files) > 1:
+            raise ValueError(
+                f"{'--annotate' if args.annotate else f'-o {output}'} copies one input file, but "
+                f"there are {len(files):,}. Write the labels as .csv or .parquet, and name a "
+                "column to go with them with --id."
+            )
 
     def prepare(self, source: Source, table: Table, metric: str) -> None:
         """Call this before the long work."""
@@ -190,6 +196,16 @@ def _draw(axes: Any, table: Table, labels: np.ndarray, metric: str) -> None:
         names = ["right ascension", "declination"] if table.in_sky else ["longitude", "latitude"]
         middle = np.radians(points[:, 1].min() + points[:, 1].max()) / 2
         axes.set_aspect(1 / max(0.1, np.cos(middle)), "datalim")
+        _keep_on_the_globe(axes, points[:, 0])
     if names is not None and len(names) <= 2:
         for name, put in zip(names, (axes.set_xlabel, axes.set_ylabel), strict=False):
             put(name, parse_math=False)
+
+
+def _keep_on_the_globe(axes: Any, longitudes: np.ndarray) -> None:
+    """A map grows to fill the picture, but not past the poles or the ends of its longitudes."""
+    axes.apply_aspect()
+    west, east = (0, 360) if longitudes.max() > 180 else (-180, 180)
+    west, east = min(west, longitudes.min()), max(east, longitudes.max())
+    axes.set_adjustable("box")
+    axes.set(xlim=np.clip(axes.get_xlim(), west, east), ylim=np.clip(axes.get_ylim(), -90, 90))

@@ -48,7 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     cluster = command(
         "cluster",
-        "FILE [--eps E] [--min-samples K] [-o OUT] [options]",
+        "FILE... [--eps E] [--min-samples K] [-o OUT] [options]",
         "label each row of a file with its cluster, or -1 for noise",
     )
     group = cluster.add_argument_group("clustering")
@@ -90,7 +90,10 @@ def build_parser() -> argparse.ArgumentParser:
         help="cluster the rows of each value of these columns apart; implies --exact",
     )
     group.add_argument(
-        "--time", metavar="COLUMN", help="ISO dates or Unix times, for --time-eps; implies --exact"
+        "--time",
+        metavar="COLUMN",
+        help="dates, durations or Unix times, or two columns as DATE,CLOCK, for --time-eps; "
+        "implies --exact",
     )
     group.add_argument(
         "--time-eps",
@@ -108,14 +111,18 @@ def build_parser() -> argparse.ArgumentParser:
     _add_input(cluster, ids=True)
     group = _add_output(cluster)
     group.add_argument("--save-model", metavar="MODEL", help="keep the model, for predict")
-    _add_running(cluster, fits=True).add_argument(
+    _add_running(cluster, fits=True)
+    cluster.add_argument_group("on several machines").add_argument(
         "--scheduler",
         metavar="ADDRESS",
-        help="run on this Dask cluster; FILE and OUT are then folders of Parquet files",
+        help="run on this Dask cluster; FILE and OUT are then folders of Parquet files. Without "
+        "--exact or --recall it samples, with --m cover by default",
     )
 
     predict = command(
-        "predict", "MODEL FILE [-o OUT] [options]", "label new rows with a saved model's clusters"
+        "predict",
+        "MODEL FILE... [-o OUT] [options]",
+        "label new rows with a saved model's clusters",
     )
     predict.add_argument("model", metavar="MODEL", help="a file from cluster --save-model")
     _add_input(predict, ids=True)
@@ -123,7 +130,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_running(predict, fits=False)
 
     suggest = command(
-        "suggest-eps", "FILE [--min-samples K] [options]", "print an eps to start from"
+        "suggest-eps", "FILE... [--min-samples K] [options]", "print an eps to start from"
     )
     _add_density(suggest)
     suggest.add_argument("--plot", metavar="PICTURE", help="draw the k-distance curve")
@@ -207,10 +214,11 @@ def _add_sampling(group: Any) -> None:
 
 def _add_input(parser: argparse.ArgumentParser, ids: bool) -> None:
     parser.add_argument(
-        "file",
+        "files",
         metavar="FILE",
+        nargs="+",
         help="CSV, TSV, XYZ, PTS or word vectors (gzipped or not), .npy, .npz, Parquet, LAS, LAZ, "
-        "PLY or PCD; - is standard input",
+        "PLY or PCD; - is standard input. Several files, or a folder of them, are one table",
     )
     group = parser.add_argument_group("input")
     group.add_argument(
@@ -225,7 +233,7 @@ def _add_input(parser: argparse.ArgumentParser, ids: bool) -> None:
         help="a column to copy to the output, as text" if ids else "a column to leave out",
     )
     group.add_argument(
-        "--skip-invalid", action="store_true", help="give -1 to rows with a missing coordinate"
+        "--skip-invalid", action="store_true", help="give -1 to rows that lack a position or a time"
     )
     group.add_argument(
         "--skip-class",

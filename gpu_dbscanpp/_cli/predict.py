@@ -3,7 +3,7 @@
 import time
 from argparse import Namespace
 
-from gpu_dbscanpp._cli.inputs import read_input
+from gpu_dbscanpp._cli.inputs import find_files, read_input
 from gpu_dbscanpp._cli.options import estimator_arguments, hdbscan_arguments
 from gpu_dbscanpp._cli.outputs import Labelling, drafts
 from gpu_dbscanpp._cli.report import Sizes, in_flags, say, summary
@@ -14,13 +14,14 @@ from gpu_dbscanpp._tools.loading import load
 
 def run(args: Namespace) -> int:
     started = time.perf_counter()
-    params, out = estimator_arguments(args), Labelling(args)
-    with drafts(out.names, [args.model, args.file]) as files:
+    params, inputs = estimator_arguments(args), find_files(args)
+    out = Labelling(args, inputs)
+    with drafts(out.names, [args.model, *inputs]) as files:
         if isinstance(model := load(args.model), HDBSCAN):
             params = hdbscan_arguments(args, args.model)
         fitted = recall_columns(model.set_params(**params))
         metric = str(model.metric)  # a file holds no callable
-        with read_input(args, metric, fitted, out.copies) as (source, table, rows):
+        with read_input(args, inputs, metric, fitted, out.copies) as (source, table, rows):
             if rows.shape[1] != model.n_features_in_:
                 raise ValueError(
                     f"The model was fitted on {model.n_features_in_} column(s), but "

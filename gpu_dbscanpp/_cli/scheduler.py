@@ -23,15 +23,16 @@ from gpu_dbscanpp._cli.options import (
 from gpu_dbscanpp._cli.outputs import drafts
 from gpu_dbscanpp._cli.report import Sizes, fit_facts, flag, in_flags, say, summary
 from gpu_dbscanpp._extras import import_extra
+from gpu_dbscanpp._files import folders
 from gpu_dbscanpp._files.atomic import replacing, writing
 from gpu_dbscanpp._files.labels import write_labels
 from gpu_dbscanpp._files.names import listed, printable
 from gpu_dbscanpp._files.parquet import Parquet
-from gpu_dbscanpp._files.points import naming, read_points
+from gpu_dbscanpp._files.points import read_points
+from gpu_dbscanpp._files.shards import naming
 from gpu_dbscanpp._files.source import name_points, remember_columns
 from gpu_dbscanpp._files.table import Column, Request
 
-_SUFFIXES = (".parquet", ".parq", ".pq")
 _RANGE = 1 << 20
 """Clusters whose sizes one task adds up."""
 
@@ -45,8 +46,8 @@ def run(args: Namespace) -> int:
     import_extra("pyarrow.parquet", "io", "Reading Parquet")
     from gpu_dbscanpp.distributed import DBSCAN, DBSCANPP
 
-    source = Path(args.file).resolve()
-    files = _parquet_files(source, args.file)
+    source = Path(args.files[0]).resolve()
+    files = _parquet_files(source, args.files[0])
     request, columns, used, id_name = _choose(files, read_request(args, args.metric))
     titles = name_points(columns, used)[0]
     model: Any = (DBSCAN if every_row else DBSCANPP)(**params)
@@ -79,6 +80,8 @@ def _check_flags(args: Namespace) -> None:
     for name in (*IMPLY_EXACT, "annotate", "summary", "skip_invalid", "skip_class"):
         if is_given(args, name):
             raise ValueError(f"{flag(name)} works on one machine only. Drop it or --scheduler.")
+    if len(args.files) > 1:
+        raise ValueError("--scheduler reads one folder of Parquet files. Name only that.")
     if args.eps is None:
         raise ValueError(
             "--scheduler needs --eps. suggest-eps on one of the files gives a value that is on "
@@ -89,7 +92,7 @@ def _check_flags(args: Namespace) -> None:
     if args.plot is not None:
         raise ValueError("--plot needs every row on this machine. Leave it out with --scheduler.")
     output = Path(args.output).resolve()
-    if output.is_relative_to(Path(args.file).resolve()):
+    if output.is_relative_to(Path(args.files[0]).resolve()):
         raise ValueError(
             f"-o {args.output} is inside the input, where the next run would read the labels as "
             "data. Name a folder elsewhere."
@@ -99,38 +102,17 @@ def _check_flags(args: Namespace) -> None:
 
 
 def _parquet_files(folder: Path, name: str) -> list[Path]:
-    """Every Parquet file under `folder`, with part.2 before part.10. That is the order of rows."""
-    from dask.utils import natural_sort_key
-
     if not folder.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), name)
     if not folder.is_dir():
         raise ValueError(f"{name} is not a folder. --scheduler reads a folder of Parquet files.")
-
-    def fail(error: OSError) -> None:
-        raise error
-
-    files = []
-    for parent, folders, names in os.walk(folder, onerror=fail, followlinks=True):
-        # Writers keep their drafts and their metadata under such names.
-        folders[:] = [name for name in folders if not name.startswith((".", "_"))]
-        if Path(parent).resolve() in (above.resolve() for above in Path(parent).parents):
-            folders[:] = names[:] = []  # a link back to a folder above
-        files += [
-            Path(parent, name)
-            for name in names
-            if name.lower().endswith(_SUFFIXES) and not name.startswith((".", "_"))
-        ]
+    files = [file for file in folders.files_under(folder) if folders.format_of(file) == ".parquet"]
     if not files:
         raise ValueError(f"{name} holds no .parquet file. Name the folder that does.")
-    files = sorted(sorted(files), key=lambda file: natural_sort_key(str(file)))
-    # A file to which links lead is read once: under its own name, or else under the first link's.
-    chosen = {file.resolve(): file for file in reversed(files)}
-    chosen |= {file: file for file in files if file in chosen}
-    once = [file for file in files if chosen[file.resolve()] == file]
-    if len(once) < len(files):
-        say(f"Links that are left out, since their files are read anyway: {len(files) - len(once)}")
-    return once
+    files, notes = folders.without_links(files, folder)
+    for note in notes:
+        say(note)
+    return files
 
 
 def _row_count(file: Path) -> int:
@@ -213,7 +195,7 @@ def _read(file: Path, request: Request, titles: list[str], metric: str) -> np.nd
             raise ValueError(
                 f"It holds {listed(table.titles)}, but the first file holds {listed(titles)}."
             )
-        return estimator_rows(table.points, metric)
+    return estimator_rows(table, metric)
 
 
 def _write_all(

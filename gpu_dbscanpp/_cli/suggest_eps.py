@@ -3,7 +3,7 @@
 import math
 from argparse import Namespace
 
-from gpu_dbscanpp._cli.inputs import read_input
+from gpu_dbscanpp._cli.inputs import find_files, read_input
 from gpu_dbscanpp._cli.options import EARTH_RADIUS, estimator_arguments, format_radius
 from gpu_dbscanpp._cli.outputs import check_plot, drafts, drawing
 from gpu_dbscanpp._cli.report import in_flags, say, show
@@ -11,10 +11,10 @@ from gpu_dbscanpp._tools.suggest import suggest
 
 
 def run(args: Namespace) -> int:
-    params = estimator_arguments(args)
+    params, inputs = estimator_arguments(args), find_files(args)
     check_plot(args.plot)
-    with drafts([args.plot], [args.file]) as (picture,):
-        with read_input(args, args.metric) as (_, table, rows), in_flags():
+    with drafts([args.plot], inputs) as (picture,):
+        with read_input(args, inputs, args.metric) as (_, table, rows), in_flags():
             curve, at = suggest(rows, **params)
         eps = format_radius(curve[at], args.metric, table.in_sky)
         if picture:

@@ -58,9 +58,18 @@ class TimeRadius(NamedTuple):
                     f"Column {times.name} holds dates, so --time-eps needs a unit: s, min, h or d."
                 )
             unit = np.datetime_data(times.values.dtype)[0]
-            return np.timedelta64(min(length // _SECONDS[unit], _LONGEST), cast(Any, unit))
+            reach = np.timedelta64(min(length // _SECONDS[unit], _LONGEST), cast(Any, unit))
+            times.check_order(reach)
+            for note in times.check_clock(reach):
+                say(note)
+            return reach
         if self.has_unit:
-            per_second, note = times.unix_unit()
-            length *= per_second
+            tick, note = times.unit()
+            length /= tick
             say(note)
+        elif packed := times.packed_date():
+            say(
+                f"warning: Column {times.name} holds {packed}, which is read as a plain number. If "
+                "such digits are dates, write them as ISO dates: their differences are not times."
+            )
         return float(length) if kind == "f" else int(length)

@@ -114,6 +114,11 @@ def _every_measurement(q: _Question) -> list[int]:
                 "empty. Name the latitude and the longitude with --columns."
             )
     used, left_out = measurements.choose(q.columns, q.free)
+    if measurements.may_be_pandas_index(q.columns, used):
+        raise ValueError(
+            "Column 1 has no name, so it may be a pandas index. Pass --id 1 if it is, or name the "
+            "columns to cluster on with --columns."
+        )
     q.notes += [f"Columns left out: {listed(left_out)}"] if left_out else []
     if found := names.xyz(q.columns, used):
         whole = [at for at, column in enumerate(q.columns) if list(column.parts) == found]
@@ -144,11 +149,13 @@ def choose_columns(
 ) -> Choice:
     find = names.find_exact if request.exact else names.find
     id_at = None if request.id is None else find(columns, request.id, "--id")
-    groups = [] if request.group is None else _group_columns(columns, request.group)
-    time = None if request.time is None else find(columns, request.time, "--time")
+    groups = _listed_columns(columns, request.group, "--group-by")
+    time = _listed_columns(columns, request.time, "--time")
+    if len(time) > 2:
+        raise ValueError("--time takes one column, or a date and a clock: --time DATE,CLOCK.")
     inner = {at for column in columns for at in column.parts}
     outer = [
-        at for at in range(len(columns)) if at not in inner and at not in (id_at, time, *groups)
+        at for at in range(len(columns)) if at not in inner and at not in (id_at, *time, *groups)
     ]
     free = [
         part
@@ -181,17 +188,19 @@ def choose_columns(
     return Choice(used, id_at, groups, time, hemispheres, notes + question.notes)
 
 
-def _group_columns(columns: Sequence[Column], text: str) -> list[int]:
-    """A name with a comma in it may be one column's."""
+def _listed_columns(columns: Sequence[Column], text: str | None, flag: str) -> list[int]:
+    """Those that a flag names. A name with a comma in it may be one column's."""
+    if text is None:
+        return []
     parts = [part.strip() for part in next(csv.reader([text]), [])]
     if len(parts) < 2 or any(column.name == text for column in columns):
         parts = [text]
     try:
-        return list(dict.fromkeys(names.find(columns, part, "--group-by") for part in parts))
+        return list(dict.fromkeys(names.find(columns, part, flag) for part in parts))
     except ValueError:
         if not names.matches(columns, text):
             raise
-        return [names.find(columns, text, "--group-by")]
+        return [names.find(columns, text, flag)]
 
 
 def _opened(columns: Sequence[Column], among: Iterable[int]) -> list[int]:

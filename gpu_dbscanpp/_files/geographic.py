@@ -1,5 +1,6 @@
 """Which columns are a latitude and a longitude, in which order, and with which hemispheres."""
 
+import shlex
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -20,6 +21,7 @@ _OTHER_LANGUAGES = {"lat": {"nord", "sud", "süd", "norte", "sur"}, "lon": {"o",
 _HEMISPHERE_WORDS = {"hemisphere", "hemisph", "hemi", "hem", "ns", "ew", "northsouth", "eastwest"}
 _OTHER_UNITS = {"rad", "radian", "radians", "h", "hr", "hrs", "hour", "hours", "hms"}
 _AXES: tuple[Axis, Axis] = ("lat", "lon")
+_MOST_CODES = 4
 
 
 def pairs(columns: Sequence[Column], among: Iterable[int]) -> list[list[int]]:
@@ -156,14 +158,34 @@ def ordered(columns: Sequence[Column], used: list[int], guessed: bool) -> list[i
                 f"Column {title(columns, at)} seems to be in radians or hours, but --metric "
                 "haversine takes degrees. Convert it, or rename it if it is in degrees."
             )
-    if guessed and [names.bare(columns[at]) for at in used] == ["x", "y"]:
-        raise ValueError(
-            "The names x and y do not show which is the latitude. Pass --columns y,x if y is, as "
-            "on a map, or else --columns x,y."
-        )
+    if shown := pairs(columns, used):
+        return shown[0]
     first, second = (columns[at].axis or names.angle_axis(columns[at].name) for at in used)
-    backwards = first != second and (first == "lon" or second == "lat")
-    return (pairs(columns, used) or [used[::-1] if backwards else used])[0]
+    if first != second:
+        return used[::-1] if first == "lon" or second == "lat" else used
+    if guessed and names.may_be_x_and_y(*(columns[at] for at in used)):
+        x, y = (title(columns, at) for at in used)
+        raise ValueError(
+            f"The names {x} and {y} do not show which is the latitude. Pass --columns "
+            f"{shlex.quote(f'{y},{x}')} if {y} is, as on a map, or else --columns "
+            f"{shlex.quote(f'{x},{y}')}."
+        )
+    return used
+
+
+def no_position(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """The rows that hold a code for no position, such as 91,181 or -999.
+
+    None, if the values beyond the range of degrees may be projected coordinates or longitudes in
+    the place of latitudes. Those must stop the run.
+    """
+    north, east = (np.abs(values, dtype=np.float64) for values in (lat, lon))
+    beyond = (north > 90) | (east > 360)
+    beyond &= np.isfinite(north) & np.isfinite(east)
+    codes = np.union1d(north[beyond & (north > 90)], east[beyond & (east > 360)])
+    longitudes = np.unique(north[beyond & (north <= 360) & (east <= 90)])
+    is_round = (longitudes % 1 == 0) | (abs(longitudes - 100) < 0.11)  # such as 91 or 99.99
+    return beyond & (len(codes) <= _MOST_CODES and len(longitudes) <= 1 and is_round.all())
 
 
 def is_sky(columns: Sequence[Column], used: list[int]) -> bool:

@@ -6,6 +6,7 @@ import struct
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from fractions import Fraction
 from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -17,7 +18,7 @@ from gpu_dbscanpp._files import laz, unpack
 from gpu_dbscanpp._files.memory import usable_bytes
 from gpu_dbscanpp._files.records import Damage
 from gpu_dbscanpp._files.source import BLOCK_ROWS, Block, Skip, Source, as_texts
-from gpu_dbscanpp._files.table import Column, Request
+from gpu_dbscanpp._files.table import Column, NoRows, Request
 
 _CHUNK_BYTES = 1 << 25
 _ROUND = 100_000
@@ -25,6 +26,8 @@ _ROUND = 100_000
 _POINTWISE = b"\1\0"
 _MODEL_TYPE, _GEOGRAPHIC = 1024, 2
 """A GeoTIFF key, and its value for latitude and longitude."""
+_EXTRA_FIELD = struct.Struct("<2xBB36x24s")
+"""How the description of an extra field starts: its type, its options and its "no data"."""
 
 
 class Las(Source):
@@ -43,7 +46,7 @@ class Las(Source):
                 self.columns = self._columns()
             self.rows, length = header.point_count, header.point_count * header.point_format.size
             if self.rows == 0:
-                raise ValueError("The file has no points. Export it again.")
+                raise NoRows
             most = _CHUNK_BYTES // header.point_format.size
             self._step = (most - most % _ROUND or most) * header.point_format.size
             if header.are_points_compressed:
@@ -60,14 +63,32 @@ class Las(Source):
 
     def _columns(self) -> list[Column]:
         """X, Y and Z are the stored integers; x, y and z have the scale and the offset applied."""
-        columns = []
+        columns, no_data = [], self._no_data()
         self.header.point_format.dtype()  # which fails if two dimensions share a name
         for field in sorted(self.header.point_format.dimensions, key=lambda d: d.num_elements > 1):
             name = field.name.lower() if field.name in ("X", "Y", "Z") else field.name
             scaled = name != field.name or field.is_scaled
             dtype = np.dtype("f8" if scaled else field.dtype or "u1").base
-            columns.append(Column(name, "number", None, dtype, field.num_elements))
+            column = Column(name, "number", None, dtype, field.num_elements)
+            tick = Fraction(1) if name == "gps_time" else None
+            columns.append(column._replace(tick=tick, no_data=no_data.get(name)))
         return columns
+
+    def _no_data(self) -> dict[str, np.ndarray]:
+        """Of each extra field that has one, scaled as its values are. laspy 2.5 misreads it."""
+        records, found = self.header.vlrs.get("ExtraBytesVlr")[:1], {}
+        described = [field for record in records for field in record.extra_bytes_structs]
+        for field, facts in zip(self.header.point_format.extra_dimensions, described, strict=False):
+            code, options, stored = _EXTRA_FIELD.unpack_from(bytes(facts))
+            if code and options & 1:  # for code 0, plain bytes, the options are a length
+                dtype = field.dtype.base
+                with np.errstate(all="ignore"):
+                    value = np.frombuffer(stored, f"<{dtype.kind}8", field.num_elements)
+                    value = value.astype(dtype)
+                    found[field.name] = (
+                        value * field.scales + field.offsets if field.is_scaled else value
+                    )
+        return found
 
     def _plan(self, file: BinaryIO, size: int, length: int) -> unpack.Job:
         import_extra("lazrs", "io", "Reading LAZ")

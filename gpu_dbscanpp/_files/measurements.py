@@ -113,6 +113,18 @@ def _reason_against(column: Column) -> str | None:
     return "a label" if "".join(words) in _LABEL_NAMES else None
 
 
+def may_be_pandas_index(columns: Sequence[Column], used: list[int]) -> bool:
+    """Whether the first column is among several `used`, and is headed as pandas heads its index."""
+    head = columns[0].head
+    is_first = len(used) > 1 and used[0] == 0 and columns[0].name in ("", "Unnamed: 0")
+    return is_first and head is not None and len(head) >= _ENOUGH_ROWS
+
+
+def is_coordinate(column: Column) -> bool:
+    """By its name."""
+    return names.bare(column) in _COORDINATES or names.angle_axis(column.name) is not None
+
+
 def is_whole(values: np.ndarray) -> bool:
     return not (_present(values) % 1).any()
 

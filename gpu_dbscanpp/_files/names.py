@@ -170,6 +170,14 @@ def _pairs(named: dict[int, str], system: Spellings) -> list[list[int]]:
     return [list(pair) for pair in pairs]
 
 
+def may_be_x_and_y(first: Column, second: Column) -> bool:
+    """Whether their names show a map's axes in this order, as POINT_X and POINT_Y do."""
+    a, b = (column.short or column.name or "" for column in (first, second))
+    if says(a, ("x", "east", "easting")) or says(b, ("y", "north", "northing")):
+        return True
+    return bool(_stems(a, "x") & _stems(b, "y"))  # such as xcoord and ycoord
+
+
 def _is_lookalike(name: str, system: Spellings) -> bool:
     """Whether the name is that of something about a coordinate, such as lat_err or pmra."""
     stems = _stems(name, [*system[0], *system[1]])

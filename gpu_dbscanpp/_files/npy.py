@@ -13,7 +13,7 @@ from gpu_dbscanpp._files.memory import require_memory
 from gpu_dbscanpp._files.names import listed, printable
 from gpu_dbscanpp._files.records import Damage, Records, fields
 from gpu_dbscanpp._files.source import as_texts
-from gpu_dbscanpp._files.table import MAX_COLUMNS, Request
+from gpu_dbscanpp._files.table import MAX_COLUMNS, NoRows, Request
 
 _BAD_ARRAY = (ValueError, EOFError, SyntaxError, TokenError, OverflowError, TypeError)
 _ADVICE = (
@@ -25,7 +25,8 @@ class _Array(Records):
     def __init__(self, array: np.ndarray) -> None:
         names = array.dtype.names
         if array.size == 0 or array.ndim not in ((1,) if names else (1, 2)):
-            raise ValueError(f"The array has shape {array.shape}. Save one row for each point.")
+            error = NoRows if array.shape[:1] == (0,) else ValueError
+            raise error(f"The array has shape {array.shape}. Save one row for each point.")
         self.array = array if names else array.reshape(len(array), -1)
         arrays = fields(array) or list(self.array.T)
         super().__init__(names or [None] * len(arrays), arrays)

@@ -8,21 +8,25 @@ import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._extras import import_extra
 from gpu_dbscanpp._files import geometry, geoparquet, names
 from gpu_dbscanpp._files.geoparquet import Geometry
-from gpu_dbscanpp._files.measurements import is_whole
+from gpu_dbscanpp._files.measurements import is_coordinate, is_whole
 from gpu_dbscanpp._files.notations import usual_length
 from gpu_dbscanpp._files.records import Damage
-from gpu_dbscanpp._files.source import Block, Source
-from gpu_dbscanpp._files.table import HEAD_ROWS, BadCell, Choice, Column, Request
+from gpu_dbscanpp._files.source import Block, Source, tick_of
+from gpu_dbscanpp._files.table import HEAD_ROWS, BadCell, Column, NoRows, Request
 
 _BATCH_VALUES = 1 << 21
+_NANOSECOND_RANGE = 2**63 // 1000
+"""The microseconds on either side of 1970 that int64 holds as nanoseconds: 1677 to 2262."""
 
 
 class _Origin(NamedTuple):
@@ -44,6 +48,7 @@ class Parquet(Source):
         self.columns, self._origins = [], list[_Origin]()
         with self._open() as file:
             self.rows, self.schema = file.metadata.num_rows, file.schema_arrow
+            self._int96 = [leaf.path for leaf in file.schema if leaf.physical_type == "INT96"]
             if self.rows == 0:
                 return
             if (head := next(file.iter_batches(HEAD_ROWS), None)) is None:
@@ -52,11 +57,13 @@ class Parquet(Source):
             self._describe(head, self._geometries)
 
     @contextmanager
-    def _open(self) -> Iterator[Any]:
+    def _open(self, int96_unit: str = "ns") -> Iterator[Any]:
         import pyarrow as pa
 
         try:
-            with self._parquet.ParquetFile(self._path, page_checksum_verification=True) as file:
+            with self._parquet.ParquetFile(
+                self._path, page_checksum_verification=True, coerce_int96_timestamp_unit=int96_unit
+            ) as file:
                 yield file
         except MemoryError:
             raise
@@ -70,9 +77,10 @@ class Parquet(Source):
                 self._add_geometry(name, _plain(values), found)
                 continue
             self._add(name, None, _Origin(name), _plain(values))
-            first = self.columns[-1].head
-            if name in index and first is not None and is_whole(first):
-                self.columns[-1] = self.columns[-1]._replace(kind="index")
+            column = self.columns[-1]
+            if name in index and column.head is not None:
+                is_position = is_coordinate(column) and not is_whole(column.head)
+                self.columns[-1] = column if is_position else column._replace(kind="index")
             if geometries and name == "bbox":
                 self.columns[-1] = self.columns[-1]._replace(secondary=True)
         for at, name in enumerate(head.schema.names):
@@ -87,6 +95,8 @@ class Parquet(Source):
         dtype, shape = _number_type(values.type), _shape(values)
         if _is_text(values.type):
             column = Column(name, "text", cells=[text.strip() for text in as_texts(values)])
+        elif pa.types.is_duration(values.type):
+            column = Column(name, "text", tick=tick_of(np.dtype(f"m8[{values.type.unit}]")))
         elif dtype is None or (0 in shape and dtype.kind != "f"):
             column = Column(name, "nested" if pa.types.is_nested(values.type) else "text")
         elif 0 in shape:
@@ -126,13 +136,33 @@ class Parquet(Source):
         self.columns.append(column)
         self._origins.append(_Origin(name, geometry=facts.encoding))
 
-    def choose(self, request: Request) -> Choice:
+    def inspect(self, request: Request) -> None:
         if self.rows == 0:
-            raise ValueError("The file has no rows. Export it again.")
-        return super().choose(request)
+            raise NoRows("The file has no rows. Export it again.")
+        super().inspect(request)
 
     def describe(self, at: int) -> str:
         return str(self.schema.types[self.schema.names.index(self._origins[at].field)])
+
+    @cached_property
+    def _int96_unit(self) -> str:
+        """The finest unit that holds every INT96 timestamp. pyarrow lets the others wrap around."""
+        is_far = has_nanoseconds = False
+        for coarse, fine in zip(self._int96_ticks("us"), self._int96_ticks("ns"), strict=True):
+            is_far |= bool((abs(coarse) >= _NANOSECOND_RANGE).any())
+            has_nanoseconds |= not np.array_equal(fine, coarse * 1000)  # both wrap around alike
+        if is_far and has_nanoseconds:
+            warn(
+                f"{self._path.name} has INT96 timestamps outside the years 1677 to 2262, so all of "
+                "them are cut to whole microseconds."
+            )
+        return "us" if is_far else "ns"
+
+    def _int96_ticks(self, unit: str) -> Iterator[np.ndarray]:
+        with self._open(unit) as file:
+            for batch in file.iter_batches(columns=self._int96):
+                for values in batch.columns:
+                    yield from _timestamps(values)
 
     def batches(self, fields: list[str] | None = None) -> Iterator[Any]:
         """Every row, as pyarrow's batches."""
@@ -141,8 +171,11 @@ class Parquet(Source):
             for column, origin in zip(self.columns, self._origins, strict=False)
             if fields is None or origin.field in fields
         )
+        has_int96 = any(
+            path.startswith(field) for path in self._int96 for field in fields or self.schema.names
+        )
         done = 0
-        with self._open() as file:
+        with self._open(self._int96_unit if has_int96 else "ns") as file:
             for batch in file.iter_batches(max(1, _BATCH_VALUES // width), columns=fields):
                 done += batch.num_rows
                 if batch.num_rows:
@@ -200,6 +233,17 @@ def as_texts(values: Any) -> list[str]:
             pass
     cells = values.to_pylist()
     return ["" if c is None else c.hex() if isinstance(c, bytes) else str(c) for c in cells]
+
+
+def _timestamps(values: Any) -> Iterator[np.ndarray]:
+    """The counts of the timestamps at any depth of a column."""
+    import pyarrow as pa
+
+    if pa.types.is_timestamp(values.type):
+        yield values.drop_null().cast(pa.int64()).to_numpy()
+    elif pa.types.is_nested(values.type):
+        for child in values.flatten() if pa.types.is_struct(values.type) else [values.values]:
+            yield from _timestamps(child)
 
 
 def _is_text(kind: Any, plain: bool = False) -> bool:

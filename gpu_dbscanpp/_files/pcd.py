@@ -10,7 +10,7 @@ from gpu_dbscanpp._files import names, records
 from gpu_dbscanpp._files.memory import require_memory
 from gpu_dbscanpp._files.records import Damage, Records
 from gpu_dbscanpp._files.source import Skip
-from gpu_dbscanpp._files.table import MAX_COLUMNS, Request
+from gpu_dbscanpp._files.table import MAX_COLUMNS, NoRows, Request
 
 _TYPES = {"F4", "F8", *(f"{kind}{size}" for kind in "IU" for size in (1, 2, 4, 8))}
 _PADDING = "_"
@@ -67,7 +67,7 @@ def _rows(header: dict[str, list[str]]) -> int:
     if rows is None or points not in (None, rows):
         raise Damage("PCD", "WIDTH times HEIGHT is not POINTS")
     if rows == 0:
-        raise ValueError("The file has no points. Export it again.")
+        raise NoRows
     return rows
 
 

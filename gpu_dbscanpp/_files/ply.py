@@ -9,7 +9,7 @@ import numpy as np
 
 from gpu_dbscanpp._files import names, records
 from gpu_dbscanpp._files.records import Damage, Records
-from gpu_dbscanpp._files.table import Request
+from gpu_dbscanpp._files.table import NoRows, Request
 
 TYPES = {
     **{"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2"},
@@ -45,7 +45,7 @@ def open_ply(path: Path, request: Request) -> Records:
         order, elements = _parse(header)
         at = next((at for at, element in enumerate(elements) if element.name == "vertex"), None)
         if at is None or not elements[at].rows or not elements[at].properties:
-            raise ValueError("The PLY file has no vertices. Export it again.")
+            raise NoRows("The PLY file has no vertices. Export it again.")
         before, vertices = [element for element in elements[:at] if element.rows], elements[at]
         body = vertices.row_type(order), vertices.rows, not any(e.rows for e in elements[at + 1 :])
         if order == "=":

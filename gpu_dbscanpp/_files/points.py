@@ -1,49 +1,44 @@
-"""Read points from a file of any supported format."""
+"""Read points from files of any supported format."""
 
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
 
 from gpu_dbscanpp._files.atomic import writing
-from gpu_dbscanpp._files.formats import open_source
-from gpu_dbscanpp._files.source import Source, gather
+from gpu_dbscanpp._files.gather import gather
+from gpu_dbscanpp._files.shards import Shards, naming
+from gpu_dbscanpp._files.source import Source
 from gpu_dbscanpp._files.table import Request, Table
 
 
 def read_points(name: str, request: Request) -> Table:
     """The points of the file `name`, or of standard input for "-"."""
-    with open_points(name, request) as (_, table):
+    with open_points([name], request) as (_, table):
         return table
 
 
 @contextmanager
-def open_points(name: str, request: Request) -> Iterator[tuple[Source, Table]]:
-    """As `read_points`, with the file kept at hand."""
+def open_points(names: Sequence[str], request: Request) -> Iterator[tuple[Source, Table]]:
+    """The points of these files, one after another, with the first file kept at hand."""
     with ExitStack() as stack:
-        with naming(name):
-            path = stack.enter_context(_seekable(name))
-            before = _version(path)
-            source = open_source(path, request)
-            table = gather(source, request)
+        paths = {}
+        for name in names:
+            with naming(name):
+                paths[name] = stack.enter_context(_seekable(name))
+        name, path = names[0], paths[names[0]]
+        before = _version(path)
+        shards = Shards(paths, request)
+        table = gather(shards, request)
         if path != Path(name) and isinstance(table.points, np.memmap):
             table.points = np.array(table.points)  # its file is about to be deleted
-        yield source, table
+        yield shards.first, table
         if request.again and _version(path) != before:
             raise ValueError(f"{name} changed while it was being read. Run the command again.")
-
-
-@contextmanager
-def naming(name: str) -> Iterator[None]:
-    """Say which file a ValueError is about."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{'standard input' if name == '-' else name}: {error}") from error
 
 
 def _version(path: Path) -> tuple[int, int]:
@@ -54,8 +49,6 @@ def _version(path: Path) -> tuple[int, int]:
 @contextmanager
 def _seekable(name: str) -> Iterator[Path]:
     """The file itself, or a temporary copy of a pipe, which can be read only once."""
-    if name != "-" and Path(name).is_dir():
-        raise ValueError("It is a folder. Name a file; only cluster --scheduler reads a folder.")
     if name != "-" and Path(name).is_file():
         yield Path(name)
         return

@@ -8,7 +8,7 @@ from typing import BinaryIO
 import numpy as np
 
 from gpu_dbscanpp._files.memory import require_memory
-from gpu_dbscanpp._files.source import BLOCK_ROWS, Block, Source, as_texts
+from gpu_dbscanpp._files.source import BLOCK_ROWS, Block, Source, as_texts, tick_of
 from gpu_dbscanpp._files.table import HEAD_ROWS, Column
 
 _MAX_HEADER = _MAX_LINE = 1 << 20
@@ -30,7 +30,7 @@ class Records(Source):
 
     def _column(self, name: str | None, array: np.ndarray) -> Column:
         if array.dtype.kind not in "biuf":
-            return Column(name, "text")
+            return Column(name, "text", tick=tick_of(array.dtype) if array.ndim == 1 else None)
         if array.ndim > 1:
             width = int(np.prod(array.shape[1:]))
             return Column(name, "vector" if width > 1 else "number", None, array.dtype, width)

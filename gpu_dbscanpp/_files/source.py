@@ -1,37 +1,29 @@
 """An open file of any format, and how its columns become points."""
 
-import unicodedata
 from collections.abc import Callable, Iterator, Sequence
-from itertools import compress
+from fractions import Fraction
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_dbscanpp._files import geographic, names, notations
-from gpu_dbscanpp._files.cells import EXACT_INTEGERS, as_list, is_gap
+from gpu_dbscanpp._files.cells import as_list
 from gpu_dbscanpp._files.columns import choose_columns
-from gpu_dbscanpp._files.memory import require_memory
 from gpu_dbscanpp._files.table import (
     BadCell,
     Choice,
     Column,
     Fitted,
-    GroupColumn,
     Hemispheres,
     Request,
-    Table,
 )
-from gpu_dbscanpp._files.times import Times, parse_times
 
 Block = tuple[list[np.ndarray], list[Any]]
 """Some rows: the columns that were asked for as numbers, and those asked for as text, each a list
 or a pyarrow array."""
 BLOCK_ROWS = 1 << 15
 """Few enough to stay in the cache while each column is taken out."""
-_INEXACT = (
-    "holds a whole number that float64 cannot store exactly. Subtract the column's minimum or use "
-    "a coarser unit."
-)
 
 
 class Skip(NamedTuple):
@@ -105,12 +97,32 @@ class Source:
 
     def choose(self, request: Request) -> Choice:
         """Call this once, before any row is read."""
-        self.columns = notations.pair_angles([notations.describe(c) for c in self.columns])
-        self._add_coordinates(request.geographic)
+        self.inspect(request)
         choice = choose_columns(self.columns, request, self.position, self.is_scan)
         self.hemispheres = choice.hemispheres
         self.prepare(choice, request)
         return choice
+
+    def follow(self, first: "Source", choice: Choice, request: Request) -> None:
+        """In place of `choose`: take the `choice` that was made for the first of several files."""
+        self.inspect(request)
+        read = {*map(first.stored, choice.used), *choice.time}
+        ours, theirs = (_outline(source.columns, read) for source in (self, first))
+        for number, (own, other) in enumerate(zip_longest(ours, theirs, fillvalue="absent"), 1):
+            if own != other:
+                raise ValueError(
+                    f"Its columns differ from the first file's: column {number} is {own} here, "
+                    f"and {other} there. Give every file the same columns, in the same order."
+                )
+        self.hemispheres = geographic.hemisphere_columns(
+            self.columns, choice.used, request.geographic
+        )
+        self.prepare(choice, request)
+
+    def inspect(self, request: Request) -> None:
+        """Find the vectors, points and angles that cells hold."""
+        self.columns = notations.pair_angles([notations.describe(c) for c in self.columns])
+        self._add_coordinates(request.geographic)
 
     def _add_coordinates(self, on_sphere: bool) -> None:
         """Make parts of a point's x, y and z, and of a vector that may hold degrees."""
@@ -156,6 +168,17 @@ class Source:
         return (pairs[0][::-1], True) if len(pairs) == 1 else ([], False)
 
 
+def _outline(columns: Sequence[Column], read: set[int]) -> Iterator[str]:
+    """What files must agree on: each column's name, and the width and unit of those `read`."""
+    for at, column in enumerate(columns):
+        text = "unnamed" if column.name is None else repr(names.printable(column.name))
+        if at in read and column.width > 1:
+            text += f" with {column.width} numbers"
+        if at in read and column.tick:
+            text += f" in units of {float(column.tick):g} s"
+        yield text
+
+
 def as_texts(values: np.ndarray) -> list[str]:
     if values.dtype.kind == "M":  # `tolist` would turn nanoseconds into a bare count
         values = values.astype(str)
@@ -165,148 +188,12 @@ def as_texts(values: np.ndarray) -> list[str]:
     ]
 
 
-class _RowBuffer:
-    """Rows that arrive in blocks, put straight into one array.
-
-    Space is allocated for the `expected` number, but never for over 8 times as many as have come.
-    """
-
-    def __init__(self, width: int, dtype: np.dtype, expected: int) -> None:
-        self.rows = self._space = np.empty((0, width), dtype)
-        self._expected = expected
-
-    def add(self, columns: list[np.ndarray], keep: np.ndarray) -> None:
-        start = len(self.rows)
-        if (stop := start + len(keep)) > len(self._space):
-            size = min(8 * stop, self._expected) if stop <= self._expected else stop + stop // 4
-            self._space = np.empty((size, self.rows.shape[1]), self.rows.dtype)
-            self._space[:start] = self.rows
-        block = self._space[start:stop]
-        np.concatenate([column.reshape(len(keep), -1) for column in columns], axis=1, out=block)
-        if (count := np.count_nonzero(keep)) < len(keep):
-            block[:count] = block.compress(keep, axis=0)
-        self.rows = self._space[: start + count]
-
-
-def gather(source: Source, request: Request) -> Table:
-    """The rows and columns of `source` that `request` asks for."""
-    choice, columns = source.choose(request), source.columns
-    used, wanted = choice.used, dict.fromkeys([choice.id, choice.time, *choice.groups])
-    texts = [at for at in wanted if at is not None]
-    skips = [*source.skips, *_classes(columns, request.skip_classes)]
-    numbers = list(dict.fromkeys([*used, *(skip.at for skip in skips)]))
-    titles, own_names = name_points(columns, used)
-    single = all(np.can_cast(columns[at].dtype or np.float64, np.float32) for at in used)
-    dtype = np.dtype(np.float32 if single else np.float64)
-    points = None if skips or request.skip_invalid else source.mapped(used)
-    copies = 2 if points is None else 0 if request.in_batches else 1
-    require_memory(source.rows, len(titles), dtype.itemsize, ids=bool(texts), copies=copies)
-
-    buffer = _RowBuffer(len(titles), dtype, source.rows)
-    masks, ids, times = [], [], list[str]()
-    groups = {at: _Keys() for at in choice.groups}
-    skipped = dict.fromkeys([*(skip.reason for skip in skips), "with a missing value"], 0)
-    start = 0
-    for values, cells in source.read(numbers, texts, request.skip_invalid):
-        size = len(values[0])
-        keep, words = np.ones(size, bool), dict(zip(texts, cells, strict=True))
-        for reason, at, test in skips:
-            drop = test(values[numbers.index(at)]) & keep
-            skipped[reason] += int(np.count_nonzero(drop))
-            keep &= ~drop
-        if points is None or not np.isfinite(points[start : start + size]).all():
-            for at, column in zip(used, values, strict=False):
-                if (drop := _missing(columns, at, column, keep, start, request)) is not None:
-                    skipped["with a missing value"] += int(np.count_nonzero(drop))
-                    keep &= ~drop
-        if choice.time is not None:
-            drop = _missing_times(columns, choice.time, words[choice.time], keep, start, request)
-            skipped["with a missing value"] += int(np.count_nonzero(drop))
-            keep &= ~drop
-            times += compress(words[choice.time], keep.tolist())
-        if points is None:
-            buffer.add(values[: len(used)], keep)
-        masks.append(keep)
-        if choice.id is not None:
-            ids += words[choice.id]
-        for at, keys in groups.items():
-            keys.add(words[at], keep)
-        start += size
-
-    if start == 0:
-        raise ValueError("The file has no points. Export it again.")
-    if points is None:
-        points = buffer.rows
-    notes = [*source.notes, *choice.notes]
-    if len(points) < start:
-        counts = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items() if count)
-        if len(points) == 0:
-            raise ValueError(f"Every row is skipped ({counts}), so there is nothing to cluster.")
-        notes.append(f"Skipped {start - len(points):,} of {start:,} rows, as noise: {counts}")
-
-    place, in_degrees = (used[::-1], True) if request.geographic else source.coordinates(used)
-    kept = np.concatenate(masks) if len(points) < start else None
-    return Table(
-        points,
-        kept,
-        used,
-        titles,
-        own_names,
-        [sum(columns[other].width for other in used[: used.index(at)]) for at in place[:2]],
-        in_degrees,
-        request.geographic and geographic.is_sky(columns, used),
-        None if choice.id is None else names.printable(columns[choice.id].name or "id"),
-        None if choice.id is None else ids,
-        [keys.column(names.printable(columns[at].name or "group")) for at, keys in groups.items()],
-        None if choice.time is None else _times(source, choice.time, times, kept),
-        notes,
-    )
-
-
-class _Keys:
-    """The values of a column that names groups, as they arrive in blocks."""
-
-    def __init__(self) -> None:
-        self._places: dict[str, int] = {}
-        self._blocks: list[np.ndarray] = []
-
-    def add(self, cells: list[str], keep: np.ndarray) -> None:
-        # é is one name, whether as one code point or as e and an accent.
-        places = {
-            key: self._places.setdefault(unicodedata.normalize("NFC", key), len(self._places))
-            for key in dict.fromkeys(cells)
-        }
-        self._blocks.append(np.fromiter(map(places.__getitem__, cells), np.int64)[keep])
-
-    def column(self, name: str) -> GroupColumn:
-        return GroupColumn(name, list(self._places), np.concatenate(self._blocks))
-
-
-def _missing_times(
-    columns: Sequence[Column],
-    at: int,
-    cells: list[str],
-    keep: np.ndarray,
-    start: int,
-    request: Request,
-) -> np.ndarray:
-    """The rows among `keep` that have no time, if those may be skipped."""
-    drop = keep & np.array([not cell[:1].isdigit() and is_gap(cell) for cell in cells], bool)
-    if drop.any() and not request.skip_invalid:
-        raise ValueError(
-            f"Row {start + drop.argmax() + 1}, column {names.title(columns, at)} has no time. "
-            "Fill it in, or pass --skip-invalid."
-        )
-    return drop
-
-
-def _times(source: Source, at: int, texts: list[str], kept: np.ndarray | None) -> Times:
-    name = names.title(source.columns, at)
-
-    def place(row: int) -> str:
-        return f"Row {1 + (row if kept is None else np.flatnonzero(kept)[row])}, column {name}"
-
-    return Times(name, texts, parse_times(texts, source.decimal, place))
+def tick_of(dtype: np.dtype) -> Fraction | None:
+    """The seconds that a duration counts. None for other types, and for months and years."""
+    if dtype.kind != "m" or np.datetime_data(dtype)[0] in ("Y", "M", "generic"):
+        return None
+    seconds = np.ones((), dtype) / np.timedelta64(1, "s")
+    return Fraction(str(seconds))  # the decimal, which the float only comes near
 
 
 def name_points(columns: Sequence[Column], used: list[int]) -> tuple[list[str], list[str] | None]:
@@ -343,40 +230,3 @@ def part_titles(columns: Sequence[Column], at: int) -> list[str]:
     """A name for each number in a cell of column `at`."""
     name, width = names.title(columns, at), columns[at].width
     return [name] if width == 1 else [f"{name}_{part}" for part in range(width)]
-
-
-def _classes(columns: Sequence[Column], classes: Sequence[int]) -> list[Skip]:
-    if not classes:
-        return []
-    at = names.find(columns, "classification", "--skip-class is for LAS: the column")
-    if columns[at].dtype is None or columns[at].width > 1:
-        raise ValueError("--skip-class needs a number in each row of the column classification.")
-    reason = f"of class {' or '.join(map(str, classes))}"
-    return [Skip(reason, at, lambda values: np.isin(values, classes))]
-
-
-def _missing(
-    columns: Sequence[Column], at: int, values: Any, keep: np.ndarray, start: int, request: Request
-) -> np.ndarray | None:
-    """The rows among `keep` that lack a number. Raises at one that cannot be used or skipped."""
-    if values.dtype.kind == "f":
-        # Integers come as floats if some are missing, and then a large one is rounded already.
-        if np.dtype(columns[at].dtype).kind != "f" and (abs(values[keep]) >= EXACT_INTEGERS).any():
-            raise ValueError(f"Column {names.title(columns, at)} {_INEXACT}")
-        if (finite := np.isfinite(values)).all():
-            return None
-        drop = ~finite.reshape(len(values), -1).all(axis=1) & keep
-        if request.skip_invalid:
-            return drop
-        bad = np.flatnonzero(drop).tolist()
-        problem = (
-            "is empty, NaN or infinite. Fill it in, pass --skip-invalid, or leave it out of "
-            "--columns."
-        )
-    else:
-        wide = np.argwhere(np.abs(values.astype(np.float64)) >= EXACT_INTEGERS)
-        bad = [at[0] for at in wide if keep[at[0]] and (value := int(values[*at])) != float(value)]
-        problem = _INEXACT
-    if bad:
-        raise ValueError(f"Row {start + bad[0] + 1}, column {names.title(columns, at)} {problem}")
-    return None

@@ -1,7 +1,8 @@
 """What every reader is asked for, and what it gives back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -16,6 +17,8 @@ MAX_COLUMNS = 100_000
 Axis = Literal["lat", "lon"]
 Hemispheres = dict[int, tuple[int, Axis]]
 """For a column of degrees: the column that holds its N or S (or E or W), and its axis."""
+Origin = Callable[[int], tuple[str, int]]
+"""For a row of the points: the name of its file, and its number there, from 1."""
 
 
 class Fitted(NamedTuple):
@@ -47,6 +50,7 @@ class Request:
     group: str | None = None
     """One column, or several with commas between them."""
     time: str | None = None
+    """One column, or that of a date and that of a clock with a comma between them."""
     skip_invalid: bool = False
     skip_classes: tuple[int, ...] = ()
     in_batches: bool = False
@@ -92,6 +96,10 @@ class Column(NamedTuple):
     """The file's metadata names another column as its geometry."""
     problem: str | None = None
     """Why it is "unreadable", as words that go on from its name."""
+    tick: Fraction | None = None
+    """The seconds that each of its values counts, if the format states that."""
+    no_data: np.ndarray | None = None
+    """The value that the format sets aside for a missing one: one for each number of a cell."""
 
 
 class Choice(NamedTuple):
@@ -100,13 +108,21 @@ class Choice(NamedTuple):
     used: list[int]
     id: int | None
     groups: list[int]
-    time: int | None
+    time: list[int]
+    """None, one, or a date and a clock."""
     hemispheres: Hemispheres
     notes: list[str]
 
 
 class BadCell(Exception):
     """The cell's row in its block, from 0, and words that go on from the cell's place."""
+
+
+class NoRows(ValueError):
+    """A file is whole, but empty. Among other files it is passed over."""
+
+    def __init__(self, message: str = "The file has no points. Export it again.") -> None:
+        super().__init__(message)
 
 
 class GroupColumn(NamedTuple):
@@ -122,6 +138,7 @@ class Table:
     """The rows that were not skipped."""
     kept: np.ndarray | None
     """Which rows of the file those are; None for all."""
+    origin: Origin
     used: list[int]
     """The file's columns that they come from."""
     titles: list[str]

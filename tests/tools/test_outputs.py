@@ -18,8 +18,9 @@ from pyarrow import parquet
 from gpu_dbscanpp import plot
 from gpu_dbscanpp._cli import main, outputs
 from gpu_dbscanpp._files import atomic, clouds, las, unpack
-from gpu_dbscanpp._files import source as sources
+from gpu_dbscanpp._files.points import read_points
 from gpu_dbscanpp._files.records import Records
+from gpu_dbscanpp._files.source import Skip
 from gpu_dbscanpp._files.table import Request
 from tests import oracle
 from tests.tools import samples
@@ -130,11 +131,12 @@ def test_the_header_covers_every_block(run, monkeypatch):
 
 @pytest.mark.parametrize("expected", [0, 30, 60, 10**15])
 def test_rows_are_gathered_whatever_number_was_expected(monkeypatch, expected):
-    monkeypatch.setattr(sources, "require_memory", lambda *_, **__: None)
+    monkeypatch.setattr("gpu_dbscanpp._files.gather.require_memory", lambda *_, **__: None)
     table = Records([*"xyz"], list(XYZ.T))
-    table.rows, table.skips = expected, [sources.Skip("low", 0, lambda x: x < 1)]
+    table.rows, table.skips = expected, [Skip("low", 0, lambda x: x < 1)]
     table.blocks = lambda *_: ((list(part.T), []) for part in np.split(XYZ, 30))
-    assert_array_equal(sources.gather(table, Request()).points, XYZ[XYZ[:, 0] >= 1])
+    monkeypatch.setattr("gpu_dbscanpp._files.shards.open_source", lambda *_: table)
+    assert_array_equal(read_points(__file__, Request()).points, XYZ[XYZ[:, 0] >= 1])
 
 
 def test_las_with_unnamed_bytes_and_a_cluster_of_another_type(run):
