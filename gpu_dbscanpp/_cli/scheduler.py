@@ -44,23 +44,25 @@ def run(args: Namespace) -> int:
     asker = "--exact" if args.exact else "--recall with --scheduler"
     params = exact_arguments(args, asker) if every_row else estimator_arguments(args)
     import_extra("pyarrow.parquet", "io", "Reading Parquet")
-    from gpu_dbscanpp.distributed import DBSCAN, DBSCANPP
+    from gpu_dbscanpp.distributed import _estimator
 
     source = Path(args.files[0]).resolve()
     files = _parquet_files(source, args.files[0])
     request, columns, used, id_name = _choose(files, read_request(args, args.metric))
     titles = name_points(columns, used)[0]
-    model: Any = (DBSCAN if every_row else DBSCANPP)(**params)
+    unsampled = _estimator.DBSCAN if args.exact else _estimator.NearestCoreDBSCAN
+    model: Any = (unsampled if every_row else _estimator.DBSCANPP)(**params)
     with (
         drafts([args.save_model], [*map(str, files), args.output]) as (saved,),
         replacing(args.output, folder=True) as folder,
         _connect(args.scheduler) as client,
         client.as_current(),
     ):
+        threads = _wait_for_threads(client, args.scheduler)
         _check_shared(client, files[0], folder)
         if args.exact and args.recall is None:
             rows = _row_count(files[0]) * len(files)  # opening every file here could take long
-            mention_recall_on_workers(rows, len(titles), sum(client.nthreads().values()))
+            mention_recall_on_workers(rows, len(titles), threads)
         with in_flags(unless=str(source)):
             model.fit(_as_array(files, request, titles, args.metric))
         targets = [folder / file.relative_to(source) for file in files]
@@ -149,15 +151,22 @@ def _connect(address: str) -> Any:
     from distributed import Client
 
     try:
-        client = Client(address, set_as_default=False)
+        return Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(
             f"No Dask scheduler answers at {address} ({error}). Start one with `dask scheduler`, "
             "and give the address that it prints, such as tcp://HOST:8786."
         ) from error
+
+
+def _wait_for_threads(client: Any, address: str) -> int:
+    """Those of all workers, once there is one. Until then nothing can be judged of the cluster."""
+    from gpu_dbscanpp.distributed._dispatch import Dispatcher
+
     if not client.nthreads():
         say(f"Waiting for a worker to join {address}")
-    return client
+    with Dispatcher() as dispatcher:
+        return sum(worker["nthreads"] for worker in dispatcher.workers().values())
 
 
 def _check_shared(client: Any, *paths: Path) -> None:

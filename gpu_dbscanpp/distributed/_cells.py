@@ -26,7 +26,7 @@ from gpu_dbscanpp._engine.engine import CELLS
 from gpu_dbscanpp._files.memory import usable_bytes
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._partitions.searches import aligned
-from gpu_dbscanpp.distributed import _capacity
+from gpu_dbscanpp.distributed import _adaptive, _capacity
 from gpu_dbscanpp.distributed._cell_parts import PartRows, distribute
 from gpu_dbscanpp.distributed._chunks import Chunks, fetch_rows, in_chunk
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
@@ -55,6 +55,7 @@ def cluster(
         cells = planning.choose_cells(source, source.quantiser, plan.radius_sq, plan.recall)
     if cells is None and may_cover:
         threads = sum(worker["nthreads"] for worker in dispatcher.workers().values())
+        threads = _adaptive.task_count(dispatcher.client, n, threads)
         cells = covering.covering_cells(source, source.quantiser, plan.radius_sq, threads, spare)
     if cells is None:
         return None
@@ -106,7 +107,8 @@ class _OnWorkers:
 
     def __init__(self, dispatcher: Dispatcher, job: Job, chunks: Chunks) -> None:
         self._dispatcher, self._job, self._chunks = dispatcher, job, chunks
-        self.n, self.name, self.workers = chunks.n, "numpy", len(dispatcher.workers())
+        self.n, self.name = chunks.n, "numpy"
+        self.workers = _adaptive.task_count(dispatcher.client, self.n, len(dispatcher.workers()))
         self._capacity = _capacity.for_cells(dispatcher, chunks.empty_rows, job.engine.backend)
         self.max_rows = self._capacity.max_rows
         self.quantiser = planning.fit_quantiser(self.n, self.take)
@@ -138,7 +140,8 @@ class _OnWorkers:
                 "copies by a sample_weight, give each worker more memory, or set recall=1."
             )
         parts = distribute(dispatcher, self._chunks, table, ranges)
-        job = replace(self._job, tasks_per_worker=math.ceil(len(ranges) / self.workers))
+        tasks_per_worker = math.ceil(len(ranges) / len(dispatcher.workers()))
+        job = replace(self._job, tasks_per_worker=tasks_per_worker)
 
         def each_part(task: Callable[..., T], /, *args: object) -> Iterator[T]:
             call = self._send(job, task, args)

@@ -73,7 +73,7 @@ class Dispatcher:
     def workers(self) -> dict[str, dict[str, Any]]:
         """What the scheduler knows of each worker. Waits until there is one."""
         while not (workers := self.client.scheduler_info(n_workers=-1)["workers"]):
-            self.client.wait_for_workers(1)
+            self.gather(self.submit(bool, 0))  # an adaptive cluster starts one only for a task
         return workers
 
     def compute(self, task: Callable, blocks: Iterable[Delayed], *shared: object) -> list[Future]:

@@ -23,7 +23,15 @@ from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._inputs import params
 from gpu_dbscanpp._inputs.conditions import Conditions
 from gpu_dbscanpp._inputs.metrics import Metric
-from gpu_dbscanpp.distributed import _capacity, _cells, _chunks, _exact, _small_clusters, _stages
+from gpu_dbscanpp.distributed import (
+    _adaptive,
+    _capacity,
+    _cells,
+    _chunks,
+    _exact,
+    _small_clusters,
+    _stages,
+)
 from gpu_dbscanpp.distributed._attributes import WorkerArray
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from gpu_dbscanpp.distributed._index import ChunkedIndex
@@ -124,6 +132,7 @@ class DBSCAN(_OnDask, _estimators.DBSCAN):
             raise ValueError(f"{name} works on one machine only. Use gpu_dbscanpp.DBSCAN.")
         plan = self._plan(metric)
         with Dispatcher() as dispatcher:
+            _adaptive.watch(dispatcher.client)
             chunks = _chunks.load_rows(dispatcher, X, metric, silent)
             density = _chunks.load_density(dispatcher, sample_weight, chunks, plan.min_samples)
             if plan.recall < 1 and density.weights and density.weights.signed:
@@ -159,6 +168,16 @@ class DBSCAN(_OnDask, _estimators.DBSCAN):
         ValueError: No one worker holds the cores of an exact fit. To predict, use DBSCANPP.
         """
         raise ValueError("No one worker holds the cores of an exact fit. To predict, use DBSCANPP.")
+
+
+class NearestCoreDBSCAN(DBSCAN):
+    """For the command: the labels of `gpu_dbscanpp.DBSCANPP` when it tests every row.
+
+    They differ from DBSCAN's only in that a border row joins the cluster of its nearest core.
+    """
+
+    def _plan(self, metric: Metric) -> pipeline.Plan:
+        return replace(super()._plan(metric), lowest=False)
 
 
 class DBSCANPP(_OnDask, _estimators.DBSCANPP):

@@ -21,7 +21,7 @@ from gpu_dbscanpp._partitions.layout import choose_layout
 from gpu_dbscanpp._partitions.local import Labelled, renumber
 from gpu_dbscanpp._partitions.rows import Rows, concatenate
 from gpu_dbscanpp._partitions.searches import Params
-from gpu_dbscanpp.distributed import _capacity
+from gpu_dbscanpp.distributed import _adaptive, _capacity
 from gpu_dbscanpp.distributed._chunks import Chunks, fetch_rows
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from gpu_dbscanpp.distributed._job import Job, first_backend
@@ -73,7 +73,10 @@ def cluster(
     max_rows, memory = _capacity.for_partition(dispatcher, chunks.empty_points, job.engine.backend)
     threads = min(sum(worker["nthreads"] for worker in workers), math.ceil(n / _MIN_PARTITION))
     take = partial(fetch_rows, dispatcher, chunks)
-    if (layout := choose_layout(n, max_rows, plan.radius_sq, take, threads)) is None:
+    for multiple in dict.fromkeys([_adaptive.task_count(dispatcher.client, n, threads), threads]):
+        if layout := choose_layout(n, max_rows, plan.radius_sq, take, multiple):
+            break
+    else:
         raise ValueError(
             f"X needs so many spatial partitions on workers with {memory / 1e6:,.0f} MB that over "
             f"{MAX_PAIRS:,} pairs of them are within eps. Lower eps, reduce the columns, use "

@@ -182,3 +182,24 @@ def test_recall_and_the_hint_that_it_exists(command, tmp_path, monkeypatch):
     expected = gpu_dbscanpp.DBSCAN(0.3, metric="cosine", recall=0.8).fit(X)
     assert_array_equal(pd.read_parquet("out")["label"], expected.labels_)
     assert f"recall: {int(100 * expected.recall_)}." in said and "may take" not in said
+
+
+@pytest.mark.parametrize("width", [2, 40])
+def test_border_rows_join_the_clusters_that_they_join_on_one_machine(
+    command, tmp_path, monkeypatch, limit_rows, width
+):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    X = rng.uniform(0, 16, (900, 2)) @ np.linalg.qr(rng.normal(size=(width, 2)))[0].T
+    (tmp_path / "in").mkdir()
+    for part, rows in enumerate(np.split(X, 3)):
+        pd.DataFrame({"embedding": list(rows)}).to_parquet(f"in/{part}.parquet")
+    tables, found = cells.force(monkeypatch), []
+    limit_rows(400)
+    for name in ("", "--exact"):
+        flags = f"in --eps 0.6 --min-samples 5 --recall 0.9 --backend numpy {name}"
+        command(f"{flags} -o out{name}")
+        assert main(["cluster", *flags.split(), "-o", "alone.npy"]) == 0
+        found.append(pd.read_parquet(f"out{name}")["label"])
+        assert_array_equal(found[-1], np.load("alone.npy"))
+    assert (found[0] != found[1]).any() and bool(tables) == (width > 8)
