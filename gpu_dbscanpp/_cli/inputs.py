@@ -27,8 +27,8 @@ def find_files(args: Namespace) -> list[str]:
         for output in filter(folders.format_of, outputs):
             if output.resolve().is_relative_to(Path(folder).resolve()):
                 raise ValueError(
-                    f"{output} is inside the input, which is a folder, so the next run would read "
-                    "it as data. Name a file elsewhere."
+                    f"{output} is inside the input, which is a folder. The next run would read it "
+                    "as data: name a file elsewhere."
                 )
     files, notes = folders.list_files(args.files)
     for note in notes:

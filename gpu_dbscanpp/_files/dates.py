@@ -76,7 +76,13 @@ def with_clocks(
                 f"{place(at)} holds {cells.shown(clock)}, which is not a clock such as 08:30 or "
                 "08:30:00. Write it so, and name the date first: --time DATE,CLOCK."
             )
-    days = {text: _day(text.strip()) for text in set(dates)}
+    days = {text: _day(text.strip()) for text in dict.fromkeys(dates)}
+    for text, day in days.items():
+        if (found := _DATE.fullmatch(" ".join(day.lower().split()))) is None or found["hour"]:
+            raise ValueError(
+                f"{place(dates.index(text))} holds {cells.shown(text)}, which is not a date alone, "
+                "such as 2024-03-01. Write it so, or give --time one column that has both."
+            )
     return [f"{days[date]} {clock}" for date, clock in zip(dates, clocks, strict=True)]
 
 

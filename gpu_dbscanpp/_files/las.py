@@ -26,8 +26,6 @@ _ROUND = 100_000
 _POINTWISE = b"\1\0"
 _MODEL_TYPE, _GEOGRAPHIC = 1024, 2
 """A GeoTIFF key, and its value for latitude and longitude."""
-_EXTRA_FIELD = struct.Struct("<2xBB36x24s")
-"""How the description of an extra field starts: its type, its options and its "no data"."""
 
 
 class Las(Source):
@@ -75,19 +73,15 @@ class Las(Source):
         return columns
 
     def _no_data(self) -> dict[str, np.ndarray]:
-        """Of each extra field that has one, scaled as its values are. laspy 2.5 misreads it."""
+        """Of each extra field that has one, scaled as its values are."""
         records, found = self.header.vlrs.get("ExtraBytesVlr")[:1], {}
         described = [field for record in records for field in record.extra_bytes_structs]
         for field, facts in zip(self.header.point_format.extra_dimensions, described, strict=False):
-            code, options, stored = _EXTRA_FIELD.unpack_from(bytes(facts))
-            if code and options & 1:  # for code 0, plain bytes, the options are a length
-                dtype = field.dtype.base
-                with np.errstate(all="ignore"):
-                    value = np.frombuffer(stored, f"<{dtype.kind}8", field.num_elements)
-                    value = value.astype(dtype)
-                    found[field.name] = (
-                        value * field.scales + field.offsets if field.is_scaled else value
-                    )
+            with np.errstate(all="ignore"):
+                # Type 0 is plain bytes, whose options are a length and not flags.
+                if facts.data_type and (value := facts.no_data) is not None:
+                    scaled = value * field.scales + field.offsets if field.is_scaled else value
+                    found[field.name] = scaled
         return found
 
     def _plan(self, file: BinaryIO, size: int, length: int) -> unpack.Job:

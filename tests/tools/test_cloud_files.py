@@ -32,6 +32,7 @@ def read(tmp_path):
     return call
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", FORMATS)
 def test_the_same_points_under_any_name(read, name):
     assert_allclose(read(FORMATS[name]()).points, XYZ, atol=1e-5)
@@ -160,7 +161,10 @@ def test_what_cannot_be_read_is_mentioned(read):
     ids=lambda column: str(column.type)[:30],
 )
 def test_nested_columns(read, column):
-    content = samples.table({"v": column, "last": [7.5, 8.5]})
+    try:
+        content = samples.table({"v": column, "last": [7.5, 8.5]})
+    except pa.ArrowNotImplementedError:
+        pytest.skip("this pyarrow cannot write list views")
     is_vector = "list" in str(getattr(column, "storage", column).type)
     assert read(content).points.tolist() == (
         PAIRS if is_vector else [[1.5, 2.5, 7.5], [3.5, 4.5, 8.5]]

@@ -456,6 +456,7 @@ def test_colours_fill_the_16_bits_of_las(run, header, top, scale):
     assert [found.red[0], found.green[0], found.blue[0]] == [top * scale, 0, 3 * scale]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("description", "in_degrees"),
     [

@@ -15,7 +15,7 @@ from pyarrow import parquet
 from sklearn import cluster
 
 from gpu_dbscanpp import DBSCANPP, load, segment_image, suggest_eps
-from gpu_dbscanpp._cli import outputs
+from gpu_dbscanpp._cli import demo, outputs
 from gpu_dbscanpp._cli.options import EARTH_RADIUS, format_radius, parse_radius
 from gpu_dbscanpp._files.atomic import replacing
 from gpu_dbscanpp._files.labels import write_labels
@@ -208,7 +208,7 @@ def test_predict_takes_no_other_column_for_the_models(run, refused, fitted, give
     ("line", "message"),
     [
         ("cluster absent.csv -o out.csv", "absent.csv: No such file"),
-        ("cluster . -o out.csv", "is a folder"),
+        ("cluster . -o out.csv", "inside the input"),
         ("cluster points.csv --eps 0", "not a radius"),
         ("cluster points.csv --eps nan", "not a radius"),
         ("cluster points.csv --eps 5km", "Add --metric haversine"),
@@ -333,6 +333,14 @@ def test_doctor_and_scheduler_are_dispatched(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "gpu_dbscanpp._cli.doctor", doctor)
     monkeypatch.setitem(sys.modules, "gpu_dbscanpp._cli.scheduler", scheduler)
     assert (run("doctor").status, run("cluster in --scheduler four").status) == (3, 4)
+
+
+@pytest.mark.quick
+def test_the_demo_writes_a_caption_under_each_picture():
+    blank = Image.new("RGB", (90, 40), "white")
+    sheet = np.asarray(demo._side_by_side({"": blank, "Segments": blank}).convert("L"))
+    rows, columns = np.nonzero(sheet < 255)
+    assert rows.min() > 40 and columns.min() > 90
 
 
 def test_demo_needs_no_extra_and_gives_no_warning(tmp_path):
