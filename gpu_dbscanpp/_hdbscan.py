@@ -170,7 +170,9 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         model = replace(model, numbers=number_by_lowest_row(owners, len(hierarchy.tree.parents)))
         results = [model.numbers[owners], probabilities, outlier_scores]
         n_clusters = int(model.numbers.max()) + 1
-        found = self._centres(data, *results[:2], n_clusters) if self.store_centers else {}
+        found = (
+            self._centres(data, results[0], results[1], n_clusters) if self.store_centers else {}
+        )
         if unfit is not None:
             results, model = checks.with_unfit_rows(results, unfit), model.among(unfit == 0)
         results = data.deliver(*results, *found.values())

@@ -14,9 +14,11 @@ from scipy import sparse
 
 import gpu_dbscanpp
 from gpu_dbscanpp import DBSCAN, DBSCANPP, sweep
-from gpu_dbscanpp._algorithm.protocol import Resources, silent
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Resources, silent
 from gpu_dbscanpp._algorithm.threads import Threads
-from gpu_dbscanpp._cells import codes, covering, planning, sampling
+from gpu_dbscanpp._algorithm.weights import Density
+from gpu_dbscanpp._cells import codes, covering, index, planning, sampling, splits
+from gpu_dbscanpp._cells.recall import Neighbours
 from gpu_dbscanpp._cells.sources import Batched
 from gpu_dbscanpp._engine import in_cells
 from gpu_dbscanpp._inputs.data import Data
@@ -325,3 +327,69 @@ def test_no_part_is_empty(monkeypatch, backend):
     cells.force(monkeypatch, table, max_rows=30)
     model = DBSCAN(0.5, min_samples=2, metric="cosine", recall=0.5, backend=backend).fit(X)
     cells.assert_matches(model, cells.expected(model, X, table))
+
+
+def film(n_walks, length, seed=0):
+    """Each frame is near only the few next to it, so that every link counts."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(length, n_walks, 128)).astype(np.float32)
+    for t in range(1, length):
+        X[t] = 0.95 * X[t - 1] + 0.312 * X[t]
+    return X.swapaxes(0, 1).reshape(-1, 128)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("seed", "kind"), [(0, DBSCAN), (2, DBSCANPP)])
+def test_chains_that_missed_links_cut_up_are_mended(seed, kind):
+    params = {"min_samples": 2, "metric": "cosine", "backend": "cpu"}
+    model = kind(0.095, recall=0.99, **params).fit(X := film(20, 2000, seed))
+    assert model.recall_ < 1
+    assert_array_equal(model.labels_, kind(0.095, **params).fit_predict(X))
+
+
+def test_chains_that_the_most_cells_leave_cut_up_get_a_warning(monkeypatch):
+    tables = cells.force(monkeypatch, rows_per_cell=80)
+    monkeypatch.setattr(planning, "MAX_NEAREST", 2)
+    with pytest.warns(UserWarning, match="clusters may be split.*Use recall=1"):
+        DBSCAN(0.095, min_samples=2, metric="cosine", recall=0.8).fit(film(4, 1000))
+    assert [table.shape[1] for table in tables] == [1, 2]
+
+
+@pytest.mark.parametrize(("missed_row", "is_split"), [(99, False), (40, True)])
+def test_a_missed_link_counts_by_the_pairs_that_it_parts(missed_row, is_split):
+    """Probe 0, in a dense cluster, has a neighbour in another one: of one row, or of 59."""
+    numbers = np.repeat([0, 1, 2], [40, 59, 1])
+    neighbours = Neighbours(np.zeros(16, int), np.append(np.arange(1, 16), missed_row), asked=50)
+    clusters = Clusters(Cores(np.arange(100)), numbers, 3)
+    assert splits.may_be_split(clusters, neighbours, 100, None) == is_split
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_copies_do_not_hide_lost_cores(monkeypatch, weighted):
+    """Most rows have no neighbour but their copy, and a core needs two others besides."""
+    X = np.vstack([cells.topics(3000), np.random.default_rng(1).normal(size=(12_000, 40))])
+    tables, X = cells.force(monkeypatch, rows_per_cell=80), X.repeat(2, axis=0).astype("f")
+    weights = np.full(len(X), 3) if weighted else None
+    model = DBSCAN(0.3, min_samples=15 if weighted else 5, metric="cosine", backend="cpu")
+    exact = len(model.fit(X, sample_weight=weights).core_sample_indices_)
+    found = len(model.set_params(recall=0.95).fit(X, sample_weight=weights).core_sample_indices_)
+    assert 0.93 * exact < found < exact
+    assert true_recall(X, 0.3, tables[0][:, :-1]) > 0.95  # which alone would have sufficed
+
+
+@pytest.mark.parametrize("min_samples", [30, 200])
+def test_probes_with_long_lists_are_judged_core_by_their_sample(min_samples):
+    degrees = np.arange(20, 400)
+    lists = [1000 * d + np.arange(d) for d in degrees]
+    rows = np.concatenate([some[sampling.priorities(some).argsort()[:16]] for some in lists])
+    found = Neighbours(degrees.repeat(16), rows, len(degrees)).count_cores(Density(min_samples))
+    assert found == pytest.approx(np.count_nonzero(degrees + 1 >= min_samples), rel=0.1)
+
+
+@pytest.mark.parametrize("min_samples", [2, 5])
+def test_copies_alone_are_found_in_one_cell_a_row(monkeypatch, many, min_samples):
+    tables, start = [], index.CellIndex.__init__
+    monkeypatch.setattr(index.CellIndex, "__init__", lambda *a: tables.append(a[2]) or start(*a))
+    model = fit(many[::2].repeat(2, axis=0), 0.001, 0.99, min_samples=min_samples)
+    assert [table.shape[1] for table in tables] == [1] and model.recall_ < 1
+    assert model.n_clusters_ == (len(many) // 2 if min_samples == 2 else 0)

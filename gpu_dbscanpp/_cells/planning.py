@@ -5,17 +5,20 @@ They come from counts on fixed samples, never from a clock or the backend.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Array
+from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._cells import centres as kmeans
 from gpu_dbscanpp._cells import sampling
 from gpu_dbscanpp._cells.codes import MAX_COLUMNS, Quantiser, code_distances, zero_vectors
 from gpu_dbscanpp._cells.protocol import MAX_NEAREST, MERGED, Centres, CodedRows, Source
-from gpu_dbscanpp._cells.recall import Neighbours, Probing
+from gpu_dbscanpp._cells.recall import Neighbours, Probing, fewest_probes
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import like, to_host
 
@@ -40,6 +43,10 @@ _BATCH_VALUES = 1 << 21
 class Cells(NamedTuple):
     table: Array
     recall: float
+    neighbours: Neighbours | None = None
+    """Those of the probes, if pairs can be missed."""
+    wider: "Callable[[], Cells | None] | None" = None
+    """Gives twice the cells a row, as `choose_cells` would; None if a row can be in no more."""
 
 
 def can_encode(n: int, width: int) -> bool:
@@ -57,14 +64,19 @@ def fit_quantiser(n: int, take: Callable[[np.ndarray], Data]) -> Quantiser:
 
 
 def choose_cells(
-    source: Source, quantiser: Quantiser, radius_sq: float, recall: float, same_group: float = 1.0
+    source: Source,
+    quantiser: Quantiser,
+    radius_sq: float,
+    recall: float,
+    density: Density,
+    same_group: float = 1.0,
 ) -> Cells | None:
     """The fewest cells a row that reach `recall`; None if an exact search would be cheaper."""
     n, width, probing = source.n, len(quantiser.centre), Probing(source, radius_sq)
     # An exact search is soon done with dense rows: their counts stop early, and they are joined.
     dense, count = probing.found.dense_share(n), kmeans.centre_count(n)
     exact_cost = n / 2 * same_group * (1 - dense) * (1 - dense)
-    if not _is_cheaper(count, exact_cost, width) or not probing.complete(recall):
+    if not _is_cheaper(count, exact_cost, width) or not probing.complete(recall, density):
         return None
 
     neighbours, radius = probing.found, quantiser.radius(radius_sq).outer
@@ -79,8 +91,9 @@ def choose_cells(
         return None
     while True:
         centres, tables = source.run(_train, training, radius, sample, probes, rows)
-        overlap = _least_overlap(n, count, len(centres.codes), neighbours, recall, *tables)
-        if overlap.recall >= recall:
+        overlaps = partial(_overlaps, n, count, len(centres.codes), neighbours, *tables)
+        overlap, suffices = _least_overlap(overlaps(), neighbours, density, recall)
+        if suffices:
             break
         # A row can be in no more cells, so the cells must be larger. That takes more pairs still.
         training, count = training[: len(training) // 2], count // 2
@@ -90,19 +103,25 @@ def choose_cells(
     sample = to_host(sample)
 
     exact_cost *= _unpruned_share(sample, centres.codes[tables[0][:, 0]], radius)
-    merged = max(0.0, float(overlap.in_merged.mean()) - dense)
-    merged_cost = n / 2 * same_group * merged * merged
-    pairs = overlap.pairs + kmeans.centres_compared(centres)
-    if quantiser.is_coarse(radius_sq):
-        close = _close_pairs(
-            sample[~overlap.in_merged][:_SAMPLE_ROWS], 3 * math.sqrt(quantiser.width)
-        )
-        pairs += _EXACT_DISTANCE_COST * close * n / 2
-    if not _is_cheaper(pairs, exact_cost - _PAIR_COST * merged_cost, width):
-        return None
-    stays = source.resident is not None
-    tables = list(source.scan(_place, centres, overlap.cells_per_row, overlap.numbers, stays))
-    return Cells(tables[0] if len(tables) == 1 else np.concatenate(tables), overlap.recall)
+
+    def placed(overlap: _Overlap) -> Cells | None:
+        merged = max(0.0, float(overlap.in_merged.mean()) - dense)
+        merged_cost = n / 2 * same_group * merged * merged
+        pairs = overlap.pairs + kmeans.centres_compared(centres)
+        if quantiser.is_coarse(radius_sq):
+            others = sample[~overlap.in_merged][:_SAMPLE_ROWS]
+            close = _close_pairs(others, 3 * math.sqrt(quantiser.width))
+            pairs += _EXACT_DISTANCE_COST * close * n / 2
+        if not _is_cheaper(pairs, exact_cost - _PAIR_COST * merged_cost, width):
+            return None
+        p, stays = overlap.cells_per_row, source.resident is not None
+        parts = list(source.scan(_place, centres, p, overlap.numbers, stays))
+        table = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        is_widest = p == min(MAX_NEAREST, len(centres.codes))
+        wider = None if is_widest else lambda: placed(_at_most(overlaps(), 2 * p))
+        return Cells(table, neighbours.recall(overlap.found), neighbours, wider)
+
+    return placed(overlap)
 
 
 def _is_cheaper(pairs: float, exact_cost: float, width: int) -> bool:
@@ -111,7 +130,8 @@ def _is_cheaper(pairs: float, exact_cost: float, width: int) -> bool:
 
 class _Overlap(NamedTuple):
     cells_per_row: int
-    recall: float
+    found: np.ndarray
+    """Flags the pairs of the probes that share a cell."""
     numbers: np.ndarray
     """The cell of each centre, and last of all -1, which the padding of a table then maps to."""
     pairs: float
@@ -121,19 +141,43 @@ class _Overlap(NamedTuple):
 
 
 def _least_overlap(
+    overlaps: Iterator[_Overlap], neighbours: Neighbours, density: Density, recall: float
+) -> tuple[_Overlap, bool]:
+    """The first that finds a share `recall` of the neighbours and of the cores, and True; or else
+    the last, and False.
+
+    Easy neighbours, such as copies, can make up that share while the cores are lost.
+    """
+    cores, loses_cores = neighbours.count_cores(density), False
+    for overlap in overlaps:
+        if neighbours.recall(overlap.found) < recall:
+            continue
+        if neighbours.count_cores(density, overlap.found) + 0.5 < recall * cores:
+            loses_cores = True
+        elif loses_cores and cores < fewest_probes(recall):  # too few to vouch for the others
+            return _at_most(chain([overlap], overlaps), 2 * overlap.cells_per_row), True
+        else:
+            return overlap, True
+    return overlap, False
+
+
+def _at_most(overlaps: Iterator[_Overlap], cells_per_row: int) -> _Overlap:
+    for overlap in overlaps:
+        if overlap.cells_per_row == cells_per_row:
+            break
+    return overlap
+
+
+def _overlaps(
     n: int,
     planned_centres: int,
     n_centres: int,
     neighbours: Neighbours,
-    recall: float,
     sample: np.ndarray,
     probes: np.ndarray,
     rows: np.ndarray,
-) -> _Overlap:
-    """More and more cells a row, until `recall` is reached or there can be no more.
-
-    The arrays are tables of nearest centres.
-    """
+) -> Iterator[_Overlap]:
+    """One cell a row, then two, and so on. The arrays are tables of nearest centres."""
     probes, shared = probes.repeat(neighbours.sizes, axis=0), np.zeros(len(rows), bool)
     for p in range(1, min(MAX_NEAREST, n_centres) + 1):
         left = np.flatnonzero(~shared)
@@ -145,12 +189,10 @@ def _least_overlap(
         is_large = np.append(sizes * n > limit * len(sample), False)
         found = shared.copy()
         found[left] |= is_large[a].any(axis=1) & is_large[b].any(axis=1)
-        if (reached := neighbours.recall(found)) >= recall:
-            break
-    numbers = np.where(is_large, MERGED[0], MERGED.stop + np.arange(n_centres + 1))
-    numbers[-1], pairs = -1, pairs_per_row(sizes[~is_large[:-1]], len(sample), n)
-    in_merged = is_large[sample[:, :p]].any(axis=1)
-    return _Overlap(p, reached, numbers.astype(np.int32), pairs, in_merged)
+        numbers = np.where(is_large, MERGED[0], MERGED.stop + np.arange(n_centres + 1))
+        numbers[-1], pairs = -1, pairs_per_row(sizes[~is_large[:-1]], len(sample), n)
+        in_merged = is_large[sample[:, :p]].any(axis=1)
+        yield _Overlap(p, found, numbers.astype(np.int32), pairs, in_merged)
 
 
 def pairs_per_row(sizes: np.ndarray, sampled: int, n: int) -> float:

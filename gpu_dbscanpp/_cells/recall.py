@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._cells import sampling
 from gpu_dbscanpp._cells.codes import zero_vectors
 from gpu_dbscanpp._cells.protocol import CodedRows, Source
@@ -22,6 +23,8 @@ _FIRST_PROBES = 256
 _PROBE_SHARE = 16
 """At most one row in so many is a probe. That is an eighth of the pairs of an exact fit."""
 _STANDARD_ERROR = 0.003
+_PROBES_FOR_CORES = 8192
+"""The most that are asked where cores are rare. They cost about as much as a fit in cells."""
 _FIRST_TARGETS, _TARGET_GROWTH = 512, 32
 _BATCH_ROWS = 1 << 15
 _DENSE = 1 / 64
@@ -41,10 +44,27 @@ class Neighbours(NamedTuple):
         """For each probe that has any."""
         return np.unique(self.probes, return_counts=True)[1]
 
+    @property
+    def has_more(self) -> np.ndarray:
+        """For each of those, whether its list is full, and so may lack some."""
+        return self.sizes == _KEPT
+
     def dense_share(self, n: int) -> float:
         """About the share of the n rows that are dense."""
-        last = self.rows[(self.sizes.cumsum() - 1)[self.sizes == _KEPT]]
+        last = self.rows[(self.sizes.cumsum() - 1)[self.has_more]]
         return np.count_nonzero(sampling.priorities(last) * n * _DENSE < _KEPT) / self.asked
+
+    def count_cores(self, density: Density, found: np.ndarray | bool = True) -> int:
+        """How many of the probes with a neighbour are core, if these pairs are `found`."""
+        (min_weight, weights), sizes = density, self.sizes
+        ends, own, theirs = sizes.cumsum(), 1, np.ones(len(self.rows), np.int64)
+        if weights is not None:
+            own, theirs = weights[self.probes[ends - 1]], weights[self.rows]
+        # A full list is a sample, and the priority at which it ends tells of what share.
+        shares = sampling.priorities(self.rows[ends - 1]) * _KEPT / (_KEPT - 1)
+        shares = np.where(self.has_more, shares.clip(None, 1), 1)
+        totals = np.add.reduceat(theirs * found, ends - sizes)
+        return int(np.count_nonzero(totals >= (min_weight - own) * shares))
 
     def recall(self, found: np.ndarray) -> float:
         """The mean recall of the probes, if these pairs are `found`.
@@ -58,6 +78,11 @@ class Neighbours(NamedTuple):
         return (int((hits * scale // sizes).sum()) / scale + 0.5) / (len(sizes) + 1)
 
 
+def fewest_probes(recall: float) -> float:
+    """With fewer, not even a flawless result vouches for `recall`."""
+    return 0.5 / (1 - recall)
+
+
 class Probing:
     """Asks more and more probes, in rounds."""
 
@@ -68,15 +93,18 @@ class Probing:
         self.found = Neighbours(np.empty(0, np.int64), np.empty(0, np.int64))
         self._ask(_FIRST_PROBES)
 
-    def complete(self, recall: float) -> bool:
+    def complete(self, recall: float, density: Density) -> bool:
         """Go on until `recall` can be measured well. False if too few rows have a neighbour."""
-        least, most = 0.5 / (1 - recall), len(self._probes)
+        least, most = fewest_probes(recall), len(self._probes)
         # A probe's recall is usually near 0 or 1, and has about 0.6 of a coin toss's variance.
         wanted = max(0.6 * recall * (1 - recall) / _STANDARD_ERROR**2, 12 * least)
         while (size := len(self.found.sizes)) < 0.8 * wanted and (asked := self.found.asked) < most:
             if (1.5 * size + 3) * most < least * asked:  # even a generous forecast falls short
                 return False
             self._ask(int(asked * (wanted / size if size >= 3 else 4)))
+        most = min(most, _PROBES_FOR_CORES) * (size >= least)
+        while self.found.asked < most and 0 < (cores := self.found.count_cores(density)) < least:
+            self._ask(min(most, int(self.found.asked * 1.2 * least / cores) + 1))
         return size >= least
 
     def _ask(self, total: int) -> None:

@@ -3,6 +3,7 @@
 import mmap
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -12,8 +13,9 @@ from gpu_dbscanpp._algorithm.diagnosis import sparse_sample_advice
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Index, Resources
 from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._algorithm.weights import Density
-from gpu_dbscanpp._cells import planning
+from gpu_dbscanpp._cells import planning, splits
 from gpu_dbscanpp._cells.codes import Quantiser
 from gpu_dbscanpp._cells.index import CellIndex
 from gpu_dbscanpp._cells.protocol import CodedRows, Source
@@ -66,10 +68,34 @@ class Found(NamedTuple):
 
 
 def cluster(
-    source: Source, cells: planning.Cells, plan: pipeline.Plan, density: Density, progress: Progress
-) -> Found:
-    index = cast(Index, CellIndex(source, cells.table))
-    found = pipeline.run(index, plan, density, progress)
+    source: Source,
+    choose: Callable[[], planning.Cells | None],
+    plan: pipeline.Plan,
+    density: Density,
+    progress: Progress,
+) -> Found | None:
+    """In the cells that `choose` gives, and again in wider ones while clusters may be split.
+
+    None if, then or later, an exact search is the cheaper way.
+    """
+    before = None
+    while True:
+        with progress.stage("cells"):
+            if (cells := choose()) is None:
+                return None
+        index = cast(Index, CellIndex(source, cells.table))
+        found = pipeline.run(index, plan, density, progress)
+        probed = cells.neighbours
+        if probed is None or not splits.may_be_split(found.clusters, probed, source.n, before):
+            break
+        if cells.wider is None:
+            warn(
+                f"With recall={plan.recall:g}, clusters may be split: they hang together by few "
+                "links, and even the most cells miss some. Use recall=1, or a larger eps."
+            )
+            break
+        choose, before = cells.wider, splits.pairs_within(found.clusters)
+        del cells, index, found  # before their successors take memory
     return Found(found, index.name, sparse_sample_advice(index, plan, density, found), cells.recall)
 
 
@@ -105,10 +131,9 @@ class LocalFit:
         backend, share = Backend(name, self.resources, quantiser, data.n), same_group_share(data)
 
         def work(source: Source) -> Found | None:
-            plan, progress = self.plan, self.progress
-            with progress.stage("cells"):
-                cells = planning.choose_cells(source, quantiser, plan.radius_sq, plan.recall, share)
-            return cells and cluster(source, cells, plan, self.density, progress)
+            wanted = self.plan.radius_sq, self.plan.recall, self.density, share
+            choose = partial(planning.choose_cells, source, quantiser, *wanted)
+            return cluster(source, choose, self.plan, self.density, self.progress)
 
         if data.n <= max_rows:
             return backend.with_codes(data, lambda coded: work(Resident(coded, backend, threads)))

@@ -67,10 +67,11 @@ class SortedEdges(NamedTuple):
 
         return cls(*where_it_fits(sort, *tree[:4]))
 
-    def between_rows(self) -> tuple[np.ndarray, ...]:
+    def between_rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`first`, `second` and `lengths` of the spanning tree itself."""
         is_kept = self.first != self.second
-        return self[:3] if is_kept.all() else tuple(values[is_kept] for values in self[:3])
+        kept = slice(None) if is_kept.all() else is_kept
+        return self.first[kept], self.second[kept], self.lengths[kept]
 
 
 def as_lambdas(distances: np.ndarray) -> np.ndarray:

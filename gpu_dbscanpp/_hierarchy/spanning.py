@@ -44,10 +44,10 @@ def spanning_tree(
             progress.tick(
                 round(100 * math.log(index.n / components)), round(100 * math.log(index.n))
             )
-    arrays = cores, *forest.edges()
+    first, second, levels = forest.edges()
     if not suits_device(index.name, index.n) or not data.metric.takes_device_rows:
-        return SpanningTree(*map(to_host, arrays), index.name)
-    return SpanningTree(like(cores, arrays[1]), *arrays[1:], index.name)
+        first, second, levels = map(to_host, (first, second, levels))
+    return SpanningTree(like(cores, levels), first, second, levels, index.name)
 
 
 def suits_device(backend: str, n: int) -> bool:

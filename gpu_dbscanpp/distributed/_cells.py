@@ -50,20 +50,24 @@ def cluster(
     )
     if not (may_miss or may_cover):
         return None
-    source, cells = _OnWorkers(dispatcher, job, chunks), None
-    if may_miss:
-        cells = planning.choose_cells(source, source.quantiser, plan.radius_sq, plan.recall)
-    if cells is None and may_cover:
-        threads = sum(worker["nthreads"] for worker in dispatcher.workers().values())
-        threads = _adaptive.task_count(dispatcher.client, n, threads)
-        cells = covering.covering_cells(source, source.quantiser, plan.radius_sq, threads, spare)
-    if cells is None:
-        return None
+    source = _OnWorkers(dispatcher, job, chunks)
     if density.weights is not None:
         density = density._replace(
             weights=np.concatenate(dispatcher.gather(density.weights.blocks))
         )
-    found = in_cells.cluster(source, cells, plan, density, Progress())
+
+    def with_recall() -> planning.Cells | None:
+        return planning.choose_cells(source, source.quantiser, plan.radius_sq, plan.recall, density)
+
+    def exact() -> planning.Cells | None:
+        threads = sum(worker["nthreads"] for worker in dispatcher.workers().values())
+        threads = _adaptive.task_count(dispatcher.client, n, threads)
+        return covering.covering_cells(source, source.quantiser, plan.radius_sq, threads, spare)
+
+    ways = [with_recall] * may_miss + [exact] * may_cover
+    fits = (in_cells.cluster(source, way, plan, density, Progress()) for way in ways)
+    if (found := next(filter(None, fits), None)) is None:
+        return None
     _, clusters, labels = found.clustering
     rows, size = clusters.cores.rows, clusters.size
     spans = [(chunk.start, chunk.size) for chunk in chunks.nonempty]

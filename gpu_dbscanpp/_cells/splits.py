@@ -1,0 +1,51 @@
+"""Whether the links that a fit in cells missed may have split its clusters materially.
+
+One missed link cuts a chain of rows in two, such as the frames of a film, however high the recall.
+Splits are weighed as the Rand index weighs them: by the pairs of cores that they part.
+"""
+
+import numpy as np
+
+from gpu_dbscanpp._algorithm.protocol import Clusters
+from gpu_dbscanpp._cells.recall import Neighbours
+
+_PARTED_SHARE = 0.2
+"""Of the pairs within clusters. The estimate rests on a few links, so a lower one may be chance."""
+_LONG_CHAIN, _CHAIN_SHARE = 50, 1 / 3
+_SETTLED_GROWTH = 1.1
+"""Twice the cells miss about a tenth as many links. So after less growth, about 1% is left."""
+
+
+def pairs_within(clusters: Clusters) -> int:
+    """The ordered pairs of cores that are in one cluster."""
+    sizes = np.bincount(clusters.numbers)
+    return int(sizes @ sizes)
+
+
+def may_be_split(clusters: Clusters, neighbours: Neighbours, n: int, before: int | None) -> bool:
+    """`before` is `pairs_within` for the fit with half as many cells a row, if there was one."""
+    pairs, sizes = pairs_within(clusters), np.bincount(clusters.numbers)
+    if before is not None:  # all rows have a say in this, and not only the probes
+        return pairs > _SETTLED_GROWTH * before
+    if clusters.size == 0:
+        return False
+    ours, theirs = (_cluster_of(rows, clusters) for rows in (neighbours.probes, neighbours.rows))
+    links = np.column_stack([ours, theirs])[(ours >= 0) & (theirs >= 0) & (ours != theirs)]
+    parted = int(sizes[np.unique(np.sort(links), axis=0)].prod(axis=1).sum())
+    # A link is seen if either of its two rows is a probe, and parts its pairs in both orders.
+    if parted * n > _PARTED_SHARE * pairs * neighbours.asked:
+        return True
+
+    # Too few probes meet a missed link to rule splits out, but they do show chains: large clusters
+    # in which none has many neighbours.
+    probed = _cluster_of(np.unique(neighbours.probes), clusters)
+    is_chain = sizes >= _LONG_CHAIN
+    is_chain[probed[(probed >= 0) & neighbours.has_more]] = False
+    return bool(is_chain[probed[probed >= 0]].sum() > _CHAIN_SHARE * (probed >= 0).sum())
+
+
+def _cluster_of(rows: np.ndarray, clusters: Clusters) -> np.ndarray:
+    """-1 for a row that is not core."""
+    cores = clusters.cores.rows
+    places = cores.searchsorted(rows).clip(None, len(cores) - 1)
+    return np.where(cores[places] == rows, clusters.numbers[places], -1)
