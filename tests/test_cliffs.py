@@ -1,14 +1,17 @@
-"""Inputs that could make the NumPy backend quadratic: its results on them, and the work it does."""
+"""Inputs that could make a fit quadratic: its results on them, and the work that it does."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
+from cpu_fallback.compiled.pool import Pool
+from cpu_fallback.compiled.tree import build
 from cpu_fallback.vectorised import lower_bound, tiles, tree
 from gpu_dbscanpp import DBSCAN, DBSCANPP
 from gpu_dbscanpp._algorithm.duplicates import first_copies
-from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Resources
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Resources, silent
+from gpu_dbscanpp._algorithm.window import Window
 from gpu_dbscanpp._engine import host
 from gpu_dbscanpp._inputs.metrics import Pairwise
 from gpu_dbscanpp._inputs.metrics.formulas import FORMULAS
@@ -183,3 +186,32 @@ def test_identical_cores_may_be_given_different_clusters():
     clusters = Clusters.of(Cores(np.array([3, 4])), np.array([1, 0]))
     assert index.assign(clusters, 1.0, True)[2:6].tolist() == [0, 1, 0, 0]
     assert index.assign(clusters, 1.0, False)[2:6].tolist() == [1, 1, 0, 1]
+
+
+MILLISECONDS = np.arange(20_000) + 1_700_000_000_000
+TIMES = {
+    "one row dated 1970": np.r_[0, MILLISECONDS[1:]],
+    "one row dated 9999": np.r_[MILLISECONDS[1:], 253_402_300_799_000],
+    "two recordings years apart": MILLISECONDS + 10**11 * (np.arange(20_000) // 10_000),
+    "a recording each day": MILLISECONDS + 86_400_000 * (np.arange(20_000) // 500),
+}
+
+
+@pytest.mark.parametrize("name", TIMES)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_long_gaps_do_not_stop_a_tree_from_splitting_in_time(name, dtype):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(20_000, 2)).astype(dtype) / 10
+    window = Window(rng.permutation(TIMES[name]).astype(np.float64), 10.0)
+    tree = build(X, None, None, Pool(1, silent), window)
+    spans = np.ptp(window.times[tree.rows].reshape(-1, 32), axis=1)
+    assert np.quantile(spans, 0.9) < 64  # 32 rows in the order of time span 31
+
+
+@pytest.mark.parametrize("reach", [0.0, 5e-324, 10.0])
+@pytest.mark.parametrize("name", TIMES)
+def test_float32_keys_keep_the_order_of_the_times(name, reach):
+    times = np.random.default_rng(0).permutation(TIMES[name]).astype(np.float64)
+    keys = Window(times, reach, radius=0.5).keys().astype(np.float32)
+    steps = np.diff(keys[times.argsort()])
+    assert steps.min() > 0 and np.median(steps) == pytest.approx(0.5 / max(reach, 1), 0.01)

@@ -27,7 +27,25 @@ class Window(NamedTuple):
 
         Along it `reach` is as long as the radius, so a tree splits in time where that prunes more.
         """
-        keys = self.times - self.times.min()
-        span = float(keys.max())
-        stretch = self.radius * scale / max(self.reach, span / len(keys), 1e-300)
-        return np.multiply(keys, min(stretch, _LARGEST_KEY / max(span, 1e-280)), out=keys)
+        first, n = self.times.min(), len(self.times)
+        if float(self.times.max() - first) < n * self.reach:
+            reaches = (self.times - first) / self.reach
+        else:
+            reaches = self._reaches_without_long_gaps()
+        return np.multiply(reaches, min(self.radius * scale, _LARGEST_KEY / n), out=reaches)
+
+    def _reaches_without_long_gaps(self) -> np.ndarray:
+        """The times in units of `reach`, on an axis at most 2n long, so that float32 resolves them.
+
+        No pair spans a gap longer than `reach`, so its true length is of no use. It counts one for
+        each row since the previous such gap, which makes a tree split there early.
+        """
+        order = self.times.argsort()
+        steps = np.diff(self.times[order], prepend=self.times[order[0]])
+        gaps = np.flatnonzero(steps > self.reach)
+        steps[gaps] = 0
+        steps /= self.reach or 1
+        steps[gaps] = np.diff(gaps, prepend=0)
+        reaches = np.empty(len(order))
+        reaches[order] = steps.cumsum(out=steps)
+        return reaches
