@@ -1,4 +1,4 @@
-"""Which CPU backend "auto" takes, a machine without Numba, and forking after FAISS has run."""
+"""Which CPU backend "auto" takes, BLAS's threads, no Numba, and forking after FAISS has run."""
 
 import os
 import signal
@@ -14,14 +14,21 @@ from numpy.testing import assert_array_equal
 
 from cpu_fallback.compiled import cache
 from gpu_dbscanpp import DBSCAN
+from gpu_dbscanpp._algorithm import threads
 from gpu_dbscanpp._engine import host
+from gpu_dbscanpp._engine.engine import Engine
+from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.metrics import Metric
 from tests import oracle
 
 X = np.random.default_rng(0).random((12_000, 3))
 
 
 @pytest.fixture(autouse=True)
-def fresh_process(monkeypatch):
+def fresh_process(monkeypatch, request):
+    if "empty_cache" not in request.fixturenames:  # the real one remembers earlier runs
+        monkeypatch.setattr(cache, "seconds_without", lambda kind: 0.0)
+        monkeypatch.setattr(cache, "record_seconds_without", lambda kind, seconds: None)
     monkeypatch.setattr(host, "_compile_faults", [])
     monkeypatch.setattr(host, "_loaded", set())
     monkeypatch.setattr(host, "_numpy_seconds", defaultdict(float))
@@ -40,6 +47,75 @@ def test_auto_compiles_once_its_jobs_together_repay_it(monkeypatch):
     monkeypatch.setattr(host, "_COMPILE_SECONDS", 0.7)
     assert [backend_for(X) for _ in range(3)] == ["numpy", "numpy", "cpu"]
     assert backend_for(X.astype(np.float32)) == "numpy"  # other kernels
+
+
+@pytest.fixture
+def empty_cache(monkeypatch, tmp_path):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(cache, "loaded", set())
+    monkeypatch.setattr(host, "_hints", list(host._hints))
+    return tmp_path
+
+
+def exact(n, width):
+    return host._prefers_compiled(np.empty((n, width), np.float32), 0)
+
+
+def in_cells(n, width):
+    return host._prefers_compiled_cells(Data(np.empty((n, width), np.float32), Metric()), n)
+
+
+def in_a_new_process(choose, *shape):
+    host._numpy_seconds.clear()
+    return choose(*shape)
+
+
+@pytest.mark.parametrize("shape", [(117_000, 256), (50_000, 768)])
+def test_a_long_fit_in_cells_compiles_at_once(empty_cache, shape):
+    assert in_cells(*shape)
+
+
+@pytest.mark.parametrize(("choose", "shape"), [(in_cells, (30_000, 256)), (exact, (250_000, 3))])
+def test_a_script_that_is_run_again_and_again_compiles(empty_cache, choose, shape):
+    assert [in_a_new_process(choose, *shape) for _ in range(4)] == [False, False, True, True]
+
+
+def test_a_damaged_or_unwritable_record_leaves_the_count_of_this_process(empty_cache, monkeypatch):
+    assert not in_cells(30_000, 256)
+    (record,) = empty_cache.rglob("*.seconds")
+    record.write_bytes(b"\xff")
+    assert [in_a_new_process(in_cells, 30_000, 256) for _ in range(3)] == [False, False, True]
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(record))  # a file, so no folder can be made in it
+    host._numpy_seconds.clear()
+    assert [in_cells(30_000, 256) for _ in range(3)] == [False, False, True]
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_terminal_is_told_once_why_numpy_runs(empty_cache, monkeypatch, capsys, terminal):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    assert not exact(12_000, 3) and capsys.readouterr().err == ""  # too short a job to matter
+    assert not in_cells(30_000, 256) and not in_cells(30_000, 256)
+    assert capsys.readouterr().err.count("gpu-dbscanpp doctor") == terminal
+
+
+@pytest.mark.parametrize(
+    ("n_jobs", "cpus", "before", "expected"),
+    [(16, 2, 4, 2), (None, 2, 4, 2), (10**30, 2, 4, 2), (1, 2, 4, 1), (-1, 4, 1, 1), (3, 8, 4, 3)],
+)
+def test_blas_gets_no_more_threads_than_it_had_or_than_there_are_cpus(
+    monkeypatch, n_jobs, cpus, before, expected
+):
+    def threads_of_blas(*_):
+        return max(each["num_threads"] for each in blas.info())
+
+    monkeypatch.setattr(threads, "cpu_count", lambda: cpus)
+    blas = threads._controller().select(user_api="blas")
+    if not blas.info():
+        pytest.skip("this BLAS has no setting for its threads")
+    with blas.limit(limits=before):
+        engine = Engine("numpy", n_jobs=n_jobs)
+        assert engine.run(Data(X[:9], Metric()), threads_of_blas) == expected
+        assert threads_of_blas() == before
 
 
 def test_auto_gives_a_small_fit_to_kernels_only_if_they_are_loaded():

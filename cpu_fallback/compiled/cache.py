@@ -58,6 +58,19 @@ def kind_of(dtype: str, high_dim: bool) -> str:
     return f"{dtype}-{'high' if high_dim else 'low'}-dim"
 
 
+def seconds_without(kind: str) -> float:
+    """How long all processes have spent on NumPy because the kernels of a `kind` were missing."""
+    for folder in _folders():
+        with suppress(OSError, ValueError):
+            return float((folder / f"{kind}.seconds").read_text())
+    return 0.0
+
+
+def record_seconds_without(kind: str, seconds: float) -> None:
+    """Set that total. If two processes do so at once, one is lost, which only delays a compile."""
+    _store(f"{kind}.seconds", repr(seconds).encode())
+
+
 def announce_compile() -> None:
     for listener in on_compile:
         listener()
@@ -79,17 +92,7 @@ class Entry(NamedTuple):
         return None
 
     def write(self, code: bytes) -> None:
-        """Keep `code` in the first folder that takes it, if any does."""
-        for folder in _folders():
-            draft = folder / f"{uuid.uuid4().hex}.tmp"
-            try:
-                folder.mkdir(parents=True, exist_ok=True)
-                draft.write_bytes(self._checksum(code) + code)
-                draft.replace(folder / self._name)
-                return
-            except OSError:
-                with suppress(OSError):
-                    draft.unlink()
+        _store(self._name, self._checksum(code) + code)
 
     @property
     def _name(self) -> str:
@@ -97,6 +100,20 @@ class Entry(NamedTuple):
 
     def _checksum(self, code: bytes) -> bytes:
         return hashlib.sha256(repr((_BUILD_ID, *self)).encode() + code).digest()
+
+
+def _store(name: str, contents: bytes) -> None:
+    """Write a file atomically in the first folder that takes it, if any does."""
+    for folder in _folders():
+        draft = folder / f"{uuid.uuid4().hex}.tmp"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            draft.write_bytes(contents)
+            draft.replace(folder / name)
+            return
+        except OSError:
+            with suppress(OSError):
+                draft.unlink()
 
 
 def _build_id() -> str:

@@ -29,10 +29,16 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def blas_limit(threads: int) -> Iterator[None]:
-    """Limit BLAS, a process-wide setting. The last holder to leave restores the original."""
+    """Limit BLAS, a process-wide setting. The last holder to leave restores the original.
+
+    BLAS's threads wait for each other by spinning, so one more than there are free CPUs can make
+    it a hundred times slower. It therefore never gets more than it has, nor than `usable_threads`.
+    """
     global _holders, _outermost
     with _lock:
-        limiter = _controller().limit(limits=threads, user_api="blas")
+        blas = _controller().select(user_api="blas")
+        current = max((library.num_threads or 1 for library in blas.lib_controllers), default=1)
+        limiter = blas.limit(limits=min(threads, current, usable_threads()))
         _holders += 1
         if _holders == 1:
             _outermost = limiter

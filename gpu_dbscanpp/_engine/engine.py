@@ -1,7 +1,6 @@
 """Choose a backend and run work on it."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Final, Literal, NamedTuple, TypeAlias, TypeVar, cast
@@ -96,7 +95,7 @@ class Engine:
         if self.n_jobs is not None:
             threads = self.n_jobs if self.n_jobs > 0 else max(1, threads + 1 + int(self.n_jobs))
         batch = self.max_mbytes_per_batch
-        batch_bytes = None if batch is None else max(1, int(float(batch) * 1e6))
+        batch_bytes = None if batch is None else max(1, int(min(float(batch), 1e12) * 1e6))
         return Resources(int(threads), batch_bytes, progress.tick)
 
     def cluster_in_cells(
@@ -187,7 +186,7 @@ class Engine:
                 if self.backend == "cuda":
                     raise
                 warn(f"Using the CPU instead. {error}", RuntimeWarning)
-        with nullcontext() if self.n_jobs is None else blas_limit(self.threads().threads):
+        with blas_limit(self.threads().threads):
             return on_host()
 
     def nearest_cores(

@@ -15,6 +15,7 @@ from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.distance import paired_distances
 from gpu_dbscanpp._algorithm.faiss_filter import Filter, library
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index, Resources
+from gpu_dbscanpp._algorithm.threads import usable_threads
 
 _PAIR_BYTES = 64
 _MAX_BATCH_ROWS = 2048
@@ -53,9 +54,10 @@ def _components(
     budget = resources.batch_bytes or BATCH_BYTES
     side = max(2, min(_MAX_BATCH_ROWS, math.isqrt(budget // _PAIR_BYTES), budget // (32 * width)))
     bounds = Filter.at(radius_sq, width)
+    threads = min(resources.threads, usable_threads())  # OpenMP's spin, as BLAS's do
 
     def search(queries: np.ndarray, targets: np.ndarray, radius: float) -> tuple[np.ndarray, ...]:
-        faiss.omp_set_num_threads(resources.threads)  # for this thread only
+        faiss.omp_set_num_threads(threads)  # for this thread only
         flat = faiss.IndexFlatL2(width)
         flat.add(targets)
         return flat.range_search(queries, radius)

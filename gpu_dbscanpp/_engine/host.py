@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
+from importlib.util import find_spec
 from itertools import product
 from types import ModuleType
 from typing import TypeVar
@@ -40,9 +41,13 @@ _compile_faults: list[str] = []
 _loaded: set[str] = set()
 """The kinds of points (float type, low- or high-dimensional) that have run on compiled kernels."""
 _numpy_seconds: dict[str, float] = defaultdict(float)
-"""For each kind of points, the estimated time of the jobs that "auto" has weighed so far."""
+"""For each kind of kernels, the estimated time of the jobs that "auto" has weighed so far."""
 _notices = [
     "gpu-dbscanpp: compiling CPU kernels, for up to a minute. They are kept for later runs."
+]
+_hints = [
+    "gpu-dbscanpp: using NumPy, since compiling the CPU kernels would take longer than this job. "
+    "They are compiled once such jobs add up, or now by `gpu-dbscanpp doctor`."
 ]
 _NO_NUMBA = (
     "backend='cpu' needs Numba, which is not installed (it has no wheel for Intel Macs). "
@@ -54,8 +59,9 @@ _BAD_NUMBA = (
 )
 
 _COMPILE_SECONDS, _LOAD_SECONDS = 15.0, 1.0
-_CELL_SECONDS = 1e-4
-"""NumPy's time for each row of a fit in cells."""
+_CELLS, _CELL_COMPILE_SECONDS = "cells", 8.0
+_CELL_ROW_SECONDS, _CELL_VALUE_SECONDS = 5e-5, 2e-7
+"""NumPy's time in a fit in cells: for each row, and for each of its values."""
 _LOOP_COMPILE_SECONDS, _STEP_SECONDS = 1.0, 4e-6
 """For one plain loop: compiling it, and a step of it in Python."""
 _SMALL_WORK = 8 * 10_000**2
@@ -105,8 +111,7 @@ def run_coded(
     work: Callable[[CodedRows], T],
 ) -> T:
     """`work` on the codes of `data`, which is one batch of `total_rows`."""
-    repays = total_rows * _CELL_SECONDS >= _COMPILE_SECONDS or cache.has_kernel("CountInCells")
-    if backend == "cpu" or (backend == "auto" and repays and not _compile_faults):
+    if backend == "cpu" or (backend == "auto" and _prefers_compiled_cells(data, total_rows)):
         with _unless_compiling_fails(backend):
             return work(_import("cells.rows").CompiledRows(data, quantiser, resources))
     return work(NumpyRows(data, quantiser, resources))
@@ -174,12 +179,39 @@ def _prefers_compiled(points: np.ndarray, n_queries: int) -> bool:
         tiny = n * (n_queries or n) <= _bit_matrix_rows(width) ** 2
         return not tiny and kind in _loaded and cache.is_warm(points.dtype, width)
     if width <= cache.LOW_DIM_COLUMNS:
-        _numpy_seconds[kind] += (n + n_queries) * 4e-6 * 1.8**width
+        seconds = (n + n_queries) * 4e-6 * 1.8**width
     else:
-        _numpy_seconds[kind] += n * (n_queries or n) * (1e-8 + 1e-10 * width)
+        seconds = n * (n_queries or n) * (1e-8 + 1e-10 * width)
     if not cache.is_warm(points.dtype, width):
-        return _numpy_seconds[kind] >= _COMPILE_SECONDS
+        return _repays_compiling(kind, seconds, _COMPILE_SECONDS)
+    _numpy_seconds[kind] += seconds
     return "numba" in sys.modules or _numpy_seconds[kind] >= _LOAD_SECONDS
+
+
+def _prefers_compiled_cells(batch: Data, total_rows: int) -> bool:
+    if _compile_faults:
+        return False
+    row_seconds = _CELL_ROW_SECONDS + _CELL_VALUE_SECONDS * batch.rows.shape[1]
+    return (
+        cache.has_kernel("CountInCells")
+        or total_rows * row_seconds >= _CELL_COMPILE_SECONDS
+        or _repays_compiling(_CELLS, batch.n * row_seconds, _CELL_COMPILE_SECONDS)
+    )
+
+
+def _repays_compiling(kind: str, seconds: float, compile_seconds: float) -> bool:
+    """Whether a job of so many `seconds` on NumPy, with all earlier ones, outlasts a compile.
+
+    Those of earlier processes count too, or a script that is run again and again would never
+    compile. So at most about one compile's time is ever lost to NumPy.
+    """
+    _numpy_seconds[kind] = total = max(_numpy_seconds[kind], cache.seconds_without(kind)) + seconds
+    if total >= compile_seconds:
+        return True
+    cache.record_seconds_without(kind, total)
+    if seconds >= _LOAD_SECONDS and find_spec("numba"):
+        _announce(_hints)
+    return False
 
 
 def _kind(points: np.ndarray) -> str:
@@ -199,14 +231,14 @@ def warm_cache() -> None:
         index.cores(index.k_center(100, -1.0).rows, radius_sq, 5, None)
 
 
-def _announce_compile() -> None:
-    """Print the notice once, and only on a terminal. `pop` is atomic, so threads are safe."""
+def _announce(pending: list[str]) -> None:
+    """Print a notice once, and only on a terminal. `pop` is atomic, so threads are safe."""
     with suppress(IndexError, AttributeError, ValueError):  # stderr may be None or closed
         if sys.stderr.isatty():
-            print(_notices.pop(), file=sys.stderr, flush=True)
+            print(pending.pop(), file=sys.stderr, flush=True)
 
 
-cache.on_compile.append(_announce_compile)
+cache.on_compile.append(lambda: _announce(_notices))
 
 
 def _compiled(points: np.ndarray, resources: Resources, window: Window | None = None) -> Index:
