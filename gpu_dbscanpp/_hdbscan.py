@@ -14,7 +14,7 @@ from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._estimators import match_columns, parameter_names
-from gpu_dbscanpp._hierarchy import centres, checks, fitting, saving, selection
+from gpu_dbscanpp._hierarchy import centres, checks, fitted_rows, fitting, saving, selection
 from gpu_dbscanpp._hierarchy.model import Model, Scores
 from gpu_dbscanpp._inputs import device, metrics, params
 from gpu_dbscanpp._inputs.data import Data
@@ -70,8 +70,8 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
     outlier_scores_ : array of shape (n,)
         GLOSH: from 0 at the densest place of a row's cluster, towards 1 far from it.
     centroids_, medoids_ : arrays of shape (n_clusters_, D)
-        Each cluster's mean, and its row with the least sum of distances, with rows weighted by
-        their probabilities. Present as `store_centers` asks.
+        Each cluster's mean (on the sphere, under "haversine"), and its row with the least sum of
+        distances, with rows weighted by their probabilities. Present as `store_centers` asks.
     n_clusters_, n_features_in_ : int
     backend_ : str
         The backend that ran.
@@ -142,6 +142,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         array([0, 0, 1])
         """
         self._check_params()
+        params.require("alpha", self.alpha, params.ALPHA_OF_A_FIT)
         checks.check_algorithm(self.algorithm, self.metric, X)
         metric = checks.over_the_poles(metrics.resolve(self.metric, self.metric_params))
         engine = self._engine()
@@ -159,7 +160,8 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         checks.check_connected(data, hierarchy, min_samples)
 
         model = self._select(hierarchy, data)
-        owners, probabilities, outlier_scores = self._score_fitted(model, data)
+        hashes = fitted_rows.hashes_to_keep(data, hierarchy)
+        owners, probabilities, outlier_scores = self._score_fitted(model, data, hashes)
         model = replace(
             model, numbers=selection.number_by_lowest_row(owners, len(hierarchy.tree.parents))
         )
@@ -177,7 +179,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         self.labels_, self.probabilities_, self.outlier_scores_ = results[:3]
         self.__dict__.update(zip(found, results[3:], strict=True))
         self.n_clusters_, self.backend_ = n_clusters, backend
-        self._arrays, self._metric = model.arrays(), metric
+        self._arrays, self._metric = model.arrays() | hashes, metric
         return self
 
     def _check_params(self) -> None:
@@ -195,22 +197,25 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         rows = data.take(kept[:0] if data.metric.precomputed else kept, self._engine().threads())
         return Model(hierarchy, chosen, np.empty(0, np.int64), device.to_host(rows))
 
-    def _score_fitted(self, model: Model, data: Data) -> Scores:
+    def _score_fitted(self, model: Model, data: Data, hashes: dict[str, np.ndarray]) -> Scores:
         scores, places = model.own_scores(), model.hierarchy.places
         if places is None:
             return scores
         scores = Scores(*(values[places] for values in scores))
         if len(weightless := np.flatnonzero(places < 0)):
             queries = replace(data.select(weightless), query=True)
-            for values, more in zip(scores, self._score_new(model, queries), strict=True):
+            known = fitted_rows.find(queries, model, hashes, np.full(queries.n, -1))
+            for values, more in zip(scores, self._score_new(model, queries, known), strict=True):
                 values[weightless] = more
         return scores
 
-    def _score_new(self, model: Model, queries: Data) -> Scores:
+    def _score_new(self, model: Model, queries: Data, known: np.ndarray) -> Scores:
+        """`known` has the place among the distinct rows of each query that is one, else -1."""
         distinct = model.hierarchy.distinct
         rows = np.arange(len(model.hierarchy.core_distances)) if distinct is None else distinct
         found = self._engine().nearest_cores(rows, model.rows, queries, math.inf)
         nearest, measured = map(device.to_host, found)
+        nearest, measured = np.where(known < 0, nearest, known), np.where(known < 0, measured, 0)
         return model.scores_near(nearest, queries.metric.distance(measured) / float(self.alpha))
 
     def _centres(
@@ -224,7 +229,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         for label, rows in enumerate(centres.members(labels, size) if found else ()):
             values = device.to_host(data.select(rows).rows)
             if "centroids_" in found:
-                found["centroids_"][label] = centres.centroid(values, weights[rows])
+                found["centroids_"][label] = centres.centroid(values, weights[rows], data.metric)
             if "medoids_" in found:
                 found["medoids_"][label] = centres.medoid(values, weights[rows], data.metric)
         return found
@@ -250,7 +255,8 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         """The cluster of each row's nearest fitted row, or -1. The clusters do not change.
 
         A row is noise if that fitted row is, or is farther than the distance at which its cluster
-        parts from the others. So the fitted rows get their `labels_`.
+        parts from the others. A fitted row is at distance 0 from itself, whatever the metric or the
+        matrix says, and so gets its label in `labels_`.
 
         Parameters
         ----------
@@ -273,9 +279,11 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         data, unfit = checks.finite_data(X, self._metric, engine, fitted=model.rows)
         match_columns(self, data, reset=False)
         checks.check_latitudes(data)
-        labels = (
-            model.numbers[self._score_new(model, data).owners] if data.n else np.empty(0, np.int64)
-        )
+        labels = np.empty(0, np.int64)
+        if data.n:
+            in_order = fitted_rows.places_in_order(model.hierarchy, data.n, unfit)
+            known = fitted_rows.find(data, model, self._arrays, in_order)
+            labels = model.numbers[self._score_new(model, data, known).owners]
         return data.deliver(
             labels if unfit is None else checks.with_unfit_rows([labels], unfit)[0]
         )[0]

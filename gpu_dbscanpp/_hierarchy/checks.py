@@ -62,14 +62,14 @@ def _check_matrix(X: object) -> None:
     start = "The precomputed distance matrix is expected to be symmetric, however"
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{start} it has shape {matrix.shape}. Pass the distances of all pairs.")
-    if not _is_symmetric(matrix):
+    if not is_symmetric(matrix):
         raise ValueError(
             f"{start} its values appear to be asymmetric. Give (i, j) and (j, i) the same entry, "
             "as X.maximum(X.T) does for a sparse graph of neighbours."
         )
 
 
-def _is_symmetric(matrix: Matrix) -> bool:
+def is_symmetric(matrix: Matrix) -> bool:
     """But for rounding."""
     if not isinstance(matrix, np.ndarray):
         other = sparse.csr_array(matrix.T)
@@ -100,7 +100,7 @@ def finite_data(
         return Data.given(X, metric, threads, sample_weight, fitted), None
     except ValueError:  # looking only now spares other data a pass, and a GPU's a download
         rows = as_floats(X, threads)
-        if not (unfit := _non_finite_labels(rows)).any():
+        if not (unfit := non_finite_labels(rows)).any():
             raise
     kept = np.flatnonzero(unfit == 0)
     weights = (
@@ -114,7 +114,7 @@ def finite_data(
     return replace(data, on_device=is_device(X), source=frames.unpack_vectors(X)), unfit
 
 
-def _non_finite_labels(rows: Matrix) -> np.ndarray:
+def non_finite_labels(rows: Matrix) -> np.ndarray:
     labels = np.zeros(rows.shape[0], np.int64)
     for label, test in [(INFINITE, np.isinf), (MISSING, np.isnan)]:
         if isinstance(rows, np.ndarray):

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpu_dbscanpp import _storage
 from gpu_dbscanpp._hierarchy.checks import over_the_poles
+from gpu_dbscanpp._hierarchy.fitted_rows import HASHES
 from gpu_dbscanpp._hierarchy.model import Model
 from gpu_dbscanpp._inputs import params as rules
 from gpu_dbscanpp._inputs.device import to_host
@@ -45,6 +46,10 @@ def restore(header: Named, arrays: dict[str, np.ndarray]) -> tuple[Named, Named]
     expect(all(arrays[name].shape == (n,) for name in _BY_ROW), "the shape of a result")
     fitted |= {f"{name}_": arrays[name] for name in (*_BY_ROW, *arrays.keys() & _CENTRES)}
     fitted |= {"_arrays": model.arrays(), "n_clusters_": int(model.numbers.max()) + 1}
+    if (hashes := own.get(HASHES)) is not None:
+        is_whole = hashes.shape == model.hierarchy.core_distances.shape
+        expect(is_whole and hashes.dtype == np.uint64, "the list of hashes")
+        fitted["_arrays"][HASHES] = hashes
     return params | {
         "metric_params": dict(getattr(fitted["_metric"], "options", {})) or None
     }, fitted
@@ -59,6 +64,9 @@ def _check(model: Model, n: int) -> None:
         len(hierarchy.first),
     )
     expect(distinct == n or hierarchy.places is not None, "the number of rows")
+    expect((hierarchy.distinct is None) == (hierarchy.places is None), "the list of distinct rows")
+    total = distinct if hierarchy.sizes is None else hierarchy.sizes.sum()
+    expect(total == tree.sizes[0], "the total weight of the rows")
     for array, length, low, high in [
         (hierarchy.distinct, distinct, 0, n),
         (hierarchy.places, n, -1, distinct),

@@ -50,6 +50,8 @@ POSITIVE = Rule(lambda v: _is_real(v) and 0 < v < math.inf, "a finite number abo
 COUNT = Rule(lambda v: _is_int(v) and v >= 1, "an int of at least 1")
 SIZE = Rule(_is_size, "a count (an int of at least 1) or a share of the rows (a float in (0, 1])")
 NOT_NEGATIVE = Rule(lambda v: _is_real(v) and v >= 0, "a number of at least 0")
+ALPHA_OF_A_FIT = Rule(lambda v: 1e-150 <= float(v) <= 1e150, "a number from 1e-150 to 1e150")
+"""float64 holds the square of such a one. A saved model may have any that is above 0."""
 _FLAG = Rule(lambda v: isinstance(v, Integral | np.bool_), "True or False")
 
 RULES = {
@@ -116,6 +118,20 @@ def require(name: str, value: object, rule: Rule) -> None:
     """Raise a ValueError that names the argument unless `rule` accepts `value`."""
     if not rule.accepts(value):
         raise ValueError(f"{name}={value!r} is not valid: set {name} to {rule.wants}.")
+    numbers = value if isinstance(value, list | tuple) else [value]
+    if name != "random_state" and any(map(_is_beyond_float64, numbers)):  # a seed has any length
+        raise ValueError(f"{name} is beyond the range of float64. Set it to a less extreme value.")
+
+
+def _is_beyond_float64(value: Any) -> bool:
+    """As a Python int, a fraction or a long double can be."""
+    if not _is_real(value) or isinstance(value, np.timedelta64):  # which NumPy calls an integer
+        return False
+    try:
+        rounded = float(value)
+    except OverflowError:
+        return True
+    return rounded in (0, math.inf, -math.inf) and bool(rounded != value)
 
 
 def recall_error(recall: float, option: str, remedy: str) -> ValueError:

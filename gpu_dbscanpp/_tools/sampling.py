@@ -1,6 +1,7 @@
 """K-center on its own, and the paper's formulas for m and eps."""
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -163,7 +164,10 @@ def sample_size(n: int, d: int, p: float = 0.3, beta: float = 2.0) -> int:
     require("d", d, COUNT)
     require("p", p, POSITIVE)
     require("beta", beta, POSITIVE)
-    return share_of(p, int(n) ** (int(d) / (2 * as_written(beta) + int(d))))
+    size = int(n) ** (int(d) / (2 * as_written(beta) + int(d)))
+    if math.isinf(float(p) * size):
+        raise ValueError(f"p={p!r} gives a size beyond the range of float64. Lower p.")
+    return share_of(p, size)
 
 
 def level_set_eps(level: float, n: int, d: int, min_samples: int) -> float:
@@ -191,4 +195,7 @@ def level_set_eps(level: float, n: int, d: int, min_samples: int) -> float:
     require("d", d, COUNT)
     require("min_samples", min_samples, COUNT)
     log_volume = d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1)  # v itself underflows
-    return math.exp((math.log(min_samples / n) - log_volume - math.log(level)) / d)
+    log_eps = (math.log(min_samples / n) - log_volume - math.log(level)) / d
+    if log_eps > math.log(sys.float_info.max):
+        raise ValueError(f"level={level!r} gives an eps beyond the range of float64. Raise level.")
+    return math.exp(log_eps)

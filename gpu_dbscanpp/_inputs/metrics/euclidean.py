@@ -5,6 +5,7 @@ Cosine and haversine map rows to unit vectors, and the radius to a chord.
 """
 
 import math
+import sys
 
 import numpy as np
 from scipy import sparse
@@ -97,8 +98,17 @@ class Metric:
         return np.sqrt(measured)
 
     def stretched(self, measured: np.ndarray, factor: float) -> np.ndarray:
-        """What the index would measure at `factor` times the distance."""
-        return measured * factor**self.distance_power
+        """What the index would measure at `factor` times the distance, for HDBSCAN's `alpha`."""
+        with np.errstate(over="ignore"):
+            out = measured * np.float64(factor) ** self.distance_power
+        overflows = (out == math.inf) & (measured < math.inf)
+        underflows = (out == 0) & (measured >= sys.float_info.min)
+        if (overflows | underflows).any():
+            raise ValueError(
+                "alpha takes the distances of X beyond the range of float64. Set it nearer to 1, "
+                "or rescale X."
+            )
+        return out
 
     def score(self, measured: np.ndarray, eps: float) -> np.ndarray:
         """What the index measured, over `eps`."""
@@ -223,6 +233,11 @@ class Haversine(Metric):
         (threads or Threads(1)).run(place, len(rows), _BATCH_VALUES)
         return points
 
+    def rows_towards(self, vectors: np.ndarray) -> np.ndarray:
+        """The inverse of `embed`, for vectors of any length. Longitudes are from -pi to pi."""
+        x, y, z = vectors.T
+        return np.arctan2([z, y], [np.hypot(x, y), x]).T
+
     def threshold(self, radius: float) -> float:
         return _WHOLE_SPHERE if radius >= math.pi else squared_radius(2 * math.sin(radius / 2))
 
@@ -232,8 +247,11 @@ class Haversine(Metric):
         return out
 
     def stretched(self, measured: np.ndarray, factor: float) -> np.ndarray:
-        chords = 2 * np.sin((factor * self.distance(measured)).clip(None, math.pi) / 2)
-        return np.where(measured == math.inf, math.inf, chords * chords)
+        """An angle beyond pi has no chord. It gets 2·angle/pi, which keeps the order."""
+        angles = np.where(measured > 4, np.sqrt(measured) * (math.pi / 2), self.distance(measured))
+        angles *= factor
+        chords = 2 * np.sin(angles.clip(None, math.pi) / 2)
+        return np.square(np.where(angles > math.pi, angles * (2 / math.pi), chords))
 
 
 class Unsquared(Metric):

@@ -29,6 +29,8 @@ class Formula(NamedTuple):
     """(eps, **metric_params) -> how far eps reaches along each column, if that is fixed."""
     nan_cause: str = ""
     """Where the distance is NaN, for the warning."""
+    boolean: bool = False
+    """Whether it asks of a value only whether it is 0."""
 
 
 def paired(
@@ -149,7 +151,7 @@ def _boolean(name: str, of_counts: Callable[..., np.ndarray], **fields: Any) -> 
         with np.errstate(invalid="ignore"):
             return of_counts(dense(a @ b.T), ours[:, None], theirs, width)
 
-    return Formula(pairwise, **fields)
+    return Formula(pairwise, boolean=True, **fields)
 
 
 def _yule(both: np.ndarray, ours: np.ndarray, theirs: np.ndarray, width: int) -> np.ndarray:
@@ -166,15 +168,28 @@ def _steinhaus(distance: np.ndarray) -> np.ndarray:
 def _estimate_variances(rows: Matrix, options: dict[str, Any]) -> None:
     """A constant column is left unscaled, as `StandardScaler` leaves it."""
     if "V" not in options:
-        rows = dense(rows)
-        options["V"] = np.ones(rows.shape[1])
-        if (varies := np.ptp(rows, axis=0) > 0).any():
-            options["V"][varies] = _in_range(lambda: rows.var(axis=0, ddof=1))[varies]
+        options["V"] = _sparse_variances(rows) if sparse.issparse(rows) else _variances(rows)
     if not (valid := options["V"] > 0).all():
         raise ValueError(
             f"metric='seuclidean' divides by the variance V, which is {options['V'][~valid][0]:g} "
             f"for column {valid.argmin()}. Drop that column if it is constant, or give it a V of 1."
         )
+
+
+def _variances(rows: Matrix) -> np.ndarray:
+    rows = dense(rows)
+    variances = np.ones(rows.shape[1])
+    if (varies := np.ptp(rows, axis=0) > 0).any():
+        variances[varies] = _in_range(lambda: rows.var(axis=0, ddof=1))[varies]
+    return variances
+
+
+def _sparse_variances(rows: sparse.csr_array) -> np.ndarray:
+    """The same, with only a few columns dense at a time."""
+    columns, used, variances = rows.tocsc(), np.unique(rows.indices), np.ones(rows.shape[1])
+    for some in np.array_split(used, len(used) * rows.shape[0] // (1 << 22) + 1):
+        variances[some] = _variances(columns[:, some].toarray(order="C"))
+    return variances
 
 
 def _estimate_covariance(rows: Matrix, options: dict[str, Any]) -> None:

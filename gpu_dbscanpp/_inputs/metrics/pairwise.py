@@ -25,13 +25,18 @@ class Precomputed(Unsquared):
 
     def check(self, X: object, threads: Threads | None = None) -> Matrix:
         matrix = as_points(X, threads, allow_inf=True)
-        if matrix.min() < 0:
-            row = int((matrix < 0).nonzero()[0][0])
+        if (least := matrix.min()) >= 0:
+            return matrix
+        if least < (limit := -_rounding_error(matrix)):
+            row = int((matrix < limit).nonzero()[0][0])
             raise ValueError(
                 f"Negative values in data: row {row} of the precomputed matrix holds a negative "
                 "distance. Pass distances, not similarities, and clip rounding errors at 0."
             )
-        return matrix
+        if isinstance(matrix, np.ndarray):
+            return matrix.clip(0)
+        # A stored zero is a distance, so the entries must stay.
+        return sparse.csr_array((matrix.data.clip(0), matrix.indices, matrix.indptr), matrix.shape)
 
     def specialise(self, X: object, rows: Matrix, fitted: Matrix | None = None) -> Metric:
         if fitted is None and rows.shape[0] != rows.shape[1]:
@@ -41,6 +46,17 @@ class Precomputed(Unsquared):
             )
         # Small integers are held as float32 too, but exactly.
         return _Float32Matrix() if rows.dtype == own_type(X) == np.float32 else self
+
+
+def _rounding_error(matrix: Matrix) -> float:
+    """How far below 0 a distance of 0 can come out of a subtraction, such as 1 - similarity.
+
+    The floor serves where all rows are alike. The cap keeps -1, a usual mark for a missing
+    distance, an error however large the others are.
+    """
+    values = matrix if isinstance(matrix, np.ndarray) else matrix.data
+    largest = float(values.max(where=values < math.inf, initial=0))
+    return min(max(1e-5 * largest, 32 * float(np.finfo(values.dtype).eps)), 1e-3)
 
 
 class _Float32Matrix(Precomputed):
@@ -97,6 +113,11 @@ class Pairwise(Unsquared):
         if "VI" in self.options:
             return _is_well_conditioned(self.options["VI"])
         return FORMULAS[self.name].to_triangular is not None and not 0 < self.power < 1
+
+    def is_triangular_as_it_is(self) -> bool:
+        """Whether the distance itself obeys it."""
+        unchanged = not self.name or FORMULAS[self.name].to_triangular is np.asarray
+        return unchanged and self.is_triangular()
 
     def to_triangular(self, distance: np.ndarray) -> np.ndarray:
         """An increasing function of the distance: see `Formula.to_triangular`."""
