@@ -39,6 +39,8 @@ _ADDED_PARAMS = {"grow": False, "recall": 1.0, "min_cluster_size": 1}
 _ROW_LISTS = ("labels", "core_sample_indices", "sample_indices")
 _CSR_PARTS = ("data", "indices", "indptr")
 _OPTION = "metric_"
+_DIRECTORY_ENTRY = b"PK\x01\x02"
+"""The signature that starts each entry of a ZIP archive's directory."""
 # What zipfile, json and NumPy raise on bytes that are not what they expect.
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, struct.error, EOFError, OSError, RuntimeError),
@@ -65,11 +67,13 @@ def write_archive(
 ) -> None:
     """Write to exactly `path`, which changes only once the file is whole."""
     options = {_OPTION + name: value for name, value in getattr(metric, "options", {}).items()}
+    members = {f"{name}.npy": array for name, array in (arrays | options).items()}
+    header = header | {"members": list(members)}
     with replacing(path) as draft, writing(draft) as file, zipfile.ZipFile(file, "w") as archive:
         # A ZipInfo has a fixed date, so that equal models make equal files.
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1, allow_nan=False))
-        for name, array in (arrays | options).items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+        for name, array in members.items():
+            with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
@@ -163,12 +167,24 @@ def _read(file: BinaryIO) -> tuple[Named, Arrays]:
         # Before any parsing: a damaged shape would ask for any amount of memory.
         expect((broken := archive.testzip()) is None, f"the checksum of {broken}")
         arrays = {}
-        for name in archive.namelist():
-            if name.endswith(".npy"):
-                with archive.open(name) as member:
-                    array = np.lib.format.read_array(member, allow_pickle=False)
-                arrays[name[:-4]] = array.astype(array.dtype.newbyteorder("="), copy=False)
+        for name in _members(archive, header):
+            with archive.open(name) as member:
+                array = np.lib.format.read_array(member, allow_pickle=False)
+            arrays[name[:-4]] = array.astype(array.dtype.newbyteorder("="), copy=False)
     return header, arrays
+
+
+def _members(archive: zipfile.ZipFile, header: Named) -> list[str]:
+    """The names of the arrays. Some are optional, so one that is lost need not be missed later."""
+    # ZIP's directory has no checksum, and a wrong length in it makes one entry swallow the next.
+    # Only this shows that in a file of release 0.3 or earlier, whose header lists no members.
+    swallowed = (_DIRECTORY_ENTRY in entry.comment for entry in archive.infolist())
+    expect(not any(swallowed), "the ZIP directory")
+    names = [name for name in archive.namelist() if name.endswith(".npy")]
+    if differing := set(names) ^ set(header.get("members", names)):
+        name = min(differing)
+        raise ValueError(f"{name} is {'not one of its members' if name in names else 'missing'}")
+    return names
 
 
 def _restore(header: Named, arrays: Arrays) -> tuple[Named, Named]:
@@ -189,7 +205,7 @@ def _restore(header: Named, arrays: Arrays) -> tuple[Named, Named]:
         "m_": len(sample),
         "recall_": float(recall),
     }
-    if "dropped_rows" in arrays:
+    if any(name.startswith("dropped_") for name in arrays):
         fitted["_dropped"] = _dropped(arrays, header["n_features"], n_clusters)
     return params, fitted | common_attributes(header, arrays)
 

@@ -1,6 +1,8 @@
 import io
 import json
+import re
 import zipfile
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 from sklearn.exceptions import NotFittedError
 
-from gpu_dbscanpp import DBSCANPP, load
+from gpu_dbscanpp import DBSCANPP, HDBSCAN, load
 
 FORMAT_1 = Path(__file__).parent / "data" / "format-1.model"
 """Written by version 0.1.0. Never write it again: it stands for the files that users have."""
@@ -178,3 +180,84 @@ def test_a_sound_archive_with_wrong_contents(path, name, change, message):
     rewrite(path, name, change)
     with pytest.raises(ValueError, match=message):
         load(path)
+
+
+def save_with_optional_members(path, kind):
+    weights = np.arange(len(X)) % 3
+    if kind == "hdbscan":
+        options = {"metric": "minkowski", "metric_params": {"p": 3, "w": [1, 2]}}
+        HDBSCAN(store_centers="both", **options).fit(X, sample_weight=weights).save(path)
+    elif kind == "precomputed":
+        HDBSCAN(metric="precomputed").fit(cdist(X, X), sample_weight=weights).save(path)
+    else:
+        DBSCANPP(0.1, m=1.0, min_cluster_size=25).fit(X[10:]).save(path)
+
+
+def copy_without(source, target, name):
+    with zipfile.ZipFile(source) as whole, zipfile.ZipFile(target, "w") as copy:
+        for member in whole.namelist():
+            if member != name:
+                copy.writestr(member, whole.read(member))
+
+
+@pytest.mark.parametrize("kind", ["hdbscan", "precomputed", "dropped clusters"])
+def test_any_missing_member_is_named(tmp_path, kind):
+    save_with_optional_members(whole := tmp_path / "whole", kind)
+    copy_without(whole, tmp_path / "copy", None)
+    assert load(tmp_path / "copy").labels_.tolist() == load(whole).labels_.tolist()
+    for name in zipfile.ZipFile(whole).namelist():
+        copy_without(whole, tmp_path / "copy", name)
+        with pytest.raises(ValueError, match=f"damaged.*{name}"):
+            load(tmp_path / "copy")
+
+
+def test_an_array_that_the_header_does_not_list_is_refused(tmp_path):
+    HDBSCAN(metric="cityblock").fit(X).save(tmp_path / "model")
+    with (
+        zipfile.ZipFile(tmp_path / "model", "a") as archive,
+        archive.open("metric_w.npy", "w") as w,
+    ):
+        np.save(w, [1.0, 9.0])
+    with pytest.raises(ValueError, match=r"metric_w\.npy is not one of its members"):
+        load(tmp_path / "model")
+
+
+@pytest.mark.parametrize(
+    ("file", "name"),
+    [
+        ("hdbscan-weights", "hierarchy_sizes"),
+        ("hdbscan-copies", "hierarchy_sizes"),
+        ("hdbscan-not-finite", "hierarchy_distinct"),
+        ("dbscanpp-small-clusters", "dropped_rows"),
+    ],
+)
+def test_an_old_file_is_refused_where_its_other_members_show_a_loss(tmp_path, file, name):
+    copy_without(FORMAT_1.parent / f"release-0.3/{file}.model", tmp_path / "copy", f"{name}.npy")
+    with pytest.raises(ValueError, match="damaged"):
+        load(tmp_path / "copy")
+
+
+@pytest.mark.parametrize("age", ["new", "release 0.3"])
+@pytest.mark.parametrize(
+    "bytes_", ["comment lengths", pytest.param("all", marks=pytest.mark.thorough)]
+)
+def test_a_flipped_bit_of_the_directory_is_refused_or_harmless(tmp_path, age, bytes_):
+    source, path = FORMAT_1.parent / "release-0.3/hdbscan-minkowski.model", tmp_path / "model"
+    if age == "new":
+        save_with_optional_members(source := tmp_path / "new", "hdbscan")
+    good = source.read_bytes()
+    load(source).save(path)
+    expected, refusals = path.read_bytes(), 0
+    starts = [found.start() for found in re.finditer(b"PK\x01\x02", good)]
+    places = range(starts[0], len(good)) if bytes_ == "all" else [at + 32 for at in starts]
+    for at, bit in product(places, range(8)):
+        path.write_bytes(good[:at] + bytes([good[at] ^ 1 << bit]) + good[at + 1 :])
+        try:
+            model = load(path)
+        except ValueError as error:
+            assert "damaged" in str(error)
+            refusals += 1
+        else:
+            model.save(path)
+            assert path.read_bytes() == expected, (at, bit)
+    assert refusals > 4 * len(places)
