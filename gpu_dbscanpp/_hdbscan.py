@@ -221,17 +221,15 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
     def _centres(
         self, data: Data, labels: np.ndarray, weights: np.ndarray, size: int
     ) -> dict[str, np.ndarray]:
-        kinds = {"both": ("centroid", "medoid"), None: ()}.get(
-            self.store_centers, [self.store_centers]
-        )
-        found = {f"{kind}s_": np.empty((size, data.rows.shape[1])) for kind in kinds}
+        if self.store_centers is None:
+            return {}
         weights = weights if data.weights is None else weights * data.weights
-        for label, rows in enumerate(centres.members(labels, size) if found else ()):
-            values = device.to_host(data.select(rows).rows)
-            if "centroids_" in found:
-                found["centroids_"][label] = centres.centroid(values, weights[rows], data.metric)
-            if "medoids_" in found:
-                found["medoids_"][label] = centres.medoid(values, weights[rows], data.metric)
+        clusters = device.to_host(data.rows), weights, labels, size, data.metric
+        found = {}
+        if self.store_centers != "medoid":
+            found["centroids_"] = centres.centroids(*clusters)
+        if self.store_centers != "centroid":
+            found["medoids_"] = centres.medoids(*clusters)
         return found
 
     def fit_predict(self, X: object, y: object = None, sample_weight: object = None) -> Array:

@@ -143,7 +143,26 @@ def test_a_centroid_on_the_sphere(place, wrap):
 
 def test_the_centroid_of_a_ring_round_the_pole_is_the_pole():
     ring = np.c_[np.full(36, 1.5), np.radians(np.arange(0, 360, 10))]
-    assert_allclose(centres.centroid(ring, np.ones(36), metrics.Haversine())[0], np.pi / 2)
+    found = centres.centroids(ring, np.ones(36), np.zeros(36, int), 1, metrics.Haversine())
+    assert_allclose(found[0, 0], np.pi / 2)
+
+
+def medoid(rows, weights, metric):
+    return centres.medoids(rows, weights, np.zeros(len(weights), int), 1, metric)[0]
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "haversine", "cosine", "cityblock"])
+@pytest.mark.parametrize("size", [2, 9, 500])
+def test_the_medoids_of_many_small_clusters_or_none(metric, size):
+    rows = shapes("continent", 600)
+    model = HDBSCAN(size, 3, metric=metric, store_centers="both").fit(rows)
+    assert model.centroids_.shape == model.medoids_.shape == (model.n_clusters_, 2)
+    assert (model.n_clusters_ == 0) == (size == 500)
+    table = haversine_distances(rows) if metric == "haversine" else cdist(rows, rows, metric)
+    for label, found in enumerate(model.medoids_):
+        inside = model.labels_ == label
+        sums = table[inside] @ (model.probabilities_ * inside)
+        assert sums[(rows[inside] == found).all(axis=1)].min() <= sums.min() * (1 + 1e-7) + 1e-14
 
 
 def shapes(name, n):
@@ -175,7 +194,7 @@ def test_a_medoid_has_the_least_sum(shape, metric, n):
     table = haversine_distances(rows) if metric == "haversine" else cdist(rows, rows, metric)
     sums = table @ weights
     for form in [np.asarray] + [sparse.csr_array] * (metric != "haversine"):
-        found = centres.medoid(form(rows), weights, measure)
+        found = medoid(form(rows), weights, measure)
         assert sums[(rows == found).all(axis=1)].min() <= sums.min() * (1 + 1e-7)
 
 
@@ -184,7 +203,7 @@ def test_a_medoid_among_copies_of_sets(metric):
     rows, weights = sets(600)[7:].astype(float), np.random.default_rng(0).uniform(0.1, 9, 593)
     table = cdist(rows, rows, metric)
     np.fill_diagonal(table, 0)
-    found = centres.medoid(rows, weights, metrics.resolve(metric))
+    found = medoid(rows, weights, metrics.resolve(metric))
     assert_array_equal(found, rows[(table @ weights).argmin()])
 
 
@@ -210,7 +229,7 @@ def test_a_medoid_is_found_from_few_rows_distances(monkeypatch, shape, metric, m
         return distances
 
     monkeypatch.setattr(measure, name, counted)
-    centres.medoid(rows, np.ones(len(rows)), measure)
+    medoid(rows, np.ones(len(rows)), measure)
     assert 0 < sum(sizes) < most * len(rows)
 
 

@@ -40,12 +40,14 @@ class Window(NamedTuple):
         No pair spans a gap longer than `reach`, so its true length is of no use. It counts one for
         each row since the previous such gap, which makes a tree split there early.
         """
-        order = self.times.argsort()
-        steps = np.diff(self.times[order], prepend=self.times[order[0]])
+        is_sorted = (self.times[1:] >= self.times[:-1]).all()
+        order = slice(None) if is_sorted else self.times.argsort()
+        ordered = self.times[order]
+        steps = np.diff(ordered, prepend=ordered[0])
         gaps = np.flatnonzero(steps > self.reach)
         steps[gaps] = 0
         steps /= self.reach or 1
         steps[gaps] = np.diff(gaps, prepend=0)
-        reaches = np.empty(len(order))
+        reaches = np.empty(len(steps))
         reaches[order] = steps.cumsum(out=steps)
         return reaches

@@ -13,6 +13,8 @@ from gpu_dbscanpp._inputs.metrics import Haversine, Metric, Pairwise
 from gpu_dbscanpp._inputs.rows import Matrix, dense
 
 _BATCH_PAIRS = 1 << 22
+_TINY_ROWS = 24
+"""Clusters up to this size are measured many at once, to hide the cost of NumPy's calls."""
 _FEW_ROWS = 128
 """Measuring so many against all others is quicker than ruling any out."""
 _FEW_COLUMNS = 8
@@ -31,14 +33,47 @@ def members(labels: np.ndarray, size: int) -> Iterator[np.ndarray]:
     return (order[ends[label] : ends[label + 1]] for label in range(size))
 
 
-def centroid(rows: Matrix, weights: np.ndarray, metric: Metric) -> np.ndarray:
+def centroids(
+    rows: Matrix, weights: np.ndarray, labels: np.ndarray, size: int, metric: Metric
+) -> np.ndarray:
+    """The mean of each of `size` clusters; under haversine, that on the sphere."""
+    inside = np.flatnonzero(labels >= 0)
+    by_cluster = sparse.csr_array((weights[inside], (labels[inside], inside)), (size, len(labels)))
     if isinstance(metric, Haversine):
-        return metric.rows_towards(weights @ metric.embed(rows))
-    return weights @ rows / weights.sum()
+        return metric.rows_towards(by_cluster @ metric.embed(rows))
+    return dense(by_cluster @ rows) / by_cluster.sum(axis=1)[:, None]
 
 
-def medoid(rows: Matrix, weights: np.ndarray, metric: Metric) -> np.ndarray:
-    """The row with the least weighted sum of distances to the others."""
+def medoids(
+    rows: Matrix, weights: np.ndarray, labels: np.ndarray, size: int, metric: Metric
+) -> np.ndarray:
+    """Each cluster's row with the least weighted sum of distances to its others."""
+    clusters, found = list(members(labels, size)), np.empty((size, rows.shape[1]))
+    sizes = np.array([len(cluster) for cluster in clusters], np.int64)
+    together = (sizes <= _TINY_ROWS) & metric.euclidean & (not sparse.issparse(rows))
+    for label in np.flatnonzero(~together):
+        found[label] = _medoid(rows[clusters[label]], weights[clusters[label]], metric)
+    for count in np.unique(sizes[together]):
+        alike = np.flatnonzero(sizes == count)
+        batches = len(alike) * count * count * rows.shape[1] // _BATCH_PAIRS + 1
+        for some in np.array_split(alike, min(batches, len(alike))):
+            table = np.array([clusters[label] for label in some])
+            found[some] = rows[_tiny_medoids(rows, weights, table, metric)]
+    return found
+
+
+def _tiny_medoids(
+    rows: np.ndarray, weights: np.ndarray, table: np.ndarray, metric: Metric
+) -> np.ndarray:
+    """Given the rows of some clusters of one size, as (cluster, row)."""
+    points = metric.embed(rows[table.ravel()]).astype(np.float64).reshape(*table.shape, -1)
+    steps = points[:, :, None] - points[:, None]
+    distances = metric.distance(np.einsum("cijk,cijk->cij", steps, steps))
+    sums = np.einsum("cij,cj->ci", distances, weights[table])
+    return table[np.arange(len(table)), sums.argmin(axis=1)]
+
+
+def _medoid(rows: Matrix, weights: np.ndarray, metric: Metric) -> np.ndarray:
     own_weights = weights
     if len(weights) > _FEW_ROWS:
         rows, weights, own_weights = _without_copies(rows, weights)
