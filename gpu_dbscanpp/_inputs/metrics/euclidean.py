@@ -100,7 +100,7 @@ class Metric:
     def stretched(self, measured: np.ndarray, factor: float) -> np.ndarray:
         """What the index would measure at `factor` times the distance, for HDBSCAN's `alpha`."""
         with np.errstate(over="ignore"):
-            out = measured * np.float64(factor) ** self.distance_power
+            out = measured * factor**self.distance_power
         overflows = (out == math.inf) & (measured < math.inf)
         underflows = (out == 0) & (measured >= sys.float_info.min)
         if (overflows | underflows).any():
