@@ -101,9 +101,9 @@ class Metric:
         """What the index would measure at `factor` times the distance, for HDBSCAN's `alpha`."""
         with np.errstate(over="ignore"):
             out = measured * factor**self.distance_power
-        overflows = (out == math.inf) & (measured < math.inf)
-        underflows = (out == 0) & (measured >= sys.float_info.min)
-        if (overflows | underflows).any():
+        overflows = np.count_nonzero(out == math.inf) > np.count_nonzero(measured == math.inf)
+        underflows = np.count_nonzero(out == 0) > np.count_nonzero(measured < sys.float_info.min)
+        if overflows or underflows:
             raise ValueError(
                 "alpha takes the distances of X beyond the range of float64. Set it nearer to 1, "
                 "or rescale X."
