@@ -15,7 +15,7 @@ from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._estimators import match_columns, parameter_names
-from gpu_dbscanpp._hierarchy import centres, checks, fitting, saving, selection
+from gpu_dbscanpp._hierarchy import centres, checks, fitted_rows, fitting, saving, selection
 from gpu_dbscanpp._hierarchy.model import Model, Scores
 from gpu_dbscanpp._hierarchy.spanning import suits_device
 from gpu_dbscanpp._inputs import device, metrics, params
@@ -72,8 +72,8 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
     outlier_scores_ : array of shape (n,)
         GLOSH: from 0 at the densest place of a row's cluster, towards 1 far from it.
     centroids_, medoids_ : arrays of shape (n_clusters_, D)
-        Each cluster's mean, and its row with the least sum of distances, with rows weighted by
-        their probabilities. Present as `store_centers` asks.
+        Each cluster's mean (on the sphere, under "haversine"), and its row with the least sum of
+        distances, with rows weighted by their probabilities. Present as `store_centers` asks.
     n_clusters_, n_features_in_ : int
     backend_ : str
         The backend that ran.
@@ -144,6 +144,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         array([0, 0, 1])
         """
         self._check_params()
+        params.require("alpha", self.alpha, params.ALPHA_OF_A_FIT)
         checks.check_algorithm(self.algorithm, self.metric, X)
         metric = checks.over_the_poles(metrics.resolve(self.metric, self.metric_params))
         engine = self._engine()
@@ -165,14 +166,13 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         # Centres and rows that are not finite are the host's work.
         if unfit is not None or self.store_centers is not None:
             scores = Scores(*map(device.to_host, scores))
-        owners, probabilities, outlier_scores = self._of_all_rows(scores, model, data)
+        hashes = fitted_rows.hashes_to_keep(data, hierarchy)
+        owners, probabilities, outlier_scores = self._of_all_rows(scores, model, data, hashes)
         owners = device.to_host(owners)
         model = replace(model, numbers=number_by_lowest_row(owners, len(hierarchy.tree.parents)))
         results = [model.numbers[owners], probabilities, outlier_scores]
         n_clusters = int(model.numbers.max()) + 1
-        found = (
-            self._centres(data, results[0], results[1], n_clusters) if self.store_centers else {}
-        )
+        found = self._centres(data, results[0], probabilities, n_clusters)
         if unfit is not None:
             results, model = checks.with_unfit_rows(results, unfit), model.among(unfit == 0)
         results = data.deliver(*results, *found.values())
@@ -184,7 +184,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         self.labels_, self.probabilities_, self.outlier_scores_ = results[:3]
         self.__dict__.update(zip(found, results[3:], strict=True))
         self.n_clusters_, self.backend_ = n_clusters, backend
-        self._arrays, self._metric = model.arrays(), metric
+        self._arrays, self._metric = model.arrays() | hashes, metric
         return self
 
     def _check_params(self) -> None:
@@ -205,38 +205,41 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
             rows = device.to_host(data.rows) if device.is_device(data.rows) else data.rows.copy()
         return Model(hierarchy, chosen, np.empty(0, np.int64), rows)
 
-    def _of_all_rows(self, scores: Scores, model: Model, data: Data) -> Scores:
+    def _of_all_rows(
+        self, scores: Scores, model: Model, data: Data, hashes: dict[str, np.ndarray]
+    ) -> Scores:
         """Given those of the distinct rows."""
         if (places := model.hierarchy.places) is None:
             return scores
         scores = Scores(*(device.to_host(values)[places] for values in scores))
         if len(weightless := np.flatnonzero(places < 0)):
             queries = replace(data.select(weightless), query=True)
-            for values, more in zip(scores, self._score_new(model, queries), strict=True):
+            known = fitted_rows.find(queries, model, hashes, np.full(queries.n, -1))
+            for values, more in zip(scores, self._score_new(model, queries, known), strict=True):
                 values[weightless] = more
         return scores
 
-    def _score_new(self, model: Model, queries: Data) -> Scores:
+    def _score_new(self, model: Model, queries: Data, known: np.ndarray) -> Scores:
+        """`known` has the place among the distinct rows of each query that is one, else -1."""
         distinct = model.hierarchy.distinct
         rows = np.arange(len(model.hierarchy.core_distances)) if distinct is None else distinct
         found = self._engine().nearest_cores(rows, model.rows, queries, math.inf)
         nearest, measured = map(device.to_host, found)
+        nearest, measured = np.where(known < 0, nearest, known), np.where(known < 0, measured, 0)
         return model.scores_near(nearest, queries.metric.distance(measured) / float(self.alpha))
 
     def _centres(
         self, data: Data, labels: np.ndarray, weights: np.ndarray, size: int
     ) -> dict[str, np.ndarray]:
-        kinds = {"both": ("centroid", "medoid"), None: ()}.get(
-            self.store_centers, [self.store_centers]
-        )
-        found = {f"{kind}s_": np.empty((size, data.rows.shape[1])) for kind in kinds}
+        if self.store_centers is None:
+            return {}
         weights = weights if data.weights is None else weights * data.weights
-        for label, rows in enumerate(centres.members(labels, size) if found else ()):
-            values = device.to_host(data.select(rows).rows)
-            if "centroids_" in found:
-                found["centroids_"][label] = centres.centroid(values, weights[rows])
-            if "medoids_" in found:
-                found["medoids_"][label] = centres.medoid(values, weights[rows], data.metric)
+        clusters = device.to_host(data.rows), weights, labels, size, data.metric
+        found = {}
+        if self.store_centers != "medoid":
+            found["centroids_"] = centres.centroids(*clusters)
+        if self.store_centers != "centroid":
+            found["medoids_"] = centres.medoids(*clusters)
         return found
 
     def fit_predict(self, X: object, y: object = None, sample_weight: object = None) -> Array:
@@ -260,7 +263,8 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         """The cluster of each row's nearest fitted row, or -1. The clusters do not change.
 
         A row is noise if that fitted row is, or is farther than the distance at which its cluster
-        parts from the others. So the fitted rows get their `labels_`.
+        parts from the others. A fitted row is at distance 0 from itself, whatever the metric or the
+        matrix says, and so gets its label in `labels_`.
 
         Parameters
         ----------
@@ -283,9 +287,11 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         data, unfit = checks.finite_data(X, self._metric, engine, fitted=model.rows)
         match_columns(self, data, reset=False)
         checks.check_latitudes(data)
-        labels = (
-            model.numbers[self._score_new(model, data).owners] if data.n else np.empty(0, np.int64)
-        )
+        labels = np.empty(0, np.int64)
+        if data.n:
+            in_order = fitted_rows.places_in_order(model.hierarchy, data.n, unfit)
+            known = fitted_rows.find(data, model, self._arrays, in_order)
+            labels = model.numbers[self._score_new(model, data, known).owners]
         return data.deliver(
             labels if unfit is None else checks.with_unfit_rows([labels], unfit)[0]
         )[0]

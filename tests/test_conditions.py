@@ -233,3 +233,12 @@ def test_other_refusals():
         DBSCAN(time_eps=1).fit(X[:3], times=[2**60 + 1, 2**60 + 9, 5.5])
     with pytest.warns(UserWarning, match="times is float32"):
         DBSCAN(time_eps=60).fit(X, times=np.float32(1.7e9) + 100 * STEPS.astype(np.float32))
+
+
+@pytest.mark.parametrize("X", [[[-9], [-6], [3], [6]], [[0], [3], [6], [9]]])
+def test_a_box_too_large_for_float64_to_wrap_is_refused(X):
+    """Moved up by 1e17, all four rows would round to one or two places."""
+    with pytest.raises(ValueError, match=r"boxsize 1e\+17 is so large beside eps.*a side of 0"):
+        DBSCAN(1, min_samples=1, boxsize=1e17).fit(X)
+    for eps, side in [(1, 1e12), (1e-15, 64)]:  # these round nothing
+        assert DBSCAN(eps, min_samples=1, boxsize=side).fit(X).n_clusters_ == 4

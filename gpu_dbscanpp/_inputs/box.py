@@ -13,6 +13,8 @@ from gpu_dbscanpp._inputs.metrics import Metric, Pairwise
 
 _MARGIN = 1e-9
 """Of a side. It covers any rounding, and an image too many is near no row."""
+_ROUNDING = 1e-3
+"""Of eps: the most that moving a row by a side may round it."""
 _MOST_IMAGES, _MOST_PER_ROW = 1 << 22, 32
 """More images than both of these would not fit in memory for long."""
 
@@ -77,6 +79,7 @@ def with_images(data: Data, sides: np.ndarray, eps: float, threads: Threads) -> 
     def copy(some: slice) -> None:
         block = rows[:n][some]
         block[:] = given[some]
+        _check_digits(block, sides, reach, radii)
         _wrap(block, sides)
         images, origins = _images(block, sides, reach, data.metric.euclidean, most)
         found[some.start] = images, origins + some.start
@@ -122,6 +125,19 @@ def _images(
         values, origins, outside = map(np.concatenate, zip(*parts, strict=True))
         _check_count(len(origins) - len(near), most)
     return values[len(near) :], origins[len(near) :]
+
+
+def _check_digits(
+    rows: np.ndarray, sides: np.ndarray, reach: np.ndarray, radii: np.ndarray
+) -> None:
+    """A row near or below the lower face is moved up by a side, which rounds it."""
+    for axis in np.flatnonzero(np.spacing(sides) > _ROUNDING * radii):
+        side, low = sides[axis], rows[rows[:, axis] <= reach[axis], axis]
+        if (np.abs(low + side - side - low) > _ROUNDING * radii[axis]).any():
+            raise ValueError(
+                f"boxsize {side:g} is so large beside eps that float64 cannot tell neighbours "
+                "apart at its far face. For an axis that is not periodic, give a side of 0."
+            )
 
 
 def _check_count(images: int, most: int) -> None:
