@@ -361,7 +361,7 @@ def test_a_missed_link_counts_by_the_pairs_that_it_parts(missed_row, is_split):
     numbers = np.repeat([0, 1, 2], [40, 59, 1])
     neighbours = Neighbours(np.zeros(16, int), np.append(np.arange(1, 16), missed_row), asked=50)
     clusters = Clusters(Cores(np.arange(100)), numbers, 3)
-    assert splits.may_be_split(clusters, neighbours, 100, None) == is_split
+    assert splits.may_be_split(clusters, neighbours, 100, 0.99, None) == is_split
 
 
 @pytest.mark.parametrize("weighted", [False, True])

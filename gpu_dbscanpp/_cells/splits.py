@@ -22,18 +22,21 @@ def pairs_within(clusters: Clusters) -> int:
     return int(sizes @ sizes)
 
 
-def may_be_split(clusters: Clusters, neighbours: Neighbours, n: int, before: int | None) -> bool:
+def may_be_split(
+    clusters: Clusters, neighbours: Neighbours, n: int, recall: float, before: int | None
+) -> bool:
     """`before` is `pairs_within` for the fit with half as many cells a row, if there was one."""
     pairs, sizes = pairs_within(clusters), np.bincount(clusters.numbers)
+    asked_for = 2 * (1 - recall)  # a pair is lost with either of its cores
     if before is not None:  # all rows have a say in this, and not only the probes
-        return pairs > _SETTLED_GROWTH * before
+        return pairs > (_SETTLED_GROWTH + asked_for) * before
     if clusters.size == 0:
         return False
     ours, theirs = (_cluster_of(rows, clusters) for rows in (neighbours.probes, neighbours.rows))
     links = np.column_stack([ours, theirs])[(ours >= 0) & (theirs >= 0) & (ours != theirs)]
     parted = int(sizes[np.unique(np.sort(links), axis=0)].prod(axis=1).sum())
     # A link is seen if either of its two rows is a probe, and parts its pairs in both orders.
-    if parted * n > _PARTED_SHARE * pairs * neighbours.asked:
+    if parted * n > (_PARTED_SHARE + asked_for) * pairs * neighbours.asked:
         return True
 
     # Too few probes meet a missed link to rule splits out, but they do show chains: large clusters

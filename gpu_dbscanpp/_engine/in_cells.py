@@ -85,8 +85,9 @@ def cluster(
                 return None
         index = cast(Index, CellIndex(source, cells.table))
         found = pipeline.run(index, plan, density, progress)
-        probed = cells.neighbours
-        if probed is None or not splits.may_be_split(found.clusters, probed, source.n, before):
+        if cells.neighbours is None or not splits.may_be_split(
+            found.clusters, cells.neighbours, source.n, plan.recall, before
+        ):
             break
         if cells.wider is None:
             warn(

@@ -76,7 +76,10 @@ class Search:
         stage, left = stage.refreshed(self.layout.module, tree), Subset.all(queries)
         limits = self.layout.visit_limits(tree.targets.leaves)
         if not (stage.sweeps and self.layout.has_codes) or self.layout.module.timed:
-            self._traverse_to_end(stage, queries, tree, limits[0], tick)
+            # In a small tree, a short first round saves less than the wait for it costs.
+            is_small = tree.targets.leaves < 5 * limits[0]
+            first = max(limits[0], _RESUMED_VISITS) if is_small else limits[0]
+            self._traverse_to_end(stage, queries, tree, first, tick)
             return
         for limit in limits:
             searching = replace(queries, members=left.masks)
