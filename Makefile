@@ -11,7 +11,7 @@ BENCH_VENV = $(if $(findstring cuda,$(BENCH_ARGS)),$(GPU_VENV),.venv)
 # Each test process gets one BLAS thread, since the processes already fill the machine.
 PYTEST = OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo lint check test test-gpu bench image test-image
+.PHONY: demo lint check test test-gpu verify-gpu bench image test-image
 
 demo: .venv-demo/installed
 	.venv-demo/bin/gpu-dbscanpp demo
@@ -30,6 +30,10 @@ test: lint
 test-gpu: $(GPU_VENV)/installed
 	$(GPU_VENV)/bin/gpu-dbscanpp doctor --backend cuda
 	$(GPU_VENV)/bin/pytest -q tests/cuda --gpu
+
+# It installs nothing, so that it runs where there is no network.
+verify-gpu:
+	$(or $(wildcard $(GPU_VENV)/bin/python),$(PYTHON)) -m bench.hardware --out hardware-report $(ARGS)
 
 bench: $(BENCH_VENV)/installed
 	$(BENCH_VENV)/bin/pip install -q -e ".[bench]"

@@ -187,6 +187,7 @@ def test_the_index_takes_empty_lists_and_extreme_radii(width):
 @pytest.mark.parametrize(("n", "width", "eps"), [(4_194_241, 3, 0.1), (200_000, 128, 14)])
 def test_large_data_gets_the_cpu_backends_labels(request, capsys, n, width, eps):
     """Large on hardware. The harness takes a thousandth, to keep the test itself in order."""
+    pytest.importorskip("numba", reason="the CPU backend needs Numba", exc_type=ImportError)
     if request.node.callspec.params["cupy"] == "harness":
         n, eps = n // 1000, max(eps, 0.5)
     X = problems.points(np.random.default_rng(0), "blobs", n, width, np.float32)

@@ -71,6 +71,31 @@ def test_high_dimensional_rows_are_projected_once(gpu, width, dtype):
     assert sum(launch[0] == "fill_leaves" for launch in gpu.launches) > 20
 
 
+@pytest.fixture
+def pool(cupy, monkeypatch):
+    """An empty pool as the default one, since what earlier tests left would count to a limit."""
+    if hasattr(cupy.cuda, "using_allocator"):
+        own = cupy.cuda.MemoryPool()
+        monkeypatch.setattr(cupy, "get_default_memory_pool", lambda: own)
+        with cupy.cuda.using_allocator(own.malloc):
+            yield own
+    else:  # the double's is empty
+        yield cupy.get_default_memory_pool()
+        cupy.get_default_memory_pool().set_limit(size=0)
+
+
+@cases(("n", "width", "eps"), [(900, 40, 7.5)], extra=[(2000, 3, 0.5), (3000, 2, 0.15)])
+def test_rows_that_exceed_the_limit_of_cupys_pool(cupy, pool, n, width, eps):
+    X = blobs(n, width, np.float64)
+    pool.set_limit(size=X.nbytes * 9 // 10)
+    with pytest.raises(MemoryError):
+        cupy.empty(X.shape, X.dtype)
+    model, expected = DBSCAN(eps, backend="cuda").fit(X), oracle.cluster(X, eps, 5, lowest=True)
+    assert_array_equal(model.core_sample_indices_, expected.cores)
+    assert_array_equal(model.labels_, expected.labels)
+    assert model.n_clusters_ > 1 and 0 < len(expected.cores) < n
+
+
 def test_device_input_whose_index_does_not_fit(gpu):
     X = blobs(2000, 2)
     given, gpu.capacity = gpu.cupy.asarray(X), 110_000

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -137,8 +138,9 @@ def test_doctor_reports_a_machine_without_a_gpu(capsys, monkeypatch, warmings):
     report = capsys.readouterr().out
     assert re.search(rf"^numpy +{np.__version__}$", report, re.MULTILINE)
     assert re.search(r"^GPU +not usable. The CUDA backend needs CuPy", report, re.MULTILINE)
-    assert re.search(r"^cpu, native edges +ok$", report, re.MULTILINE)
-    assert "cuda, " not in report and warmings == [1]
+    backend = "cpu" if find_spec("numba") else "numpy"
+    assert re.search(rf"^{backend}, native edges +ok$", report, re.MULTILINE)
+    assert "cuda, " not in report and bool(warmings) == (backend == "cpu")
 
 
 def test_doctor_reports_devices_and_faults(gpu, capsys):
@@ -155,6 +157,8 @@ def test_doctor_reports_devices_and_faults(gpu, capsys):
 
 @pytest.mark.parametrize("backend", ["cuda", "cpu", "numpy"])
 def test_doctor_checks_only_the_backend_that_is_asked_for(gpu, capsys, warmings, backend):
+    if backend == "cpu":
+        pytest.importorskip("numba")
     assert main(["doctor", "--backend", backend]) == 0
     assert re.findall(r"(\w+), \w+ edges +(.*)", capsys.readouterr().out) == [(backend, "ok")]
     assert bool(gpu.launches) == (backend == "cuda") and bool(warmings) == (backend == "cpu")

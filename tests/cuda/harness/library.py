@@ -105,6 +105,12 @@ def make_cupy(gpu):
         def get_limit(self):
             return gpu.pool_limit
 
+        def set_limit(self, size=None):
+            gpu.pool_limit = size
+
+        def free_all_blocks(self):
+            """The double keeps no idle ones."""
+
     pool = MemoryPool()
 
     def get_default_memory_pool():
