@@ -50,7 +50,7 @@ _WIDE = (260, 128), (33_001, 128)
 PROBLEMS = {
     "few-columns": Problem(inputs.clumps, "DBSCAN", {"eps": 56}, *_NARROW),
     "many-columns": Problem(
-        inputs.topics, "DBSCAN", {"eps": 13_000}, (400, 48), (33_001, 48), (1_000_003, 48)
+        inputs.topics, "DBSCAN", {"eps": 13_000}, (700, 48), (33_001, 48), (1_000_003, 48)
     ),
     "k-center": Problem(
         inputs.clumps,

@@ -327,3 +327,11 @@ def test_the_hashes_are_those_of_the_definition(name):
     committed = hashes.committed()[hashes.key(name, X.shape)]
     assert committed["labels"] == hashes.digest(expected.labels)
     assert committed["cores"] == hashes.digest(expected.cores)
+
+
+def test_the_box_and_the_times_change_the_labels():
+    for name in ("box", "times"):
+        problem = PROBLEMS[name]
+        plain = oracle.cluster(problem.make(*problem.small), problem.params["eps"], 5, lowest=True)
+        committed = hashes.committed()[hashes.key(name, problem.small)]
+        assert committed["cores"] != hashes.digest(plain.cores)
