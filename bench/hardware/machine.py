@@ -68,8 +68,8 @@ def work() -> None:
         "multiprocessors": card.attributes["MultiProcessorCount"],
         "GPU memory, GB": total / 1e9,
         "free GPU memory, GB": free / 1e9,
-        "CUDA driver": cuda.runtime.driverGetVersion(),
-        "CUDA runtime": cuda.runtime.runtimeGetVersion(),
+        "CUDA driver": _version(cuda.runtime.driverGetVersion()),
+        "CUDA runtime": _version(cuda.runtime.runtimeGetVersion()),
         "CuPy": cupy().__version__,
     }
     record(**facts)
@@ -95,6 +95,10 @@ def _host() -> dict[str, object]:
         "cores": cpu_count(),
         "free host memory, GB": psutil.virtual_memory().available / 1e9,
     }
+
+
+def _version(number: int) -> str:
+    return f"{number // 1000}.{number % 1000 // 10}"
 
 
 def _output(*command: str) -> str:

@@ -128,7 +128,7 @@ def _fit(case: Case, X: Any, watch: Watch) -> tuple[dict[str, Any], Counter[str]
 def _resumes(launch: Call) -> bool:
     """Whether it is of the product kernel, and goes on where a full queue stopped the last."""
     structs = (given for given in launch.arguments[2] if isinstance(given, np.ndarray))
-    return any("resumes" in struct.dtype.names and struct["resumes"].item() for struct in structs)
+    return any(one["resumes"].item() for one in structs if "resumes" in (one.dtype.names or ()))
 
 
 @contextmanager

@@ -63,6 +63,8 @@ class _Share:
             for test in session.items
             if hasattr(test, "callspec") and test.callspec.params.get("cupy") == "hardware"
         ]
+        if not tests:
+            pytest.exit("No hardware test was collected.", returncode=1)
         if self._small:  # the first of each file
             tests = list({test.path: test for test in reversed(tests)}.values())
         for number in np.roll(np.arange(len(tests)), -int(self._start * len(tests))):
