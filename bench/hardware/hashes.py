@@ -2,7 +2,7 @@
 
     python -m bench.hardware.hashes [PROBLEM ...]
 
-It needs Numba, 12 GB of memory, and some minutes on two cores.
+It needs Numba, 12 GB of memory, and under ten minutes on two cores.
 """
 
 import argparse

@@ -33,7 +33,7 @@ CASES = {
     "recall": Case("recall", "rank_centres"),
     "hdbscan": Case("hdbscan", "find_shortest_edges"),
     "out-of-core-many-columns": Case("many-columns", "encode_leaves", out_of_core=True),
-    "out-of-core": Case("few-columns", "join_near", out_of_core=True),
+    "out-of-core": Case("out-of-core", "join_near", out_of_core=True),
     "full-queue": Case("full-queue", _OVERFLOWS),
     "many-columns": Case("many-columns", "multiply_tiles"),
     "k-center-many-columns": Case("k-center-many-columns", "accept_picks"),

@@ -48,10 +48,12 @@ _NARROW = (1100, 3), (40_001, 3), (4_194_241, 3)
 _WIDE = (260, 128), (33_001, 128)
 
 PROBLEMS = {
-    "few-columns": Problem(inputs.clumps, "DBSCAN", {"eps": 56}, *_NARROW),
+    # So many that even the labels take several chunks of a copy.
+    "few-columns": Problem(inputs.clumps, "DBSCAN", {"eps": 56}, *_NARROW[:2], (20_000_001, 3)),
     "many-columns": Problem(
         inputs.topics, "DBSCAN", {"eps": 13_000}, (700, 48), (33_001, 48), (1_000_003, 48)
     ),
+    "out-of-core": Problem(inputs.clumps, "DBSCAN", {"eps": 56}, *_NARROW),
     "k-center": Problem(
         inputs.clumps,
         "DBSCANPP",
