@@ -34,7 +34,7 @@ def on_host(array: Any) -> np.ndarray:
 
 
 def digest(array: Any, dtype: str = "<i8") -> str:
-    return hashlib.sha256(np.ascontiguousarray(on_host(array), dtype)).hexdigest()[:16]
+    return hashlib.sha256(np.ascontiguousarray(on_host(array), dtype).data).hexdigest()[:16]
 
 
 def describe(model: Any) -> dict[str, Any]:

@@ -4,10 +4,7 @@ from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
-import numpy as np
-
 from bench.hardware import hashes, timing
-from bench.hardware.parity import upload
 from bench.hardware.problems import PROBLEMS, TIMED, Problem
 from bench.hardware.steps import Ended, Outcome, Status, Step, record, worker
 
@@ -36,7 +33,7 @@ def work(name: str, small: bool) -> None:
     fit_predict = partial(_fit_predict, PROBLEMS[name])
     for X in timing.timed_inputs(name, small):
         fit_predict(X[:_WARM_UP_ROWS])
-        for kind, place in [("NumPy", np.asarray), ("CuPy", upload)]:
+        for kind, place in timing.PLACES.items():
             labels, seconds = timing.timed(partial(fit_predict, place(X)))
             row = {"rows": len(X), "columns": X.shape[1], "input": kind, "fit, s": seconds}
             record(**row, clusters=int(hashes.on_host(labels).max()) + 1)

@@ -52,7 +52,7 @@ def steps(small: bool, simulated: bool, folder: Path) -> list[Step]:
         command += ["--metrics", f"{_CONFLICTS},{_WAVEFRONTS}"]
         command += ["--csv", "--page", "raw", "--print-units", "base", "--log-file", str(table)]
         command += worker("profiler", name=name, small=small)
-        options = {"essential": False, "environment": {"LC_NUMERIC": "C"}}
+        options: dict[str, Any] = {"essential": False, "environment": {"LC_NUMERIC": "C"}}
         made.append(Step(f"ncu/{name}", command, partial(judge, table), **options))
     return made
 
@@ -89,7 +89,7 @@ def work(name: str, small: bool) -> None:
     watch.around = timeline.around
     problem.fit(X, "cuda")
     spans, longest, launched = timeline.spans(), {}, Counter[str]()
-    for kernel, _ in seconds_by_name(spans).most_common(_KERNELS):
+    for kernel in list(seconds_by_name(spans))[:_KERNELS]:
         seconds = [end - start for call, start, end in spans if call.name == kernel]
         longest[kernel] = seconds.index(max(seconds))
 

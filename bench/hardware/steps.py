@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -107,9 +107,12 @@ def record(**finding: object) -> None:
         file.write(json.dumps(finding) + "\n")
 
 
-def run(steps: list[Step], deadline: float, capacity: Capacity, folder: Path) -> Iterator[Result]:
+def run(
+    steps: list[Step], deadline: float, capacity: Capacity, folder: Path
+) -> Generator[Result, None, None]:
     """Yield each step's result as it ends. All end by `deadline`, in `time.monotonic`."""
-    waiting, running = [step for step in steps if not step.skip], []
+    waiting = [step for step in steps if not step.skip]
+    running: list[_Process] = []
     yield from (Result(step, Outcome(Status.SKIPPED, step.skip)) for step in steps if step.skip)
     shared = _SHARING if len(waiting) > 1 else {}
 

@@ -6,7 +6,7 @@ have. On an idle device a span also holds the call's own start, some microsecond
 
 import math
 import threading
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -67,11 +67,12 @@ def split(spans: list[Span], seconds: float) -> dict[str, float]:
     return {"kernels, s": kernels, "copies, s": busy - kernels, "host, s": seconds - busy}
 
 
-def seconds_by_name(spans: Iterable[Span]) -> Counter[str]:
-    totals: Counter[str] = Counter()
+def seconds_by_name(spans: Iterable[Span]) -> dict[str, float]:
+    """The longest first."""
+    totals: dict[str, float] = defaultdict(float)
     for call, start, end in spans:
         totals[call.name] += end - start
-    return totals
+    return dict(sorted(totals.items(), key=lambda item: -item[1]))
 
 
 def _covered(spans: Iterable[Span]) -> float:

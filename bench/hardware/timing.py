@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from functools import partial
 from importlib.util import find_spec
 from typing import Any, TypeVar
 
@@ -19,6 +20,7 @@ from bench.hardware.timeline import Timeline, seconds_by_name, split
 
 T = TypeVar("T")
 
+PLACES: dict[str, Callable[[np.ndarray], Any]] = {"NumPy": np.asarray, "CuPy": upload}
 _HOST_BYTES = 200
 """For each row, besides two copies of it."""
 _PYTHON_LOOP_ROWS = 10**6
@@ -81,12 +83,12 @@ def _measure(name: str, X: np.ndarray, watch: Watch, simulated: bool) -> None:
     """For each kind of input, one fit as a user would run it, and one with events."""
     problem, expected = PROBLEMS[name], hashes.committed().get(hashes.key(name, X.shape))
     reference = "the CPU" if expected else "the other input"
-    for kind, place in [("NumPy", np.asarray), ("CuPy", upload)]:
+    for kind, place in PLACES.items():
         given, row = place(X), {"rows": len(X), "columns": X.shape[1], "input": kind}
         if X.shape != TIMED[name]:  # the smaller sizes have loaded all that the full one needs
             problem.fit(given, "cuda")
         cupy().get_default_memory_pool().free_all_blocks()
-        model, seconds = timed(lambda given=given: problem.fit(given, "cuda"))
+        model, seconds = timed(partial(problem.fit, given, "cuda"))
         found = hashes.describe(model)
         del model
         expected = expected or found
@@ -102,8 +104,9 @@ def _measure(name: str, X: np.ndarray, watch: Watch, simulated: bool) -> None:
 def _traced(problem: Problem, X: Any, watch: Watch) -> tuple[dict[str, Any], int]:
     """The parts of a fit's time, and the most bytes of CuPy's pool in use, a CuPy `X` included."""
     pool = cupy().get_default_memory_pool()
+    hook: Any = cupy().cuda.MemoryHook
 
-    class Peak(cupy().cuda.MemoryHook):
+    class Peak(hook):
         name, most = "Peak", 0
 
         def malloc_postprocess(self, **_: object) -> None:
@@ -115,7 +118,7 @@ def _traced(problem: Problem, X: Any, watch: Watch) -> tuple[dict[str, Any], int
         seconds = timed(lambda: problem.fit(X, "cuda"))[1]
     watch.around = lambda call: nullcontext()
     spans = timeline.spans()
-    parts = {"with events, s": seconds, **split(spans, seconds)}
+    parts: dict[str, Any] = {"with events, s": seconds, **split(spans, seconds)}
     parts["launches"] = sum(span.call.is_launch for span in spans)
-    parts["by name, s"] = dict(seconds_by_name(spans).most_common())
+    parts["by name, s"] = seconds_by_name(spans)
     return parts, peak.most
