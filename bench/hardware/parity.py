@@ -18,6 +18,9 @@ from bench.hardware.steps import Ended, Outcome, Step, record, worker
 
 RUNS = 3
 _OVERFLOWS = "launches after a full queue"
+_CHECKPOINTS = "launches from checkpoints"
+_RESUMING = {_OVERFLOWS: "resumes", _CHECKPOINTS: "resumed"}
+"""The field of a kernel's argument that is set when it goes on where an earlier launch stopped."""
 _QUEUE_BYTES = 4
 """For each row. That is room for one pair to four rows, and a row has several neighbours."""
 
@@ -25,13 +28,14 @@ _QUEUE_BYTES = 4
 class Case(NamedTuple):
     problem: str
     must_run: str
-    """A kernel that shows the path to have been taken, or `_OVERFLOWS`."""
+    """A kernel that shows the path to have been taken, or a key of `_RESUMING`."""
     out_of_core: bool = False
 
 
 CASES = {
     "recall": Case("recall", "rank_centres"),
     "hdbscan": Case("hdbscan", "find_shortest_edges"),
+    "hdbscan-8-columns": Case("hdbscan-8-columns", "find_core_distances"),
     "out-of-core-many-columns": Case("many-columns", "encode_leaves", out_of_core=True),
     "out-of-core": Case("out-of-core", "join_near", out_of_core=True),
     "full-queue": Case("full-queue", _OVERFLOWS),
@@ -39,6 +43,7 @@ CASES = {
     "k-center-many-columns": Case("k-center-many-columns", "accept_picks"),
     "k-center": Case("k-center", "accept_picks"),
     "few-columns": Case("few-columns", "join_near"),
+    "times-many-columns": Case("times-many-columns", _CHECKPOINTS),
     "times": Case("times", "join_near"),
     "box": Case("box", "join_near"),
 }
@@ -114,7 +119,7 @@ def _fit(case: Case, X: Any, watch: Watch) -> tuple[dict[str, Any], Counter[str]
 
     def count(call: Call) -> nullcontext:
         launches[call.name] += 1
-        launches[_OVERFLOWS] += _resumes(call)
+        launches.update(name for name, field in _RESUMING.items() if _is_set(call, field))
         return nullcontext()
 
     watch.around, options = count, {}
@@ -125,10 +130,9 @@ def _fit(case: Case, X: Any, watch: Watch) -> tuple[dict[str, Any], Counter[str]
     return hashes.describe(model), launches
 
 
-def _resumes(launch: Call) -> bool:
-    """Whether it is of the product kernel, and goes on where a full queue stopped the last."""
+def _is_set(launch: Call, field: str) -> bool:
     structs = (given for given in launch.arguments[2] if isinstance(given, np.ndarray))
-    return any(one["resumes"].item() for one in structs if "resumes" in (one.dtype.names or ()))
+    return any(one[field].item() for one in structs if field in (one.dtype.names or ()))
 
 
 @contextmanager

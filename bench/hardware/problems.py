@@ -83,6 +83,23 @@ PROBLEMS = {
         *_NARROW[:2],
         (2_000_003, 3),
     ),
+    # In 8 columns searches outlast their first launch, and several warps then share a heap.
+    "hdbscan-8-columns": Problem(
+        inputs.clumps,
+        "HDBSCAN",
+        {"min_cluster_size": 100, "min_samples": 5},
+        (300, 8),
+        (33_001, 8),
+        (500_009, 8),
+    ),
+    "times-many-columns": Problem(
+        inputs.topics,
+        "DBSCAN",
+        {"eps": 13_000, "min_samples": 3, "time_eps": 300},
+        (1300, 48),
+        (33_001, 48),
+        (250_007, 48),
+    ),
     "times": Problem(inputs.clumps, "DBSCAN", {"eps": 84, "time_eps": 160}, *_NARROW),
     "box": Problem(inputs.clumps, "DBSCAN", {"eps": 56}, *_NARROW, periodic=True),
     # Each overflow of its queue costs one more launch of the product kernel, hence fewer rows.

@@ -101,7 +101,7 @@ def test_a_model_from_a_gpu_opens_without_one(tmp_path):
 
     model = DBSCANPP(0.1).fit(X)
     expected = model.predict(NEW)
-    for name in ("labels_", "core_sample_indices_", "sample_indices_", "components_"):
+    for name in ("sample_indices_", "labels_", "core_sample_indices_", "components_"):
         setattr(model, name, DeviceArray(getattr(model, name)))
     model.set_params(backend="cuda", edges="faiss", random_state=RNG).save(tmp_path / "model")
     loaded = load(tmp_path / "model")
