@@ -45,8 +45,9 @@ def describe(model: Any) -> dict[str, Any]:
         "clusters": int(model.n_clusters_),
         "noise rows": int(np.count_nonzero(labels < 0)),
     }
-    if hasattr(model, "dbscan_clustering"):  # it shows edges that no chosen cluster depends on
-        return found | {"cut": digest(model.dbscan_clustering(_HDBSCAN_CUT, 2))}
+    if hasattr(model, "dbscan_clustering"):  # these show edges that no chosen cluster depends on
+        cut = digest(model.dbscan_clustering(_HDBSCAN_CUT, 2))
+        return found | {"cut": cut, "outlier scores": digest(model.outlier_scores_, "<f8")}
     cores = model.core_sample_indices_
     found |= {"cores": digest(cores), "core rows": len(cores), "recall": float(model.recall_)}
     if model.m_ < len(labels):

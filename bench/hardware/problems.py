@@ -87,7 +87,7 @@ PROBLEMS = {
     "hdbscan-8-columns": Problem(
         inputs.clumps,
         "HDBSCAN",
-        {"min_cluster_size": 100, "min_samples": 5},
+        {"min_cluster_size": 4, "min_samples": 5, "cluster_selection_method": "leaf"},
         (300, 8),
         (33_001, 8),
         (500_009, 8),
