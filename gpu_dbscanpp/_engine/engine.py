@@ -139,7 +139,8 @@ class Engine:
         in_parts = partitioned if is_plain and not sparse.issparse(data.rows) else None
         kernels: Kernels = "times" if data.window else "dbscan"
         result = self.run(data, work, progress, partitioned=in_parts, kernels=kernels)
-        return result if data.on_device else result.on_host(self.threads())
+        stays = data.on_device or result.backend != "cuda"
+        return result if stays else result.on_host(self.threads())
 
     def run(
         self,
@@ -192,6 +193,8 @@ class Engine:
                 if self.backend == "cuda":
                     raise
                 warn(f"Using the CPU instead. {error}", RuntimeWarning)
+        if self.n_jobs is None and host.is_small(data.rows.shape, n_queries):
+            return on_host()  # finding the BLAS libraries would take longer than the work
         with blas_limit(self.threads().threads):
             return on_host()
 
