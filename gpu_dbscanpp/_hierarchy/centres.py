@@ -17,6 +17,8 @@ _TINY_ROWS = 24
 """Clusters up to this size are measured many at once, to hide the cost of NumPy's calls."""
 _FEW_ROWS = 128
 """Measuring so many against all others is quicker than ruling any out."""
+_LAST_ROWS = 4
+"""The same once ruling out has begun, and each step halves the candidates for about two sums."""
 _FEW_COLUMNS = 8
 """Up to here, differences are quicker than a matrix product."""
 _ROUND, _LEAST_RULED_OUT = 32, 128
@@ -176,7 +178,7 @@ def _not_ruled_out(n: int, bounds: _Bounds, row: int) -> np.ndarray:
     candidates, lows, before_round = np.arange(n), np.zeros(n), n
     totals: dict[int, float] = {}
     least = np.inf
-    while len(candidates) > (_ROUND if totals else _FEW_ROWS):
+    while len(candidates) > (_LAST_ROWS if totals else _FEW_ROWS):
         totals[row], more = bounds(row, candidates)
         least, lows = min(least, totals[row]), np.fmax(lows, more)
         kept = (lows <= least * (1 + 1e-9)) & (candidates != row)
