@@ -26,13 +26,21 @@ _RECENT = 60.0
 
 def watch(client: Client) -> None:
     """Call this early, so that `task_count` seldom has to wait."""
-    client.run_on_scheduler(_install)
+    _ask(client, _install)
 
 
 def task_count(client: Client, n: int, present: int) -> int:
     """Into how many tasks to divide a search of `n` rows, if `present` can run at once now."""
     wanted = min(n // _TASK_ROWS, max(_MOST_TASKS, _MOST_GROWTH * present))
-    return wanted if wanted > present and client.run_on_scheduler(_is_adaptive) else present
+    return wanted if wanted > present and _ask(client, _is_adaptive) else present
+
+
+def _ask(client: Client, question: Callable[..., object]) -> object:
+    """None if the scheduler will not run it. That costs only growth, so the fit goes on."""
+    try:
+        return client.run_on_scheduler(question)
+    except Exception:  # whatever was raised there, such as for a part of Dask that has changed
+        return None
 
 
 class _Watched:

@@ -88,3 +88,12 @@ def test_the_command_judges_a_cluster_once_it_has_a_worker(tmp_path, monkeypatch
     expected = gpu_dbscanpp.DBSCAN(0.3, metric="cosine").fit_predict(X)
     assert_array_equal(pd.read_parquet("out")["label"], expected)
     assert np.ptp(expected) > 1
+
+
+def test_a_scheduler_that_will_not_say_counts_as_fixed():
+    class Refusing:
+        def run_on_scheduler(self, function):
+            raise PermissionError
+
+    _adaptive.watch(Refusing())
+    assert _adaptive.task_count(Refusing(), 10**8, 3) == 3
