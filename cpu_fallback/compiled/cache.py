@@ -44,7 +44,7 @@ def is_warm(dtype: DTypeLike, width: int, k_center: bool = False) -> bool:
     """
     high_dim = width > LOW_DIM_COLUMNS
     kind = kind_of("float32" if high_dim else np.dtype(dtype).name, high_dim)
-    kernels = ["_Count", "_Link", *["_update"] * k_center]
+    kernels = ["_Count", "_Link", "_update"] if k_center else ["_Count", "_Link"]
     return all(has_kernel(f"{kernel}-{kind}") for kernel in kernels)
 
 

@@ -206,7 +206,9 @@ def _push_step(
             node += a & leaves != 0
         elif T.members[node] and T.members[node + 1]:  # the child nearer to the first query
             left, right = box_distances(s.Q, a, T, node), box_distances(s.Q, a, T, node + 1)
-            node += at_most(left, right) & lanes & -lanes == 0
+            first_query = lanes & -lanes
+            left_is_nearer = (at_most(left, right) & first_query) != 0
+            node += not left_is_nearer
         else:
             node += T.members[node] == 0
         stack[top] = (node ^ 1) << LANES | ALL

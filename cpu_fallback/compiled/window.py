@@ -9,7 +9,8 @@ from cpu_fallback.compiled.simd import ALL, LANES, at_most, each_lane, load, spl
 
 def _timed_of(untimed: Callable[..., object]) -> Callable[[Callable[..., R]], Callable[..., R]]:
     def has_times(kinds: Kinds) -> bool:
-        return "times" in kinds[0][0].field_types
+        query_tree = kinds[0][0]  # the first field of the first argument
+        return "times" in query_tree.field_types
 
     return lambda timed: inline_either(timed, untimed, has_times)
 

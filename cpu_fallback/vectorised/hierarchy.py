@@ -5,13 +5,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from cpu_fallback.vectorised.search import Pairs, Table
+from cpu_fallback.vectorised.search import DistanceTable, Pairs
 from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.protocol import Tick, likely_largest
 from gpu_dbscanpp._algorithm.weights import most_neighbours
 
-Tables: TypeAlias = Callable[[np.ndarray, np.ndarray, UnionFind | None], Iterator[Table]]
-"""From ascending query rows to all rows, with the `radii_sq` and the `sets` of a `Search`."""
+Tables: TypeAlias = Callable[[np.ndarray, np.ndarray, UnionFind | None], Iterator[DistanceTable]]
+"""From ascending query rows to all rows, with the `radii_sq` and the `sets` of a `RadiusSearch`."""
 
 _KEPT_PAIRS = 1 << 19
 """About how many neighbours are held at once."""
@@ -124,8 +124,11 @@ class NumpyForest:
                 more, across = _places(values[down] < lengths[roots[ours[down]]][:, None])
                 offer(*table.pairs(down[more], across))
             seen += values.size
-            refresh(rows if seen > 8 * len(rows) else ours)
-            seen *= seen <= 8 * len(rows)
+            if seen > 8 * len(rows):  # enough work since the last time to repay refreshing all
+                refresh(rows)
+                seen = 0
+            else:
+                refresh(ours)
 
 
 def _closes_a_cycle(sources: np.ndarray, targets: np.ndarray, n: int) -> np.ndarray:

@@ -14,7 +14,15 @@ from scipy.spatial.distance import cdist
 
 from cpu_fallback.vectorised.lower_bound import LowerBound, self_distances
 from cpu_fallback.vectorised.pair_list import kdtree_pairs, max_pairs
-from cpu_fallback.vectorised.search import BATCH_BYTES, Block, Edges, Pairs, Search, Searcher, Table
+from cpu_fallback.vectorised.search import (
+    BATCH_BYTES,
+    Block,
+    DistanceTable,
+    Edges,
+    Pairs,
+    RadiusSearch,
+    Searcher,
+)
 from gpu_dbscanpp._algorithm.protocol import Resources, Tick
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs.metrics import Pairwise
@@ -97,21 +105,23 @@ class PairwiseSearcher(Searcher[Leaves]):
         apart[repeated] = self_distances(self._metric, self.points, repeated) != 0
         return np.where(apart[first], np.arange(len(first)), first)
 
-    def near(self, search: Search[Leaves]) -> Iterator[Block]:
+    def near(self, search: RadiusSearch[Leaves]) -> Iterator[Block]:
         # Small first tiles pay only where a query can stop early, or its set can grow.
         exhaustive = search.symmetric and search.sets is None
         first = self._max_targets if exhaustive else self._leaf if self._metric.name else 8
         for ours, theirs, distances in self._tiles(search, first):
             yield Block(ours, theirs[None], distances <= search.radii_sq[ours][:, None])
 
-    def closest(self, search: Search[Leaves]) -> Iterator[Pairs]:
+    def closest(self, search: RadiusSearch[Leaves]) -> Iterator[Pairs]:
         for ours, theirs, distances in self._tiles(search, self._leaf):
             best = np.minimum(distances.min(axis=1), search.radii_sq[ours])
             within = distances <= np.minimum(best, np.finfo(float).max)[:, None]
             yield *Block(ours, theirs[None], within).pairs(within), distances[within]
 
-    def tables(self, search: Search[Leaves]) -> Iterator[Table]:
-        return (Table(i, j[None], values) for i, j, values in self._tiles(search, self._leaf))
+    def tables(self, search: RadiusSearch[Leaves]) -> Iterator[DistanceTable]:
+        return (
+            DistanceTable(i, j[None], values) for i, j, values in self._tiles(search, self._leaf)
+        )
 
     def list_pairs(self, radius: float, tick: Tick) -> list[Edges] | None:
         points, groups = self.points, self._groups
@@ -131,7 +141,7 @@ class PairwiseSearcher(Searcher[Leaves]):
             return keys
         return np.column_stack([keys, self._groups[rows] * _GROUP_KEY])
 
-    def _tiles(self, search: Search[Leaves], first: int) -> Iterator[_Tile]:
+    def _tiles(self, search: RadiusSearch[Leaves], first: int) -> Iterator[_Tile]:
         """Compare each query leaf with its `first` nearest targets, then with ever more of them.
 
         In a symmetric search a leaf skips the leaves before it.
@@ -159,7 +169,7 @@ class PairwiseSearcher(Searcher[Leaves]):
                     radii = radii if symmetric else self._key_radii(search, ours)
 
     def _nearby_leaves(
-        self, search: Search[Leaves]
+        self, search: RadiusSearch[Leaves]
     ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
         """Each query leaf, its key radii, and the target leaves in range and their gaps, sorted."""
         queries, targets, size = search.queries, search.targets, self._leaf
@@ -175,7 +185,7 @@ class PairwiseSearcher(Searcher[Leaves]):
                 kept = kept[np.lexsort([abs(nearby[kept] - leaf), gaps[kept]])]
                 yield leaf, own, nearby[kept], gaps[kept]
 
-    def _key_radii(self, search: Search[Leaves], positions: np.ndarray | slice) -> np.ndarray:
+    def _key_radii(self, search: RadiusSearch[Leaves], positions: np.ndarray | slice) -> np.ndarray:
         """How far from the keys of these queries those of a neighbour can be; -1 if done."""
         radii = search.radii_sq[search.queries.rows[positions]]
         widened = self._bound.key_radii(abs(radii)) + search.queries.slack[positions]
@@ -193,7 +203,7 @@ class PairwiseSearcher(Searcher[Leaves]):
 
     def _measure(
         self,
-        search: Search[Leaves],
+        search: RadiusSearch[Leaves],
         ours: np.ndarray,
         theirs: np.ndarray,
         radii: np.ndarray,

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from cpu_fallback.vectorised import hierarchy
-from cpu_fallback.vectorised.search import BATCH_BYTES, NONE, Pairs, Table, nearest_of
+from cpu_fallback.vectorised.search import BATCH_BYTES, NONE, DistanceTable, Pairs, nearest_of
 from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick
 from gpu_dbscanpp._algorithm.window import Window
@@ -178,20 +178,20 @@ class PrecomputedIndex:
     def forest(self, core_dist_sq: np.ndarray) -> hierarchy.NumpyForest:
         return hierarchy.NumpyForest(self._tables, core_dist_sq)
 
-    def _tables(self, rows: np.ndarray, *_: object) -> Iterator[Table]:
+    def _tables(self, rows: np.ndarray, *_: object) -> Iterator[DistanceTable]:
         """Of two entries that differ by rounding, both directions get the larger."""
         matrix = self._matrix
         if sparse.issparse(matrix):
             for i, j, d in self._neighbours(rows, np.inf):
                 if len(i):
                     d = np.where(i == j, 0, np.maximum(d, matrix[j, i]))
-                    yield Table(i, j[:, None], d[:, None])
+                    yield DistanceTable(i, j[:, None], d[:, None])
             return
         for start in range(0, len(rows), self._step):
             some = rows[start : start + self._step]
             distances = np.maximum(matrix[some], matrix[:, some].T, dtype=np.float64)
             distances[np.arange(len(some)), some] = 0
-            yield Table(some, np.arange(self.n)[None], distances)
+            yield DistanceTable(some, np.arange(self.n)[None], distances)
 
     def count(
         self, queries: Matrix, radius_sq: float, min_weight: int, weights: np.ndarray | None

@@ -22,7 +22,7 @@ NONE = np.iinfo(np.int64).max
 """Above every row and cluster number, so that it loses to each in a minimum."""
 
 
-class Search(NamedTuple, Generic[S]):
+class RadiusSearch(NamedTuple, Generic[S]):
     """A radius search. Under a metric that is not Euclidean, distances are not squared."""
 
     queries: S
@@ -52,7 +52,7 @@ class Block(NamedTuple):
         return self.queries[down], np.broadcast_to(self.targets, mask.shape)[down, across]
 
 
-class Table(NamedTuple):
+class DistanceTable(NamedTuple):
     """Some pairs' distances, shaped as a `Block`. Those beyond the radius may be too large."""
 
     queries: np.ndarray
@@ -80,13 +80,13 @@ class Searcher(Protocol[S]):
     def select(self, rows: np.ndarray, points: Matrix | None = None) -> S:
         """Prepare these ascending rows (at least one) of the indexed points, or of `points`."""
 
-    def near(self, search: Search[S]) -> Iterator[Block]:
+    def near(self, search: RadiusSearch[S]) -> Iterator[Block]:
         """Every near pair."""
 
-    def closest(self, search: Search[S]) -> Iterator[Pairs]:
+    def closest(self, search: RadiusSearch[S]) -> Iterator[Pairs]:
         """Some near pairs, among them each query's nearest target (ties to the lowest row)."""
 
-    def tables(self, search: Search[S]) -> Iterator[Table]:
+    def tables(self, search: RadiusSearch[S]) -> Iterator[DistanceTable]:
         """The distance of every near pair of indexed rows, once."""
 
     def distances_from(self, row: int, rows: np.ndarray) -> np.ndarray:
@@ -97,7 +97,9 @@ class Searcher(Protocol[S]):
         n = self.points.shape[0]
         rows, seen = self.select(np.arange(n)), np.zeros(n, bool)
         batches, n_seen, n_pairs = [], 0, 0
-        for block in self.near(Search(rows, rows, np.full(n, radius_sq), tick, symmetric=True)):
+        for block in self.near(
+            RadiusSearch(rows, rows, np.full(n, radius_sq), tick, symmetric=True)
+        ):
             n_seen += int(np.count_nonzero(~seen[block.queries]))
             seen[block.queries] = True
             i, j = block.pairs(block.near)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpu_fallback.vectorised import hierarchy
-from cpu_fallback.vectorised.search import NONE, Search, Searcher, Table, nearest_of
+from cpu_fallback.vectorised.search import NONE, DistanceTable, RadiusSearch, Searcher, nearest_of
 from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick, silent
 from gpu_dbscanpp._inputs.rows import Matrix
@@ -54,7 +54,7 @@ class NumpyIndex:
             picks |= new
             min_dist_sq[list(new)] = -1
             targets = self._searcher.select(np.array(sorted(new)))
-            search = Search(self._all_rows.prepared, targets, min_dist_sq, silent)
+            search = RadiusSearch(self._all_rows.prepared, targets, min_dist_sq, silent)
             for i, _, d in self._searcher.closest(search):
                 np.minimum.at(min_dist_sq, i, d)
         return Picks(np.array(list(picks), np.int64), np.array(list(picks.values())))
@@ -97,7 +97,9 @@ class NumpyIndex:
             return np.zeros(0, np.int64)
         return self._count(self._search_for(queries, radius_sq), min_weight, weights)
 
-    def _count(self, search: Search, min_weight: int, weights: np.ndarray | None) -> np.ndarray:
+    def _count(
+        self, search: RadiusSearch, min_weight: int, weights: np.ndarray | None
+    ) -> np.ndarray:
         stops_early = weights is None or weights.min() >= 0
         if self._duplicates is not None:  # a representative weighs as much as all its copies
             each, weights = 1 if weights is None else weights, np.zeros(self.n, np.int64)
@@ -182,9 +184,9 @@ class NumpyIndex:
 
         def tables(
             rows: np.ndarray, radii_sq: np.ndarray, sets: UnionFind | None
-        ) -> Iterator[Table]:
+        ) -> Iterator[DistanceTable]:
             queries = every if len(rows) == self.n else searcher.select(rows)
-            return searcher.tables(Search(queries, every, radii_sq, silent, sets))
+            return searcher.tables(RadiusSearch(queries, every, radii_sq, silent, sets))
 
         return tables
 
@@ -194,15 +196,15 @@ class NumpyIndex:
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return array
 
-    def _search(self, queries: _Selection, targets: _Selection, radius_sq: float) -> Search:
+    def _search(self, queries: _Selection, targets: _Selection, radius_sq: float) -> RadiusSearch:
         radii_sq = np.full(self.n, radius_sq, np.float64)
-        return Search(queries.prepared, targets.prepared, radii_sq, self._tick)
+        return RadiusSearch(queries.prepared, targets.prepared, radii_sq, self._tick)
 
-    def _search_for(self, points: Matrix, radius_sq: float) -> Search:
+    def _search_for(self, points: Matrix, radius_sq: float) -> RadiusSearch:
         """A search for other points among all rows."""
         radii_sq = np.full(points.shape[0], radius_sq, np.float64)
         queries = self._searcher.select(np.arange(len(radii_sq)), points)
-        return Search(queries, self._all_rows.prepared, radii_sq, self._tick)
+        return RadiusSearch(queries, self._all_rows.prepared, radii_sq, self._tick)
 
     @cached_property
     def _duplicates(self) -> np.ndarray | None:

@@ -10,7 +10,15 @@ from scipy import sparse
 
 from cpu_fallback.vectorised.pair_list import max_pairs
 from cpu_fallback.vectorised.projection import EXACT_COST, Filter, Projection, Rows
-from cpu_fallback.vectorised.search import BATCH_BYTES, Block, Edges, Pairs, Search, Searcher, Table
+from cpu_fallback.vectorised.search import (
+    BATCH_BYTES,
+    Block,
+    DistanceTable,
+    Edges,
+    Pairs,
+    RadiusSearch,
+    Searcher,
+)
 from gpu_dbscanpp._algorithm import axes
 from gpu_dbscanpp._algorithm.distance import paired_distances, sparse_norms
 from gpu_dbscanpp._algorithm.protocol import Resources
@@ -43,7 +51,7 @@ class TileSearcher(Searcher[Rows]):
     def distances_from(self, row: int, rows: np.ndarray) -> np.ndarray:
         return self._exact(self.points, np.full(len(rows), row), rows)
 
-    def near(self, search: Search[Rows]) -> Iterator[Block]:
+    def near(self, search: RadiusSearch[Rows]) -> Iterator[Block]:
         points, radii_sq = search.queries.points, search.radii_sq
         for ours, theirs, paired in self._candidates(search, False):
             limit = radii_sq[ours][:, None]
@@ -60,7 +68,7 @@ class TileSearcher(Searcher[Rows]):
                 block.near[undecided] = self._exact(points, i, j) <= radii_sq[i]
             yield block
 
-    def closest(self, search: Search[Rows]) -> Iterator[Pairs]:
+    def closest(self, search: RadiusSearch[Rows]) -> Iterator[Pairs]:
         (points, rows), targets, radii_sq = search.queries, search.targets.rows, search.radii_sq
         if self._may_split(search) and len(i := rows[np.isinf(radii_sq[rows])]):
             # `_split` needs finite radii: try the nearest target along a random direction first.
@@ -82,15 +90,17 @@ class TileSearcher(Searcher[Rows]):
             keep = d2 <= radii_sq[i]
             yield i[keep], j[keep], d2[keep]
 
-    def tables(self, search: Search[Rows]) -> Iterator[Table]:
+    def tables(self, search: RadiusSearch[Rows]) -> Iterator[DistanceTable]:
         for ours, theirs in self._tiles(search):
             search.tick(int(search.queries.rows.searchsorted(ours[0])), len(search.queries.rows))
             estimate, slack = self._estimate(self.points[ours], self.points[theirs])
             estimate -= slack
             estimate *= 1 - 2 * self._error
-            yield Table(ours, theirs[None], estimate, partial(self._exact, self.points))
+            yield DistanceTable(ours, theirs[None], estimate, partial(self._exact, self.points))
 
-    def _candidates(self, whole: Search[Rows], closest: bool) -> Iterator[tuple[*Edges, bool]]:
+    def _candidates(
+        self, whole: RadiusSearch[Rows], closest: bool
+    ) -> Iterator[tuple[*Edges, bool]]:
         """What the projection leaves of each tile: a smaller tile or, with True, single pairs."""
         begun, total = 0, len(whole.queries.rows)
         for search in self._split(whole):
@@ -107,10 +117,10 @@ class TileSearcher(Searcher[Rows]):
                     yield *Block(ours, theirs[None], maybe).pairs(maybe), True
             begun += len(rows)
 
-    def _may_split(self, search: Search[Rows]) -> bool:
+    def _may_split(self, search: RadiusSearch[Rows]) -> bool:
         return self._dense and min(len(search.queries.rows), len(search.targets.rows)) >= 16
 
-    def _split(self, search: Search[Rows], levels: int = 4) -> Iterator[Search[Rows]]:
+    def _split(self, search: RadiusSearch[Rows], levels: int = 4) -> Iterator[RadiusSearch[Rows]]:
         """Cut the targets at gaps in their widest column, and search each group on its own.
 
         Groups that lie far apart have no centre in common, and the error bound of a product grows
@@ -138,7 +148,7 @@ class TileSearcher(Searcher[Rows]):
             if len(queries.rows):
                 yield from self._split(search._replace(queries=queries, targets=group), levels - 1)
 
-    def _filter(self, search: Search[Rows], closest: bool, is_part: bool) -> Filter | None:
+    def _filter(self, search: RadiusSearch[Rows], closest: bool, is_part: bool) -> Filter | None:
         size = len(search.targets.rows)
         if not self._dense or len(search.queries.rows) * size < _PROJECTION_PAIRS:
             return None
@@ -150,7 +160,7 @@ class TileSearcher(Searcher[Rows]):
     def _projection(self) -> Projection:
         return Projection(self.select(np.arange(len(self.points))))
 
-    def _tiles(self, search: Search[Rows]) -> Iterator[Edges]:
+    def _tiles(self, search: RadiusSearch[Rows]) -> Iterator[Edges]:
         """The query rows and the target rows of each tile that may still matter."""
         queries, targets, sets = search.queries.rows, search.targets.rows, search.sets
         for start in range(0, len(queries), self._side):
@@ -209,6 +219,6 @@ def _centred(points: np.ndarray, centre: np.ndarray) -> np.ndarray:
     return out
 
 
-def _typical_radius_sq(search: Search[Rows]) -> float:
+def _typical_radius_sq(search: RadiusSearch[Rows]) -> float:
     radii_sq = np.sort(search.radii_sq[search.queries.rows[::16]])
     return max(0.0, float(radii_sq[len(radii_sq) // 2]))

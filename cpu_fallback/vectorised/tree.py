@@ -6,7 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from cpu_fallback.vectorised.pair_list import kdtree_pairs, max_pairs
-from cpu_fallback.vectorised.search import BATCH_BYTES, Block, Edges, Pairs, Search, Searcher, Table
+from cpu_fallback.vectorised.search import (
+    BATCH_BYTES,
+    Block,
+    DistanceTable,
+    Edges,
+    Pairs,
+    RadiusSearch,
+    Searcher,
+)
 from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.distance import paired_distances, squared_distances
 from gpu_dbscanpp._algorithm.protocol import Resources, Tick
@@ -98,16 +106,18 @@ class TreeSearcher(Searcher[Tree]):
     def distances_from(self, row: int, rows: np.ndarray) -> np.ndarray:
         return squared_distances(self.points[row], self.points.take(rows, axis=0))
 
-    def near(self, search: Search[Tree]) -> Iterator[Block]:
+    def near(self, search: RadiusSearch[Tree]) -> Iterator[Block]:
         return (block for block, _ in self._traverse(search))
 
-    def closest(self, search: Search[Tree]) -> Iterator[Pairs]:
+    def closest(self, search: RadiusSearch[Tree]) -> Iterator[Pairs]:
         for block, d2 in self._traverse(search):
             best = block.near & (d2 == d2.min(axis=1, keepdims=True))
             yield *block.pairs(best), d2[best]
 
-    def tables(self, search: Search[Tree]) -> Iterator[Table]:
-        return (Table(block.queries, block.targets, d2) for block, d2 in self._traverse(search))
+    def tables(self, search: RadiusSearch[Tree]) -> Iterator[DistanceTable]:
+        return (
+            DistanceTable(block.queries, block.targets, d2) for block, d2 in self._traverse(search)
+        )
 
     def list_pairs(self, radius_sq: float, tick: Tick) -> list[Edges] | None:
         def is_near(i: np.ndarray, j: np.ndarray) -> np.ndarray:
@@ -116,7 +126,7 @@ class TreeSearcher(Searcher[Tree]):
         radius = math.sqrt(radius_sq)
         return kdtree_pairs(self.points, 2, radius, is_near, self.max_pairs, self._threads)
 
-    def _traverse(self, search: Search[Tree]) -> Iterator[tuple[Block, np.ndarray]]:
+    def _traverse(self, search: RadiusSearch[Tree]) -> Iterator[tuple[Block, np.ndarray]]:
         """Bottom-up: each query leaf visits a close target leaf, then each ancestor's sibling.
 
         Close pairs come first, so that radii shrink and sets merge before far nodes are opened.
@@ -159,7 +169,9 @@ class TreeSearcher(Searcher[Tree]):
                     stack.append((np.tile(leaves, 2), np.concatenate([2 * nodes, 2 * nodes + 1])))
 
 
-def _measure(search: Search, leaves: np.ndarray, nodes: np.ndarray) -> tuple[Block, np.ndarray]:
+def _measure(
+    search: RadiusSearch, leaves: np.ndarray, nodes: np.ndarray
+) -> tuple[Block, np.ndarray]:
     """Measure the rows of `leaves` against their target leaf, if its box is in range."""
     queries, targets, radii_sq = search[:3]
     points, rows = queries.columns[:, leaves], queries.rows[leaves]

@@ -5,7 +5,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from cpu_fallback.vectorised.search import Block, Edges, Search, Searcher
+from cpu_fallback.vectorised.search import Block, Edges, RadiusSearch, Searcher
 from gpu_dbscanpp._algorithm.protocol import Tick, silent
 from gpu_dbscanpp._algorithm.window import Window
 from gpu_dbscanpp._inputs.rows import Matrix
@@ -41,7 +41,7 @@ class WindowSearcher(Searcher[Runs]):
         prepared = [self._inner.select(np.sort(run)) for run in np.split(rows, starts[1:-1])]
         return Runs(prepared, times[starts[:-1]], times[np.array(starts[1:]) - 1])
 
-    def near(self, search: Search[Runs]) -> Iterator[Block]:
+    def near(self, search: RadiusSearch[Runs]) -> Iterator[Block]:
         queries, targets, reach = search.queries, search.targets, self._window.reach
         for at, ours in enumerate(queries.prepared):
             search.tick(at, len(queries.prepared))
@@ -53,7 +53,7 @@ class WindowSearcher(Searcher[Runs]):
             runs = runs[runs <= at][::-1] if search.symmetric else runs[gaps[runs].argsort()]
             for theirs in (targets.prepared[run] for run in runs):
                 same = search.symmetric and ours is theirs
-                inner = Search(ours, theirs, search.radii_sq, silent, search.sets, same)
+                inner = RadiusSearch(ours, theirs, search.radii_sq, silent, search.sets, same)
                 for i, j, near in self._inner.near(inner):
                     yield Block(i, j, near & self._window.holds(i[:, None], j))
 

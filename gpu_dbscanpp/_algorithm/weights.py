@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_dbscanpp._algorithm.errors import RowError
 from gpu_dbscanpp._algorithm.protocol import Array
 
 _COARSEST_SHIFT = 20
@@ -55,7 +56,7 @@ def as_weights(sample_weight: object, n: int) -> np.ndarray:
     finite = np.isfinite(weights)
     if not finite.all():
         row = int(finite.argmin())
-        raise ValueError(f"sample_weight is {weights[row]} at row {row}. Use finite weights.")
+        raise RowError(f"sample_weight is {weights[row]} at row {{row}}. Use finite weights.", row)
     return weights
 
 

@@ -38,7 +38,7 @@ class CellIndex:
         self._whole: Part | None = None
         """If all rows are open: every cell but the merged one. Its results need no combining."""
         # The merged cell goes first: its rows are mostly cores, which other cells then skip.
-        rounds = [[MERGED] * bool((table == MERGED[0]).any())]
+        rounds = [[MERGED]] if (table == MERGED[0]).any() else []
         if source.resident is None:
             rounds.append(divide(table, source))
         elif cells := range(MERGED.stop, int(table.max()) + 1):

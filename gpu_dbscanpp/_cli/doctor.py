@@ -31,7 +31,8 @@ def run(args: Namespace) -> int:
     if args.backend:
         checks = [(args.backend, "native")]
     else:
-        backends = ["cpu"] * bool(find_spec("numba")) + ["cuda"] * has_gpu
+        present = {"cpu": find_spec("numba") is not None, "cuda": has_gpu}
+        backends = [backend for backend in present if present[backend]]
         checks = [(backend, "native") for backend in backends]
         if find_spec("faiss"):
             checks += [(backend, "faiss") for backend in ["numpy", *backends]]

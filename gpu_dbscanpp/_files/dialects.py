@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from gpu_dbscanpp._files import cells
-from gpu_dbscanpp._files.layout import Layout, find_layout, is_blank, split_words, text_column
+from gpu_dbscanpp._files.layout import TextLayout, find_layout, is_blank, split_words, text_column
 from gpu_dbscanpp._files.records import Damage
 from gpu_dbscanpp._files.table import Column, Request
 
@@ -30,7 +30,7 @@ _WORD_VECTOR_WIDTH = 4
 
 
 class Dialect(NamedTuple):
-    layout: Layout
+    layout: TextLayout
     name: Literal["table", "scan", "PTS", "XYZ", "word vectors"] = "table"
     position: tuple[int, ...] = ()
     rows: int | None = None
@@ -54,7 +54,7 @@ def find_dialect(path: Path, head: list[str], request: Request) -> Dialect:
     return Dialect(layout, "scan" if is_scan else "table")
 
 
-def _named(layout: Layout, names: str) -> Layout:
+def _named(layout: TextLayout, names: str) -> TextLayout:
     first = [c._replace(name=name) for c, name in zip(layout.columns, names.split(), strict=False)]
     return replace(layout, columns=first + layout.columns[len(first) :])
 
@@ -114,5 +114,5 @@ def _word_vectors(head: list[str]) -> Dialect | None:
         return None
     columns = [text_column(None, list(column)) for column in [*zip(*rows, strict=True)][1:]]
     word = Column(None, "text")
-    layout = Layout(None, int(bool(counts)), [word, *columns], rows, [], None, words=True)
+    layout = TextLayout(None, int(bool(counts)), [word, *columns], rows, [], None, words=True)
     return Dialect(layout, "word vectors", (), int(counts[1]) if counts else None)

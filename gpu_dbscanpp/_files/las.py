@@ -34,7 +34,7 @@ class Las(Source):
     def __init__(self, path: Path, request: Request) -> None:
         self._laspy = laspy = import_extra("laspy", "io", "Reading LAS")
         self._path, size = path, path.stat().st_size
-        self.job: unpack.Job | None = None
+        self.stream: unpack.PointStream | None = None
         with path.open("rb") as file:
             with self._reading():
                 laz.check_header(file, size)
@@ -48,7 +48,7 @@ class Las(Source):
             most = _CHUNK_BYTES // header.point_format.size
             self._step = (most - most % _ROUND or most) * header.point_format.size
             if header.are_points_compressed:
-                self.job = self._plan(file, size, length)
+                self.stream = self._plan(file, size, length)
             elif (end := header.offset_to_point_data + length) > size:
                 raise Damage("LAS", f"it has {size:,} of {end:,} bytes")
         names = [column.name for column in self.columns]
@@ -84,7 +84,7 @@ class Las(Source):
                     found[field.name] = scaled
         return found
 
-    def _plan(self, file: BinaryIO, size: int, length: int) -> unpack.Job:
+    def _plan(self, file: BinaryIO, size: int, length: int) -> unpack.PointStream:
         import_extra("lazrs", "io", "Reading LAZ")
         with self._reading():
             description = self.header.vlrs[self.header.vlrs.index("LasZipVlr")].record_data
@@ -98,7 +98,7 @@ class Las(Source):
         # The parallel reader allocates a whole chunk before it has seen one.
         modest = most is not None and most * self.header.point_format.size <= _CHUNK_BYTES
         offset, modified = self.header.offset_to_point_data, self._path.stat().st_mtime_ns
-        return unpack.Job(
+        return unpack.PointStream(
             str(self._path), description.hex(), offset, length, self._step, int(modest), modified
         )
 
@@ -129,11 +129,11 @@ class Las(Source):
             return
         header, form, kept = self.header, self.header.point_format, []
         with self._reading():
-            for data in self._unpacked(self.job) if self.job else self._stored():
+            for data in self._unpacked(self.stream) if self.stream else self._stored():
                 chunk = self._laspy.ScaleAwarePointRecord(
                     np.frombuffer(data, form.dtype()), form, header.scales, header.offsets
                 )
-                if self.job:
+                if self.stream:
                     self._check_bounds(chunk)
                 kept += [chunk] * self._keeps
                 yield chunk
@@ -149,15 +149,15 @@ class Las(Source):
                     raise ValueError(f"it ends before its {self.rows:,} points do")
                 yield data
 
-    def _unpacked(self, job: unpack.Job) -> Iterator[Any]:
+    def _unpacked(self, stream: unpack.PointStream) -> Iterator[Any]:
         """If the early process stops short, another starts over, and tells of any fault."""
         given = 0
-        if self._ahead and self._ahead.job == job:
+        if self._ahead and self._ahead.stream == stream:
             for data in self._ahead.pieces():
                 given += 1
                 yield data
-        if given * job.step < job.length:
-            yield from islice(job.pieces(_allocate), given, None)
+        if given * stream.step < stream.length:
+            yield from islice(stream.pieces(_allocate), given, None)
 
     def _check_bounds(self, chunk: Any) -> None:
         """LAZ has no checksum, but one bad byte scatters the rest of its chunk."""
@@ -195,11 +195,11 @@ def unpacking_ahead(name: str) -> Iterator[unpack.Ahead | None]:
         ahead = None
         with suppress(ValueError, OSError, ImportError):
             if name != "-" and Path(name).is_file() and _is_las(name):
-                job = Las(Path(name), Request()).job
+                stream = Las(Path(name), Request()).stream
                 # The temporary folder may be in memory, or share its disk with the output.
                 free = min(usable_bytes(), shutil.disk_usage(tempfile.gettempdir()).free)
-                if job and job.step < job.length < free / 4:
-                    ahead = stack.enter_context(unpack.start(job))
+                if stream and stream.step < stream.length < free / 4:
+                    ahead = stack.enter_context(unpack.start(stream))
         yield ahead
 
 

@@ -35,7 +35,7 @@ class Record(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     separator: str | None
     skip: int
     """The lines above the data."""
@@ -131,7 +131,7 @@ def is_comment(row: list[str]) -> bool:
     return row[0].lstrip().startswith(_COMMENT)
 
 
-def find_layout(lines: list[str], request: Request) -> Layout:
+def find_layout(lines: list[str], request: Request) -> TextLayout:
     """The layout of the table that starts with `lines`."""
     if all(is_blank([line]) for line in lines):
         raise ValueError("The file is empty. Export it again.")
@@ -334,7 +334,7 @@ class _Reading:
             )
         return False
 
-    def layout(self) -> Layout:
+    def layout(self) -> TextLayout:
         header, start = self._header()
         names = None if header is None else header.cells
         if start == len(self.records):
@@ -357,7 +357,9 @@ class _Reading:
         if len(above) > (names is not None):
             notes.append(f"The data starts on line {self.records[start].line}")
         skip = above[-1].line if above else 0
-        return Layout(self.separator, skip, columns, sample, notes, header, False, self.hash_ids)
+        return TextLayout(
+            self.separator, skip, columns, sample, notes, header, False, self.hash_ids
+        )
 
     def _refuse_lone_decimal_commas(self, names: list[str] | None, above: list[Record]) -> None:
         if self.separator != "," or self.width != 2 or names or self.request.decimal or not above:

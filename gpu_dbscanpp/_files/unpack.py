@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from typing import IO, Any, NamedTuple
 
 
-class Job(NamedTuple):
+class PointStream(NamedTuple):
     """Checked against the file already. Sizes are in bytes, of whole points."""
 
     path: str
@@ -26,7 +26,7 @@ class Job(NamedTuple):
     step: int
     parallel: int
     modified: int
-    """So that equal jobs give equal points."""
+    """So that equal streams give equal points."""
 
     def pieces(self, allocate: Callable[[int], Any]) -> Iterator[Any]:
         """The points, `step` bytes at a time, in buffers from `allocate`."""
@@ -43,16 +43,16 @@ class Job(NamedTuple):
 
 
 class Ahead(NamedTuple):
-    """A process that writes the pieces of `job` to a nameless file."""
+    """A process that writes the pieces of `stream` to a nameless file."""
 
-    job: Job
+    stream: PointStream
     process: "subprocess.Popen[bytes]"
     file: IO[bytes]
 
     def pieces(self) -> Iterator[memoryview]:
         """Each piece once it is there. If the process fails, they just end early."""
-        for start in range(0, self.job.length, self.job.step):
-            stop = min(start + self.job.step, self.job.length)
+        for start in range(0, self.stream.length, self.stream.step):
+            stop = min(start + self.stream.step, self.stream.length)
             while self._written() < stop and self.process.poll() is None:
                 time.sleep(0.01)
             if self._written() < stop:
@@ -66,18 +66,18 @@ class Ahead(NamedTuple):
 
 
 @contextmanager
-def start(job: Job) -> Iterator[Ahead]:
-    with tempfile.TemporaryFile() as file, _running(job, file, subprocess.DEVNULL) as process:
-        yield Ahead(job, process, file)
+def start(stream: PointStream) -> Iterator[Ahead]:
+    with tempfile.TemporaryFile() as file, _running(stream, file, subprocess.DEVNULL) as process:
+        yield Ahead(stream, process, file)
 
 
 @contextmanager
-def _running(job: Job, output: Any, errors: Any) -> Iterator["subprocess.Popen[bytes]"]:
+def _running(stream: PointStream, output: Any, errors: Any) -> Iterator["subprocess.Popen[bytes]"]:
     """With no site hooks, which could print among the points; it is told where lazrs is."""
     import lazrs
 
     home = os.path.dirname(os.path.dirname(lazrs.__file__))
-    command = [sys.executable, "-P", "-S", __file__, home, *map(str, job)]
+    command = [sys.executable, "-P", "-S", __file__, home, *map(str, stream)]
     with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=errors) as child:
         try:
             yield child
@@ -89,15 +89,15 @@ def _serve(home: str, path: str, description: str, *numbers: str) -> None:
     sys.path.append(home)
     import lazrs
 
-    job = Job(path, description, *map(int, numbers))
-    kind = lazrs.ParLasZipDecompressor if job.parallel else lazrs.LasZipDecompressor
-    buffer = memoryview(bytearray(min(job.step, job.length)))
+    stream = PointStream(path, description, *map(int, numbers))
+    kind = lazrs.ParLasZipDecompressor if stream.parallel else lazrs.LasZipDecompressor
+    buffer = memoryview(bytearray(min(stream.step, stream.length)))
     try:
         with open(path, "rb") as file:
-            file.seek(job.offset)
+            file.seek(stream.offset)
             decompressor = kind(file, bytes.fromhex(description))
-            for start in range(0, job.length, job.step):
-                decompressor.decompress_many(data := buffer[: job.length - start])
+            for start in range(0, stream.length, stream.step):
+                decompressor.decompress_many(data := buffer[: stream.length - start])
                 sys.stdout.buffer.write(data)
                 sys.stdout.buffer.flush()
     except BaseException as error:  # a panic of lazrs is no Exception

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from gpu_dbscanpp._algorithm.errors import RowError
+
 
 def is_frame(X: object) -> bool:
     return hasattr(X, "columns") and hasattr(X, "dtypes")
@@ -74,7 +76,7 @@ def _holds_vectors(column: Any) -> bool:
 
 def _stack(column: Any) -> np.ndarray:
     if (missing := _is_missing(column)).any():
-        raise ValueError(f"X has no vector at row {missing.argmax()}. Drop such rows.")
+        raise RowError("X has no vector at row {row}. Drop such rows.", missing.argmax())
     if hasattr(column.dtype, "pyarrow_dtype"):
         import pyarrow.compute as pc
 
@@ -99,7 +101,8 @@ def _require_one_length(lengths: np.ndarray) -> None:
     if lengths.min() != lengths.max():
         usual = np.bincount(lengths).argmax()
         row = (lengths != usual).argmax()
-        raise ValueError(
-            f"The vectors of X differ in length: {lengths[row]} at row {row}, where most have "
-            f"{usual}. Drop such rows, or give each the same length."
+        raise RowError(
+            f"The vectors of X differ in length: {lengths[row]} at row {{row}}, where most have "
+            f"{usual}. Drop such rows, or give each the same length.",
+            row,
         )

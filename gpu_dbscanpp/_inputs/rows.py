@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from gpu_dbscanpp._algorithm.errors import RowError
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs import frames
@@ -168,8 +169,8 @@ def _as_dense(X: Any, threads: Threads) -> np.ndarray:
     if frames.is_frame(X):
         X = frames.values(X)
     elif np.ma.is_masked(X):
-        raise ValueError(
-            f"X has a masked value in row {np.argwhere(X.mask)[0][0]}. Drop or fill such rows."
+        raise RowError(
+            "X has a masked value in row {row}. Drop or fill such rows.", np.argwhere(X.mask)[0][0]
         )
     try:
         array = np.asarray(X)
@@ -211,16 +212,17 @@ def _refuse_values(points: Matrix, limit: float, allow_nan: bool, allow_inf: boo
             raise value_error(float(values[at]), *divmod(at, points.shape[1]))
 
 
-def value_error(value: float, row: int, column: int) -> ValueError:
+def value_error(value: float, row: int, column: int) -> RowError:
     """The error for a value that is NaN, infinite or too large."""
-    where = f"row {row}, column {column}"
+    where = f"row {{row}}, column {column}"
     if math.isnan(value):
-        return ValueError(f"X contains NaN at {where}. Drop such rows or fill the values in.")
+        return RowError(f"X contains NaN at {where}. Drop such rows or fill the values in.", row)
     if math.isinf(value):
-        return ValueError(f"X contains infinity at {where}. Drop such rows or clip the values.")
-    return ValueError(
+        return RowError(f"X contains infinity at {where}. Drop such rows or clip the values.", row)
+    return RowError(
         f"X holds {value:g} at {where}, so large that squared distances would overflow float64. "
-        "Divide X and eps by the same factor, or drop the row if the value marks missing data."
+        "Divide X and eps by the same factor, or drop the row if the value marks missing data.",
+        row,
     )
 
 
@@ -240,8 +242,9 @@ def _refuse_rounded_integers(X: Any, points: Matrix) -> None:
         cells = zip(rows, columns, (source[c][r] for r, c in zip(rows, columns, strict=True)))  # noqa: B905
     for row, column, value in cells:
         if isinstance(value, Integral) and int(float(value)) != int(value):
-            raise ValueError(
-                f"X holds the integer {value} at row {row}, column {column}, which float64 cannot "
-                "store exactly, so distances would be wrong. Subtract the column's minimum, or "
-                "divide it down to a coarser unit (and eps with it), before clustering."
+            raise RowError(
+                f"X holds the integer {value} at row {{row}}, column {column}, which float64 "
+                "cannot store exactly, so distances would be wrong. Subtract the column's minimum, "
+                "or divide it down to a coarser unit (and eps with it), before clustering.",
+                row,
             )

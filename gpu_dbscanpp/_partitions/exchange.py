@@ -21,7 +21,7 @@ from gpu_dbscanpp._algorithm.graph import components
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._partitions import local, queries
 from gpu_dbscanpp._partitions.kdtree import HaloBox
-from gpu_dbscanpp._partitions.layout import Layout
+from gpu_dbscanpp._partitions.layout import Partitioning
 from gpu_dbscanpp._partitions.rows import HaloCounts, Rows, count_halos, select
 from gpu_dbscanpp._partitions.searches import Params
 
@@ -58,7 +58,7 @@ class HaloExchange:
 
     executor: Executor
     params: Params
-    layout: Layout
+    layout: Partitioning
     check_merges: Callable[[int], None] | None = None
     """Raises if so many merges of two clusters are too many to hold."""
     extra_count_queries: int = 0

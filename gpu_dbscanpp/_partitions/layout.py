@@ -23,7 +23,7 @@ _NEIGHBOURS = 10
 """About how many a partition has in 3-D. It predicts too many pairs before any row is read."""
 
 
-class Layout(NamedTuple):
+class Partitioning(NamedTuple):
     tree: PartitionTree
     boxes: list[dict[int, HaloBox]]
     """`boxes[p][q]` selects the rows of partition p that are in the halo of its neighbour q."""
@@ -41,7 +41,7 @@ def choose_layout(
     radius_sq: float,
     take: Callable[[np.ndarray, np.ndarray | slice], np.ndarray],
     multiple: int = 1,
-) -> Layout | None:
+) -> Partitioning | None:
     """Partitions for tasks that hold `max_rows`; None if too many pairs of them are neighbours.
 
     `take(rows, columns)` reads points. The count is a multiple of `multiple`, if n allows.
@@ -65,7 +65,7 @@ def choose_layout(
         if sizes.max() <= _MARGIN * limit * len(sample) / n:
             break
     tree = replace(tree, columns=columns[tree.columns])
-    return Layout(tree, boxes, limit) if (boxes := tree.halo_boxes()) else None
+    return Partitioning(tree, boxes, limit) if (boxes := tree.halo_boxes()) else None
 
 
 def _stratified(n: int, size: int) -> np.ndarray:

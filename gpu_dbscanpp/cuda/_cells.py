@@ -29,7 +29,7 @@ from gpu_dbscanpp.cuda._projection import ProjectedLayout
 from gpu_dbscanpp.cuda._runtime import CELLS, LEAF, NONE, POINTS, Points, start_compiling
 from gpu_dbscanpp.cuda._stage import PairTest, Stage
 from gpu_dbscanpp.cuda._subset import Subset
-from gpu_dbscanpp.cuda._traversal import Search
+from gpu_dbscanpp.cuda._traversal import StageRunner
 
 T = TypeVar("T")
 
@@ -59,7 +59,7 @@ class _Projected:
 
     def __init__(self, points: Array, resources: Resources) -> None:
         self.layout = ProjectedLayout(points)
-        self.search = Search(self.layout, resources)
+        self.search = StageRunner(self.layout, resources)
         self.all, self.slots = self.layout.build(points)
 
     def prepare(self, radius_sq: float) -> None:
@@ -170,7 +170,7 @@ class CudaPart:
 
     def link(self, radius_sq: float, is_core: np.ndarray) -> np.ndarray:
         parents, roots = arange(self._n), cupy().empty(self._n, np.int32)
-        self._sweep(join_stage(radius_sq, 31, 0, parents), radius_sq, is_core.view(np.int8) - 1)
+        self._sweep(join_stage(radius_sq, parents), radius_sq, is_core.view(np.int8) - 1)
         POINTS.launch("find_roots", self._n, self._own.slots, self._n, parents, roots)
         return to_host(gather(self._own.all.rows, roots))
 

@@ -27,7 +27,7 @@ _TRIAL_SECONDS = 120
 
 
 @dataclass(frozen=True, eq=False)
-class Table(Struct):
+class Estimates(Struct):
     estimates: Array
     abs_error: Array
     queries: Array
@@ -131,7 +131,7 @@ def join(
             if _one_set(cp.concatenate([queries, targets]), parents):
                 continue
             estimates = _distances(resources, floats, centred(targets, centre))
-            table = Table(estimates, errors, queries, side, targets, len(targets))
+            table = Estimates(estimates, errors, queries, side, targets, len(targets))
             test = (radius_sq, inner, outer)
             POINTS.launch("join_table", estimates.size, points, rows, table, *test, parents)
             del estimates, table

@@ -12,7 +12,7 @@ from gpu_dbscanpp.cuda._arrays import arange, fill, full, gather
 from gpu_dbscanpp.cuda._point_set import PointSet
 from gpu_dbscanpp.cuda._runtime import HIERARCHY, LEAF, Struct
 from gpu_dbscanpp.cuda._stage import Stage
-from gpu_dbscanpp.cuda._traversal import Search
+from gpu_dbscanpp.cuda._traversal import StageRunner
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,11 @@ class Edges(Struct):
 
 
 def core_distances(
-    search: Search, points: PointSet, min_weight: int, weights: Array | None, resources: Resources
+    search: StageRunner,
+    points: PointSet,
+    min_weight: int,
+    weights: Array | None,
+    resources: Resources,
 ) -> Array:
     """By slot. The queries go in batches, whose heaps fit in one batch of memory."""
     cp, n, tree = cupy(), points.size, search.tree(points)
@@ -81,7 +85,7 @@ def core_distances(
 class CudaForest:
     """Implements `Forest`, where each method is specified. `cores` are by slot."""
 
-    def __init__(self, search: Search, points: PointSet, cores: Array) -> None:
+    def __init__(self, search: StageRunner, points: PointSet, cores: Array) -> None:
         cp, n, self._module = cupy(), points.size, HIERARCHY[search.layout.module]
         self._search, self._points, self._n_edges = search, points, 0
         self._module.launch("high_halves", n, cores, n, keys := cp.empty(n, np.int32))

@@ -33,13 +33,15 @@ from gpu_dbscanpp.cuda._runtime import (
 )
 from gpu_dbscanpp.cuda._stage import Stage
 from gpu_dbscanpp.cuda._subset import Subset
-from gpu_dbscanpp.cuda._traversal import Search
+from gpu_dbscanpp.cuda._traversal import StageRunner
 from gpu_dbscanpp.cuda._tree import Tree
 
 T = TypeVar("T")
 
 _JOIN_SHIFTS = (5, 10, 15, 20, 25)
 """Linking goes in passes, within runs of 2**shift slots. Later ones skip nodes that are joined."""
+_ALL_SLOTS, _OTHER_ROWS = 31, 0
+"""Shifts too: one run that holds every slot; and no runs, for queries that are not targets."""
 _MERGE_FIRST = 8
 """With more leaves than this many short traversals visit, one more of those repays its cost."""
 _BOOKKEEPING = 64
@@ -123,7 +125,7 @@ class CudaIndex:
         kind = Layout if padded_width(points.shape[1]) else ProjectedLayout
         self._layout = layout or kind(points, window)
         self.cheap_cores = not self._layout.has_codes
-        self._search = Search(self._layout, resources)
+        self._search = StageRunner(self._layout, resources)
         self._run = partial(self._search.run, tick=resources.tick)
         if layout is None:  # else it has the points already, and these stand for them
             points = _transfers.upload(points, Threads(resources.threads))
@@ -160,7 +162,7 @@ class CudaIndex:
         if (others := self._subset(None).without(members)).size:
             tree = self._tree(members, radius_sq)
             queries = self._search.queries(self._all, others)
-            self._run(join_stage(radius_sq, 0, 0, parents), self._all, queries, tree)
+            self._run(join_stage(radius_sq, parents, shift=_OTHER_ROWS), self._all, queries, tree)
         return self._numbered(cores, members, parents)
 
     def assign(
@@ -266,16 +268,21 @@ class CudaIndex:
         """Join the near pairs of the tree's members. Nearby ones go first, to save work later."""
         cores, layout = tree.targets, self._layout
         if not layout.has_codes:
-            shifts = [0, *(shift for shift in _JOIN_SHIFTS if self.n > 1 << shift), 31]
+            shifts = [0, *(shift for shift in _JOIN_SHIFTS if self.n > 1 << shift), _ALL_SLOTS]
             for seen, shift in pairwise(shifts):
                 self._run(
-                    join_stage(radius_sq, shift, seen, parents, not seen), self._all, cores, tree
+                    join_stage(radius_sq, parents, shift, seen, first=seen == 0),
+                    self._all,
+                    cores,
+                    tree,
                 )
             return
         # A pass costs a whole sweep here. So there is one, after traversals that need not finish.
         visits = layout.visit_limits(cores.leaves)[0]
-        self._search.traverse(join_stage(radius_sq, 5, 0, parents, first=True), cores, tree, visits)
-        everywhere = join_stage(radius_sq, 31, 0, parents)
+        self._search.traverse(
+            join_stage(radius_sq, parents, _JOIN_SHIFTS[0], first=True), cores, tree, visits
+        )
+        everywhere = join_stage(radius_sq, parents)
         if cores.leaves > _MERGE_FIRST * visits:
             self._search.traverse(everywhere.refreshed(layout.module, tree), cores, tree, visits)
         self._run(everywhere, self._all, cores, tree)
@@ -308,11 +315,12 @@ class CudaIndex:
 
 
 def join_stage(
-    radius_sq: float, shift: int, seen: int, parents: Array, first: bool = False
+    radius_sq: float, parents: Array, shift: int = _ALL_SLOTS, seen: int = 0, first: bool = False
 ) -> Stage:
     """The kernel describes `shift` and `seen`. In the `first` pass, no node is one set yet."""
     arguments = (float(radius_sq), shift, seen, parents, None)
-    return Stage("join_near", arguments, symmetric=shift > 0, parents=None if first else parents)
+    symmetric = shift != _OTHER_ROWS
+    return Stage("join_near", arguments, symmetric, parents=None if first else parents)
 
 
 def _stops_early(weights: Array | None) -> bool:

@@ -24,7 +24,7 @@ from gpu_dbscanpp.cuda._point_set import PointSet
 from gpu_dbscanpp.cuda._runtime import LEAF, NONE, POINTS, Struct
 from gpu_dbscanpp.cuda._stage import Stage
 from gpu_dbscanpp.cuda._subset import Subset
-from gpu_dbscanpp.cuda._traversal import Search
+from gpu_dbscanpp.cuda._traversal import StageRunner
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,13 @@ class KCenter:
     """One run, as the backend protocol specifies it. `slots` has the slot of each row."""
 
     def __init__(
-        self, search: Search, full_set: PointSet, slots: Array, m: int, radius_sq: float, tick: Tick
+        self,
+        search: StageRunner,
+        full_set: PointSet,
+        slots: Array,
+        m: int,
+        radius_sq: float,
+        tick: Tick,
     ) -> None:
         cp, n = cupy(), full_set.size
         self._search, self._layout, self._tick = search, search.layout, tick

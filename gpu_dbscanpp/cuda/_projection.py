@@ -46,7 +46,9 @@ class ProjectedLayout(Layout):
         n, self._width = array.shape
         self.module, self._window = HIGH_DIM._replace(timed=window is not None), window
         self.leaf_cost = 4 + 2 * self._width
-        start_compiling(self.module, POINTS, *[PRODUCT] * (window is None))
+        start_compiling(self.module, POINTS)
+        if window is None:
+            start_compiling(PRODUCT)
         self._scaling = Scaling.fit(array)
         rows = probe_rows(n)
         parts = np.array_split(rows, -(-8 * len(rows) // n))  # none is over an eighth of the data
@@ -66,7 +68,8 @@ class ProjectedLayout(Layout):
 
     def visit_limits(self, leaves: int) -> list[int]:
         """Where boxes prune nothing these are wasted, so each is a small fraction of the tree."""
-        return [min(24, max(8, leaves // 8))] + [leaves // 256] * (leaves // 256 > 48)
+        first, second = min(24, max(8, leaves // 8)), leaves // 256
+        return [first, second] if second > 48 else [first]
 
     def nearest_dist_sq(self, targets: int) -> float:
         scale = self._scaling.scale

@@ -43,7 +43,7 @@ _BUCKETS_PER_LEAF = 32
 """The queue of a sweep needs no more buckets than this for each leaf of queries."""
 
 
-class Search:
+class StageRunner:
     """Trees and searches over the point sets of one layout."""
 
     def __init__(self, layout: Layout, resources: Resources) -> None:

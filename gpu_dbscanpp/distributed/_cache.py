@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Index
-from gpu_dbscanpp.distributed._job import Job
+from gpu_dbscanpp.distributed._context import TaskContext
 
 T = TypeVar("T")
 
@@ -35,8 +35,8 @@ class ChunkCache:
         arrays = {kind: pair for kind, pair in states if isinstance(pair[1], np.ndarray)}
         return vars(self) | {"_index": None, "_states": arrays}
 
-    def run(self, job: Job, points: np.ndarray, work: Callable[[Index], T]) -> T:
-        """`job.run` on the chunk. A compiled index is kept; a GPU is left free for other chunks."""
+    def run(self, context: TaskContext, points: np.ndarray, work: Callable[[Index], T]) -> T:
+        """`context.run` on the chunk. A compiled index is kept; a GPU is left free for others."""
 
         def keeping(index: Index) -> T:
             result = work(index)
@@ -44,7 +44,7 @@ class ChunkCache:
             self._index = index if self.keeps_index else None
             return result
 
-        return job.run(points, keeping) if (index := self._index) is None else work(index)
+        return context.run(points, keeping) if (index := self._index) is None else work(index)
 
     def pop(self, kind: str, n_picks: int) -> tuple[int, Any]:
         """Remove and return (picks seen, state), or (0, None) if it has seen over `n_picks`."""

@@ -29,18 +29,23 @@ from gpu_dbscanpp._partitions.searches import aligned
 from gpu_dbscanpp.distributed import _adaptive, _capacity
 from gpu_dbscanpp.distributed._cell_parts import PartRows, distribute
 from gpu_dbscanpp.distributed._chunks import Chunks, fetch_rows, in_chunk
+from gpu_dbscanpp.distributed._context import TaskContext, first_backend
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from gpu_dbscanpp.distributed._exact import Result
-from gpu_dbscanpp.distributed._job import Job, first_backend
 
 T = TypeVar("T")
 
 
 def cluster(
-    dispatcher: Dispatcher, job: Job, chunks: Chunks, plan: Plan, density: Density, dtype: np.dtype
+    dispatcher: Dispatcher,
+    context: TaskContext,
+    chunks: Chunks,
+    plan: Plan,
+    density: Density,
+    dtype: np.dtype,
 ) -> Result | None:
     """What `_exact.cluster` gives; None unless cells are the cheaper way."""
-    n, width = chunks.n, job.metric.point_width(chunks.empty_rows.shape[1])
+    n, width = chunks.n, context.metric.point_width(chunks.empty_rows.shape[1])
     may_miss = plan.recall < 1 and planning.may_help(n, width)
     signed = density.weights is not None and density.weights.signed
     # For an exact fit, a quarter of the client's memory may hold the cells and the results.
@@ -50,7 +55,7 @@ def cluster(
     )
     if not (may_miss or may_cover):
         return None
-    source = _OnWorkers(dispatcher, job, chunks)
+    source = _OnWorkers(dispatcher, context, chunks)
     if density.weights is not None:
         density = density._replace(
             weights=np.concatenate(dispatcher.gather(density.weights.blocks))
@@ -64,9 +69,12 @@ def cluster(
         threads = _adaptive.task_count(dispatcher.client, n, threads)
         return covering.covering_cells(source, source.quantiser, plan.radius_sq, threads, spare)
 
-    ways = [with_recall] * may_miss + [exact] * may_cover
-    fits = (in_cells.cluster(source, way, plan, density, Progress()) for way in ways)
-    if (found := next(filter(None, fits), None)) is None:
+    found = None
+    if may_miss:
+        found = in_cells.cluster(source, with_recall, plan, density, Progress())
+    if found is None and may_cover:
+        found = in_cells.cluster(source, exact, plan, density, Progress())
+    if found is None:
         return None
     _, clusters, labels = found.clustering
     rows, size = clusters.cores.rows, clusters.size
@@ -83,7 +91,7 @@ def cluster(
 class _Call:
     """A task and its arguments, as they travel to the workers: once, however many run it."""
 
-    job: Job
+    context: TaskContext
     quantiser: Quantiser
     total_rows: int
     task: Callable
@@ -92,14 +100,14 @@ class _Call:
 
     def on(self, rows: np.ndarray, work: Callable[[in_cells.Backend, Data], T]) -> T:
         """`work` on the backend that this worker has for these rows."""
-        engine, data = self.job.worker_engine(), Data(aligned(rows), self.job.metric)
+        engine, data = self.context.worker_engine(), Data(aligned(rows), self.context.metric)
 
         def on(name: str) -> T:
             resources = engine.resources(Progress())
             return work(in_cells.Backend(name, resources, self.quantiser, self.total_rows), data)
 
         choices = partial(on, "cuda"), partial(on, engine.backend)
-        return engine.dispatch(data, *choices, CELLS, self.job.chunk_rows)
+        return engine.dispatch(data, *choices, CELLS, self.context.chunk_rows)
 
     def __call__(self, arrays: Sequence[np.ndarray], *first: object) -> Any:
         left = iter(arrays)
@@ -111,28 +119,28 @@ class _OnWorkers:
 
     resident: CodedRows | None = None
 
-    def __init__(self, dispatcher: Dispatcher, job: Job, chunks: Chunks) -> None:
-        self._dispatcher, self._job, self._chunks = dispatcher, job, chunks
+    def __init__(self, dispatcher: Dispatcher, context: TaskContext, chunks: Chunks) -> None:
+        self._dispatcher, self._context, self._chunks = dispatcher, context, chunks
         self.n, self.name = chunks.n, "numpy"
         self.workers = _adaptive.task_count(dispatcher.client, self.n, len(dispatcher.workers()))
-        self._capacity = _capacity.for_cells(dispatcher, chunks.empty_rows, job.engine.backend)
+        self._capacity = _capacity.for_cells(dispatcher, chunks.empty_rows, context.engine.backend)
         self.max_rows = self._capacity.max_rows
         self.quantiser = planning.fit_quantiser(self.n, self.take)
 
     def take(self, rows: np.ndarray) -> Data:
         return Data(
-            fetch_rows(self._dispatcher, self._chunks, rows, original=True), self._job.metric
+            fetch_rows(self._dispatcher, self._chunks, rows, original=True), self._context.metric
         )
 
     def run(self, task: Callable[..., T], /, *args: object) -> T:
-        call = self._send(self._job.alone(), task, args)
+        call = self._send(self._context.alone(), task, args)
         (result,) = self._results(
             [self._dispatcher.submit(_on_chunk, *call, self._chunks.nonempty[0].rows)]
         )
         return result
 
     def scan(self, task: Callable[..., T], /, *args: object) -> Iterator[T]:
-        call = self._send(self._job, task, args)
+        call = self._send(self._context, task, args)
         calls = [(*call, chunk.rows, chunk.start) for chunk in self._chunks.nonempty]
         return self._results(self._dispatcher.map(_on_chunk, calls))
 
@@ -147,18 +155,20 @@ class _OnWorkers:
             )
         parts = distribute(dispatcher, self._chunks, table, ranges)
         tasks_per_worker = math.ceil(len(ranges) / len(dispatcher.workers()))
-        job = replace(self._job, tasks_per_worker=tasks_per_worker)
+        context = replace(self._context, tasks_per_worker=tasks_per_worker)
 
         def each_part(task: Callable[..., T], /, *args: object) -> Iterator[T]:
-            call = self._send(job, task, args)
+            call = self._send(context, task, args)
             return self._results(dispatcher.map(_on_part, [(*call, part) for part in parts]))
 
         return each_part
 
-    def _send(self, job: Job, task: Callable, args: tuple) -> tuple[Future, list[Future]]:
+    def _send(
+        self, context: TaskContext, task: Callable, args: tuple
+    ) -> tuple[Future, list[Future]]:
         arrays = [self._dispatcher.share(arg) for arg in args if isinstance(arg, np.ndarray)]
         rest = [... if isinstance(arg, np.ndarray) else arg for arg in args]
-        call = pickle.dumps(_Call(job, self.quantiser, self.n, task, rest))
+        call = pickle.dumps(_Call(context, self.quantiser, self.n, task, rest))
         return self._dispatcher.share(np.frombuffer(call, np.uint8)), arrays
 
     def _results(self, futures: list[Future]) -> Iterator[Any]:

@@ -1,6 +1,5 @@
 """Compute a Dask collection once, validate it, and keep its chunks on the workers."""
 
-import re
 import uuid
 from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass, replace
@@ -12,6 +11,7 @@ from dask.delayed import Delayed
 from distributed import Future
 from scipy import sparse
 
+from gpu_dbscanpp._algorithm.errors import RowError
 from gpu_dbscanpp._algorithm.protocol import Tick, silent
 from gpu_dbscanpp._algorithm.weights import Density, WeightScale, as_weights, density
 from gpu_dbscanpp._inputs.device import to_host
@@ -63,8 +63,8 @@ class _Summary(NamedTuple):
 
     size: int
     empty: np.ndarray
-    error: str = ""
-    """Its row number counts from the start of the block, whose place in X no task knows."""
+    error: ValueError | None = None
+    """The row of a `RowError` counts within the block, whose place in X no task knows."""
 
 
 def is_collection(X: object) -> bool:
@@ -220,10 +220,8 @@ def _summarise(dispatcher: Dispatcher, blocks: list[Future], tick: Tick = silent
     dispatcher.wait(futures, tick)
     summaries, start = dispatcher.gather(futures), 0
     for size, _, error in summaries:
-        if row := re.search(r"(?<=\b(?:at|in) row )\d+", error):
-            error = f"{error[: row.start()]}{start + int(row[0])}{error[row.end() :]}"
-        if error:
-            raise ValueError(error)
+        if error is not None:
+            raise error.after(start) if isinstance(error, RowError) else error
         start += size
     return summaries
 
@@ -236,13 +234,12 @@ def _names(frame: object) -> str | None:
 def _check_rows(metric: Metric, names: str | None, block: Sized) -> np.ndarray | _Summary:
     # Reordering would not do: Dask gives the later blocks of a long CSV the first file's header.
     if names is not None and len(block) and _names(block) != names:
-        return _Summary(
-            len(block),
-            np.empty(0),
-            f"The partition of X that starts at row 0 has the columns {_names(block)}, but X has "
-            f"{names}. Give each the same columns in the same order: read files whose headers "
-            "differ one by one, and join them with dd.concat.",
+        message = (
+            f"The partition of X that starts at row {{row}} has the columns {_names(block)}, but X "
+            f"has {names}. Give each the same columns in the same order: read files whose headers "
+            "differ one by one, and join them with dd.concat."
         )
+        return _Summary(len(block), np.empty(0), RowError(message, 0))
     if sparse.issparse(block):
         raise ValueError(
             "The chunks of X are sparse matrices, which work on one machine only. Make "
@@ -261,7 +258,11 @@ def _checked(check: Callable[[Sized], np.ndarray], block: Sized) -> np.ndarray |
     try:
         return check(block) if len(block) else np.empty(0)
     except ValueError as error:
-        return _Summary(len(block), np.empty(0), str(error) or repr(error))
+        # A copy has no traceback, which would keep the block alive.
+        copy = (
+            error.after(0) if isinstance(error, RowError) else ValueError(str(error) or repr(error))
+        )
+        return _Summary(len(block), np.empty(0), copy)
 
 
 def _summary(block: np.ndarray | _Summary) -> _Summary:

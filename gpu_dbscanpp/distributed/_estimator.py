@@ -33,9 +33,9 @@ from gpu_dbscanpp.distributed import (
     _stages,
 )
 from gpu_dbscanpp.distributed._attributes import WorkerArray
+from gpu_dbscanpp.distributed._context import TaskContext
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from gpu_dbscanpp.distributed._index import ChunkedIndex
-from gpu_dbscanpp.distributed._job import Job
 
 _WHOLE_DATA_METRICS = {
     "precomputed": "Pass the rows themselves, and name their metric.",
@@ -52,9 +52,13 @@ class _OnDask(_estimators._Estimator):
         tags.input_tags.sparse = False
         return tags
 
-    def _job(self, dispatcher: Dispatcher, metric: Metric, chunks: _chunks.Chunks) -> Job:
+    def _context(
+        self, dispatcher: Dispatcher, metric: Metric, chunks: _chunks.Chunks
+    ) -> TaskContext:
         tasks_per_worker = math.ceil(len(chunks.nonempty) / len(dispatcher.workers()))
-        return Job(self._engine(), metric, max(chunks.sizes), tasks_per_worker, dispatcher.call_id)
+        return TaskContext(
+            self._engine(), metric, max(chunks.sizes), tasks_per_worker, dispatcher.call_id
+        )
 
 
 class DBSCAN(_OnDask, _estimators.DBSCAN):
@@ -137,11 +141,11 @@ class DBSCAN(_OnDask, _estimators.DBSCAN):
             density = _chunks.load_density(dispatcher, sample_weight, chunks, plan.min_samples)
             if plan.recall < 1 and density.weights and density.weights.signed:
                 raise params.negative_weight_error(self.recall)
-            job = self._job(dispatcher, metric, chunks)
+            context = self._context(dispatcher, metric, chunks)
             dtype = _chunks.given_type(dispatcher, X, chunks)
-            if (found := _cells.cluster(dispatcher, job, chunks, plan, density, dtype)) is None:
+            if (found := _cells.cluster(dispatcher, context, chunks, plan, density, dtype)) is None:
                 chunks = _chunks.embedded(dispatcher, chunks, metric)
-                found = _exact.cluster(dispatcher, job, chunks, plan, density, dtype)
+                found = _exact.cluster(dispatcher, context, chunks, plan, density, dtype)
             if plan.min_cluster_size > 1:
                 found = _small_clusters.without_small(
                     dispatcher, chunks, found, plan.min_cluster_size
@@ -271,8 +275,8 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
             m = 0 if isinstance(plan.m, str) else pipeline.row_count(plan.m, chunks.n)
             if m > capacity.max_rows:
                 raise capacity.error(f"A sample of {m:,} rows", "Lower m")
-            job = self._job(dispatcher, metric, chunks)
-            index = ChunkedIndex(dispatcher, job, chunks, capacity, progress.tick)
+            context = self._context(dispatcher, metric, chunks)
+            index = ChunkedIndex(dispatcher, context, chunks, capacity, progress.tick)
             result = pipeline.run(index, plan, density, progress)
             advice = sparse_sample_advice(index, plan, density, result)
             cores, labels, dropped = result.clusters.cores.rows, result.labels, None
@@ -366,17 +370,17 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
     def _each_chunk(
         self, X: object, task: Callable, dtype: type, cores: np.ndarray, *more: object
     ) -> da.Array:
-        """`task(job, points, cores, *more)` for each chunk of new rows."""
+        """`task(context, points, cores, *more)` for each chunk of new rows."""
         self._check_params()
         with Dispatcher() as dispatcher:
             chunks = _chunks.load(dispatcher, X, self._metric, silent, query=True)
             validate_data(self, _header(X, chunks), reset=False, skip_check_array=True)
-            job = replace(self._job(dispatcher, self._metric, chunks), predicting=True)
+            context = replace(self._context(dispatcher, self._metric, chunks), predicting=True)
             shared = [
                 dispatcher.share(value) if isinstance(value, np.ndarray) else value
                 for value in (self._metric.embed(cores), *more)
             ]
-            blocks = dispatcher.map(task, [(job, c.points, *shared) for c in chunks.nonempty])
+            blocks = dispatcher.map(task, [(context, c.points, *shared) for c in chunks.nonempty])
             dispatcher.wait(blocks)
             return chunks.to_dask(blocks, np.empty(0, dtype))
 

@@ -23,8 +23,8 @@ from gpu_dbscanpp._partitions.rows import Rows, concatenate
 from gpu_dbscanpp._partitions.searches import Params
 from gpu_dbscanpp.distributed import _adaptive, _capacity
 from gpu_dbscanpp.distributed._chunks import Chunks, fetch_rows
+from gpu_dbscanpp.distributed._context import TaskContext, first_backend
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
-from gpu_dbscanpp.distributed._job import Job, first_backend
 from gpu_dbscanpp.distributed._shuffle import shuffle
 
 _MIN_PARTITION = 1000
@@ -66,11 +66,18 @@ class Result(NamedTuple):
 
 
 def cluster(
-    dispatcher: Dispatcher, job: Job, chunks: Chunks, plan: Plan, density: Density, dtype: np.dtype
+    dispatcher: Dispatcher,
+    context: TaskContext,
+    chunks: Chunks,
+    plan: Plan,
+    density: Density,
+    dtype: np.dtype,
 ) -> Result:
     """`dtype` is that of `components`."""
     n, (min_weight, weights), workers = chunks.n, density, dispatcher.workers().values()
-    max_rows, memory = _capacity.for_partition(dispatcher, chunks.empty_points, job.engine.backend)
+    max_rows, memory = _capacity.for_partition(
+        dispatcher, chunks.empty_points, context.engine.backend
+    )
     threads = min(sum(worker["nthreads"] for worker in workers), math.ceil(n / _MIN_PARTITION))
     take = partial(fetch_rows, dispatcher, chunks)
     for multiple in dict.fromkeys([_adaptive.task_count(dispatcher.client, n, threads), threads]):
@@ -100,9 +107,9 @@ def cluster(
                 "threads with more memory each."
             )
 
-    job = replace(job, chunk_rows=step, tasks_per_worker=math.ceil(count / len(workers)))
+    context = replace(context, chunk_rows=step, tasks_per_worker=math.ceil(count / len(workers)))
     signed = bool(weights and weights.signed)
-    params = Params(job.run, plan.radius_sq, min_weight, signed, plan.lowest)
+    params = Params(context.run, plan.radius_sq, min_weight, signed, plan.lowest)
     exchange = HaloExchange(dispatcher, params, layout, check_merges)
     labelled, backends = exchange.run(partitions, Progress())
 

@@ -14,8 +14,8 @@ from gpu_dbscanpp.distributed import _stages
 from gpu_dbscanpp.distributed._cache import ChunkCache
 from gpu_dbscanpp.distributed._capacity import Capacity, trees_fit
 from gpu_dbscanpp.distributed._chunks import Chunks, Weights, fetch_rows, to_numpy
+from gpu_dbscanpp.distributed._context import TaskContext, first_backend
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
-from gpu_dbscanpp.distributed._job import Job, first_backend
 from gpu_dbscanpp.distributed._kcenter import Sampler
 
 
@@ -27,12 +27,17 @@ class ChunkedIndex:
     """
 
     def __init__(
-        self, dispatcher: Dispatcher, job: Job, chunks: Chunks, capacity: Capacity, tick: Tick
+        self,
+        dispatcher: Dispatcher,
+        context: TaskContext,
+        chunks: Chunks,
+        capacity: Capacity,
+        tick: Tick,
     ) -> None:
-        self._dispatcher, self._job, self._chunks = dispatcher, job, chunks
+        self._dispatcher, self._context, self._chunks = dispatcher, context, chunks
         self._capacity, self._tick = capacity, tick
         self.n, self.cheap_cores, self.name = chunks.n, False, "numpy"
-        compiled = job.engine.backend in ("auto", "cpu") and job.metric.euclidean
+        compiled = context.engine.backend in ("auto", "cpu") and context.metric.euclidean
         keep = compiled and trees_fit(dispatcher, chunks.empty_points, chunks.n)
         self._caches = dispatcher.map(ChunkCache, [(c.points, keep) for c in chunks.nonempty])
         self._fetched: list[Rows] = []
@@ -41,7 +46,7 @@ class ChunkedIndex:
     def k_center(self, m: int, radius_sq: float, start: Sequence[int] = (0,)) -> Picks:
         assert start == (0,), "each round replays the picks from the lowest row"
         max_rows, first = self._capacity.max_rows, self._fetch(np.array(start))
-        sampler = Sampler(self._dispatcher, self._job, self._chunks, self._caches, max_rows)
+        sampler = Sampler(self._dispatcher, self._context, self._chunks, self._caches, max_rows)
         picks = sampler.run(first, min(m, max_rows + 1), max(radius_sq, 0.0), self._tick)
         if picks.size > max_rows:
             raise self._capacity.error("The cover of X", "Set m to that or less, raise eps")
@@ -60,7 +65,7 @@ class ChunkedIndex:
         cap = NO_CAP if weights and weights.signed else min_weight
         blocks = weights.blocks if weights else [None] * len(chunks)
         calls = [
-            (self._job, cache, chunk.points, chunk.start, block, *queries, radius_sq, cap)
+            (self._context, cache, chunk.points, chunk.start, block, *queries, radius_sq, cap)
             for chunk, cache, block in zip(chunks, self._caches, blocks, strict=True)
         ]
         totals, names = self._dispatcher.reduce(_stages.count_neighbours, calls, _stages.add_counts)
@@ -69,14 +74,14 @@ class ChunkedIndex:
 
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         _, points = shared = cores.prepared or self._share(cores.rows)
-        linked = self._dispatcher.submit(components, self._job.alone().run, points, radius_sq)
+        linked = self._dispatcher.submit(components, self._context.alone().run, points, radius_sq)
         return Clusters.of(Cores(cores.rows, shared), self._dispatcher.gather(linked))
 
     def bridge(self, clusters: Clusters, radius_sq: float) -> Clusters:
         if clusters.size == 1:
             return clusters
         args = clusters.cores.prepared[1], self._dispatcher.share(clusters.numbers), radius_sq
-        calls = [(self._job, chunk.points, *args) for chunk in self._chunks.nonempty]
+        calls = [(self._context, chunk.points, *args) for chunk in self._chunks.nonempty]
         merged = self._dispatcher.reduce(_stages.bridge_clusters, calls, _stages.merge_clusters)
         return Clusters.of(clusters.cores, merged[clusters.numbers])
 
@@ -87,12 +92,14 @@ class ChunkedIndex:
         indices, points = cores.prepared or self._share(cores.rows)
         args = points, dispatcher.share(clusters.numbers), radius_sq, lowest
         if rows is None:
-            calls = [(self._job, c.points, *args, indices, c.start) for c in self._chunks.nonempty]
+            calls = [
+                (self._context, c.points, *args, indices, c.start) for c in self._chunks.nonempty
+            ]
             blocks = dispatcher.map(_stages.label_points, calls)
             dispatcher.wait(blocks, self._tick)
             return self._chunks.to_dask(blocks, np.empty(0, np.int64))
         queries = dispatcher.share(self._fetch(rows).points)
-        found = dispatcher.submit(_stages.label_points, self._job, queries, *args)
+        found = dispatcher.submit(_stages.label_points, self._context, queries, *args)
         labels = dispatcher.gather(found).copy()
         _, ours, theirs = np.intersect1d(rows, cores.rows, assume_unique=True, return_indices=True)
         labels[ours] = clusters.numbers[theirs]
@@ -108,7 +115,7 @@ class ChunkedIndex:
 
     def original_rows(self, rows: np.ndarray) -> np.ndarray:
         """The ascending `rows` in the caller's coordinates."""
-        if not self._job.metric.embeds:
+        if not self._context.metric.embeds:
             return self._fetch(rows).points
         return fetch_rows(self._dispatcher, self._chunks, rows, original=True)
 

@@ -23,8 +23,8 @@ from gpu_dbscanpp._partitions.rows import Rows, concatenate
 from gpu_dbscanpp._partitions.searches import aligned
 from gpu_dbscanpp.distributed._cache import ChunkCache
 from gpu_dbscanpp.distributed._chunks import Chunks
+from gpu_dbscanpp.distributed._context import TaskContext
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
-from gpu_dbscanpp.distributed._job import Job
 
 if TYPE_CHECKING:
     from cpu_fallback.compiled.index import CompiledIndex
@@ -46,7 +46,7 @@ class Candidates(NamedTuple):
 
 class Sampler(NamedTuple):
     dispatcher: Dispatcher
-    job: Job
+    context: TaskContext
     chunks: Chunks
     caches: list[Future]
     max_rows: int
@@ -54,7 +54,12 @@ class Sampler(NamedTuple):
 
     def run(self, first: Rows, m: int, radius_sq: float, tick: Tick) -> Rows:
         """Picks in order from `first`, until there are `m` or all rows are within the radius."""
-        dispatcher, job, n, chunks = self.dispatcher, self.job, self.chunks.n, self.chunks.nonempty
+        dispatcher, context, n, chunks = (
+            self.dispatcher,
+            self.context,
+            self.chunks.n,
+            self.chunks.nonempty,
+        )
         picks, done, gap = [first], 1, math.inf
         total, indices, points = max(_MIN_CANDIDATES, n // 1024), None, None
         while gap > radius_sq and done < m:
@@ -64,11 +69,13 @@ class Sampler(NamedTuple):
             total = min(total, max(_MIN_CANDIDATES, n // 16, done), self.max_rows // 2 + 1)
             quotas = (math.ceil(total * max(chunk.size / n, 1 / len(chunks))) for chunk in chunks)
             calls = [
-                (job, cache, chunk.points, chunk.start, indices, points, quota, radius_sq, gap)
+                (context, cache, chunk.points, chunk.start, indices, points, quota, radius_sq, gap)
                 for chunk, cache, quota in zip(chunks, self.caches, quotas, strict=True)
             ]
             found = dispatcher.map(find_candidates, calls)
-            choice = dispatcher.submit(pick_rows, job.alone(), indices, points, found, m, radius_sq)
+            choice = dispatcher.submit(
+                pick_rows, context.alone(), indices, points, found, m, radius_sq
+            )
             del calls, found
             new, gap = dispatcher.gather(choice)
             if new.size < _GROWTH * done:
@@ -80,7 +87,7 @@ class Sampler(NamedTuple):
 
 
 def find_candidates(
-    job: Job,
+    context: TaskContext,
     cache: ChunkCache,
     points: np.ndarray,
     start: int,
@@ -104,7 +111,7 @@ def find_candidates(
         cutoff = edge, 1 if last < 0 else -(start + last + 1)
         return Candidates(Rows(start + rows, points[rows], dist_sq), cutoff)
 
-    if cache.keeps_index and (found := cache.run(job, points, with_tree)):
+    if cache.keeps_index and (found := cache.run(context, points, with_tree)):
         return found
     _, previous = cache.pop("bounds", done)
 
@@ -118,7 +125,7 @@ def find_candidates(
         step = max(1, _BATCH_BYTES // (points[0].nbytes + 32))
         return bounds, _best_rows(measure, step, bounds, quota + 1, radius_sq)
 
-    bounds, best = job.run(picks, with_bounds)
+    bounds, best = context.run(picks, with_bounds)
     cache.put("bounds", done, bounds)
     cutoff = radius_sq, 1
     if len(best) > quota:
@@ -164,7 +171,7 @@ def _best_rows(
 
 
 def pick_rows(
-    job: Job,
+    context: TaskContext,
     pick_indices: np.ndarray,
     picks: np.ndarray,
     candidates: list[Candidates],
@@ -190,7 +197,7 @@ def pick_rows(
             order = np.concatenate([order, more[pool.indices[more] < -minus_row]])
         return order
 
-    order, done = job.run(pool.points, work), len(picks)
+    order, done = context.run(pool.points, work), len(picks)
     stalled = edge > radius_sq and len(order) == done
     if stalled or not np.array_equal(pool.indices[order[:done]], pick_indices):
         raise ValueError(

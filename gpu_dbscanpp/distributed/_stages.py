@@ -15,13 +15,13 @@ from gpu_dbscanpp._inputs.metrics import Pairwise
 from gpu_dbscanpp._partitions.searches import aligned, lowest_clusters, nearest
 from gpu_dbscanpp.distributed._cache import ChunkCache
 from gpu_dbscanpp.distributed._chunks import in_chunk
-from gpu_dbscanpp.distributed._job import Job
+from gpu_dbscanpp.distributed._context import TaskContext
 
 _SELF_TILE = 16
 
 
 def count_neighbours(
-    job: Job,
+    context: TaskContext,
     cache: ChunkCache,
     points: np.ndarray,
     start: int,
@@ -37,13 +37,13 @@ def count_neighbours(
         totals = index.count(aligned(queries), radius_sq, min_weight, weights)
         return index.to_host(totals), {index.name}
 
-    totals, backends = cache.run(job, points, work)
-    if not job.metric.euclidean:
+    totals, backends = cache.run(context, points, work)
+    if not context.metric.euclidean:
         # A row is its own neighbour even where the metric's formula says otherwise.
         own = np.arange(len(indices))[in_chunk(indices, start, len(points))]
         for at in range(0, len(own), _SELF_TILE):
             tile = own[at : at + _SELF_TILE]
-            distances = cast(Pairwise, job.metric).pairwise(queries[tile], queries[tile])
+            distances = cast(Pairwise, context.metric).pairwise(queries[tile], queries[tile])
             missed = tile[~(distances.diagonal() <= radius_sq)]
             totals[missed] += 1 if weights is None else weights[indices[missed] - start]
     return totals, backends
@@ -55,7 +55,11 @@ def add_counts(counts: list[tuple[np.ndarray, set[str]]]) -> tuple[np.ndarray, s
 
 
 def bridge_clusters(
-    job: Job, points: np.ndarray, cores: np.ndarray, clusters: np.ndarray, radius_sq: float
+    context: TaskContext,
+    points: np.ndarray,
+    cores: np.ndarray,
+    clusters: np.ndarray,
+    radius_sq: float,
 ) -> np.ndarray:
     """A new number for each cluster, shared by those that a row of the chunk is within eps of.
 
@@ -63,7 +67,7 @@ def bridge_clusters(
     """
     linked = Clusters.of(Cores(np.arange(len(clusters))), aligned(clusters))
     both, numbers = np.concatenate([cores, points]), np.empty(linked.size, np.int64)
-    numbers[clusters] = job.run(
+    numbers[clusters] = context.run(
         both, lambda index: index.to_host(index.bridge(linked, radius_sq).numbers)
     )
     return numbers
@@ -79,7 +83,7 @@ def merge_clusters(numberings: list[np.ndarray]) -> np.ndarray:
 
 
 def label_points(
-    job: Job,
+    context: TaskContext,
     points: np.ndarray,
     cores: np.ndarray,
     clusters: np.ndarray,
@@ -93,14 +97,16 @@ def label_points(
     For a fitted chunk, `own` has the row index of each core, which then keeps its own cluster.
     """
     if lowest and len(cores):
-        labels = lowest_clusters(job.run, cores, aligned(clusters), points, radius_sq)
+        labels = lowest_clusters(context.run, cores, aligned(clusters), points, radius_sq)
     else:
-        labels = np.append(clusters, -1)[nearest(job.run, cores, points, radius_sq)[0]]
+        labels = np.append(clusters, -1)[nearest(context.run, cores, points, radius_sq)[0]]
     if own is not None:
         here = in_chunk(own, start, len(points))
         labels[own[here] - start] = clusters[here]
     return labels
 
 
-def score_points(job: Job, points: np.ndarray, cores: np.ndarray, eps: float) -> np.ndarray:
-    return job.metric.score(nearest(job.run, cores, points, math.inf)[1], eps)
+def score_points(
+    context: TaskContext, points: np.ndarray, cores: np.ndarray, eps: float
+) -> np.ndarray:
+    return context.metric.score(nearest(context.run, cores, points, math.inf)[1], eps)

@@ -16,14 +16,14 @@ import numpy as np
 from cupy.cuda import thrust
 from gpu_dbscanpp import DBSCAN
 from gpu_dbscanpp.cuda._projection import ProjectedLayout
-from gpu_dbscanpp.cuda._traversal import Search
+from gpu_dbscanpp.cuda._traversal import StageRunner
 from tests import oracle, problems
 
 # CuPy 14.3 adds an argument `descending`, which the interpreter lacks and the library never sets.
 sort, argsort = thrust.sort, thrust.argsort
 thrust.sort, thrust.argsort = lambda *a: sort(*a[:4]), lambda *a: argsort(*a[:5])
 
-ProjectedLayout.visit_limits, Search._queue_buckets = lambda *_: [2], 3
+ProjectedLayout.visit_limits, StageRunner._queue_buckets = lambda *_: [2], 3
 cases = [problems.problem(seed, 300) for seed in (24, 33, 44)]
 cases = [(X, params["eps"], 4) for X, params, _ in cases] + [problems.aimed("flat spectrum", n=200)]
 for X, eps, min_samples in cases:

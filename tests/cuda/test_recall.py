@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The sample of", "ignore:X is sto
 
 def small_launches(monkeypatch):
     """A queue that overflows, a few cells to a batch, and a cell or a leaf to a launch."""
-    monkeypatch.setattr(_traversal.Search, "_queue_buckets", 3)
+    monkeypatch.setattr(_traversal.StageRunner, "_queue_buckets", 3)
     monkeypatch.setattr(_memory, "batch_budget", lambda cap: 100_000)
     for module in (_sweep, _centres):
         monkeypatch.setattr(module, "launch_products", lambda card: 12)

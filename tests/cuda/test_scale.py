@@ -21,7 +21,7 @@ from gpu_dbscanpp.cuda._runtime import HIGH_DIM, NONE, POINTS, THREADS, Module, 
 from gpu_dbscanpp.cuda._stage import Stage, WorkRange
 from gpu_dbscanpp.cuda._subset import Subset
 from gpu_dbscanpp.cuda._sweep import Rectangle, Sweeper
-from gpu_dbscanpp.cuda._traversal import Search
+from gpu_dbscanpp.cuda._traversal import StageRunner
 
 
 @pytest.fixture(autouse=True)
@@ -88,7 +88,7 @@ def far_set(gpu, n, width):
 def test_the_tree_reaches_the_last_row(gpu, n):
     layout, full_set = far_set(gpu, n, 3)
     search, totals, leaves = (
-        Search(layout, Resources()),
+        StageRunner(layout, Resources()),
         gpu.cupy.zeros(n, np.int64),
         full_set.leaves,
     )
@@ -113,7 +113,7 @@ def test_tiles_reach_the_last_row(gpu, n, width):
     dist_sq, nearest = cupy.zeros(n, np.float64), cupy.zeros(n, np.int32)
     dist_sq[-1:].fill(np.inf)
     nearest[-1:].fill(NONE)
-    tree = Search(layout, Resources()).tree(
+    tree = StageRunner(layout, Resources()).tree(
         layout.pack(full_set, cupy.asarray(np.int32([0, n - 2])))
     )
     tree.min_key[1:].fill(NONE)  # most of the empty nodes were not fitted
@@ -126,7 +126,7 @@ def test_tiles_reach_the_last_row(gpu, n, width):
 def test_the_product_kernel_reaches_the_last_row(gpu, monkeypatch, n, width):
     layout, full_set = far_set(gpu, n, width)
     leaves, totals = full_set.leaves, gpu.cupy.zeros(n, np.int64)
-    tree = Search(layout, Resources()).tree(full_set)
+    tree = StageRunner(layout, Resources()).tree(full_set)
     tree.boxes.set(np.resize(np.float32([-1e9, 1e9]), len(tree.boxes)))  # most were not fitted
     tree.min_key.fill(0)
     stage = Stage("count_near", (4.0 * width, 9, False, None, totals), symmetric=True)
@@ -140,7 +140,7 @@ def test_slow_leaves_take_few_launches_within_the_limits(gpu, monkeypatch, slow,
     """Among 100 million rows, some leaves must visit 20,000 nodes each, or one of them all."""
     gpu.cupy.cuda.Device.attributes = {"MultiProcessorCount": 108}
     layout, full_set = far_set(gpu, 100_000_000, 3)
-    search, later = Search(layout, Resources()), []
+    search, later = StageRunner(layout, Resources()), []
     tree, left = search.tree(full_set), [full_set.leaves if slow == 1 else 20_000 * slow]
 
     def launch(module, kernel, items, queries, tree, work, threads):

@@ -23,7 +23,7 @@ def sweep_everything(monkeypatch, buckets=None, visits=(2,), band=None, chunks=N
     """Hardly any traversal first; a queue of so many `buckets`; short spans; fixed bands, codes."""
     monkeypatch.setattr(ProjectedLayout, "visit_limits", lambda self, leaves: list(visits))
     if buckets:
-        monkeypatch.setattr(_traversal.Search, "_queue_buckets", buckets)
+        monkeypatch.setattr(_traversal.StageRunner, "_queue_buckets", buckets)
     if band:
         monkeypatch.setattr("gpu_dbscanpp.cuda._projection._LAUNCH_PRODUCTS", 0)
         monkeypatch.setattr(_sweep, "next_band", lambda card, chunks, height, left: min(band, left))

@@ -11,10 +11,10 @@ from gpu_dbscanpp._algorithm.protocol import Clusters, Cores
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp._partitions.rows import Rows
-from gpu_dbscanpp.distributed import _capacity, _chunks, _dispatch, _job, _kcenter
+from gpu_dbscanpp.distributed import _capacity, _chunks, _context, _dispatch, _kcenter
 from gpu_dbscanpp.distributed._cache import ChunkCache
+from gpu_dbscanpp.distributed._context import TaskContext
 from gpu_dbscanpp.distributed._index import ChunkedIndex
-from gpu_dbscanpp.distributed._job import Job
 from tests import oracle, problems
 from tests.distributed.support import blobs, cut
 
@@ -25,7 +25,7 @@ def silent(*_):
 
 def be_a_worker(monkeypatch, threads):
     worker = SimpleNamespace(state=SimpleNamespace(nthreads=threads))
-    monkeypatch.setattr(_job, "get_worker", lambda: worker)
+    monkeypatch.setattr(_context, "get_worker", lambda: worker)
 
 
 class InProcess(_dispatch.Dispatcher):
@@ -52,10 +52,12 @@ def chunked_k_center(X, edges, m, radius_sq, max_rows=10**9, backend="numpy", ki
         _chunks.Chunk(at, len(b), b, b) for at, b in zip(starts, blocks, strict=True) if len(b)
     ]
     chunks = _chunks.Chunks(nonempty, tuple(map(len, blocks)), X[:0], X[:0])
-    job, tasks = Job(Engine(backend), Metric(), len(X), 1), InProcess()
+    context, tasks = TaskContext(Engine(backend), Metric(), len(X), 1), InProcess()
     caches = [kind(chunk.points, True) for chunk in nonempty]
     first = Rows(np.array([0]), X[:1])
-    picks = _kcenter.Sampler(tasks, job, chunks, caches, max_rows).run(first, m, radius_sq, silent)
+    picks = _kcenter.Sampler(tasks, context, chunks, caches, max_rows).run(
+        first, m, radius_sq, silent
+    )
     assert_array_equal(picks.points, X[picks.indices])
     return picks.indices, tasks.rounds
 
@@ -91,11 +93,11 @@ def test_rounds_make_the_greedy_picks(seed, backend, monkeypatch):
 
 def test_a_chunk_is_indexed_once_and_a_task_that_is_run_again_finds_the_same_rows(monkeypatch):
     be_a_worker(monkeypatch, 1)
-    X, run, opened = blobs(2000), Job.run, []
-    monkeypatch.setattr(Job, "run", lambda *call: opened.append(len(call[1])) or run(*call))
-    job, cache = Job(Engine("cpu"), Metric(), len(X), 1), ChunkCache(X, True)
+    X, run, opened = blobs(2000), TaskContext.run, []
+    monkeypatch.setattr(TaskContext, "run", lambda *call: opened.append(len(call[1])) or run(*call))
+    context, cache = TaskContext(Engine("cpu"), Metric(), len(X), 1), ChunkCache(X, True)
     for done in (1, 5, 40, 5):
-        call = job, cache, X, 0, np.arange(done), X[:done], 20, 0.0, np.inf
+        call = context, cache, X, 0, np.arange(done), X[:done], 20, 0.0, np.inf
         rows = _kcenter.find_candidates(*call).rows
         min_dist_sq = oracle.squared(X, X[:done]).min(axis=1)
         assert_array_equal(rows.values, min_dist_sq[rows.indices])
@@ -132,8 +134,8 @@ def test_rounds_are_few(kind, backend, monkeypatch):
 def test_a_task_takes_its_share_of_the_worker(monkeypatch, threads, tasks, n_jobs, expected):
     be_a_worker(monkeypatch, threads)
     monkeypatch.setattr(Engine, "run", lambda engine, *_, **__: engine.n_jobs)
-    job = Job(Engine(n_jobs=n_jobs), Metric(), 1, tasks)
-    assert job.run(np.ones((1, 1)), silent) == expected
+    context = TaskContext(Engine(n_jobs=n_jobs), Metric(), 1, tasks)
+    assert context.run(np.ones((1, 1)), silent) == expected
 
 
 def test_a_shared_array_arrives_whole(client, monkeypatch):
@@ -144,9 +146,9 @@ def test_a_shared_array_arrives_whole(client, monkeypatch):
 
 def test_border_rows_can_take_the_lowest_cluster(client):
     X = np.random.default_rng(0).integers(12, size=(90, 2)).astype(float)
-    dispatcher, job = _dispatch.Dispatcher(), Job(Engine("numpy"), Metric(), 90, 1)
+    dispatcher, context = _dispatch.Dispatcher(), TaskContext(Engine("numpy"), Metric(), 90, 1)
     chunks = _chunks.load(dispatcher, cut(X, 20, 50), Metric(), silent)
-    index = ChunkedIndex(dispatcher, job, chunks, _capacity.Capacity(90, 0), silent)
+    index = ChunkedIndex(dispatcher, context, chunks, _capacity.Capacity(90, 0), silent)
     _, cores, labels = oracle.cluster(X, 1, 4, lowest=True)
     for rows in (None, np.arange(0, 90, 2)):
         ours = index.to_host(

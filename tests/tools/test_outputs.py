@@ -76,7 +76,7 @@ def test_las_keeps_every_field_and_record(run, monkeypatch, form, source, output
 
 @pytest.mark.parametrize("fault", [None, "dies", "cannot start", "prints", "another file"])
 def test_a_second_process_unpacks_what_it_can(run, monkeypatch, tmp_path, fault):
-    def pieces(job, allocate, original=unpack.Job.pieces):
+    def pieces(job, allocate, original=unpack.PointStream.pieces):
         here.append(job)
         return original(job, allocate)
 
@@ -93,7 +93,7 @@ def test_a_second_process_unpacks_what_it_can(run, monkeypatch, tmp_path, fault)
 
     here = []
     monkeypatch.setattr(las, "_CHUNK_BYTES", 1000)
-    monkeypatch.setattr(unpack.Job, "pieces", pieces)
+    monkeypatch.setattr(unpack.PointStream, "pieces", pieces)
     monkeypatch.setattr(unpack, "start", contextmanager(start))
     if fault == "prints":
         Path("sitecustomize.py").write_text("print('hello')")

@@ -6,13 +6,13 @@ import numpy as np
 
 from cpu_fallback.compiled.cells import centres as kmeans
 from cpu_fallback.compiled.cells.codes import Coded
-from cpu_fallback.compiled.cells.search import BLOCK, QUERY, SKIPPED, TARGET, Lists, Search
+from cpu_fallback.compiled.cells.search import BLOCK, QUERY, SKIPPED, TARGET, CellSearch, Lists
 from cpu_fallback.compiled.cells.visitors import (
     AssignInCells,
+    CellTable,
     CountInCells,
     LinkInCells,
     ListPairs,
-    Table,
 )
 from cpu_fallback.compiled.jit import kernel
 from cpu_fallback.compiled.pool import Job, Pool, items
@@ -79,8 +79,8 @@ class CompiledRows:
                 return found.pairs[: found.n_pairs[0], 0], found.pairs[: found.n_pairs[0], 1]
             capacity = int(found.n_pairs[0])
 
-    def search(self, Q: Coded, radius_sq: float, i: np.ndarray, j: np.ndarray) -> Search:
-        return Search.of(Q, self.coded, radius_sq, self.quantiser.radius(radius_sq), i, j)
+    def search(self, Q: Coded, radius_sq: float, i: np.ndarray, j: np.ndarray) -> CellSearch:
+        return CellSearch.of(Q, self.coded, radius_sq, self.quantiser.radius(radius_sq), i, j)
 
     def in_cells(self, table: np.ndarray, cells: range) -> "CompiledPart":
         return CompiledPart(self, table, cells)
@@ -91,7 +91,7 @@ class CompiledPart:
 
     def __init__(self, rows: CompiledRows, table: np.ndarray, cells: range) -> None:
         self._rows, self._n, pool = rows, len(table), rows.pool
-        self._table = Table(np.ascontiguousarray(table), table.shape[1], cells.start)
+        self._table = CellTable(np.ascontiguousarray(table), table.shape[1], cells.start)
         # Each thread counts, and then places, the entries of its own share of the rows.
         places = np.zeros((min(pool.threads, 16), len(cells)), np.int64)
         sorting = _Sorting(self._table, self._n, len(cells), places, _NO_ROWS, False)
@@ -146,7 +146,7 @@ class CompiledPart:
 
 
 class _Sorting(Struct):
-    table: Table
+    table: CellTable
     n: int
     n_cells: int
     places: np.ndarray

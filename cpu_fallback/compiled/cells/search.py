@@ -54,7 +54,7 @@ SKIPPED, QUERY, TARGET = range(3)
 """The roles of rows. Every target meets every query of its cell."""
 
 
-class Search(Struct):
+class CellSearch(Struct):
     """`Q` has the queries and `T` the targets."""
 
     Q: Coded
@@ -68,7 +68,7 @@ class Search(Struct):
     @classmethod
     def of(
         cls, Q: Coded, T: Coded, radius_sq: float, radius: Radius, i: np.ndarray, j: np.ndarray
-    ) -> "Search":
+    ) -> "CellSearch":
         """The head is the cheapest for a sample of pairs, (i, j)."""
         steps = np.subtract(Q.columns[i], T.columns[j], dtype=np.float32).reshape(len(i), -1, CHUNK)
         sums = np.einsum("ijk,ijk->ij", steps, steps).cumsum(axis=1)[:, : 4 * _BLOCK_WORDS // 1024]
@@ -100,7 +100,7 @@ class Visitor(Struct):
         super().__init_subclass__()
         cls._kernel = staticmethod(_search_kernel(cls))
 
-    def run(self, s: Search, lists: Lists, pool: Pool) -> None:
+    def run(self, s: CellSearch, lists: Lists, pool: Pool) -> None:
         pool.launch(self._kernel, len(lists.starts) - 1, s, lists, self, tick=pool.tick)
 
     def role(self, lists: Lists, row: int) -> int:
@@ -111,13 +111,13 @@ class Visitor(Struct):
         """Two rows that have had the same int32 tag need no visit."""
         return role
 
-    def visit(self, s: Search, i: int, j: int, gap: float, item: int) -> None:
+    def visit(self, s: CellSearch, i: int, j: int, gap: float, item: int) -> None:
         """Take query i and target j, which may be near. Their codes are `gap` apart."""
         raise NotImplementedError
 
 
 @inline
-def is_near(s: Search, i: int, j: int, gap: float) -> bool:
+def is_near(s: CellSearch, i: int, j: int, gap: float) -> bool:
     if at_most_apart(s.Q, i, s.T, j, gap) <= s.inner:
         return True
     return exact_distance(s.Q.points, i, s.T.points, j, s.radius_sq) <= s.radius_sq
@@ -147,7 +147,7 @@ def _search_kernel(visitor_type: type[Visitor]) -> Callable[..., None]:
     @inline
     def compare(
         visitor: Visitor,
-        s: Search,
+        s: CellSearch,
         job: Job,
         item: int,
         targets: np.ndarray,
@@ -210,7 +210,7 @@ def _search_kernel(visitor_type: type[Visitor]) -> Callable[..., None]:
                             tags[start + t] = tag(visitor, j, TARGET)
                             one_tag = False
 
-    def search(job: Job, s: Search, lists: Lists, visitor: Visitor) -> None:
+    def search(job: Job, s: CellSearch, lists: Lists, visitor: Visitor) -> None:
         block = minimum(BLOCK, _BLOCK_WORDS // s.head // LANES * LANES)
         for item in items(job):
             rows = pointer(lists.rows, lists.starts[item])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cpu_fallback.compiled.cells.codes import at_least, exact_distance
-from cpu_fallback.compiled.cells.search import QUERY, TARGET, Lists, Search, Visitor, is_near
+from cpu_fallback.compiled.cells.search import QUERY, TARGET, CellSearch, Lists, Visitor, is_near
 from cpu_fallback.compiled.jit import inline
 from cpu_fallback.compiled.simd import (
     as_int,
@@ -18,7 +18,7 @@ from cpu_fallback.compiled.structs import Struct
 _DONE = -1
 
 
-class Table(Struct):
+class CellTable(Struct):
     cells: np.ndarray
     p: int
     first_cell: int
@@ -26,7 +26,7 @@ class Table(Struct):
 
 
 @inline
-def _belongs(table: Table, i: int, j: int, item: int) -> bool:
+def _belongs(table: CellTable, i: int, j: int, item: int) -> bool:
     """Whether two rows share no lower cell than that of this item."""
     ours, theirs = pointer(table.cells, i * table.p), pointer(table.cells, j * table.p)
     for a in range(table.p):
@@ -40,7 +40,7 @@ def _belongs(table: Table, i: int, j: int, item: int) -> bool:
 class CountInCells(Visitor):
     """Rows that need more weight are the targets. Two rows that have enough need no visit."""
 
-    table: Table
+    table: CellTable
     totals: np.ndarray
     min_weight: int
     weights: np.ndarray
@@ -52,7 +52,7 @@ class CountInCells(Visitor):
     def tag(self, row: int, role: int) -> int:
         return as_int(row) if atomic_load(self.totals, row) < self.min_weight else _DONE
 
-    def visit(self, s: Search, i: int, j: int, gap: float, item: int) -> None:
+    def visit(self, s: CellSearch, i: int, j: int, gap: float, item: int) -> None:
         if _belongs(self.table, i, j, item) and is_near(s, i, j, gap):
             fetch_add(pointer(self.totals, i), self.weights[j] if self.weighted else 1)
             fetch_add(pointer(self.totals, j), self.weights[i] if self.weighted else 1)
@@ -79,7 +79,7 @@ class LinkInCells(Visitor):
     def tag(self, row: int, role: int) -> int:
         return _find(self.parents, row)
 
-    def visit(self, s: Search, i: int, j: int, gap: float, item: int) -> None:
+    def visit(self, s: CellSearch, i: int, j: int, gap: float, item: int) -> None:
         a, b = _find(self.parents, i), _find(self.parents, j)
         if a != b and is_near(s, i, j, gap):
             while a != b:
@@ -91,7 +91,7 @@ class LinkInCells(Visitor):
 class AssignInCells(Visitor):
     """Cores are the queries. Each target keeps the least (d², key) that they offer."""
 
-    table: Table
+    table: CellTable
     labels: np.ndarray
     lowest: bool
     """If set, a core offers (0, its label), and else (d², its row)."""
@@ -100,7 +100,7 @@ class AssignInCells(Visitor):
     dist_sq: np.ndarray
     locks: np.ndarray
 
-    def visit(self, s: Search, i: int, j: int, gap: float, item: int) -> None:
+    def visit(self, s: CellSearch, i: int, j: int, gap: float, item: int) -> None:
         key, dist_sq = i, 0.0
         if self.lowest:
             key = self.labels[i]
@@ -129,7 +129,7 @@ class ListPairs(Visitor):
     capacity: int
     n_pairs: np.ndarray
 
-    def visit(self, s: Search, i: int, j: int, gap: float, item: int) -> None:
+    def visit(self, s: CellSearch, i: int, j: int, gap: float, item: int) -> None:
         if is_near(s, i, j, gap):
             at = fetch_add(self.n_pairs, 1)
             if at < self.capacity:

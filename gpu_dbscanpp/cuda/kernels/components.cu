@@ -74,7 +74,7 @@ extern "C" __global__ void estimate_errors(const float* coords, long long n, lon
 }
 
 // FAISS's estimates of d^2, from each of the slots `queries` to each of `targets`.
-struct Table {
+struct Estimates {
     const float* estimates;
     const float* abs_error;  // of each query
     const int* queries;
@@ -85,7 +85,7 @@ struct Table {
 
 // The range search that FAISS lacks on a GPU: joins the pairs of a table that are within the
 // radius.
-extern "C" __global__ void join_table(Points points, const int* rows, Table table, double radius_sq,
+extern "C" __global__ void join_table(Points points, const int* rows, Estimates table, double radius_sq,
                                       float inner, float outer, int* parents) {
     const long long at = thread_number(), query = at / table.n_targets;
     if (query >= table.n_queries) return;

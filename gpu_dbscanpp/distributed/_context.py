@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Job:
+class TaskContext:
     """What all the tasks of a fit or a prediction have in common."""
 
     engine: Engine
@@ -34,8 +34,8 @@ class Job:
     predicting: bool = False
     """A prediction runs without a GPU if there is none, even if the fit asked for one."""
 
-    def alone(self) -> "Job":
-        """The job for a task that has its worker to itself."""
+    def alone(self) -> "TaskContext":
+        """The context for a task that has its worker to itself."""
         return replace(self, tasks_per_worker=1)
 
     def worker_engine(self) -> Engine:
