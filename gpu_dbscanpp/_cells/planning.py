@@ -104,7 +104,7 @@ def choose_cells(
 
     exact_cost *= _unpruned_share(sample, centres.codes[tables[0][:, 0]], radius)
 
-    def placed(overlap: _Overlap) -> Cells | None:
+    def pays(overlap: _Overlap) -> bool:
         merged = max(0.0, float(overlap.in_merged.mean()) - dense)
         merged_cost = n / 2 * same_group * merged * merged
         pairs = overlap.pairs + kmeans.centres_compared(centres)
@@ -112,16 +112,30 @@ def choose_cells(
             others = sample[~overlap.in_merged][:_SAMPLE_ROWS]
             close = _close_pairs(others, 3 * math.sqrt(quantiser.width))
             pairs += _EXACT_DISTANCE_COST * close * n / 2
-        if not _is_cheaper(pairs, exact_cost - _PAIR_COST * merged_cost, width):
-            return None
-        p, stays = overlap.cells_per_row, source.resident is not None
-        parts = list(source.scan(_place, centres, p, overlap.numbers, stays))
-        table = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        is_widest = p == min(MAX_NEAREST, len(centres.codes))
-        wider = None if is_widest else lambda: placed(_at_most(overlaps(), 2 * p))
-        return Cells(table, neighbours.recall(overlap.found), neighbours, wider)
+        return _is_cheaper(pairs, exact_cost - _PAIR_COST * merged_cost, width)
 
-    return placed(overlap)
+    return _Trained(source, centres, neighbours, overlaps, pays).cells(overlap)
+
+
+class _Trained(NamedTuple):
+    """Centres, and what it takes to give the rows any number of their cells."""
+
+    source: Source
+    centres: Centres
+    neighbours: Neighbours
+    overlaps: Callable[[], Iterator["_Overlap"]]
+    pays: Callable[["_Overlap"], bool]
+    """Whether such cells are cheaper than an exact search."""
+
+    def cells(self, overlap: "_Overlap") -> Cells | None:
+        if not self.pays(overlap):
+            return None
+        p, stays = overlap.cells_per_row, self.source.resident is not None
+        parts = list(self.source.scan(_place, self.centres, p, overlap.numbers, stays))
+        table = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        is_widest = p == min(MAX_NEAREST, len(self.centres.codes))
+        wider = None if is_widest else lambda: self.cells(_at_most(self.overlaps(), 2 * p))
+        return Cells(table, self.neighbours.recall(overlap.found), self.neighbours, wider)
 
 
 def _is_cheaper(pairs: float, exact_cost: float, width: int) -> bool:

@@ -1,5 +1,7 @@
 """Fits with `recall` below 1 on CUDA."""
 
+import gc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -61,6 +63,15 @@ def test_many_cells_go_to_one_launch(gpu, monkeypatch):
     cells.force(monkeypatch, table)
     DBSCAN(0.5, min_samples=2, metric="cosine", recall=0.5, backend="cuda").fit(X)
     assert 2 <= [launch[0] for launch in gpu.launches].count("multiply_tiles") <= 3
+
+
+def test_a_fit_frees_the_gpu_without_waiting_for_the_garbage_collector(gpu, monkeypatch):
+    model, X, _, _ = cells.whole_fit(monkeypatch, "cosine", 330)
+    gc.disable()
+    try:
+        assert model.set_params(backend="cuda").fit(X).recall_ < 1 and gpu.used == 0
+    finally:
+        gc.enable()
 
 
 def test_data_that_outgrows_the_gpu_goes_in_batches(gpu, monkeypatch):
