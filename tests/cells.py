@@ -25,6 +25,15 @@ def topics(n, width=40, seed=0, dtype=np.float32):
     return rng.permutation(X).astype(dtype)
 
 
+def film(n_walks, length, seed=0):
+    """Each frame is near only the few next to it, so that every link counts."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(length, n_walks, 128)).astype(np.float32)
+    for t in range(1, length):
+        X[t] = 0.95 * X[t - 1] + 0.312 * X[t]
+    return X.swapaxes(0, 1).reshape(-1, 128)
+
+
 def force(monkeypatch, table=None, rows_per_cell=12, two_levels=False, large=None, max_rows=None):
     """Make any fit with `recall` use cells, or this `table`. Returns the list of those used.
 

@@ -109,6 +109,7 @@ def test_blas_gets_no_more_threads_than_it_had_or_than_there_are_cpus(
         return max(each["num_threads"] for each in blas.info())
 
     monkeypatch.setattr(threads, "cpu_count", lambda: cpus)
+    monkeypatch.setattr(host, "is_small", lambda *_: False)  # or BLAS would be left as it is
     blas = threads._controller().select(user_api="blas")
     if not blas.info():
         pytest.skip("this BLAS has no setting for its threads")

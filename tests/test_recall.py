@@ -329,20 +329,11 @@ def test_no_part_is_empty(monkeypatch, backend):
     cells.assert_matches(model, cells.expected(model, X, table))
 
 
-def film(n_walks, length, seed=0):
-    """Each frame is near only the few next to it, so that every link counts."""
-    rng = np.random.default_rng(seed)
-    X = rng.normal(size=(length, n_walks, 128)).astype(np.float32)
-    for t in range(1, length):
-        X[t] = 0.95 * X[t - 1] + 0.312 * X[t]
-    return X.swapaxes(0, 1).reshape(-1, 128)
-
-
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("seed", "kind"), [(0, DBSCAN), (2, DBSCANPP)])
 def test_chains_that_missed_links_cut_up_are_mended(seed, kind):
     params = {"min_samples": 2, "metric": "cosine", "backend": "cpu"}
-    model = kind(0.095, recall=0.99, **params).fit(X := film(20, 2000, seed))
+    model = kind(0.095, recall=0.99, **params).fit(X := cells.film(20, 2000, seed))
     assert model.recall_ < 1
     assert_array_equal(model.labels_, kind(0.095, **params).fit_predict(X))
 
@@ -351,7 +342,7 @@ def test_chains_that_the_most_cells_leave_cut_up_get_a_warning(monkeypatch):
     tables = cells.force(monkeypatch, rows_per_cell=80)
     monkeypatch.setattr(planning, "MAX_NEAREST", 2)
     with pytest.warns(UserWarning, match="clusters may be split.*Use recall=1"):
-        DBSCAN(0.095, min_samples=2, metric="cosine", recall=0.8).fit(film(4, 1000))
+        DBSCAN(0.095, min_samples=2, metric="cosine", recall=0.8).fit(cells.film(4, 1000))
     assert [table.shape[1] for table in tables] == [1, 2]
 
 

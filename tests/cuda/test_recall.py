@@ -58,6 +58,14 @@ def test_the_gpu_chooses_numpys_cells(cupy, monkeypatch, variant):
     cells.check_whole_fit(monkeypatch, "cuda", variant, 330, convert)
 
 
+def test_a_fit_is_repeated_in_more_cells_as_on_numpy(cupy, monkeypatch):
+    X, tables = cells.film(2, 150), cells.force(monkeypatch)
+    model = DBSCAN(0.095, min_samples=2, metric="cosine", recall=0.9)
+    expected, fits = model.set_params(backend="numpy").fit_predict(X), len(tables)
+    assert_array_equal(model.set_params(backend="cuda").fit_predict(X), expected)
+    assert fits > 1 and all(map(np.array_equal, tables[:fits], tables[fits:]))
+
+
 def test_many_cells_go_to_one_launch(gpu, monkeypatch):
     X, table = cells.topics(400), np.arange(1, 801, dtype=np.int32).reshape(-1, 2) % 23 + 1
     cells.force(monkeypatch, table)
