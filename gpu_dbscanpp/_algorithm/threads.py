@@ -102,10 +102,11 @@ class Threads:
         self.elementwise(lambda part: out[part].fill(value), size)
         return out
 
-    def copy(self, array: np.ndarray) -> np.ndarray:
-        out = np.empty_like(array)
-        self.elementwise(lambda part: np.copyto(out[part], array[part]), len(array))
-        return out
+    def copy(self, array: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Into `out` if it is given, whose type may be wider."""
+        copy = np.empty_like(array) if out is None else out
+        self.elementwise(lambda part: np.copyto(copy[part], array[part]), len(array))
+        return copy
 
     def arange(self, size: int, dtype: type) -> np.ndarray:
         out: np.ndarray = np.empty(size, dtype)

@@ -121,8 +121,10 @@ class Source(Protocol):
     """The most that one part should have."""
     workers: int
     """How many parts are searched at once."""
-    resident: CodedRows | None
-    """All the rows, if they stay open on one backend. Only then may a task return its arrays."""
+
+    @property
+    def resident(self) -> CodedRows | None:
+        """All the rows, if they stay open on one backend. A task's result may then stay there."""
 
     def take(self, rows: np.ndarray) -> Data:
         """A copy of these ascending rows."""

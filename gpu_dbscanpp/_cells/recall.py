@@ -102,10 +102,12 @@ class Probing:
             if (1.5 * size + 3) * most < least * asked:  # even a generous forecast falls short
                 return False
             self._ask(int(asked * (wanted / size if size >= 3 else 4)))
-        most = min(most, _PROBES_FOR_CORES) * (size >= least)
+        if size < least:
+            return False
+        most = min(most, _PROBES_FOR_CORES)
         while self.found.asked < most and 0 < (cores := self.found.count_cores(density)) < least:
             self._ask(min(most, int(self.found.asked * 1.2 * least / cores) + 1))
-        return size >= least
+        return True
 
     def _ask(self, total: int) -> None:
         probes = np.sort(self._probes[self.found.asked : total])

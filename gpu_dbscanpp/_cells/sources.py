@@ -43,19 +43,18 @@ class Resident:
     workers = 1
 
     def __init__(self, coded: CodedRows, backend: Backend, threads: Threads) -> None:
-        self._coded, self._backend, self._threads = coded, backend, threads
+        self.resident, self._backend, self._threads = coded, backend, threads
         self.n = self.max_rows = coded.data.n
         self.name = coded.name
-        self.resident: CodedRows | None = coded
 
     def take(self, rows: np.ndarray) -> Data:
-        return self._coded.data.select(rows, self._threads)
+        return self.resident.data.select(rows, self._threads)
 
     def run(self, task: Callable[..., T], /, *args: object) -> T:
-        return task(self._coded, *args)
+        return task(self.resident, *args)
 
     def scan(self, task: Callable[..., T], /, *args: object) -> list[T]:
-        return [task(self._coded, 0, *args)]
+        return [task(self.resident, 0, *args)]
 
     def split(self, table: Array, ranges: Sequence[range]) -> Parts:
         # The index stays open too. If it fails later, the whole fit starts again.

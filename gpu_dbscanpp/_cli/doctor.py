@@ -31,8 +31,9 @@ def run(args: Namespace) -> int:
     if args.backend:
         checks = [(args.backend, "native")]
     else:
-        present = {"cpu": find_spec("numba") is not None, "cuda": has_gpu}
-        backends = [backend for backend in present if present[backend]]
+        backends = ["cpu"] if find_spec("numba") else []
+        if has_gpu:
+            backends.append("cuda")
         checks = [(backend, "native") for backend in backends]
         if find_spec("faiss"):
             checks += [(backend, "faiss") for backend in ["numpy", *backends]]

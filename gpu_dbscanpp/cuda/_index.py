@@ -270,18 +270,13 @@ class CudaIndex:
         if not layout.has_codes:
             shifts = [0, *(shift for shift in _JOIN_SHIFTS if self.n > 1 << shift), _ALL_SLOTS]
             for seen, shift in pairwise(shifts):
-                self._run(
-                    join_stage(radius_sq, parents, shift, seen, first=seen == 0),
-                    self._all,
-                    cores,
-                    tree,
-                )
+                stage = join_stage(radius_sq, parents, shift, seen, first=seen == 0)
+                self._run(stage, self._all, cores, tree)
             return
         # A pass costs a whole sweep here. So there is one, after traversals that need not finish.
         visits = layout.visit_limits(cores.leaves)[0]
-        self._search.traverse(
-            join_stage(radius_sq, parents, _JOIN_SHIFTS[0], first=True), cores, tree, visits
-        )
+        nearby = join_stage(radius_sq, parents, _JOIN_SHIFTS[0], first=True)
+        self._search.traverse(nearby, cores, tree, visits)
         everywhere = join_stage(radius_sq, parents)
         if cores.leaves > _MERGE_FIRST * visits:
             self._search.traverse(everywhere.refreshed(layout.module, tree), cores, tree, visits)

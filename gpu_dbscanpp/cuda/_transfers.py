@@ -26,6 +26,9 @@ class _Buffer(NamedTuple):
     copied: Array
     """An event that follows the last copy between `values` and the device."""
 
+    def holding(self, part: slice) -> np.ndarray:
+        return self.values[: part.stop - part.start]
+
 
 def upload(array: Array, threads: Threads) -> Array:
     """What `device.upload` gives."""
@@ -36,8 +39,7 @@ def upload(array: Array, threads: Threads) -> Array:
 
     def send(buffer: _Buffer, part: slice) -> None:
         buffer.copied.synchronize()
-        _copy(values := buffer.values[: part.stop - part.start], source[part], threads)
-        out[part].set(values)
+        out[part].set(threads.copy(source[part], buffer.holding(part)))
         buffer.copied.record()
 
     _by_chunks(send, buffers, len(source))
@@ -51,16 +53,15 @@ def download_labels(labels: Array, threads: Threads) -> np.ndarray:
     out = np.empty(len(labels), np.int64)
     narrow = or_else(lambda: gather(labels, dtype=np.int32), lambda: labels)
     if not (buffers := _buffers(narrow)):
-        _copy(out, to_host(narrow), threads)
-        return out
+        return threads.copy(to_host(narrow), out)
     arriving: list[tuple[_Buffer, slice]] = []
 
     def widen(buffer: _Buffer, part: slice) -> None:
         buffer.copied.synchronize()
-        _copy(out[part], buffer.values[: part.stop - part.start], threads)
+        threads.copy(buffer.holding(part), out[part])
 
     def fetch(buffer: _Buffer, part: slice) -> None:
-        narrow[part].get(out=buffer.values[: part.stop - part.start], blocking=False)
+        narrow[part].get(out=buffer.holding(part), blocking=False)
         buffer.copied.record()
         if arriving:
             widen(*arriving.pop())
@@ -105,7 +106,3 @@ def _by_chunks(step: Callable[[_Buffer, slice], None], buffers: list[_Buffer], s
             step(buffers[start // length % 2], slice(start, min(start + length, size)))
     finally:
         wait()  # or the pool could hand out a buffer that is still on the bus
-
-
-def _copy(out: np.ndarray, values: np.ndarray, threads: Threads) -> None:
-    threads.elementwise(lambda part: np.copyto(out[part], values[part]), len(out))
