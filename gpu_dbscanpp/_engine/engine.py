@@ -1,6 +1,7 @@
 """Choose a backend and run work on it."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Final, Literal, NamedTuple, TypeAlias, TypeVar, cast
@@ -193,9 +194,7 @@ class Engine:
                 if self.backend == "cuda":
                     raise
                 warn(f"Using the CPU instead. {error}", RuntimeWarning)
-        if self.n_jobs is None and host.is_small(data.rows.shape, n_queries):
-            return on_host()  # finding the BLAS libraries would take longer than the work
-        with blas_limit(self.threads().threads):
+        with nullcontext() if self.n_jobs is None else blas_limit(self.threads().threads):
             return on_host()
 
     def nearest_cores(

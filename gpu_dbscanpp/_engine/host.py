@@ -3,7 +3,7 @@
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from importlib import import_module
 from importlib.util import find_spec
 from itertools import product
@@ -25,7 +25,7 @@ from cpu_fallback.vectorised.tiles import TileSearcher
 from cpu_fallback.vectorised.tree import TreeSearcher
 from cpu_fallback.vectorised.window import WindowSearcher
 from gpu_dbscanpp._algorithm.protocol import Index, Resources
-from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._algorithm.threads import Threads, blas_limit
 from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._algorithm.window import Window
 from gpu_dbscanpp._cells.codes import Quantiser
@@ -81,13 +81,16 @@ def run(
 ) -> T:
     """`work` on an index of `data`, in which `n_queries` other points will be looked up."""
     points, window = data.points(Threads(resources.threads)), data.window
+    # Finding the BLAS libraries takes some milliseconds, which only a large job on NumPy repays.
+    blas = nullcontext() if is_small(points.shape, n_queries) else blas_limit(resources.threads)
     if data.metric.precomputed:
         return work(
             PrecomputedIndex(points, resources.batch_bytes, resources.tick, data.groups, window)
         )
     if isinstance(data.metric, Pairwise):
-        searcher = PairwiseSearcher(points, data.metric, data.groups, resources, n_queries)
-        return work(_numpy_index(searcher, resources, window))
+        with blas:
+            searcher = PairwiseSearcher(points, data.metric, data.groups, resources, n_queries)
+            return work(_numpy_index(searcher, resources, window))
 
     # Kernels with times are compiled apart, which a small fit must not wait for.
     if window and backend == "auto" and is_small(points.shape, n_queries):
@@ -99,7 +102,8 @@ def run(
             result = work(_compiled(points, resources, window))
             _loaded.add(_kind(points))
             return result
-    return work(open_numpy(points, resources, window))
+    with blas:
+        return work(open_numpy(points, resources, window))
 
 
 def run_coded(
@@ -114,7 +118,8 @@ def run_coded(
     if backend == "cpu" or (backend == "auto" and _prefers_compiled_cells(data, total_rows)):
         with _unless_compiling_fails(backend):
             return work(_import("cells.rows").CompiledRows(data, quantiser, resources))
-    return work(NumpyRows(data, quantiser, resources))
+    with blas_limit(resources.threads):
+        return work(NumpyRows(data, quantiser, resources))
 
 
 def compiled_or(
