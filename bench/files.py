@@ -22,8 +22,8 @@ from pyarrow import csv
 from sklearn.datasets import make_blobs
 
 from gpu_dbscanpp import DBSCANPP, suggest_eps
-from gpu_dbscanpp._files.points import read_points
-from gpu_dbscanpp._files.table import Request
+from gpu_dbscanpp._cli.files.points import read_points
+from gpu_dbscanpp._cli.files.table import Request
 
 EPS, MIN_SAMPLES = 0.1, 10
 CSV_TARGET, SUGGEST_TARGET = 15.0, 2.0

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from gpu_dbscanpp._algorithm.pipeline import as_written
-from gpu_dbscanpp._files.atomic import replacing, writing
+from gpu_dbscanpp._atomic import replacing, writing
 from gpu_dbscanpp._inputs import metrics
 from gpu_dbscanpp._inputs import params as rules
 from gpu_dbscanpp._inputs.device import to_host

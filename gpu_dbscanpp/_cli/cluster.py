@@ -9,6 +9,11 @@ from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
+from gpu_dbscanpp._cli.files import names
+from gpu_dbscanpp._cli.files.las import unpacking_ahead
+from gpu_dbscanpp._cli.files.source import Source, remember_columns
+from gpu_dbscanpp._cli.files.table import Table
+from gpu_dbscanpp._cli.files.unpack import Ahead
 from gpu_dbscanpp._cli.inputs import find_files, read_input
 from gpu_dbscanpp._cli.options import (
     IMPLY_EXACT,
@@ -22,11 +27,6 @@ from gpu_dbscanpp._cli.options import (
 from gpu_dbscanpp._cli.outputs import Labelling, drafts
 from gpu_dbscanpp._cli.report import Sizes, fit_facts, flag, in_flags, say, summary
 from gpu_dbscanpp._cli.time_radius import TimeRadius
-from gpu_dbscanpp._files import names
-from gpu_dbscanpp._files.las import unpacking_ahead
-from gpu_dbscanpp._files.source import Source, remember_columns
-from gpu_dbscanpp._files.table import Table
-from gpu_dbscanpp._files.unpack import Ahead
 
 _DOMINANT = 0.8
 _GROUND = 2

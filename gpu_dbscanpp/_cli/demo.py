@@ -6,9 +6,9 @@ from argparse import Namespace
 from PIL import Image, ImageDraw, ImageFont
 from sklearn.datasets import load_sample_image
 
+from gpu_dbscanpp._atomic import replacing, writing
 from gpu_dbscanpp._cli.pictures import paint, picture_format, segment
 from gpu_dbscanpp._cli.report import say, show
-from gpu_dbscanpp._files.atomic import replacing, writing
 
 _PHOTO = "flower.jpg"
 _CREDIT = "Photo: flickr.com/photos/vultilion, CC BY 2.0"

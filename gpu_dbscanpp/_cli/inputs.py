@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from gpu_dbscanpp._cli.files import folders
+from gpu_dbscanpp._cli.files.points import open_points
+from gpu_dbscanpp._cli.files.source import Source
+from gpu_dbscanpp._cli.files.table import Fitted, Table
+from gpu_dbscanpp._cli.files.unpack import Ahead
 from gpu_dbscanpp._cli.options import estimator_rows, read_request
 from gpu_dbscanpp._cli.report import say
-from gpu_dbscanpp._files import folders
-from gpu_dbscanpp._files.points import open_points
-from gpu_dbscanpp._files.source import Source
-from gpu_dbscanpp._files.table import Fitted, Table
-from gpu_dbscanpp._files.unpack import Ahead
 
 _MANY = 5
 """Enough copies of a row to be a cluster by default."""

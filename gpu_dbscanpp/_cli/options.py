@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from gpu_dbscanpp._cli.files.table import Fitted, Request, Table
 from gpu_dbscanpp._cli.report import flag, in_flags
-from gpu_dbscanpp._files.table import Fitted, Request, Table
 from gpu_dbscanpp._inputs import params as rules
 
 _ONLY_DBSCANPP = (

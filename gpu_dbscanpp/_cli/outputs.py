@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from gpu_dbscanpp._atomic import replacing, writing
+from gpu_dbscanpp._cli.files.annotate import annotate
+from gpu_dbscanpp._cli.files.clouds import cloud_writer
+from gpu_dbscanpp._cli.files.labels import Feed, write_labels
+from gpu_dbscanpp._cli.files.shards import naming
+from gpu_dbscanpp._cli.files.source import Source
+from gpu_dbscanpp._cli.files.summary import write_summary
+from gpu_dbscanpp._cli.files.table import Table
 from gpu_dbscanpp._cli.report import say
 from gpu_dbscanpp._extras import import_extra
-from gpu_dbscanpp._files.annotate import annotate
-from gpu_dbscanpp._files.atomic import replacing, writing
-from gpu_dbscanpp._files.clouds import cloud_writer
-from gpu_dbscanpp._files.labels import Feed, write_labels
-from gpu_dbscanpp._files.names import unique
-from gpu_dbscanpp._files.shards import naming
-from gpu_dbscanpp._files.source import Source
-from gpu_dbscanpp._files.summary import write_summary
-from gpu_dbscanpp._files.table import Table
+from gpu_dbscanpp._inputs.frames import unique_names
 
 _TABLE_FORMATS = {"": "csv", ".csv": "csv", ".txt": "csv", ".parquet": "parquet"}
 _ANNOTATED_ONLY = {".tsv": "csv", ".xyz": "csv", ".pts": "csv"}
@@ -162,7 +162,7 @@ def _summary(
             columns[name] = times.values[ends]
             if times.values.dtype.kind == "M":  # as the file spells them, with their zones
                 columns[name] = np.array([times.texts[row].strip() for row in ends], object)
-    names = unique((column.name for column in table.group_columns), columns)
+    names = unique_names((column.name for column in table.group_columns), columns)
     keys = (np.array(column.keys, object)[column.places[rows]] for column in table.group_columns)
     return {"label": columns["label"], **dict(zip(names, keys, strict=True))} | columns
 

@@ -3,11 +3,11 @@
 import time
 from argparse import Namespace
 
+from gpu_dbscanpp._cli.files.source import recall_columns
 from gpu_dbscanpp._cli.inputs import find_files, read_input
 from gpu_dbscanpp._cli.options import estimator_arguments, hdbscan_arguments
 from gpu_dbscanpp._cli.outputs import Labelling, drafts
 from gpu_dbscanpp._cli.report import Sizes, in_flags, say, summary
-from gpu_dbscanpp._files.source import recall_columns
 from gpu_dbscanpp._hdbscan import HDBSCAN
 from gpu_dbscanpp._tools.loading import load
 

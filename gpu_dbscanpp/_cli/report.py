@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from gpu_dbscanpp._files.atomic import writing
+from gpu_dbscanpp._atomic import writing
 
 _WORDS = "eps|m|init|linkage|grow|recall|metric|backend|edges|verbose"
 _COMPOUNDS = "min_samples|link_eps|assign_all|max_mbytes_per_batch|n_jobs|random_state"

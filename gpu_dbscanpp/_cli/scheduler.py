@@ -11,6 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_dbscanpp._atomic import replacing, writing
+from gpu_dbscanpp._cli.files import folders
+from gpu_dbscanpp._cli.files.labels import write_labels
+from gpu_dbscanpp._cli.files.names import listed, printable
+from gpu_dbscanpp._cli.files.parquet import Parquet
+from gpu_dbscanpp._cli.files.points import read_points
+from gpu_dbscanpp._cli.files.shards import naming
+from gpu_dbscanpp._cli.files.source import name_points, remember_columns
+from gpu_dbscanpp._cli.files.table import Column, Request
 from gpu_dbscanpp._cli.forecast import mention_recall_on_workers
 from gpu_dbscanpp._cli.options import (
     IMPLY_EXACT,
@@ -23,15 +32,6 @@ from gpu_dbscanpp._cli.options import (
 from gpu_dbscanpp._cli.outputs import drafts
 from gpu_dbscanpp._cli.report import Sizes, fit_facts, flag, in_flags, say, summary
 from gpu_dbscanpp._extras import import_extra
-from gpu_dbscanpp._files import folders
-from gpu_dbscanpp._files.atomic import replacing, writing
-from gpu_dbscanpp._files.labels import write_labels
-from gpu_dbscanpp._files.names import listed, printable
-from gpu_dbscanpp._files.parquet import Parquet
-from gpu_dbscanpp._files.points import read_points
-from gpu_dbscanpp._files.shards import naming
-from gpu_dbscanpp._files.source import name_points, remember_columns
-from gpu_dbscanpp._files.table import Column, Request
 
 _RANGE = 1 << 20
 """Clusters whose sizes one task adds up."""

@@ -4,12 +4,12 @@ from argparse import Namespace
 
 import numpy as np
 
+from gpu_dbscanpp._algorithm.memory import require_memory
+from gpu_dbscanpp._atomic import writing
 from gpu_dbscanpp._cli.options import estimator_arguments
 from gpu_dbscanpp._cli.outputs import drafts
 from gpu_dbscanpp._cli.pictures import paint, picture_format, segment
 from gpu_dbscanpp._cli.report import say
-from gpu_dbscanpp._files.atomic import writing
-from gpu_dbscanpp._files.memory import require_memory
 from gpu_dbscanpp._tools.segment import as_colours
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from gpu_dbscanpp._cli.files.times import Times
 from gpu_dbscanpp._cli.report import say
-from gpu_dbscanpp._files.times import Times
 
 _SECONDS = {
     name: Fraction(length)

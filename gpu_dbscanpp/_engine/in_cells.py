@@ -10,6 +10,7 @@ import numpy as np
 
 from gpu_dbscanpp._algorithm import pipeline
 from gpu_dbscanpp._algorithm.diagnosis import sparse_sample_advice
+from gpu_dbscanpp._algorithm.memory import usable_bytes
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Index, Resources
 from gpu_dbscanpp._algorithm.threads import Threads
@@ -21,7 +22,6 @@ from gpu_dbscanpp._cells.index import CellIndex
 from gpu_dbscanpp._cells.protocol import CodedRows, Source
 from gpu_dbscanpp._cells.sources import Batched, Resident
 from gpu_dbscanpp._engine import host
-from gpu_dbscanpp._files.memory import usable_bytes
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp.cuda import _cells as cuda_cells

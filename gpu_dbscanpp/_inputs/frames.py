@@ -1,5 +1,6 @@
 """pandas and Polars frames and series as NumPy arrays. Neither library is imported."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -106,3 +107,15 @@ def _require_one_length(lengths: np.ndarray) -> None:
             f"{usual}. Drop such rows, or give each the same length.",
             row,
         )
+
+
+def unique_names(wanted: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
+    """The names, with _2, _3 and so on after any that is in use, in whatever letter case."""
+    seen, names = {name.casefold() for name in taken}, []
+    for stem in wanted:
+        name, count = stem, 1
+        while name.casefold() in seen:
+            name = f"{stem}_{(count := count + 1)}"
+        seen.add(name.casefold())
+        names.append(name)
+    return names

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from gpu_dbscanpp._algorithm.axes import some_rows
-from gpu_dbscanpp._files.names import unique
 from gpu_dbscanpp._hierarchy.checks import non_finite_labels
 from gpu_dbscanpp._inputs import box, frames, metrics, params
 from gpu_dbscanpp._inputs.device import to_host
+from gpu_dbscanpp._inputs.frames import unique_names
 from gpu_dbscanpp._inputs.metrics.formulas import FORMULAS
 from gpu_dbscanpp._inputs.rows import Matrix, as_floats, dense
 
@@ -156,7 +156,7 @@ def describe(
     for word, columns in (("centre", centres), ("min", lows), ("max", highs)):
         found += [(f"{word}_{name}", c) for name, c in zip(titles, columns, strict=True)]
     found.append(("representative", members.row_with(np.minimum, distances)))
-    return dict(zip(unique(name for name, _ in found), (c for _, c in found), strict=True))
+    return dict(zip(unique_names(name for name, _ in found), (c for _, c in found), strict=True))
 
 
 def _dense_statistics(points: np.ndarray, members: Members, sides: np.ndarray | None) -> np.ndarray:

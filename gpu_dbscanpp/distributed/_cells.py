@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 from distributed import Future
 
+from gpu_dbscanpp._algorithm.memory import usable_bytes
 from gpu_dbscanpp._algorithm.pipeline import Plan
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.weights import Density
@@ -23,7 +24,6 @@ from gpu_dbscanpp._cells.protocol import MERGED, CodedRows, Part, Parts
 from gpu_dbscanpp._cells.sources import members, with_part
 from gpu_dbscanpp._engine import in_cells
 from gpu_dbscanpp._engine.engine import CELLS
-from gpu_dbscanpp._files.memory import usable_bytes
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._partitions.searches import aligned
 from gpu_dbscanpp.distributed import _adaptive, _capacity

@@ -8,9 +8,9 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
-from gpu_dbscanpp._files import memory
-from gpu_dbscanpp._files.points import read_points
-from gpu_dbscanpp._files.table import Request
+from gpu_dbscanpp._algorithm import memory
+from gpu_dbscanpp._cli.files.points import read_points
+from gpu_dbscanpp._cli.files.table import Request
 
 X = np.random.default_rng(0).uniform(size=(700, 3)).round(3) + np.array([5e5, 5e6, 0])
 

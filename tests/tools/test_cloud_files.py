@@ -12,9 +12,9 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
-from gpu_dbscanpp._files import memory
-from gpu_dbscanpp._files.points import read_points
-from gpu_dbscanpp._files.table import Fitted, Request
+from gpu_dbscanpp._algorithm import memory
+from gpu_dbscanpp._cli.files.points import read_points
+from gpu_dbscanpp._cli.files.table import Fitted, Request
 from tests.tools import samples
 from tests.tools.samples import FORMATS, ROWS, XYZ, wkb
 

@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose
 from pyarrow import parquet
 
 from gpu_dbscanpp import DBSCANPP, load
-from gpu_dbscanpp._files import geoparquet, notations
-from gpu_dbscanpp._files.points import read_points
-from gpu_dbscanpp._files.table import Request
+from gpu_dbscanpp._cli.files import geoparquet, notations
+from gpu_dbscanpp._cli.files.points import read_points
+from gpu_dbscanpp._cli.files.table import Request
 from tests.tools import samples
 from tests.tools.samples import wkb
 from tests.tools.test_outputs import read_las
@@ -96,7 +96,7 @@ def test_long_vectors_take_the_fast_path(tmp_path, monkeypatch, notation):
     X = np.random.default_rng(0).normal(size=(30, 900)).round(4)
     pd.DataFrame({"n": 7, "v": list(map(notation, X))}).to_csv(tmp_path / "a.csv")
     monkeypatch.setattr(notations, "_VALUES_PER_TASK", 9000)
-    monkeypatch.delattr("gpu_dbscanpp._files.text._Reader.in_batches")
+    monkeypatch.delattr("gpu_dbscanpp._cli.files.text._Reader.in_batches")
     monkeypatch.setattr(notations.cells, "as_list", None)
     assert read_points(str(tmp_path / "a.csv"), Request()).points.tolist() == X.tolist()
 
@@ -470,7 +470,7 @@ def test_colours_fill_the_16_bits_of_las(run, header, top, scale):
 def test_parquets_own_geometry_keeps_its_type_and_its_system(
     run, monkeypatch, description, in_degrees
 ):
-    monkeypatch.setattr("gpu_dbscanpp._files.parquet._BATCH_VALUES", 1)
+    monkeypatch.setattr("gpu_dbscanpp._cli.files.parquet._BATCH_VALUES", 1)
     batch = pa.record_batch({"h": [0.5, 9], "g": [wkb(point) for point in TWO]})
     batch = geoparquet.with_types(batch, {"g": geoparquet.Geometry("wkb", native=description)})
     parquet.write_table(pa.Table.from_batches([batch]), "a.parquet", store_schema=False)

@@ -15,10 +15,10 @@ from pyarrow import parquet
 from sklearn import cluster
 
 from gpu_dbscanpp import DBSCANPP, load, segment_image, suggest_eps
+from gpu_dbscanpp._atomic import replacing
 from gpu_dbscanpp._cli import demo, outputs
+from gpu_dbscanpp._cli.files.labels import write_labels
 from gpu_dbscanpp._cli.options import EARTH_RADIUS, format_radius, parse_radius
-from gpu_dbscanpp._files.atomic import replacing
-from gpu_dbscanpp._files.labels import write_labels
 from tests import oracle, problems
 
 X = problems.points(np.random.default_rng(1), "blobs", 200, 2)

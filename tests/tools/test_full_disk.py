@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from gpu_dbscanpp._atomic import replacing
 from gpu_dbscanpp._cli import scheduler
-from gpu_dbscanpp._files.atomic import replacing
-from gpu_dbscanpp._files.table import Request
+from gpu_dbscanpp._cli.files.table import Request
 
 resource = pytest.importorskip("resource")
 CLUSTER = "cluster in.npy --eps 0.5 --backend numpy"

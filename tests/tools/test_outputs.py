@@ -15,13 +15,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pyarrow import parquet
 
+from gpu_dbscanpp import _atomic as atomic
 from gpu_dbscanpp import plot
 from gpu_dbscanpp._cli import main, outputs
-from gpu_dbscanpp._files import atomic, clouds, las, unpack
-from gpu_dbscanpp._files.points import read_points
-from gpu_dbscanpp._files.records import Records
-from gpu_dbscanpp._files.source import Skip
-from gpu_dbscanpp._files.table import Request
+from gpu_dbscanpp._cli.files import clouds, las, unpack
+from gpu_dbscanpp._cli.files.points import read_points
+from gpu_dbscanpp._cli.files.records import Records
+from gpu_dbscanpp._cli.files.source import Skip
+from gpu_dbscanpp._cli.files.table import Request
 from tests import oracle
 from tests.tools import samples
 from tests.tools.samples import FORMATS, XYZ
@@ -131,11 +132,11 @@ def test_the_header_covers_every_block(run, monkeypatch):
 
 @pytest.mark.parametrize("expected", [0, 30, 60, 10**15])
 def test_rows_are_gathered_whatever_number_was_expected(monkeypatch, expected):
-    monkeypatch.setattr("gpu_dbscanpp._files.gather.require_memory", lambda *_, **__: None)
+    monkeypatch.setattr("gpu_dbscanpp._cli.files.gather.require_memory", lambda *_, **__: None)
     table = Records([*"xyz"], list(XYZ.T))
     table.rows, table.skips = expected, [Skip("low", 0, lambda x: x < 1)]
     table.blocks = lambda *_: ((list(part.T), []) for part in np.split(XYZ, 30))
-    monkeypatch.setattr("gpu_dbscanpp._files.shards.open_source", lambda *_: table)
+    monkeypatch.setattr("gpu_dbscanpp._cli.files.shards.open_source", lambda *_: table)
     assert_array_equal(read_points(__file__, Request()).points, XYZ[XYZ[:, 0] >= 1])
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from gpu_dbscanpp import DBSCAN, DBSCANPP, load
+from gpu_dbscanpp._algorithm import memory
 from gpu_dbscanpp._cli import forecast
-from gpu_dbscanpp._files import memory
 from tests import cells
 
 FLAGS = "--metric cosine --eps 0.3 --min-samples 3"

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gpu_dbscanpp._files.points import open_points
-from gpu_dbscanpp._files.table import Request
+from gpu_dbscanpp._cli.files.points import open_points
+from gpu_dbscanpp._cli.files.table import Request
 from tests import cells
 from tests.tools import samples
 

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gpu_dbscanpp._files import layout, lines, memory, text
-from gpu_dbscanpp._files.points import read_points
-from gpu_dbscanpp._files.table import Request
+from gpu_dbscanpp._algorithm import memory
+from gpu_dbscanpp._cli.files import layout, lines, text
+from gpu_dbscanpp._cli.files.points import read_points
+from gpu_dbscanpp._cli.files.table import Request
 
 POINTS = [[1250.5, -2.25], [3.0, 4.125], [-5.5, 0.5]]
 CLEAN = "name,x,y\nZoë,1250.5,-2.25\nb,3,4.125\nc,-5.5,0.5\n"

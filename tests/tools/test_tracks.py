@@ -12,7 +12,7 @@ import pytest
 from pyarrow import parquet
 
 from gpu_dbscanpp._cli import outputs
-from gpu_dbscanpp._files.times import Times
+from gpu_dbscanpp._cli.files.times import Times
 from tests.tools import samples
 
 PAIRS = "--eps 1 --min-samples 2 --columns x"

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from gpu_dbscanpp._files.names import listed
+from gpu_dbscanpp._cli.files.names import listed
 
 _FORMATS = {
     **{suffix: suffix for suffix in (".csv", ".tsv", ".txt", ".xyz", ".pts", ".vec")},

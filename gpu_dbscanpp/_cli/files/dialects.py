@@ -6,10 +6,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from gpu_dbscanpp._files import cells
-from gpu_dbscanpp._files.layout import TextLayout, find_layout, is_blank, split_words, text_column
-from gpu_dbscanpp._files.records import Damage
-from gpu_dbscanpp._files.table import Column, Request
+from gpu_dbscanpp._cli.files import cells
+from gpu_dbscanpp._cli.files.layout import (
+    TextLayout,
+    find_layout,
+    is_blank,
+    split_words,
+    text_column,
+)
+from gpu_dbscanpp._cli.files.records import Damage
+from gpu_dbscanpp._cli.files.table import Column, Request
 
 SEVERAL_FRAMES = (
     "The file is XYZ with several frames, which must not be clustered as one. Save one frame: "

@@ -4,15 +4,15 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from gpu_dbscanpp._files.las import Las
-from gpu_dbscanpp._files.lines import Lines, decoding
-from gpu_dbscanpp._files.npy import open_npy, open_npz
-from gpu_dbscanpp._files.parquet import Parquet
-from gpu_dbscanpp._files.pcd import open_pcd
-from gpu_dbscanpp._files.ply import open_ply
-from gpu_dbscanpp._files.source import Source
-from gpu_dbscanpp._files.table import Request
-from gpu_dbscanpp._files.text import Text
+from gpu_dbscanpp._cli.files.las import Las
+from gpu_dbscanpp._cli.files.lines import Lines, decoding
+from gpu_dbscanpp._cli.files.npy import open_npy, open_npz
+from gpu_dbscanpp._cli.files.parquet import Parquet
+from gpu_dbscanpp._cli.files.pcd import open_pcd
+from gpu_dbscanpp._cli.files.ply import open_ply
+from gpu_dbscanpp._cli.files.source import Source
+from gpu_dbscanpp._cli.files.table import Request
+from gpu_dbscanpp._cli.files.text import Text
 
 _Opener = Callable[[Path, Request], Source]
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_dbscanpp._files import geographic, names, notations
-from gpu_dbscanpp._files.cells import as_list
-from gpu_dbscanpp._files.columns import choose_columns
-from gpu_dbscanpp._files.table import (
+from gpu_dbscanpp._cli.files import geographic, names, notations
+from gpu_dbscanpp._cli.files.cells import as_list
+from gpu_dbscanpp._cli.files.columns import choose_columns
+from gpu_dbscanpp._cli.files.table import (
     BadCell,
     Choice,
     Column,

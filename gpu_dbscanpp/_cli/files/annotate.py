@@ -5,13 +5,13 @@ import re
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
-from gpu_dbscanpp._files import cells, parquet
-from gpu_dbscanpp._files.labels import SIGNS, Feed, csv_cell, is_formula, quoted
-from gpu_dbscanpp._files.layout import split
-from gpu_dbscanpp._files.names import unique
-from gpu_dbscanpp._files.parquet import Parquet
-from gpu_dbscanpp._files.source import Source, part_titles
-from gpu_dbscanpp._files.text import Text
+from gpu_dbscanpp._cli.files import cells, parquet
+from gpu_dbscanpp._cli.files.labels import SIGNS, Feed, csv_cell, is_formula, quoted
+from gpu_dbscanpp._cli.files.layout import split
+from gpu_dbscanpp._cli.files.parquet import Parquet
+from gpu_dbscanpp._cli.files.source import Source, part_titles
+from gpu_dbscanpp._cli.files.text import Text
+from gpu_dbscanpp._inputs.frames import unique_names
 
 _MAY_BE_FORMULA = re.compile(
     rf'(?:^|[,;|"\s])(?:[{re.escape(SIGNS.replace("-", ""))}]|-(?!\d+(?:[.,]\d+)?(?:[,;|"\s]|$)))'
@@ -21,7 +21,7 @@ _MAY_BE_FORMULA = re.compile(
 
 def annotate(file: BinaryIO, form: str, source: Source, labels: Feed) -> None:
     """`form` is "csv" or "parquet". Text keeps its encoding, its separator and its other lines."""
-    (heading,) = unique(["label"], (column.name or "" for column in source.columns))
+    (heading,) = unique_names(["label"], (column.name or "" for column in source.columns))
     if form == "parquet":
         _write_parquet(file, _batches(source), heading, labels)
     elif isinstance(source, Text):
@@ -131,7 +131,7 @@ def _batches(source: Source) -> Iterator[Any]:
         yield from map(source.with_geometry_types, source.batches())
         return
     stored = (column for column in source.columns if column.within is None)
-    names = unique(column.name or str(at + 1) for at, column in enumerate(stored))
+    names = unique_names(column.name or str(at + 1) for at, column in enumerate(stored))
     if isinstance(source, Text):
         for batch in source.walk():
             if rows := [row for _, _, row in batch if row is not None]:

@@ -13,12 +13,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from gpu_dbscanpp._algorithm.memory import usable_bytes
+from gpu_dbscanpp._cli.files import laz, unpack
+from gpu_dbscanpp._cli.files.records import Damage
+from gpu_dbscanpp._cli.files.source import BLOCK_ROWS, Block, Skip, Source, as_texts
+from gpu_dbscanpp._cli.files.table import Column, NoRows, Request
 from gpu_dbscanpp._extras import import_extra
-from gpu_dbscanpp._files import laz, unpack
-from gpu_dbscanpp._files.memory import usable_bytes
-from gpu_dbscanpp._files.records import Damage
-from gpu_dbscanpp._files.source import BLOCK_ROWS, Block, Skip, Source, as_texts
-from gpu_dbscanpp._files.table import Column, NoRows, Request
 
 _CHUNK_BYTES = 1 << 25
 _ROUND = 100_000

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from gpu_dbscanpp._files.records import Damage
-from gpu_dbscanpp._files.table import HEAD_ROWS
+from gpu_dbscanpp._cli.files.records import Damage
+from gpu_dbscanpp._cli.files.table import HEAD_ROWS
 
 MAX_ROW = 1 << 24
 """The characters of a line, and of a row or a cell that goes on over several."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_dbscanpp._files import cells
+from gpu_dbscanpp._cli.files import cells
 
 NOT_POINTS = (
     "Only single points are clustered. Convert it with GeoPandas: geometry.centroid gives one "

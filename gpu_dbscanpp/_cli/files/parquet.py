@@ -15,14 +15,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_dbscanpp._algorithm.warn import warn
+from gpu_dbscanpp._cli.files import geometry, geoparquet, names
+from gpu_dbscanpp._cli.files.geoparquet import Geometry
+from gpu_dbscanpp._cli.files.measurements import is_coordinate, is_whole
+from gpu_dbscanpp._cli.files.notations import usual_length
+from gpu_dbscanpp._cli.files.records import Damage
+from gpu_dbscanpp._cli.files.source import Block, Source, tick_of
+from gpu_dbscanpp._cli.files.table import HEAD_ROWS, BadCell, Column, NoRows, Request
 from gpu_dbscanpp._extras import import_extra
-from gpu_dbscanpp._files import geometry, geoparquet, names
-from gpu_dbscanpp._files.geoparquet import Geometry
-from gpu_dbscanpp._files.measurements import is_coordinate, is_whole
-from gpu_dbscanpp._files.notations import usual_length
-from gpu_dbscanpp._files.records import Damage
-from gpu_dbscanpp._files.source import Block, Source, tick_of
-from gpu_dbscanpp._files.table import HEAD_ROWS, BadCell, Column, NoRows, Request
 
 _BATCH_VALUES = 1 << 21
 _NANOSECOND_RANGE = 2**63 // 1000

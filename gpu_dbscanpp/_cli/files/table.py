@@ -8,8 +8,8 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from gpu_dbscanpp._files.times import Times
-from gpu_dbscanpp._files.unpack import Ahead
+from gpu_dbscanpp._cli.files.times import Times
+from gpu_dbscanpp._cli.files.unpack import Ahead
 
 HEAD_ROWS = 500
 """The rows from which a column's role is judged."""

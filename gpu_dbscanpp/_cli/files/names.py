@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-from gpu_dbscanpp._files.table import Axis, Column
+from gpu_dbscanpp._cli.files.table import Axis, Column
 
 LATITUDES = ("decimallatitude", "latitude", "latitud", "lat")
 LONGITUDES = ("decimallongitude", "longitude", "longitud", "long", "lon", "lng")
@@ -38,18 +38,6 @@ def listed(items: Sequence[str]) -> str:
     if len(items) <= 16:
         return ", ".join(items)
     return f"{', '.join(items[:8])}, ..., {items[-1]} ({len(items)} in all)"
-
-
-def unique(wanted: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
-    """The names, with _2, _3 and so on after any that is in use, in whatever letter case."""
-    seen, names = {name.casefold() for name in taken}, []
-    for stem in wanted:
-        name, count = stem, 1
-        while name.casefold() in seen:
-            name = f"{stem}_{(count := count + 1)}"
-        seen.add(name.casefold())
-        names.append(name)
-    return names
 
 
 def words(name: str) -> list[str]:

@@ -11,15 +11,16 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from gpu_dbscanpp._cli.files import names, ply
+from gpu_dbscanpp._cli.files.cells import EXACT_INTEGERS
+from gpu_dbscanpp._cli.files.fields import LABEL, Extent, Fields
+from gpu_dbscanpp._cli.files.labels import Feed
+from gpu_dbscanpp._cli.files.las import Las
+from gpu_dbscanpp._cli.files.source import BLOCK_ROWS, Source
+from gpu_dbscanpp._cli.files.table import Table
+from gpu_dbscanpp._cli.files.text import Text
 from gpu_dbscanpp._extras import import_extra
-from gpu_dbscanpp._files import names, ply
-from gpu_dbscanpp._files.cells import EXACT_INTEGERS
-from gpu_dbscanpp._files.fields import LABEL, Extent, Fields
-from gpu_dbscanpp._files.labels import Feed
-from gpu_dbscanpp._files.las import Las
-from gpu_dbscanpp._files.source import BLOCK_ROWS, Source
-from gpu_dbscanpp._files.table import Table
-from gpu_dbscanpp._files.text import Text
+from gpu_dbscanpp._inputs.frames import unique_names
 
 _EXTRA_TYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8")
 """In the order of LAS's codes, from 1."""
@@ -193,7 +194,7 @@ class _NewLas(_Las):
                     )
                 code = "f8"
             if taken.count(name) > 1:
-                taken.append(name := names.unique([name], taken)[0])
+                taken.append(name := unique_names([name], taken)[0])
             form.add_extra_dimension(laspy.ExtraBytesParams(name, code))
             extras.append(_describe(name, code))
             self._targets.append(name)

@@ -7,9 +7,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from gpu_dbscanpp._files.memory import require_memory
-from gpu_dbscanpp._files.source import BLOCK_ROWS, Block, Source, as_texts, tick_of
-from gpu_dbscanpp._files.table import HEAD_ROWS, Column
+from gpu_dbscanpp._algorithm.memory import require_memory
+from gpu_dbscanpp._cli.files.source import BLOCK_ROWS, Block, Source, as_texts, tick_of
+from gpu_dbscanpp._cli.files.table import HEAD_ROWS, Column
 
 _MAX_HEADER = _MAX_LINE = 1 << 20
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpu_dbscanpp._files import names
-from gpu_dbscanpp._files.names import listed, title
-from gpu_dbscanpp._files.table import Column
+from gpu_dbscanpp._cli.files import names
+from gpu_dbscanpp._cli.files.names import listed, title
+from gpu_dbscanpp._cli.files.table import Column
 
 _ID_WORDS = {"id", "uid", "uuid", "guid"}
 _ID_WORDS_IF_WHOLE = {*_ID_WORDS, "idx", "index", "key", "no", "nr", "serial"}

@@ -15,15 +15,15 @@ from typing import IO, Any
 
 import numpy as np
 
-from gpu_dbscanpp._files import cells
-from gpu_dbscanpp._files.dialects import SEVERAL_FRAMES, find_dialect
-from gpu_dbscanpp._files.layout import Record, is_blank, is_comment
-from gpu_dbscanpp._files.lines import Lines, decoding, each_line, some_lines
-from gpu_dbscanpp._files.names import title
-from gpu_dbscanpp._files.notations import form_of
-from gpu_dbscanpp._files.records import Damage
-from gpu_dbscanpp._files.source import Block, Source
-from gpu_dbscanpp._files.table import Choice, Request
+from gpu_dbscanpp._cli.files import cells
+from gpu_dbscanpp._cli.files.dialects import SEVERAL_FRAMES, find_dialect
+from gpu_dbscanpp._cli.files.layout import Record, is_blank, is_comment
+from gpu_dbscanpp._cli.files.lines import Lines, decoding, each_line, some_lines
+from gpu_dbscanpp._cli.files.names import title
+from gpu_dbscanpp._cli.files.notations import form_of
+from gpu_dbscanpp._cli.files.records import Damage
+from gpu_dbscanpp._cli.files.source import Block, Source
+from gpu_dbscanpp._cli.files.table import Choice, Request
 
 _BATCH_CHARACTERS = 1 << 15
 """Small, so that a batch is freed before the garbage collector has to scan it again and again."""

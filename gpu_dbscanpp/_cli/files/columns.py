@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpu_dbscanpp._files import geographic, measurements, names
-from gpu_dbscanpp._files.names import listed, title
-from gpu_dbscanpp._files.notations import PLACE_NAMES
-from gpu_dbscanpp._files.table import Choice, Column, Request
+from gpu_dbscanpp._cli.files import geographic, measurements, names
+from gpu_dbscanpp._cli.files.names import listed, title
+from gpu_dbscanpp._cli.files.notations import PLACE_NAMES
+from gpu_dbscanpp._cli.files.table import Choice, Column, Request
 
 _SAME_DEGREES = 1e-4
 """Two copies of one position may differ by this much, since one is often rounded."""

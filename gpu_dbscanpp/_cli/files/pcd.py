@@ -5,12 +5,12 @@ from typing import BinaryIO
 
 import numpy as np
 
+from gpu_dbscanpp._algorithm.memory import require_memory
+from gpu_dbscanpp._cli.files import names, records
+from gpu_dbscanpp._cli.files.records import Damage, Records
+from gpu_dbscanpp._cli.files.source import Skip
+from gpu_dbscanpp._cli.files.table import MAX_COLUMNS, NoRows, Request
 from gpu_dbscanpp._extras import import_extra
-from gpu_dbscanpp._files import names, records
-from gpu_dbscanpp._files.memory import require_memory
-from gpu_dbscanpp._files.records import Damage, Records
-from gpu_dbscanpp._files.source import Skip
-from gpu_dbscanpp._files.table import MAX_COLUMNS, NoRows, Request
 
 _TYPES = {"F4", "F8", *(f"{kind}{size}" for kind in "IU" for size in (1, 2, 4, 8))}
 _PADDING = "_"

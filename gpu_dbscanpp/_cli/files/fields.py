@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_dbscanpp._files import names
-from gpu_dbscanpp._files.parquet import Parquet
-from gpu_dbscanpp._files.source import Source, part_titles
-from gpu_dbscanpp._files.table import Table
+from gpu_dbscanpp._cli.files import names
+from gpu_dbscanpp._cli.files.parquet import Parquet
+from gpu_dbscanpp._cli.files.source import Source, part_titles
+from gpu_dbscanpp._cli.files.table import Table
+from gpu_dbscanpp._inputs.frames import unique_names
 
 LABEL = "cluster"
 _LONGEST_NAME = 28
@@ -63,7 +64,7 @@ class Fields:
         ]
         titles = (name for at in others for name in part_titles(columns, at))
         plain = (re.sub(r"[^!-~]+", "_", name)[:_LONGEST_NAME] for name in titles)
-        self.names = ["x", "y", "z", *names.unique(plain, ["x", "y", "z", LABEL])]
+        self.names = ["x", "y", "z", *unique_names(plain, ["x", "y", "z", LABEL])]
         self.types = [
             np.dtype(columns[at].dtype) for at in self._order for _ in range(columns[at].width)
         ]

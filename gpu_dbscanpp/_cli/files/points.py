@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from gpu_dbscanpp._files.atomic import writing
-from gpu_dbscanpp._files.gather import gather
-from gpu_dbscanpp._files.shards import Shards, naming
-from gpu_dbscanpp._files.source import Source
-from gpu_dbscanpp._files.table import Request, Table
+from gpu_dbscanpp._atomic import writing
+from gpu_dbscanpp._cli.files.gather import gather
+from gpu_dbscanpp._cli.files.shards import Shards, naming
+from gpu_dbscanpp._cli.files.source import Source
+from gpu_dbscanpp._cli.files.table import Request, Table
 
 
 def read_points(name: str, request: Request) -> Table:

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from gpu_dbscanpp._files import cells
+from gpu_dbscanpp._cli.files import cells
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = re.compile(

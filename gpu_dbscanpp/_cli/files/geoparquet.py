@@ -9,7 +9,7 @@ import re
 from functools import cache
 from typing import Any, NamedTuple
 
-from gpu_dbscanpp._files import geometry
+from gpu_dbscanpp._cli.files import geometry
 
 _DEFAULT_SYSTEM = "OGC:CRS84"
 """Longitude and latitude, unless GeoParquet or Parquet names another."""

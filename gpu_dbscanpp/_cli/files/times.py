@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_dbscanpp._files import cells
-from gpu_dbscanpp._files.dates import Place, parse_dates
+from gpu_dbscanpp._cli.files import cells
+from gpu_dbscanpp._cli.files.dates import Place, parse_dates
 
 _YEAR, _DAY = r"(18|19|20)\d\d", r"(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
 _ORDINAL_DAY = r"(?!000)([0-2]\d\d|3[0-5]\d|36[0-6])"

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from gpu_dbscanpp._files import cells, names
-from gpu_dbscanpp._files.names import listed, title
-from gpu_dbscanpp._files.table import Axis, BadCell, Column, Hemispheres
+from gpu_dbscanpp._cli.files import cells, names
+from gpu_dbscanpp._cli.files.names import listed, title
+from gpu_dbscanpp._cli.files.table import Axis, BadCell, Column, Hemispheres
 
 _SIGNS: dict[Axis, dict[str, int]] = {
     "lat": dict.fromkeys(("n", "north", "northern", "ne", "nw"), 1)

@@ -2,7 +2,7 @@
 
 from typing import Any, BinaryIO
 
-from gpu_dbscanpp._files.labels import csv_cell
+from gpu_dbscanpp._cli.files.labels import csv_cell
 
 
 def write_summary(file: BinaryIO, form: str, columns: dict[str, Any]) -> None:

@@ -17,8 +17,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from gpu_dbscanpp._files import cells, geometry, names
-from gpu_dbscanpp._files.table import Axis, BadCell, Column
+from gpu_dbscanpp._cli.files import cells, geometry, names
+from gpu_dbscanpp._cli.files.table import Axis, BadCell, Column
 
 Form = Literal["vector", "bare vector", "geometry", "angle", "two angles", "cut", "embedded"]
 

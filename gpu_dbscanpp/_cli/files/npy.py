@@ -9,11 +9,11 @@ from typing import IO
 
 import numpy as np
 
-from gpu_dbscanpp._files.memory import require_memory
-from gpu_dbscanpp._files.names import listed, printable
-from gpu_dbscanpp._files.records import Damage, Records, fields
-from gpu_dbscanpp._files.source import as_texts
-from gpu_dbscanpp._files.table import MAX_COLUMNS, NoRows, Request
+from gpu_dbscanpp._algorithm.memory import require_memory
+from gpu_dbscanpp._cli.files.names import listed, printable
+from gpu_dbscanpp._cli.files.records import Damage, Records, fields
+from gpu_dbscanpp._cli.files.source import as_texts
+from gpu_dbscanpp._cli.files.table import MAX_COLUMNS, NoRows, Request
 
 _BAD_ARRAY = (ValueError, EOFError, SyntaxError, TokenError, OverflowError, TypeError)
 _ADVICE = (

@@ -9,14 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from gpu_dbscanpp._files import geographic, names
-from gpu_dbscanpp._files.cells import EXACT_INTEGERS, is_gap
-from gpu_dbscanpp._files.dates import with_clocks
-from gpu_dbscanpp._files.memory import require_memory
-from gpu_dbscanpp._files.shards import Shards, naming, shown
-from gpu_dbscanpp._files.source import Skip, Source, as_texts, name_points
-from gpu_dbscanpp._files.table import Choice, Column, GroupColumn, NoRows, Origin, Request, Table
-from gpu_dbscanpp._files.times import Times
+from gpu_dbscanpp._algorithm.memory import require_memory
+from gpu_dbscanpp._cli.files import geographic, names
+from gpu_dbscanpp._cli.files.cells import EXACT_INTEGERS, is_gap
+from gpu_dbscanpp._cli.files.dates import with_clocks
+from gpu_dbscanpp._cli.files.shards import Shards, naming, shown
+from gpu_dbscanpp._cli.files.source import Skip, Source, as_texts, name_points
+from gpu_dbscanpp._cli.files.table import (
+    Choice,
+    Column,
+    GroupColumn,
+    NoRows,
+    Origin,
+    Request,
+    Table,
+)
+from gpu_dbscanpp._cli.files.times import Times
 
 _INEXACT = (
     "holds a whole number that float64 cannot store exactly. Subtract the column's minimum or use "

@@ -10,11 +10,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from gpu_dbscanpp._files import cells
-from gpu_dbscanpp._files.lines import MAX_ROW
-from gpu_dbscanpp._files.measurements import is_whole
-from gpu_dbscanpp._files.notations import form_of
-from gpu_dbscanpp._files.table import MAX_COLUMNS, Column, Request
+from gpu_dbscanpp._cli.files import cells
+from gpu_dbscanpp._cli.files.lines import MAX_ROW
+from gpu_dbscanpp._cli.files.measurements import is_whole
+from gpu_dbscanpp._cli.files.notations import form_of
+from gpu_dbscanpp._cli.files.table import MAX_COLUMNS, Column, Request
 
 _SEPARATORS = ("\t", ";", "|", ",", None)
 """In the order in which they win a tie. None is any run of spaces and tabs."""

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_dbscanpp._files import names, records
-from gpu_dbscanpp._files.records import Damage, Records
-from gpu_dbscanpp._files.table import NoRows, Request
+from gpu_dbscanpp._cli.files import names, records
+from gpu_dbscanpp._cli.files.records import Damage, Records
+from gpu_dbscanpp._cli.files.table import NoRows, Request
 
 TYPES = {
     **{"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2"},

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from gpu_dbscanpp._files.formats import open_source
-from gpu_dbscanpp._files.source import Source
-from gpu_dbscanpp._files.table import NoRows, Request
+from gpu_dbscanpp._cli.files.formats import open_source
+from gpu_dbscanpp._cli.files.source import Source
+from gpu_dbscanpp._cli.files.table import NoRows, Request
 
 
 class Shards:
