@@ -3,10 +3,10 @@
 import inspect
 import math
 import os
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, cached_property
-from numbers import Integral
-from typing import Any, Self
+from functools import cache, cached_property, partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
@@ -14,50 +14,56 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from gpu_dbscanpp import _storage
-from gpu_dbscanpp._algorithm import small_clusters
-from gpu_dbscanpp._algorithm.pipeline import Plan, Seed, as_written
-from gpu_dbscanpp._algorithm.progress import Progress
+from gpu_dbscanpp import _queries, _storage
+from gpu_dbscanpp._algorithm.pipeline import Seed
 from gpu_dbscanpp._algorithm.protocol import Array
-from gpu_dbscanpp._algorithm.small_clusters import AllCores, Dropped
+from gpu_dbscanpp._algorithm.result import Result
 from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._engine.engine import Engine
-from gpu_dbscanpp._fitting import PreparedFit, without_small
-from gpu_dbscanpp._inputs import box, device, metrics, params
-from gpu_dbscanpp._inputs.conditions import Conditions
+from gpu_dbscanpp._fit import runner, small_clusters
+from gpu_dbscanpp._fit.small_clusters import AllCores, Dropped
+from gpu_dbscanpp._fit.specification import Specification
+from gpu_dbscanpp._inputs import conflicts, device, metrics, params
+from gpu_dbscanpp._inputs.box import Box
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.rows import Matrix, own_class, own_type
 
 
 class _Estimator(ClusterMixin, BaseEstimator):
-    """What `DBSCAN` and `DBSCANPP` share: they differ only in their plan."""
+    """What `DBSCAN` and `DBSCANPP` share: they differ only in their settings, and in `predict`."""
 
+    _settings: ClassVar[dict[str, object]] = {}
+    """Those of the specification that no parameter sets."""
+    eps: float
     metric: str | metrics.MetricFunction
-    recall, min_cluster_size = 1.0, 1  # for a pickle, or a subclass, from before these parameters
+    # For a pickle, or a subclass, from before these parameters.
+    recall, min_cluster_size, verbose, backend = 1.0, 1, False, "auto"
+    max_mbytes_per_batch: float | None = None
+
+    _metric: metrics.Metric
     _dropped: dict[str, Matrix] | None = None
     """The fields of `Dropped`, if any cluster was too small."""
     _fitted_with: str | None = None
     """The name of an argument of the fit that new rows lack, if there was one."""
 
-    def _check_params(self) -> None:
-        """Only ours: a subclass may use any other name as it likes."""
-        names = parameter_names(DBSCAN if isinstance(self, DBSCAN) else DBSCANPP)
-        params.check(**{name: getattr(self, name) for name in names})
+    def _kind(self) -> type:
+        return DBSCAN if isinstance(self, DBSCAN) else DBSCANPP
 
-    def _resolve_metric(self) -> metrics.Metric:
-        return metrics.resolve(self.metric)
+    def _arguments(self) -> dict[str, Any]:
+        """Only ours: a subclass may use any other name as it likes."""
+        arguments = {name: getattr(self, name) for name in parameter_names(self._kind())}
+        if type(self) is not self._kind():  # it may have had a `verbose` of its own before ours
+            arguments["verbose"] = bool(self.verbose)
+        return arguments
+
+    def _specification(self, **more: object) -> Specification:
+        return Specification.of(**self._arguments(), **self._settings, **more)
+
+    def _engine(self) -> Engine:
+        return Engine.of(params.checked(**self._arguments()))
 
     def _components(self, X: object, rows: Matrix) -> Matrix:
         return rows
-
-    def _plan(self, metric: metrics.Metric) -> Plan:
-        raise NotImplementedError
-
-    def _engine(self) -> Engine:
-        raise NotImplementedError
-
-    def _progress(self) -> Progress:
-        return Progress()
 
     def fit(self, X: object, y: object = None, sample_weight: object = None) -> Self:
         """Cluster `X`, and return the estimator.
@@ -77,29 +83,28 @@ class _Estimator(ClusterMixin, BaseEstimator):
         >>> DBSCANPP(eps=1, min_samples=3).fit([[0], [1], [9]], sample_weight=[2, 1, 1]).labels_
         array([ 0,  0, -1])
         """
-        return self._fit(PreparedFit.of(self, X, sample_weight))
+        return self._fit(self._specification(), X, sample_weight)
 
-    def _fit(self, fit: PreparedFit) -> Self:
-        fit.data.warn_of_rounding(fit.plan.eps)
+    def _fit(self, specification: Specification, X: Any, sample_weight: object) -> Self:
+        fit = specification.applied_to(X, sample_weight)
+        data, take = fit.data, partial(fit.data.take, threads=fit.engine.threads())
+        data.warn_of_rounding(fit.plan.eps)
         # The index is freed before the rows are copied, so that the two are never held at once.
-        found = fit.engine.cluster(fit.searched, fit.plan, fit.density, fit.progress)
-        (labels, cores, sample, size, backend, advice, recall), dropped = without_small(found, fit)
-        data, threads = fit.data, fit.engine.threads()
-        arrays = data.deliver(labels, cores, data.take(cores, threads), sample)
+        found = runner.cluster(fit)
+        arrays = data.deliver(found.labels, found.cores, take(found.cores), found.sample)
+        labels, cores, components, sample = arrays
         if not data.on_device:
-            arrays[2] = self._components(data.source, arrays[2])
-        # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
-        match_columns(self, data, reset=True)
-        self.labels_, self.core_sample_indices_, self.components_, self.sample_indices_ = arrays
-        if sample is None:
-            del self.sample_indices_
-        self.m_ = data.n if sample is None else len(sample)
-        self.n_clusters_, self.backend_ = size, backend
-        self.recall_, self._metric, self._dropped = recall, fit.metric, dropped
-        self._fitted_with = next(
-            (n for n in fit.conditions.given() if n in ("groups", "times")), None
-        )
-        self.__dict__.pop("_file_columns", None)  # of the file that a loaded model came from
+            components = self._components(data.source, components)
+        found = found._replace(labels=labels, cores=cores, sample=sample)
+        fitted = fitted_attributes(specification, found, components, take)
+        return self._store(fitted, header_of(data), found.advice)
+
+    def _store(self, fitted: dict[str, Any], header: object, advice: str | None) -> Self:
+        """Nothing is stored before this, so a fit that fails leaves the estimator as it was."""
+        validate_data(self, header, skip_check_array=True)
+        for stale in ("sample_indices_", "_file_columns"):  # the latter is a loaded model's
+            self.__dict__.pop(stale, None)
+        self.__dict__.update(fitted)
         if advice:
             warn(advice)
         return self
@@ -120,10 +125,34 @@ class _Estimator(ClusterMixin, BaseEstimator):
         """
         return self.fit(X, sample_weight=sample_weight).labels_
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model to one file, which `gpu_dbscanpp.load` reads back.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file's exact name. An existing file is replaced only once the new one is whole.
+
+        Examples
+        --------
+        >>> from gpu_dbscanpp import DBSCAN
+        >>> model = DBSCAN(eps=1, min_samples=2).fit([[0], [1], [8], [9]])
+        >>> model.save("line.model")
+        """
+        conflicts.refuse(save=True, **self._settings)
+        check_is_fitted(self)
+        _storage.write(path, self._kind().__name__, self._arguments(), self.__getstate__())
+
     @cached_property
     def sample_indices_(self) -> Array:
         """Where the sample is every row, it takes no memory until it is read."""
         return device.arange_like(self.m_, self.labels_)
+
+    def _new_rows(self, X: object, engine: Engine, fitted: Matrix) -> Data:
+        data = Data.given(X, self._metric, engine.threads(), fitted=fitted)
+        match_columns(self, data, reset=False)
+        data.warn_of_rounding(self.eps)
+        return data
 
     def _core_labels(self) -> Array:
         return device.take(self.labels_, self.core_sample_indices_)
@@ -134,17 +163,14 @@ class _Estimator(ClusterMixin, BaseEstimator):
         if self._dropped is None:
             return AllCores(*kept, np.append(np.arange(self.n_clusters_), -1))
         rows, labels, values = map(device.to_host, kept)
-        return small_clusters.restored(rows, labels, values, Dropped(**self._dropped))
+        return small_clusters.restored(rows, labels, values, Dropped(**_on_host(self._dropped)))
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds NumPy arrays, so that it loads where there is no GPU."""
-        state = self._whole_sample() | super().__getstate__()
-        return {name: device.to_host(value) for name, value in state.items()}
-
-    def _whole_sample(self) -> dict[str, np.ndarray]:
-        """Pickles and model files list the sample even if it has not been read."""
-        is_unread = "m_" in vars(self) and "sample_indices_" not in vars(self)
-        return {"sample_indices_": np.arange(self.m_, dtype=np.int64)} if is_unread else {}
+        """It holds NumPy arrays, so that it loads where there is no GPU, and lists the sample."""
+        state = _on_host(super().__getstate__())
+        if "m_" in state and "sample_indices_" not in state:
+            state["sample_indices_"] = np.arange(state["m_"], dtype=np.int64)
+        return state | {"_dropped": _on_host(self._dropped)} if self._dropped else state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A fit from before `recall` was exact."""
@@ -278,58 +304,6 @@ class DBSCANPP(_Estimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _plan(self, metric: metrics.Metric) -> Plan:
-        if self.init == "uniform" and isinstance(self.m, str):
-            raise ValueError(
-                f"init='uniform' needs a numeric m, not m={self.m!r}. Set m to a count or a share "
-                "such as 0.3, or use init='k-center'."
-            )
-        if self.recall < 1:
-            self._check_recall_options()
-        if self.assign_all and self.min_cluster_size > 1:
-            raise ValueError(
-                f"min_cluster_size={self.min_cluster_size} makes small clusters noise, and "
-                "assign_all=True allows no noise. Leave one of them out."
-            )
-        if self.linkage == "ball" and self.link_eps is not None:
-            warn("link_eps has no effect with linkage='ball'. Leave it out, or use linkage='core'.")
-        return Plan(
-            metric,
-            float(self.eps),
-            int(self.min_samples),
-            m=self.m,
-            init=self.init,
-            linkage=self.linkage,
-            link_eps=None if self.link_eps is None else float(self.link_eps),
-            assign_all=bool(self.assign_all),
-            grow=bool(self.grow),
-            random_state=self.random_state,
-            recall=as_written(self.recall),
-            min_cluster_size=int(self.min_cluster_size),
-        )
-
-    def _check_recall_options(self) -> None:
-        """Each of these needs distances beyond `eps`, or between rows that share no cell."""
-        takes_every_row = self.m == "auto" or (not isinstance(self.m, Integral) and self.m == 1)
-        if self.init != "uniform" and not takes_every_row:
-            remedy = "Leave m out, or use init='uniform' with a numeric m"
-            raise params.recall_error(self.recall, f"a K-center sample (m={self.m!r})", remedy)
-        for name, is_set in [
-            ("linkage", self.linkage != "core"),
-            ("link_eps", self.link_eps not in (None, self.eps)),
-            ("assign_all", self.assign_all),
-            ("edges", self.edges == "faiss"),
-        ]:
-            if is_set:
-                option = f"{name}={getattr(self, name)!r}"
-                raise params.recall_error(self.recall, option, "Leave that out")
-
-    def _engine(self) -> Engine:
-        return Engine(self.backend, self.edges, self.max_mbytes_per_batch, self.n_jobs)
-
-    def _progress(self) -> Progress:
-        return Progress(self.verbose)
-
     def predict(self, X: object) -> Array:
         """The cluster of each row's nearest core; -1 beyond `eps`, unless `assign_all`.
 
@@ -387,33 +361,13 @@ class DBSCANPP(_Estimator):
         scores = device.where_it_fits(lambda d: data.metric.score(d, self.eps), measured)
         return data.deliver(scores)[0]
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model to one file, which `gpu_dbscanpp.load` reads back.
-
-        Parameters
-        ----------
-        path : str or path-like
-            The file's exact name. An existing file is replaced only once the new one is whole.
-
-        Examples
-        --------
-        >>> from gpu_dbscanpp import DBSCANPP
-        >>> model = DBSCANPP(eps=1, min_samples=2).fit([[0], [1], [8], [9]])
-        >>> model.save("line.model")
-        """
-        check_is_fitted(self)
-        _storage.write(path, self.get_params(deep=False) | vars(self) | self._whole_sample())
-
     def _nearest_core(
         self, X: object, radius: float, cores: Array, components: Matrix
     ) -> tuple[Data, Array, Array]:
         """The rows, the position among the cores of each one's nearest (or -1), and its measure."""
-        self._check_params()
-        data = Data.given(X, self._metric, self._engine().threads(), fitted=components)
-        match_columns(self, data, reset=False)
-        data.warn_of_rounding(self.eps)
+        data = self._new_rows(X, engine := self._engine(), components)
         radius_sq = data.metric.threshold(radius)
-        found, measured = self._engine().nearest_cores(cores, components, data, radius_sq)
+        found, measured = _queries.nearest_cores(engine, cores, components, data, radius_sq)
         if not data.metric.euclidean and data.holds(cores, components):
             # These are the fitted rows, and as in the fit a core is at 0 from itself, whatever a
             # formula or a matrix's diagonal says. Its values alone would not tell it from a copy.
@@ -462,6 +416,8 @@ class DBSCAN(_Estimator):
     boxsize : float or sequence of float, optional
         The rows lie in a periodic box from 0 to this, along every column or along each; 0 is an
         open axis. Rows outside it are wrapped. `eps` must be less than half of it.
+    verbose, max_mbytes_per_batch
+        As for `DBSCANPP`.
 
     Attributes
     ----------
@@ -480,8 +436,8 @@ class DBSCAN(_Estimator):
     array([0, 3])
     """
 
-    backend = "auto"  # for a subclass that sets scikit-learn's attributes itself
-    time_eps: object = None  # these two also for a pickle from before them
+    _settings: ClassVar[dict[str, object]] = {"lowest": True}
+    time_eps: object = None  # for a pickle, or a subclass, from before these two
     boxsize: object = None
 
     def __init__(
@@ -500,6 +456,8 @@ class DBSCAN(_Estimator):
         min_cluster_size: int = 1,
         time_eps: object = None,
         boxsize: object = None,
+        verbose: bool = False,
+        max_mbytes_per_batch: float | None = None,
     ) -> None:
         self.eps = eps
         self.min_samples = min_samples
@@ -514,16 +472,8 @@ class DBSCAN(_Estimator):
         self.min_cluster_size = min_cluster_size
         self.time_eps = time_eps
         self.boxsize = boxsize
-
-    def _resolve_metric(self) -> metrics.Metric:
-        if self.p is not None and "p" in (self.metric_params or {}):
-            # scikit-learn's words and class, which programs filter by.
-            warn(
-                "Parameter p is found in metric_params. The corresponding parameter from __init__ "
-                "is ignored.",
-                SyntaxWarning,
-            )
-        return metrics.resolve(self.metric, self.metric_params, self.p, self.algorithm)
+        self.verbose = verbose
+        self.max_mbytes_per_batch = max_mbytes_per_batch
 
     def _components(self, X: object, rows: Matrix) -> Matrix:
         """In the types that scikit-learn gives them."""
@@ -532,15 +482,6 @@ class DBSCAN(_Estimator):
         if (dtype := own_type(X)).kind in "biuf":
             rows = rows.astype(dtype, copy=False)
         return own_class(X)(rows) if sparse.issparse(rows) else rows
-
-    def _plan(self, metric: metrics.Metric) -> Plan:
-        plan = Plan(metric, float(self.eps), int(self.min_samples), lowest=True)
-        return replace(
-            plan, recall=as_written(self.recall), min_cluster_size=int(self.min_cluster_size)
-        )
-
-    def _engine(self) -> Engine:
-        return Engine(self.backend, n_jobs=self.n_jobs)
 
     def fit(
         self,
@@ -573,8 +514,7 @@ class DBSCAN(_Estimator):
         >>> DBSCAN(eps=1, min_samples=2).fit([[0], [1], [0], [1]], groups=[7, 7, 8, 8]).labels_
         array([0, 0, 1, 1])
         """
-        conditions = Conditions(groups, times, self.time_eps, self.boxsize)
-        return self._fit(PreparedFit.of(self, X, sample_weight, conditions))
+        return self._fit(self._specification(groups=groups, times=times), X, sample_weight)
 
     def fit_predict(
         self,
@@ -622,36 +562,20 @@ class DBSCAN(_Estimator):
         >>> DBSCAN(eps=1, min_samples=2).fit([[0], [1], [8], [9]]).predict([[0.5], [4], [10]])
         array([ 0, -1,  1])
         """
+        lacking = {self._fitted_with: True} if self._fitted_with else {}
+        conflicts.refuse(predict=True, **self._settings, **lacking)
         check_is_fitted(self)
-        if self._fitted_with:
-            raise ValueError(
-                f"predict does not work after a fit with {self._fitted_with}, since new rows have "
-                "none. Fit again on the old and the new rows together."
-            )
-        self._check_params()
         engine, kept = self._engine(), device.to_host(self.components_)
-        threads = engine.threads()
         if kept.shape[0] and not self._metric.precomputed:  # it has the type of the caller's X
-            kept = self._metric.check(kept, threads)
+            kept = self._metric.check(kept, engine.threads())
         rows, numbers, components, labels = map(device.to_host, self._all_cores(kept))
-        data = queries = Data.given(X, self._metric, threads, fitted=components)
-        match_columns(self, data, reset=False)
-        data.warn_of_rounding(self.eps)
-        own = (
-            (rows, numbers) if not data.metric.euclidean and data.holds(rows, components) else None
-        )
-        if self.boxsize is not None and len(rows):
-            sides = box.sides_of(self.boxsize, components.shape[1], self._metric)
-            cores = box.with_images(Data(components, data.metric), sides, self.eps, threads)
-            rows, numbers = (np.append(values, values[cores.origins]) for values in (rows, numbers))
-            components, queries = (
-                cores.rows,
-                replace(data, rows=box.inside(data.rows, sides)),
-            )
+        data = self._new_rows(X, engine, components)
+        box = Box.of(self.boxsize, self.n_features_in_, data.metric, self.eps)
+        data = replace(data, neighbourhood=replace(data.neighbourhood, box=box))
         radius_sq = data.metric.threshold(self.eps)
-        found = engine.lowest_clusters(rows, numbers, components, queries, radius_sq)
-        if own:  # as in `DBSCANPP._nearest_core`
-            found[own[0]] = own[1]
+        found = _queries.lowest_clusters(engine, rows, numbers, components, data, radius_sq)
+        if not data.metric.euclidean and data.holds(rows, components):
+            found[rows] = numbers  # as in `DBSCANPP._nearest_core`
         return data.deliver(labels[found])[0]
 
 
@@ -712,5 +636,32 @@ def parameter_names(estimator: type) -> list[str]:
 
 def match_columns(model: BaseEstimator, data: Data, reset: bool) -> None:
     """Have scikit-learn note the width and the column names, or compare them with the fit's."""
-    X = data.source if hasattr(data.source, "columns") else data.rows
-    validate_data(model, X, reset=reset, skip_check_array=True)
+    validate_data(model, header_of(data), reset=reset, skip_check_array=True)
+
+
+def header_of(data: Data) -> object:
+    return data.source if hasattr(data.source, "columns") else data.rows
+
+
+def fitted_attributes(
+    specification: Specification, found: Result, components: Array, take: Callable[[Array], Matrix]
+) -> dict[str, Any]:
+    """Those of a model. `take` copies some of the fitted rows."""
+    lacking = [name for name in ("groups", "times") if specification.settings.get(name) is not None]
+    return {
+        "labels_": found.labels,
+        "core_sample_indices_": found.cores,
+        "components_": components,
+        **({} if found.sample is None else {"sample_indices_": found.sample}),
+        "m_": len(found.labels if found.sample is None else found.sample),
+        "n_clusters_": found.n_clusters,
+        "backend_": found.backend,
+        "recall_": found.recall,
+        "_metric": specification.metric,
+        "_dropped": found.dropped and Dropped(*found.dropped, take(found.dropped[0]))._asdict(),
+        "_fitted_with": lacking[0] if lacking else None,
+    }
+
+
+def _on_host(arrays: dict[str, Any]) -> dict[str, Any]:
+    return {name: device.to_host(value) for name, value in arrays.items()}

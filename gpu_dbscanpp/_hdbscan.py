@@ -20,6 +20,7 @@ from gpu_dbscanpp._hierarchy.model import Model, Scores
 from gpu_dbscanpp._hierarchy.spanning import suits_device
 from gpu_dbscanpp._inputs import device, metrics, params
 from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._queries import nearest_cores
 
 
 class HDBSCAN(ClusterMixin, BaseEstimator):
@@ -223,7 +224,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         """`known` has the place among the distinct rows of each query that is one, else -1."""
         distinct = model.hierarchy.distinct
         rows = np.arange(len(model.hierarchy.core_distances)) if distinct is None else distinct
-        found = self._engine().nearest_cores(rows, model.rows, queries, math.inf)
+        found = nearest_cores(self._engine(), rows, model.rows, queries, math.inf)
         nearest, measured = map(device.to_host, found)
         nearest, measured = np.where(known < 0, nearest, known), np.where(known < 0, measured, 0)
         return model.scores_near(nearest, queries.metric.distance(measured) / float(self.alpha))

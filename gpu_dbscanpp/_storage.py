@@ -1,20 +1,22 @@
 """A fitted model as a ZIP of one JSON header and plain .npy arrays; see docs/file-format.md."""
 
 import json
+import math
 import os
 import struct
 import zipfile
 import zlib
 from collections.abc import Callable
+from datetime import timedelta
 from numbers import Integral, Real
 from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from gpu_dbscanpp._algorithm.pipeline import as_written
+from gpu_dbscanpp._algorithm.shares import as_written
 from gpu_dbscanpp._atomic import replacing, writing
-from gpu_dbscanpp._inputs import metrics
+from gpu_dbscanpp._inputs import conflicts, metrics
 from gpu_dbscanpp._inputs import params as rules
 from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._inputs.rows import Matrix
@@ -25,20 +27,22 @@ Arrays: TypeAlias = dict[str, np.ndarray]
 Restore: TypeAlias = Callable[[Named, Arrays], tuple[Named, Named]]
 """From a file's header and arrays to parameters and fitted attributes."""
 
-FORMAT = 2
+FORMAT = 3
 """The newest that this release reads."""
 _KIND = "gpu-dbscanpp model"
 _HEADER = "model.json"
-# The others say where and how work runs, which belongs to a machine and not to a model.
-_PARAMS = (
+_OF_A_MACHINE = ("backend", "edges", "max_mbytes_per_batch", "n_jobs", "verbose")
+"""Parameters that say where and how work runs. All others belong to the model, and are stored."""
+_FIRST_PARAMS = (
     *("eps", "min_samples", "m", "init", "linkage", "link_eps", "assign_all", "metric"),
-    *("random_state", "grow", "recall", "min_cluster_size"),
+    "random_state",
 )
-_ADDED_PARAMS = {"grow": False, "recall": 1.0, "min_cluster_size": 1}
-"""What a file means that is older than a parameter."""
+_ADDED_PARAMS = ("grow", "recall", "min_cluster_size")
+"""Those of a `DBSCANPP`. A file that is older than one of these means its default."""
 _ROW_LISTS = ("labels", "core_sample_indices", "sample_indices")
 _CSR_PARTS = ("data", "indices", "indptr")
-_OPTION = "metric_"
+_OPTION, _ARGUMENT, _KEYWORD = "metric_", "argument_", "keyword_"
+"""How members start: the fitted metric's options, a parameter, an entry of `metric_params`."""
 _DIRECTORY_ENTRY = b"PK\x01\x02"
 """The signature that starts each entry of a ZIP archive's directory."""
 # What zipfile, json and NumPy raise on bytes that are not what they expect.
@@ -48,18 +52,45 @@ _DAMAGE = (
 )
 
 
-def write(path: str | os.PathLike[str], model: Named) -> None:
-    """Write a `DBSCANPP`: in the first format, which every release reads, if that can hold it."""
-    params = {name: model[name] for name in _PARAMS}
+def write(path: str | os.PathLike[str], estimator: str, params: Named, model: Named) -> None:
+    """Write a `DBSCAN` or a `DBSCANPP`, in the oldest format that can hold it."""
     rules.check(**params)
-    header = describe(model, params) | {"format": 1, "recall": model["recall_"]}
-    arrays = {name: np.asarray(to_host(model[f"{name}_"]), "<i8") for name in _ROW_LISTS}
-    arrays |= matrix_parts("components", to_host(model["components_"]))
-    if params["min_cluster_size"] > 1 or model.get("_dropped"):
-        header |= {"format": 2, "estimator": "DBSCANPP"}
-        for name, array in (model.get("_dropped") or {}).items():
-            arrays |= matrix_parts(f"dropped_{name}", array)
+    params = {name: value for name, value in params.items() if name not in _OF_A_MACHINE}
+    header: Named = describe(model, params) | {"format": 1, "recall": model["recall_"]}
+    arrays = {name: np.asarray(model[f"{name}_"], "<i8") for name in _ROW_LISTS}
+    arrays |= matrix_parts("components", model["components_"])
+    for name, array in (model.get("_dropped") or {}).items():
+        arrays |= matrix_parts(f"dropped_{name}", array)
+    if estimator == "DBSCAN":
+        header |= {"format": 3, "estimator": estimator, "fitted_with": model.get("_fitted_with")}
+        del arrays["sample_indices"]  # it is every row
+        for name, value in params.items():
+            if name == "metric_params":
+                arrays |= {
+                    _KEYWORD + k: _as_array(v) for k, v in (value or {}).items() if v is not None
+                }
+            elif value is not None and header["params"][name] is None:
+                arrays[_ARGUMENT + name] = _as_array(value)
+    elif params["min_cluster_size"] > 1 or model.get("_dropped"):
+        header |= {"format": 2, "estimator": estimator}
     write_archive(path, header, arrays, model["_metric"])
+
+
+def _as_array(value: Any) -> np.ndarray:
+    """A value that JSON does not hold."""
+    if isinstance(value, timedelta):  # pandas's has nanoseconds
+        return np.asarray(getattr(value, "asm8", np.timedelta64(value)))
+    array = np.asarray(to_host(value))
+    return array.astype(np.float64) if array.dtype == object else array
+
+
+def _values_of(arrays: Arrays, prefix: str) -> Named:
+    """The members with this prefix. One number becomes Python's, unless that would lose a unit."""
+    found = {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+    return {
+        name: array[()] if array.ndim or array.dtype.kind == "m" else array.item()
+        for name, array in found.items()
+    }
 
 
 def write_archive(
@@ -79,12 +110,9 @@ def write_archive(
 
 def describe(model: Named, params: Named) -> Named:
     """What the header of any model has, given the parameters that are to be stored."""
-    if callable(params["metric"]):
-        raise ValueError(
-            "A model with a callable metric cannot be saved, since the file holds no code. Fit "
-            "with a metric's name or with metric='precomputed', or use pickle."
-        )
-    named = metrics.resolve(params["metric"], model.get("metric_params"))
+    conflicts.refuse(save=True, metric=params["metric"])
+    known = model | params
+    named = metrics.resolve(params["metric"], known.get("metric_params"), known.get("p"))
     if _identity(named) != _identity(model["_metric"]):
         raise ValueError("metric was changed after the fit. Fit again, or set it back, then save.")
     shares = {name for name in ("m", "recall") if isinstance(params.get(name), np.floating)}
@@ -105,10 +133,10 @@ def _identity(metric: metrics.Metric) -> tuple[type, object]:
 
 
 def _plain(value: object) -> float | str | None:
-    """A parameter as JSON holds it. A random generator has been used up, and becomes None."""
+    """A parameter as JSON holds it; else None. So a random generator, which is used up, is lost."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
-    if isinstance(value, Real):
+    if isinstance(value, Real) and not isinstance(value, np.timedelta64) and math.isfinite(value):
         return int(value) if isinstance(value, Integral) else float(value)
     return value if isinstance(value, str) else None
 
@@ -119,28 +147,29 @@ def matrix_parts(name: str, matrix: Matrix) -> Arrays:
     return {f"{name}_{part}": getattr(sparse.csr_array(matrix), part) for part in _CSR_PARTS}
 
 
-def matrix_of(arrays: Arrays, name: str, shape: tuple[int, int]) -> Matrix:
-    """The checked float matrix that `matrix_parts` gave these arrays."""
+def matrix_of(arrays: Arrays, name: str, shape: tuple[int, int], any_type: bool = False) -> Matrix:
+    """The checked matrix that `matrix_parts` gave these arrays, of floats unless `any_type`."""
     if name in arrays:
         matrix = arrays[name]
     else:
         matrix = sparse.csr_array(tuple(arrays[f"{name}_{part}"] for part in _CSR_PARTS), shape)
         matrix.check_format(full_check=True)
     expect(matrix.shape == shape, f"the shape of {name}")
-    expect(matrix.dtype in (np.float32, np.float64), f"the type of {name}")
+    is_float = matrix.dtype in (np.float32, np.float64)
+    expect(is_float or (any_type and matrix.dtype.kind in "biuf"), f"the type of {name}")
     return matrix
 
 
-def read(path: str | os.PathLike[str], others: dict[str, Restore]) -> tuple[str, Named, Named]:
-    """A model's estimator, its parameters and its fitted attributes. No code in the file is run.
-
-    `others` restore the estimators besides `DBSCANPP`, by name.
-    """
+def read(path: str | os.PathLike[str], estimators: dict[type, Restore]) -> Any:
+    """The model, which is one of these `estimators`. No code in the file is run."""
     with open(path, "rb") as file:
         try:
             header, arrays = _read(file)
             name = header["estimator"] if header["format"] > 1 else "DBSCANPP"
-            return name, *(others | {"DBSCANPP": _restore})[name](header, arrays)
+            kind = {kind.__name__: kind for kind in estimators}[name]
+            params, fitted = estimators[kind](header, arrays)
+            vars(model := kind(**params)).update(fitted)
+            return model
         except _NewerFormat as error:
             raise ValueError(
                 f"{os.fspath(path)} is a model of format {error}, and this version of gpu-dbscanpp "
@@ -187,9 +216,23 @@ def _members(archive: zipfile.ZipFile, header: Named) -> list[str]:
     return names
 
 
-def _restore(header: Named, arrays: Arrays) -> tuple[Named, Named]:
-    params = {name: (_ADDED_PARAMS | header["params"])[name] for name in _PARAMS}
-    rules.check(**params)
+def restore_dbscanpp(header: Named, arrays: Arrays) -> tuple[Named, Named]:
+    names = [*_FIRST_PARAMS, *header["params"].keys() & _ADDED_PARAMS]
+    rules.check(**(params := {name: header["params"][name] for name in names}))
+    return params, _clustering(header, arrays, False)
+
+
+def restore_dbscan(header: Named, arrays: Arrays) -> tuple[Named, Named]:
+    params = header["params"] | _values_of(arrays, _ARGUMENT)
+    rules.check(**(params := params | {"metric_params": _values_of(arrays, _KEYWORD) or None}))
+    expect(header["fitted_with"] in (None, "groups", "times"), "fitted_with")
+    every_row = np.arange(len(arrays["labels"]), dtype=np.int64)
+    fitted = _clustering(header, arrays | {"sample_indices": every_row}, True)
+    return params, fitted | {"_fitted_with": header["fitted_with"]}
+
+
+def _clustering(header: Named, arrays: Arrays, any_type: bool) -> Named:
+    """The fitted attributes of either. `any_type` is as for `matrix_of`."""
     for name in _ROW_LISTS:
         expect(arrays[name].ndim == 1 and arrays[name].dtype == np.int64, f"the type of {name}")
     labels, cores, sample = (arrays[name] for name in _ROW_LISTS)
@@ -200,14 +243,16 @@ def _restore(header: Named, arrays: Arrays) -> tuple[Named, Named]:
 
     expect(rules.RULES["recall"].accepts(recall := header.get("recall", 1.0)), "its recall")
     fitted = {f"{name}_": arrays[name] for name in _ROW_LISTS} | {
-        "components_": matrix_of(arrays, "components", (len(cores), header["n_features"])),
+        "components_": matrix_of(
+            arrays, "components", (len(cores), header["n_features"]), any_type
+        ),
         "n_clusters_": n_clusters,
         "m_": len(sample),
         "recall_": float(recall),
     }
     if any(name.startswith("dropped_") for name in arrays):
         fitted["_dropped"] = _dropped(arrays, header["n_features"], n_clusters)
-    return params, fitted | common_attributes(header, arrays)
+    return fitted | common_attributes(header, arrays)
 
 
 def _dropped(arrays: Arrays, width: int, n_clusters: int) -> Named:
@@ -226,11 +271,7 @@ def _dropped(arrays: Arrays, width: int, n_clusters: int) -> Named:
 
 def common_attributes(header: Named, arrays: Arrays) -> Named:
     """The fitted attributes that every estimator has."""
-    options = {
-        name.removeprefix(_OPTION): array if array.ndim else array.item()
-        for name, array in arrays.items()
-        if name.startswith(_OPTION)
-    }
+    options = _values_of(arrays, _OPTION)
     metric = metrics.resolve(header["params"]["metric"], options)
     # Without them, the metric would be estimated anew from the rows given to predict.
     expect(bool(options) or not metric.estimates, "the list of the metric's arrays")

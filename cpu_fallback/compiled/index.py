@@ -102,6 +102,15 @@ class CompiledIndex:
             counting.count(tree, self._whole, radius_sq, min_weight, weights, self._pool, totals)
         return totals
 
+    def count_rows(
+        self, rows: np.ndarray, radius_sq: float, min_weight: int, weights: np.ndarray | None
+    ) -> np.ndarray:
+        totals = np.empty(self.n, np.int64)
+        # A mask on the whole tree would count a pair for both rows at once, and give no totals.
+        tree = self._build(self._points, rows)
+        counting.count(tree, self._whole, radius_sq, min_weight, weights, self._pool, totals)
+        return totals[rows]
+
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         cores = self._prepare(cores)
         earlier = start.prepared.linker if start and start.prepared else None

@@ -36,8 +36,7 @@ class NumpyRows:
 
     def __init__(self, data: Data, quantiser: Quantiser, resources: Resources) -> None:
         self.data, self.quantiser, self.resources = data, quantiser, resources
-        self.groups = data.metric.extends[1] if data.metric.extends else None
-        self._plain = data.ungrouped()
+        self.keys, self._plain = data.neighbourhood.keys(data.n), data.unconditioned()
 
     def points(self, rows: np.ndarray | slice) -> np.ndarray:
         return self._plain.select(rows).points()
@@ -163,8 +162,9 @@ class _Search:
                 keep = first + down > start + across if overlaps else np.ones(len(places), bool)
                 if tags:
                     keep &= tags(ours)[down] != tags(theirs)[across]
-                if Q.groups is not None and T.groups is not None:
-                    keep &= Q.groups[ours[down]] == T.groups[theirs[across]]
+                for at, reach in enumerate(T.keys.reaches):
+                    steps = Q.keys.values[ours[down], at] - T.keys.values[theirs[across], at]
+                    keep &= abs(steps) <= reach
                 down, across = down[keep], across[keep]
                 gaps = left_norms[down] + right_norms[across] - 2 * products[down, across]
                 yield ours[down], theirs[across], gaps

@@ -85,10 +85,14 @@ class NumpyIndex:
         rows = np.arange(self.n) if rows is None else np.sort(rows)
         if len(rows) == 0:
             return Cores(rows)
+        return Cores(rows[self.count_rows(rows, radius_sq, min_weight, weights) >= min_weight])
+
+    def count_rows(
+        self, rows: np.ndarray, radius_sq: float, min_weight: int, weights: np.ndarray | None
+    ) -> np.ndarray:
         queries = self._select(rows)
         search = self._search(queries, self._all_rows, radius_sq)
-        totals = self._count(search, min_weight, weights)
-        return Cores(rows[totals[queries.representatives] >= min_weight])
+        return self._count(search, min_weight, weights)[queries.representatives]
 
     def count(
         self, queries: Matrix, radius_sq: float, min_weight: int, weights: np.ndarray | None

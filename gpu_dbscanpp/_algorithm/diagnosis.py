@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpu_dbscanpp._algorithm.pipeline import Clustering, Plan
-from gpu_dbscanpp._algorithm.protocol import Clusters, Index
+from gpu_dbscanpp._algorithm.protocol import Clusters, RadiusIndex
 from gpu_dbscanpp._algorithm.weights import Density
 
 _PROBES = 400
@@ -12,7 +12,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 def sparse_sample_advice(
-    index: Index, plan: Plan, density: Density, result: Clustering
+    index: RadiusIndex, plan: Plan, density: Density, result: Clustering
 ) -> str | None:
     """What to tell the user, if a test of a few rows shows that exact DBSCAN would differ widely.
 

@@ -11,6 +11,16 @@ def components(n: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return connected_components(graph, directed=False)[1]
 
 
+def lowest_connected(edges: np.ndarray) -> np.ndarray:
+    """(node, lowest node of its component) for each node of `edges` that is not that, ascending."""
+    nodes, ends = np.unique(edges, return_inverse=True)
+    if len(nodes) == 0:
+        return edges
+    numbers = components(len(nodes), *ends.T)
+    lowest = nodes[np.unique(numbers, return_index=True)[1]][numbers]
+    return np.column_stack([nodes, lowest])[nodes != lowest]
+
+
 def number_by_lowest_row(keys: np.ndarray, size: int) -> np.ndarray:
     """For each key below `size`, its rank by first appearance or -1. A last -1 is for key -1."""
     firsts = np.full(size + 1, len(keys))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index
+from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, RadiusIndex
 from gpu_dbscanpp._algorithm.weights import Density
 
 _MOST_ROUNDS = 48
@@ -19,7 +19,7 @@ class Grown(NamedTuple):
     """By row: whether a core is within the radius, if the search found that out."""
 
 
-def grow(index: Index, seeds: Cores, radius_sq: float, density: Density) -> Grown:
+def grow(index: RadiusIndex, seeds: Cores, radius_sq: float, density: Density) -> Grown:
     """Every core of those DBSCAN clusters that hold one of `seeds`."""
     if len(seeds.rows) == 0:
         return Grown(seeds)
@@ -27,7 +27,7 @@ def grow(index: Index, seeds: Cores, radius_sq: float, density: Density) -> Grow
     return expanded or Grown(_keep_seeded(index, seeds, radius_sq, density))
 
 
-def _expand(index: Index, seeds: Cores, radius_sq: float, density: Density) -> Grown | None:
+def _expand(index: RadiusIndex, seeds: Cores, radius_sq: float, density: Density) -> Grown | None:
     """Breadth-first search, which tests only rows near a core. None if it takes too many rounds."""
     reached = index.assign(_as_one(seeds), radius_sq, True) >= 0
     untested = np.flatnonzero(~reached)
@@ -45,7 +45,7 @@ def _expand(index: Index, seeds: Cores, radius_sq: float, density: Density) -> G
     return None
 
 
-def _keep_seeded(index: Index, seeds: Cores, radius_sq: float, density: Density) -> Cores:
+def _keep_seeded(index: RadiusIndex, seeds: Cores, radius_sq: float, density: Density) -> Cores:
     """Run exact DBSCAN, and keep the clusters that hold a seed."""
     clusters = index.link(index.cores(None, radius_sq, *density), radius_sq)
     seeded = index.assign(clusters, radius_sq, True, seeds.rows)

@@ -2,21 +2,21 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from gpu_dbscanpp._algorithm.growth import Grown, grow
 from gpu_dbscanpp._algorithm.progress import Progress
-from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index
+from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, RadiusIndex, SamplingIndex
+from gpu_dbscanpp._algorithm.shares import row_count
 from gpu_dbscanpp._algorithm.weights import Density
 
 Seed: TypeAlias = int | np.random.RandomState | np.random.Generator | None
 
 
 class Thresholds(Protocol):
-    """What the pipeline needs of a metric."""
+    """What the pipeline needs of a `Neighbourhood`."""
 
     def threshold(self, radius: float) -> float:
         """The largest value that the index may measure between rows within `radius`."""
@@ -26,7 +26,7 @@ class Thresholds(Protocol):
 class Plan:
     """The parameters that decide the result."""
 
-    metric: Thresholds
+    neighbourhood: Thresholds
     eps: float
     min_samples: int
     m: float | str = 1.0
@@ -45,11 +45,11 @@ class Plan:
 
     @property
     def radius_sq(self) -> float:
-        return self.metric.threshold(self.eps)
+        return self.neighbourhood.threshold(self.eps)
 
     @property
     def cover_radius_sq(self) -> float:
-        return self.metric.threshold(self.eps / 2)
+        return self.neighbourhood.threshold(self.eps / 2)
 
     def is_exact(self, n: int) -> bool:
         """Whether this is DBSCAN itself on `n` rows, with either rule for border rows."""
@@ -59,7 +59,7 @@ class Plan:
 
 
 class Clustering(NamedTuple):
-    """A result, in arrays of the backend's kind (a uniform `sample` is always NumPy's)."""
+    """What the stages found, with all that the index has prepared for it."""
 
     sample: Array | None
     """None where every row is taken."""
@@ -67,7 +67,7 @@ class Clustering(NamedTuple):
     labels: Array
 
 
-def run(index: Index, plan: Plan, density: Density, progress: Progress) -> Clustering:
+def run(index: RadiusIndex, plan: Plan, density: Density, progress: Progress) -> Clustering:
     """Cluster the rows of `index`."""
     with progress.stage("sample"):
         sample = draw_sample(index, plan)
@@ -81,13 +81,14 @@ def run(index: Index, plan: Plan, density: Density, progress: Progress) -> Clust
     return Clustering(sample, clusters, labels)
 
 
-def draw_sample(index: Index, plan: Plan) -> Array | None:
+def draw_sample(index: RadiusIndex, plan: Plan) -> Array | None:
     """The rows whose density is asked for, or None for all of them."""
     if plan.m == "auto":
         # A cover saves time only where counting is slow, and there it splits clusters and loses
         # their edges. No cheap test tells the harmless cases apart: see docs/performance.md.
         return None
     if isinstance(plan.m, str):
+        assert isinstance(index, SamplingIndex)
         picks = index.k_center(index.n, plan.cover_radius_sq).rows
         return None if len(picks) == index.n else picks
     m = row_count(plan.m, index.n)
@@ -95,31 +96,12 @@ def draw_sample(index: Index, plan: Plan) -> Array | None:
         return None
     if plan.init == "uniform":
         return _generator(plan.random_state).choice(index.n, m, replace=False)
+    assert isinstance(index, SamplingIndex)
     return index.k_center(m, -1.0).rows
 
 
-def row_count(m: float, n: int) -> int:
-    """How many of n rows a count or a share asks for."""
-    if isinstance(m, Integral):
-        return min(int(m), n)
-    return min(n, share_of(m, n))
-
-
-def share_of(share: float, total: float) -> int:
-    """`share * total` rounded down, at least 1, but 29 for 0.29 of 100 in any float type."""
-    count = int(as_written(share) * total * (1 + 1e-12))
-    if isinstance(share, np.floating):  # 5/6 has no short decimal, but only 5 of 6 rounds to it
-        count += bool(type(share)(count / total) < share == type(share)((count + 1) / total))
-    return max(1, count)
-
-
-def as_written(value: float | np.floating) -> float:
-    """The decimal that a NumPy float prints as. `float` would make 0.28999999 of float32's 0.29."""
-    return float(str(value) if isinstance(value, np.floating) else value)
-
-
 def grow_cores(
-    index: Index, plan: Plan, density: Density, sample: Array | None, cores: Cores
+    index: RadiusIndex, plan: Plan, density: Density, sample: Array | None, cores: Cores
 ) -> Grown:
     """The cores of the result, given those of the sample."""
     if plan.grow and sample is not None:
@@ -127,16 +109,19 @@ def grow_cores(
     return Grown(cores)
 
 
-def link_cores(index: Index, plan: Plan, cores: Cores, start: Clusters | None = None) -> Clusters:
+def link_cores(
+    index: RadiusIndex, plan: Plan, cores: Cores, start: Clusters | None = None
+) -> Clusters:
     """The clusters of `cores`. `start` is the result for some of them and an eps no larger."""
     if len(cores.rows) == 0:
         return Clusters(cores, cores.rows, 0)
     if plan.linkage == "ball":
+        assert isinstance(index, SamplingIndex)
         return index.bridge(index.link(cores, plan.radius_sq), plan.radius_sq)
-    return index.link(cores, plan.metric.threshold(plan.link_eps or plan.eps), start)
+    return index.link(cores, plan.neighbourhood.threshold(plan.link_eps or plan.eps), start)
 
 
-def assign_rows(index: Index, plan: Plan, clusters: Clusters, reached: Array = None) -> Array:
+def assign_rows(index: RadiusIndex, plan: Plan, clusters: Clusters, reached: Array = None) -> Array:
     """The label of each row. `reached`, if known, flags the rows with a core within eps."""
     if reached is None or plan.assign_all:
         return index.assign(clusters, math.inf if plan.assign_all else plan.radius_sq, plan.lowest)

@@ -9,15 +9,15 @@ Conventions that every method shares:
 * Row lists and cluster numbers are int64. Results are arrays of the backend's own kind (`Array`);
   arguments may be those or NumPy arrays.
 * Weights are int64 (see `weights`), so that a sum does not depend on its order.
-* An index that was opened with a `Window` applies it to every pair. It serves only `cores`, `link`
-  and `assign` with `lowest`.
+* An index that was opened with a `Window` applies it to every pair. It serves only `cores`,
+  `count_rows`, `link` and `assign` with `lowest`.
 * No argument is written to, and no result depends on an earlier call. What one stage has prepared
   for the next travels in `Cores` and `Clusters`.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
@@ -98,22 +98,16 @@ def likely_largest(sample: np.ndarray) -> int:
     return int(components[sizes.argmax()])
 
 
-class Index(Protocol):
-    """One set of points, prepared for search."""
+class RadiusIndex(Protocol):
+    """One set of points, prepared for the searches that every fit of DBSCAN makes."""
 
-    name: str
-    """The value of `backend_`."""
     n: int
     cheap_cores: bool
     """Whether testing every row for being core is about as quick as a few searches of some rows."""
 
-    def k_center(self, m: int, radius_sq: float, start: Sequence[int] = (0,)) -> Picks:
-        """Greedy K-center picks in order, ties to the lowest row, no row twice.
-
-        The ascending rows `start` come first, at an infinite distance. It stops at `m` picks (from
-        their number to n), or sooner once every row is within `radius_sq` of a pick.
-        A negative `radius_sq` never stops it.
-        """
+    @property
+    def name(self) -> str:
+        """The value of `backend_`."""
 
     def cores(
         self, rows: Array | None, radius_sq: float, min_weight: int, weights: Array | None
@@ -129,12 +123,6 @@ class Index(Protocol):
         `start` may save work: it is the result for some of these cores and a radius no larger.
         """
 
-    def bridge(self, clusters: Clusters, radius_sq: float) -> Clusters:
-        """`clusters` (from `link` at this radius), joined wherever a row is near cores of two.
-
-        Numbered as by `link`.
-        """
-
     def assign(
         self, clusters: Clusters, radius_sq: float, lowest: bool, rows: Array | None = None
     ) -> Array:
@@ -145,6 +133,32 @@ class Index(Protocol):
         `radius_sq`; -1 if there is none. There may be no core.
         """
 
+    def to_host(self, array: Array) -> np.ndarray:
+        """A result of this index, as a NumPy array."""
+
+
+@runtime_checkable
+class SamplingIndex(RadiusIndex, Protocol):
+    """What a K-center sample and ball linkage take."""
+
+    def k_center(self, m: int, radius_sq: float, start: Sequence[int] = (0,)) -> Picks:
+        """Greedy K-center picks in order, ties to the lowest row, no row twice.
+
+        The ascending rows `start` come first, at an infinite distance. It stops at `m` picks (from
+        their number to n), or sooner once every row is within `radius_sq` of a pick.
+        A negative `radius_sq` never stops it.
+        """
+
+    def bridge(self, clusters: Clusters, radius_sq: float) -> Clusters:
+        """`clusters` (from `link` at this radius), joined wherever a row is near cores of two.
+
+        Numbered as by `link`.
+        """
+
+
+class QueryIndex(RadiusIndex, Protocol):
+    """Looks up single points, such as new rows or those of another partition."""
+
     def count(
         self, queries: Array, radius_sq: float, min_weight: int, weights: Array | None
     ) -> Array:
@@ -154,11 +168,23 @@ class Index(Protocol):
         either float type.
         """
 
+    def count_rows(
+        self, rows: Array, radius_sq: float, min_weight: int, weights: Array | None
+    ) -> Array:
+        """The same for some of the index's own `rows` (distinct, ascending, at least one)."""
+
     def nearest(self, queries: Array, radius_sq: float) -> tuple[Array, Array]:
         """The nearest row to each point of `queries` (ties to the lowest) and its float64 d².
 
         (-1, inf) where no row is within `radius_sq`.
         """
+
+    def take(self, rows: Array) -> Array:
+        """A copy of these points."""
+
+
+class HierarchyIndex(RadiusIndex, Protocol):
+    """What HDBSCAN takes."""
 
     def core_distances(self, min_weight: int, weights: Array | None) -> Array:
         """For each row, the least d² within which the rows weigh `min_weight`; else infinity.
@@ -169,8 +195,6 @@ class Index(Protocol):
     def forest(self, core_dist_sq: Array) -> Forest:
         """A forest of single rows, with these core distances."""
 
-    def take(self, rows: Array) -> Array:
-        """A copy of these points."""
 
-    def to_host(self, array: Array) -> np.ndarray:
-        """A result of this index, as a NumPy array."""
+class Index(SamplingIndex, QueryIndex, HierarchyIndex, Protocol):
+    """All of them, as each backend has them."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 _LARGEST_KEY = 1e18
+_SAMPLED_ROWS = 4096
 
 
 class Window(NamedTuple):
@@ -21,6 +22,12 @@ class Window(NamedTuple):
     def holds(self, i: np.ndarray | int, j: np.ndarray) -> np.ndarray:
         """The test, for rows that broadcast together."""
         return abs(self.times[i] - self.times[j]) <= self.reach
+
+    def share_of_pairs(self) -> float:
+        """About the share of all pairs that pass. It decides labels, so it rests on fixed rows."""
+        times = np.sort(self.times[:: -(-len(self.times) // _SAMPLED_ROWS)])
+        later = times.searchsorted(times + self.reach, "right") - np.arange(len(times)) - 1
+        return 2 * int(later.sum()) / len(times) ** 2
 
     def keys(self, scale: float = 1.0) -> np.ndarray:
         """One more column to order a tree by, beside points that are multiplied by `scale`.

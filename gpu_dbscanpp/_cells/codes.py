@@ -56,7 +56,7 @@ class Quantiser:
     @classmethod
     def fit(cls, sample: Data) -> "Quantiser":
         """About one row in a hundred gets a coordinate clipped, and outliers change nothing."""
-        points = sample.ungrouped().points()[~zero_vectors(sample)].astype(np.float64)
+        points = sample.unconditioned().points()[~zero_vectors(sample)].astype(np.float64)
         if len(points) == 0:
             return cls(np.zeros(points.shape[1]), 1.0)
         centre = np.partition(points, len(points) // 2, axis=0)[len(points) // 2]
@@ -120,7 +120,7 @@ def exact_float(width: int, factor: int = 1) -> type:
 def zero_vectors(data: Data) -> np.ndarray:
     """Flags the rows that have no direction under cosine. They are near no other row."""
     zero, width = np.zeros(data.n, bool), data.rows.shape[1]
-    if data.ungrouped().metric.normalises:
+    if data.metric.normalises:
         if sparse.issparse(data.rows):
             return abs(data.rows).sum(axis=1) == 0
         # A GPU also takes a subnormal number for 0, so the host has the last word.

@@ -75,7 +75,7 @@ def covering_cells(
 
 
 def _defeats_trees(source: Source, radius_sq: float) -> bool:
-    axes = Axes(source.take(probe_rows(source.n)).points(), leading=96)
+    axes = Axes(source.take(probe_rows(source.n)).unconditioned().points(), leading=96)
     near = axes.survivors(radius_sq, axes.basis.shape[1])
     return axes.survivors(radius_sq, _TREE_AXES) >= _UNPRUNED and near < _DENSE
 

@@ -26,7 +26,7 @@ class _Isolated(NamedTuple):
 
 
 class CellIndex:
-    """The methods of `Index` that a fit with `recall` uses. Results are NumPy arrays.
+    """Implements `RadiusIndex`. Results are NumPy arrays.
 
     Only rows that share a cell of `table` are neighbours.
     """

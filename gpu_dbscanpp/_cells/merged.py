@@ -8,14 +8,14 @@ its pairs belong to it.
 import numpy as np
 
 from gpu_dbscanpp._algorithm.distance import paired_distances
-from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, QueryIndex
 from gpu_dbscanpp._algorithm.weights import Density
 
 
 class MergedCell:
     """Implements `Part`, where each method is specified."""
 
-    def __init__(self, index: Index) -> None:
+    def __init__(self, index: QueryIndex) -> None:
         self._index = index
 
     def count(self, radius_sq: float, density: Density, totals: np.ndarray) -> np.ndarray:
@@ -24,7 +24,7 @@ class MergedCell:
         cores = index.cores(None if len(asked) == index.n else asked, radius_sq, *density)
         totals[index.to_host(cores.rows)] = min_weight
         if len(others := np.flatnonzero(totals < min_weight)):
-            found = index.to_host(index.count(index.take(others), radius_sq, *density))
+            found = index.to_host(index.count_rows(others, radius_sq, *density))
             totals[others] += found - (1 if weights is None else weights[others])
         return totals
 

@@ -54,9 +54,9 @@ def can_encode(n: int, width: int) -> bool:
     return _MIN_COLUMNS <= width <= MAX_COLUMNS and n < 2**31
 
 
-def may_help(n: int, width: int, same_group: float = 1.0) -> bool:
-    """Whether cells can be cheaper at this size, if a share `same_group` of pairs are of one."""
-    return can_encode(n, width) and _is_cheaper(kmeans.centre_count(n), n / 2 * same_group, width)
+def may_help(n: int, width: int, pair_share: float = 1.0) -> bool:
+    """Whether cells can be cheaper at this size, if only `pair_share` of the pairs can be near."""
+    return can_encode(n, width) and _is_cheaper(kmeans.centre_count(n), n / 2 * pair_share, width)
 
 
 def fit_quantiser(n: int, take: Callable[[np.ndarray], Data]) -> Quantiser:
@@ -69,13 +69,13 @@ def choose_cells(
     radius_sq: float,
     recall: float,
     density: Density,
-    same_group: float = 1.0,
+    pair_share: float = 1.0,
 ) -> Cells | None:
     """The fewest cells a row that reach `recall`; None if an exact search would be cheaper."""
     n, width, probing = source.n, len(quantiser.centre), Probing(source, radius_sq)
     # An exact search is soon done with dense rows: their counts stop early, and they are joined.
     dense, count = probing.found.dense_share(n), kmeans.centre_count(n)
-    exact_cost = n / 2 * same_group * (1 - dense) * (1 - dense)
+    exact_cost = n / 2 * pair_share * (1 - dense) * (1 - dense)
     if not _is_cheaper(count, exact_cost, width) or not probing.complete(recall, density):
         return None
 
@@ -106,7 +106,7 @@ def choose_cells(
 
     def pays(overlap: _Overlap) -> bool:
         merged = max(0.0, float(overlap.in_merged.mean()) - dense)
-        merged_cost = n / 2 * same_group * merged * merged
+        merged_cost = n / 2 * pair_share * merged * merged
         pairs = overlap.pairs + kmeans.centres_compared(centres)
         if quantiser.is_coarse(radius_sq):
             others = sample[~overlap.in_merged][:_SAMPLE_ROWS]

@@ -3,8 +3,8 @@
 The conventions of `_algorithm/protocol.py` hold. Arrays are NumPy's unless they are typed `Array`.
 
 A *table* is an (n, p) int32 array with the cells of each row, padded with -1. Two rows are
-*neighbours* when they share a cell, are of one group, and are within the radius. A pair *belongs*
-to the lowest cell that it shares, so that no sum over cells takes it twice.
+*neighbours* when they share a cell, pass the test of their `Keys`, and are within the radius. A
+pair *belongs* to the lowest cell that it shares, so that no sum over cells takes it twice.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -94,7 +94,7 @@ class CodedRows(Protocol):
     def near_pairs(
         self, queries: Data, targets: np.ndarray, radius_sq: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Every query, and row among the ascending `targets`, of one group and within the radius.
+        """Every query, and row among the ascending `targets`, that are neighbours but for cells.
 
         Pairs come in any order. Neither side is empty or has a zero vector under cosine.
         """

@@ -58,7 +58,7 @@ def _takes_minutes(model: Any, rows: np.ndarray, groups: np.ndarray | None) -> b
     if engine.backend == "cuda" or (engine.backend == "auto" and has_device()):
         rate = _GPU_RATE
     try:
-        sample = Data.given(rows[probe_rows(n)], model._resolve_metric(), Threads(1))
+        sample = Data.given(rows[probe_rows(n)], model._specification().metric, Threads(1))
     except ValueError:  # the fit names the fault, with the right row
         return False
     if not sample.metric.euclidean:

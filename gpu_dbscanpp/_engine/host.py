@@ -80,16 +80,15 @@ def run(
     data: Data, backend: str, resources: Resources, n_queries: int, work: Callable[[Index], T]
 ) -> T:
     """`work` on an index of `data`, in which `n_queries` other points will be looked up."""
-    points, window = data.points(Threads(resources.threads)), data.window
+    points = data.points(Threads(resources.threads))
+    groups, window = data.neighbourhood.groups, data.neighbourhood.window
     # Finding the BLAS libraries takes some milliseconds, which only a large job on NumPy repays.
     blas = nullcontext() if is_small(points.shape, n_queries) else blas_limit(resources.threads)
     if data.metric.precomputed:
-        return work(
-            PrecomputedIndex(points, resources.batch_bytes, resources.tick, data.groups, window)
-        )
+        return work(PrecomputedIndex(points, resources.batch_bytes, resources.tick, groups, window))
     if isinstance(data.metric, Pairwise):
         with blas:
-            searcher = PairwiseSearcher(points, data.metric, data.groups, resources, n_queries)
+            searcher = PairwiseSearcher(points, data.metric, groups, resources, n_queries)
             return work(_numpy_index(searcher, resources, window))
 
     # Kernels with times are compiled apart, which a small fit must not wait for.

@@ -20,7 +20,6 @@ from gpu_dbscanpp._cells.protocol import Centres, CodedRows
 from gpu_dbscanpp._engine.host import open_numpy
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import to_host
-from gpu_dbscanpp._inputs.metrics import Metric
 
 HIGH_DIM_WIDTH = 160
 """More axes than a GPU's product kernel keeps in registers."""
@@ -91,7 +90,7 @@ def find_difference_in_cells(
     run: Callable[[Data, Quantiser, Callable[[CodedRows], dict]], dict],
 ) -> str | None:
     """The same for `run(data, quantiser, work)`, and the primitives of a fit in cells."""
-    data = Data(_points(HIGH_DIM_WIDTH), Metric())
+    data = Data(_points(HIGH_DIM_WIDTH))
     quantiser, (link_radius_sq, radius_sq) = Quantiser.fit(data), _radii_sq(data.rows)
     work = partial(_results_in_cells, link_radius_sq, radius_sq)
     expected = work(NumpyRows(data, quantiser, Resources()))

@@ -15,6 +15,7 @@ from gpu_dbscanpp._inputs import frames
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import is_device, to_host
 from gpu_dbscanpp._inputs.metrics import Haversine, Metric
+from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 from gpu_dbscanpp._inputs.rows import Matrix, as_floats
 
 INFINITE, MISSING = -2, -3
@@ -109,7 +110,7 @@ def finite_data(
     data = (
         Data.given(rows[kept], metric, threads, weights, fitted)
         if len(kept)
-        else Data(rows[:0], metric)
+        else Data(rows[:0], Neighbourhood(metric))
     )
     return replace(data, on_device=is_device(X), source=frames.unpack_vectors(X)), unfit
 

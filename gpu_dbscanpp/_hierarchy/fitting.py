@@ -55,7 +55,7 @@ def build(
         weights, sizes = (added_up(values, places, len(distinct)) for values in (weights, sizes))
         data = data.select(distinct, engine.threads())
         if data.metric.precomputed:
-            data = Data(data.rows[:, distinct], data.metric)
+            data = Data(data.rows[:, distinct], data.neighbourhood)
 
     def work(index: Index) -> SpanningTree:
         return spanning_tree(index, data, Density(min_weight, weights), alpha, progress)

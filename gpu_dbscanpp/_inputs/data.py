@@ -1,6 +1,6 @@
 """The caller's input, checked: every fit and prediction on one machine starts here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -10,32 +10,27 @@ from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._algorithm.weights import as_weights
-from gpu_dbscanpp._algorithm.window import Window
 from gpu_dbscanpp._inputs import device, frames
 from gpu_dbscanpp._inputs.metrics import Metric
+from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 from gpu_dbscanpp._inputs.precision import warn_of_rounding
 from gpu_dbscanpp._inputs.rows import Matrix, as_device_points
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Checked rows, how they become points, and where their owner wants results."""
+    """Checked rows, what makes two of them neighbours, and where their owner wants results."""
 
     rows: Matrix
     """In the caller's coordinates. On a GPU only if the metric can be computed there."""
-    metric: Metric
+    neighbourhood: Neighbourhood = field(default_factory=Neighbourhood)
     weights: np.ndarray | None = None
     query: bool = False
     """As for `Metric.embed`."""
     on_device: bool = False
     """Whether the caller's own array was on a GPU."""
-    groups: np.ndarray | None = None
-    """The number of each row's group, if the metric is not Euclidean: see `groups.separate`."""
     source: object = None
     """What the caller passed, with a column of vectors unpacked. It has the names and types."""
-    window: Window | None = None
-    origins: np.ndarray | None = None
-    """In a periodic box, the last rows are images of the others: for each, its own row."""
 
     @classmethod
     def given(
@@ -56,12 +51,11 @@ class Data:
         metric, weights = metric.specialise(X, rows, fitted), device.to_host(sample_weight)
         rows = rows if metric.euclidean else device.to_host(rows)
         weights = None if weights is None else as_weights(weights, rows.shape[0])
-        return cls(rows, metric, weights, fitted is not None, on_device, source=X)
+        return cls(rows, Neighbourhood(metric), weights, fitted is not None, on_device, X)
 
-    @classmethod
-    def of_points(cls, points: np.ndarray, metric: Metric) -> "Data":
-        """Points that `metric` has embedded already."""
-        return cls(points, Metric() if metric.embeds else metric)
+    @property
+    def metric(self) -> Metric:
+        return self.neighbourhood.metric
 
     @property
     def n(self) -> int:
@@ -74,7 +68,7 @@ class Data:
 
     def points(self, threads: Threads | None = None) -> Matrix:
         """The points to index, on the host. They may be the caller's own memory."""
-        return self.metric.embed(device.to_host(self.rows), query=self.query, threads=threads)
+        return self.neighbourhood.points(device.to_host(self.rows), 0, self.query, threads)
 
     def take(self, rows: Array, threads: Threads) -> Matrix:
         """A copy of some of `self.rows`."""
@@ -86,11 +80,11 @@ class Data:
         """Some of the rows, to search on their own. A slice of them is not copied."""
         part = isinstance(rows, slice)
         values = self.rows[rows] if part else self.take(rows, threads or Threads(1))
-        return Data(values, self.metric.for_rows(rows))
+        return Data(values, self.neighbourhood.of_rows(rows))
 
-    def ungrouped(self) -> "Data":
-        """Without the column that `groups.separate` adds to the points."""
-        return Data(self.rows, self.metric.extends[0]) if self.metric.extends else self
+    def unconditioned(self) -> "Data":
+        """The rows under their metric alone."""
+        return Data(self.rows, Neighbourhood(self.metric))
 
     def holds(self, rows: Array, values: Matrix) -> bool:
         """Whether these ascending `rows` exist, and have exactly these `values`."""

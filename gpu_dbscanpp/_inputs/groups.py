@@ -7,90 +7,56 @@ between groups it alone exceeds the squared radius.
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Sequence
 from itertools import count
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from gpu_dbscanpp._algorithm.errors import RowError
 from gpu_dbscanpp._algorithm.threads import Threads
-from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import to_host
-from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp._inputs.rows import Matrix, largest_value
 
 _STEP = 32
 """Radii between groups, at least: so far that a tree splits between groups before within one."""
 
 
-class _Grouped(Metric):
-    """Another metric's points, with each row's group as one more `column`, in the points' type."""
+def step_between(last: int, radius_sq: float, points: Matrix, extent: Callable[[], float]) -> Any:
+    """The step for the groups from 0 to `last`, in the type that their points must have.
 
-    embeds = True
-    extends: tuple[Metric, np.ndarray]
-
-    def __init__(self, metric: Metric, column: np.ndarray, limit: float) -> None:
-        self.extends, self._limit = (metric, column), limit
-
-    def point_width(self, columns: int) -> int:
-        return self.extends[0].point_width(columns) + 1
-
-    def for_rows(self, rows: np.ndarray | slice) -> Metric:
-        return _Grouped(self.extends[0], self.extends[1][rows], self._limit)
-
-    def threshold(self, radius: float) -> float:
-        """It stops short of the next group, however large eps is."""
-        return min(self.extends[0].threshold(radius), self._limit)
-
-    def embed(
-        self,
-        rows: Matrix,
-        first_row: int = 0,
-        *,
-        query: bool = False,
-        threads: Threads | None = None,
-    ) -> Matrix:
-        points = self.extends[0].embed(rows, first_row, query=query, threads=threads)
-        n, width = points.shape
-        column = self.extends[1][first_row : first_row + n]
-        if sparse.issparse(points):
-            parts = [points, sparse.csr_array(column[:, None])]
-            return sparse.csr_array(sparse.hstack(parts, "csr", column.dtype))
-        wider = np.empty((n, width + 1), column.dtype)
-
-        def fill(some: slice) -> None:
-            wider[some, :-1], wider[some, -1] = points[some], column[some]
-
-        (threads or Threads(1)).elementwise(fill, n, width + 1)
-        return wider
-
-
-def separate(data: Data, keys: object, radius_sq: float, threads: Threads) -> Data:
-    """What to search in place of `data`, at `radius_sq`."""
-    origins = np.empty(0, np.int64) if data.origins is None else data.origins
-    numbers, metric = _numbers(keys, data.n - len(origins)), data.metric
-    numbers = np.append(numbers, numbers[origins]) if len(origins) else numbers
-    if not metric.euclidean:
-        return replace(data, groups=numbers)
-    first = metric.embed(to_host(data.rows[:1]))
-    radius, width = math.sqrt(radius_sq), first.shape[1]
+    `points` show only the width and the type. `extent` gives the range of all their coordinates.
+    """
+    radius, width = math.sqrt(radius_sq), points.shape[1]
     if radius > 1e6:  # perhaps meant as no limit; no two rows are farther apart than this
-        points = data.points(threads) if metric.embeds else data.rows
-        radius = min(radius, (float(points.max()) - float(points.min())) * math.sqrt(width))
+        radius = min(radius, extent() * math.sqrt(width))
     step = 2.0 ** math.frexp(max(_STEP * radius, 1e-15))[1]
-    last = int(numbers.max())
     if last * step > largest_value(width + 1):
         raise ValueError(
             "X and eps are so large that the distances between groups would overflow float64. "
             "Divide both by the same factor."
         )
-    dtype = first.dtype if last <= 1 << 24 and last * step < 1e30 else np.float64
-    return replace(data, metric=_Grouped(metric, (numbers * step).astype(dtype), step * step / 2))
+    is_exact_in_float32 = last <= 1 << 24 and max(last, 1) * step < 1e30
+    return points.dtype.type(step) if is_exact_in_float32 else np.float64(step)
 
 
-def _numbers(keys: Any, n: int) -> np.ndarray:
+def with_column(points: Matrix, column: np.ndarray, threads: Threads) -> Matrix:
+    """A copy of `points` with one more `column`, in the type of that."""
+    if sparse.issparse(points):
+        parts = [points, sparse.csr_array(column[:, None])]
+        return sparse.csr_array(sparse.hstack(parts, "csr", column.dtype))
+    n, width = points.shape
+    wider = np.empty((n, width + 1), column.dtype)
+
+    def fill(some: slice) -> None:
+        wider[some, :-1], wider[some, -1] = points[some], column[some]
+
+    threads.elementwise(fill, n, width + 1)
+    return wider
+
+
+def numbers_of(keys: Any, n: int) -> np.ndarray:
     """A number from 0 to below n for each row, the same where the keys are equal."""
     keys = to_host(keys)
     if np.ma.is_masked(keys):
@@ -140,5 +106,7 @@ def _is_missing(key: object) -> bool:
     return key is None or not (isinstance(same, bool | np.bool_) and same)
 
 
-def _missing(row: int) -> ValueError:
-    return ValueError(f"groups has a missing key at row {row}. Drop such rows, or give them a key.")
+def _missing(row: int) -> RowError:
+    return RowError(
+        "groups has a missing key at row {row}. Drop such rows, or give them a key.", row
+    )

@@ -8,10 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_dbscanpp._algorithm.shares import as_written
+
 
 class Rule(NamedTuple):
     accepts: Callable[[Any], bool]
     wants: str
+    convert: Callable[[Any], Any] = lambda value: value
+    """To the Python type that a fit works with."""
 
 
 def _is_int(value: object) -> bool:
@@ -27,7 +31,8 @@ def _one_of(*names: str) -> Rule:
 
 
 def _optional(rule: Rule) -> Rule:
-    return Rule(lambda v: v is None or rule.accepts(v), f"{rule.wants}, or None")
+    accepts, wants, convert = rule
+    return Rule(lambda v: v is None or accepts(v), f"{wants}, or None", convert)
 
 
 def _is_size(value: Any) -> bool:
@@ -46,13 +51,13 @@ def _is_box(value: Any) -> bool:
     return all(_is_real(side) and 0 <= side < math.inf for side in sides)
 
 
-POSITIVE = Rule(lambda v: _is_real(v) and 0 < v < math.inf, "a finite number above 0")
-COUNT = Rule(lambda v: _is_int(v) and v >= 1, "an int of at least 1")
+POSITIVE = Rule(lambda v: _is_real(v) and 0 < v < math.inf, "a finite number above 0", float)
+COUNT = Rule(lambda v: _is_int(v) and v >= 1, "an int of at least 1", int)
 SIZE = Rule(_is_size, "a count (an int of at least 1) or a share of the rows (a float in (0, 1])")
 NOT_NEGATIVE = Rule(lambda v: _is_real(v) and v >= 0, "a number of at least 0")
 ALPHA_OF_A_FIT = Rule(lambda v: 1e-150 <= float(v) <= 1e150, "a number from 1e-150 to 1e150")
 """float64 holds the square of such a one. A saved model may have any that is above 0."""
-_FLAG = Rule(lambda v: isinstance(v, Integral | np.bool_), "True or False")
+_FLAG = Rule(lambda v: isinstance(v, Integral | np.bool_), "True or False", bool)
 
 RULES = {
     "eps": POSITIVE,
@@ -66,7 +71,9 @@ RULES = {
     "link_eps": _optional(POSITIVE),
     "assign_all": _FLAG,
     "grow": _FLAG,
-    "recall": Rule(lambda v: _is_real(v) and 0 < v <= 1, "a share in (0, 1], such as 0.99"),
+    "recall": Rule(
+        lambda v: _is_real(v) and 0 < v <= 1, "a share in (0, 1], such as 0.99", as_written
+    ),
     "return_distances": _FLAG,
     "metric": Rule(lambda v: isinstance(v, str) or callable(v), "a metric's name or a callable"),
     "backend": _one_of("auto", "cuda", "cpu", "numpy"),
@@ -134,20 +141,18 @@ def _is_beyond_float64(value: Any) -> bool:
     return rounded in (0, math.inf, -math.inf) and bool(rounded != value)
 
 
-def recall_error(recall: float, option: str, remedy: str) -> ValueError:
-    return ValueError(f"recall={recall} does not work with {option}. {remedy}; or set recall=1.")
-
-
-def negative_weight_error(recall: float) -> ValueError:
-    option = "a negative sample_weight, since missing such a neighbour could make a false core"
-    return recall_error(recall, option, "Use weights of at least 0")
-
-
 def check(**params: object) -> None:
     """Check each parameter against its rule in the table, if it has one."""
     for name, value in params.items():
         if name in RULES:
             require(name, value, RULES[name])
+
+
+def checked(**params: Any) -> dict[str, Any]:
+    """`check`, which also returns the parameters, as their rules convert them."""
+    check(**params)
+    known = {name for name in params.keys() & RULES if params[name] is not None}
+    return params | {name: RULES[name].convert(params[name]) for name in known}
 
 
 def check_hdbscan(min_samples: object = None, **params: object) -> None:

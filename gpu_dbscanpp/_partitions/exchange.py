@@ -17,8 +17,9 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from gpu_dbscanpp._algorithm.graph import components
+from gpu_dbscanpp._algorithm.graph import lowest_connected
 from gpu_dbscanpp._algorithm.progress import Progress
+from gpu_dbscanpp._algorithm.protocol import Tick
 from gpu_dbscanpp._partitions import local, queries
 from gpu_dbscanpp._partitions.kdtree import HaloBox
 from gpu_dbscanpp._partitions.layout import Partitioning
@@ -37,6 +38,9 @@ class Executor(Protocol):
 
     def gather(self, handles: object) -> Any:
         """The values of handles, in the same nested lists and dicts."""
+
+    def wait(self, handles: Sequence[Any], tick: Tick) -> None:
+        """Until their tasks are done."""
 
     def share(self, array: np.ndarray) -> object:
         """A handle of `array`, for use by many tasks."""
@@ -74,6 +78,7 @@ class HaloExchange:
             partitions.clear()
             fields = _Fields(*(self._field(results, name) for name in _Fields._fields))
             counts = self._count(fields.boundary, cores_only=True), self._count(fields.undecided)
+            self.executor.wait([*fields.backend.values()], progress.tick)
             cores, undecided, edge_sizes, backends = self.executor.gather(
                 [*counts, self._field(fields.edge_cores, "size"), fields.backend]
             )
@@ -124,7 +129,7 @@ class HaloExchange:
             if self.check_merges:
                 lengths = self.executor.gather(self.executor.map(len, zip(found)))
                 self.check_merges(len(merged) + sum(lengths))
-            merged = _merge(np.concatenate([merged, *self.executor.gather(found)]))
+            merged = lowest_connected(np.concatenate([merged, *self.executor.gather(found)]))
             for p, sizes in todo.items():
                 # Skip a pair if all the cores on both sides are in one cluster already.
                 left = [q for q in sizes if q not in batch[p]]
@@ -240,13 +245,3 @@ def _incoming(p: int, ours: Counts, theirs: Counts) -> dict[int, int]:
 def _links(p: int, q: int, total: int) -> bool:
     """Whether p, rather than q, links the pair. Each takes the next half of a ring of `total`."""
     return ((q - p) % total, p) < ((p - q) % total, q)
-
-
-def _merge(pairs: np.ndarray) -> np.ndarray:
-    """(id, lowest id of its connected component) for each id that is not the lowest, ascending."""
-    ids, ends = np.unique(pairs, return_inverse=True)
-    if len(ids) == 0:
-        return pairs
-    numbers = components(len(ids), *ends.T)
-    lowest = ids[np.unique(numbers, return_index=True)[1]][numbers]
-    return np.column_stack([ids, lowest])[ids != lowest]

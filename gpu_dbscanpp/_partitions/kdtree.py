@@ -5,7 +5,8 @@ The splits decide only where work is done, never a result.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -21,21 +22,32 @@ _BLOCK = 8000
 class HaloBox:
     """A neighbour's box, widened by eps. It selects a partition's rows in that neighbour's halo."""
 
-    sides: tuple[tuple[int, float, float], ...]
-    """(column, low, high), only for columns on which the partition extends beyond the box."""
+    sides: tuple[tuple[int, float, float, float], ...]
+    """(column, low, high, period), only for columns on which the partition extends beyond the box.
+
+    The period of an open column is NaN. Along any other, the box wraps round.
+    """
 
 
 def inside(points: np.ndarray, boxes: Sequence[HaloBox]) -> Iterator[tuple[slice, np.ndarray]]:
     """Each block of `points`, with a (boxes, rows) mask of which row is in which box."""
-    used = sorted({column for box in boxes for column, _, _ in box.sides})
+    used = sorted({column for box in boxes for column, *_ in box.sides})
     for start in range(0, len(points), _BLOCK):
         block = points[start : start + _BLOCK]
         columns = {column: block[:, column].astype(np.float64) for column in used}
         masks = np.ones((len(boxes), len(block)), bool)
         for mask, box in zip(masks, boxes, strict=True):
-            for column, low, high in box.sides:
-                mask &= (columns[column] >= low) & (columns[column] <= high)
+            for column, *side in box.sides:
+                mask &= _meets(columns[column], columns[column], *side)
         yield slice(start, start + len(block)), masks
+
+
+def _meets(first: Any, last: Any, low: Any, high: Any, period: Any) -> np.ndarray:
+    """Whether the span `first` to `last` meets the span `low` to `high`, or an image of that."""
+    meets = (last >= low) & (first <= high)
+    if not np.isnan(period).all():
+        meets |= (last >= low + period) | (first <= high - period)
+    return meets
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +63,8 @@ class PartitionTree:
     rows: np.ndarray
     radius: float
     """No coordinate of two neighbouring rows differs by more."""
+    periods: dict[int, float] = field(default_factory=dict)
+    """By column, in a periodic box. The points are then within it."""
 
     @classmethod
     def build(
@@ -102,16 +116,18 @@ class PartitionTree:
     def halo_boxes(self) -> list[dict[int, HaloBox]] | None:
         """For each partition, the box of each neighbour. None if there are over `MAX_PAIRS`."""
         columns, places = np.unique(self.columns, return_inverse=True)
-        high = np.full((len(self), len(columns)), np.inf)
-        low = -high
+        periods = np.array([self.periods.get(column, np.nan) for column in columns])
+        high = np.tile(np.nan_to_num(periods, nan=np.inf), (len(self), 1))
+        low = np.where(np.isfinite(high), 0, -np.inf)
         for first, middle, last in _splits(len(self)):
             high[first:middle, places[middle]] = self.values[middle]
             low[middle:last, places[middle]] = self.values[middle]
-        halo_low = np.nextafter(low - self.radius, -np.inf)
-        halo_high = np.nextafter(high + self.radius, np.inf)
+        radii = self.radius + 4 * np.spacing(np.nan_to_num(periods))  # images are rounded
+        halo_low = np.nextafter(low - radii, -np.inf)
+        halo_high = np.nextafter(high + radii, np.inf)
         neighbours, pairs = [], 0
         for p in range(len(self)):
-            touching = ((halo_low <= high[p]) & (halo_high >= low[p])).all(axis=1)
+            touching: Any = _meets(low[p], high[p], halo_low, halo_high, periods).all(axis=1)
             touching[p] = False
             neighbours.append(np.flatnonzero(touching))
             if (pairs := pairs + len(neighbours[-1])) > MAX_PAIRS:
@@ -119,8 +135,8 @@ class PartitionTree:
 
         def box(p: int, q: int) -> HaloBox:
             needed = (halo_low[q] > low[p]) | (halo_high[q] < high[p])
-            sides = (values[needed].tolist() for values in (columns, halo_low[q], halo_high[q]))
-            return HaloBox(tuple(zip(*sides, strict=True)))
+            sides = (columns, halo_low[q], halo_high[q], periods)
+            return HaloBox(tuple(zip(*(values[needed].tolist() for values in sides), strict=True)))
 
         return [{q: box(p, q) for q in others.tolist()} for p, others in enumerate(neighbours)]
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_dbscanpp._inputs.box import Box
 from gpu_dbscanpp._partitions.kdtree import MAX_PAIRS, HaloBox, PartitionTree, inside
 
 _SAMPLED = 512
@@ -40,6 +41,7 @@ def choose_layout(
     max_rows: int,
     radius_sq: float,
     take: Callable[[np.ndarray, np.ndarray | slice], np.ndarray],
+    box: Box | None = None,
     multiple: int = 1,
 ) -> Partitioning | None:
     """Partitions for tasks that hold `max_rows`; None if too many pairs of them are neighbours.
@@ -52,8 +54,11 @@ def choose_layout(
     low, lower, upper, high = np.quantile(probe, [0, 0.25, 0.75, 1], axis=0)
     columns = np.sort(np.lexsort((low - high, lower - upper))[:_COLUMNS])
     sample = take(indices := _stratified(n, _SAMPLED * most), columns)
+    periods = {axis: side for axis, side, _ in box.axes()} if box else {}
+    sampled_periods = {at: periods[axis] for at, axis in enumerate(columns) if axis in periods}
     for count in sorted({most, *(partition_count(n, max_rows, multiple, f) for f in _FILLS)}):
         tree, members = PartitionTree.build(sample, indices, count, radius_sq)
+        tree = replace(tree, periods=sampled_periods)
         # A larger task would only repeat links among halo rows, which their own partitions make.
         limit = min(max_rows, math.ceil(n / count / _PAIR_FILL))
         if count == most or not (boxes := tree.halo_boxes()):
@@ -64,7 +69,7 @@ def choose_layout(
                 sizes[list(neighbours)] += masks.sum(axis=1)
         if sizes.max() <= _MARGIN * limit * len(sample) / n:
             break
-    tree = replace(tree, columns=columns[tree.columns])
+    tree = replace(tree, columns=columns[tree.columns], periods=periods)
     return Partitioning(tree, boxes, limit) if (boxes := tree.halo_boxes()) else None
 
 

@@ -10,7 +10,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, RadiusIndex
+from gpu_dbscanpp._inputs.box import ROUNDING
 from gpu_dbscanpp._partitions.kdtree import HaloBox
 from gpu_dbscanpp._partitions.rows import Rows, concatenate, in_any, select
 from gpu_dbscanpp._partitions.searches import Params, components
@@ -61,7 +62,7 @@ def cluster(
     exposed = np.zeros(whole.size, bool)  # the rows that may have neighbours in other partitions
     exposed[size:], exposed[at] = True, in_any(boundary.points, boxes)
 
-    def work(index: Index) -> LocalResult:
+    def work(index: RadiusIndex) -> LocalResult:
         if counts is None:
             tested = np.arange(size) if params.signed else None
             cores = index.cores(tested, params.radius_sq, params.min_weight, whole.values)
@@ -80,7 +81,8 @@ def cluster(
             inner = np.flatnonzero(~exposed & ~is_core)
             labels[inner], ambiguous = _assign(index, params, clusters, inner, bool(boxes))
             undecided[ambiguous] = True
-            near = _within_radius(index, undecided, params.radius_sq)
+            # Through the face of a box, rounding may differ between the two rows of a pair.
+            near = _within_radius(index, undecided, params.radius_sq * (1 + 8 * ROUNDING))
             edge = is_core & (near | exposed & (counts is not None))
         bare, rows = Rows(whole.indices, whole.points), np.flatnonzero(edge)
         return LocalResult(
@@ -96,7 +98,7 @@ def cluster(
 
 
 def _link(
-    index: Index, cores: Cores, radius_sq: float, size: int
+    index: RadiusIndex, cores: Cores, radius_sq: float, size: int
 ) -> tuple[Clusters | None, np.ndarray, np.ndarray]:
     """The clusters, 1 + each row's cluster number, and each cluster's first row.
 
@@ -115,7 +117,7 @@ def _link(
 
 
 def _assign(
-    index: Index, params: Params, clusters: Clusters, rows: np.ndarray, may_merge: bool
+    index: RadiusIndex, params: Params, clusters: Clusters, rows: np.ndarray, may_merge: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """1 + each row's label; and the rows near two clusters, whose order a merge could change."""
     if len(rows) == 0:
@@ -129,7 +131,7 @@ def _assign(
     return labels + 1, border[labels[labels >= 0] != highest]
 
 
-def _within_radius(index: Index, mask: np.ndarray, radius_sq: float) -> np.ndarray:
+def _within_radius(index: RadiusIndex, mask: np.ndarray, radius_sq: float) -> np.ndarray:
     """Whether each row is within the radius of a row of `mask`."""
     if len(rows := np.flatnonzero(mask)) == 0:
         return mask

@@ -3,12 +3,18 @@
 import os
 
 from gpu_dbscanpp import _storage
-from gpu_dbscanpp._estimators import DBSCANPP
+from gpu_dbscanpp._estimators import DBSCAN, DBSCANPP
 from gpu_dbscanpp._hdbscan import HDBSCAN
 from gpu_dbscanpp._hierarchy import saving
 
+_RESTORERS: dict[type, _storage.Restore] = {
+    DBSCAN: _storage.restore_dbscan,
+    DBSCANPP: _storage.restore_dbscanpp,
+    HDBSCAN: saving.restore,
+}
 
-def load(path: str | os.PathLike[str]) -> DBSCANPP | HDBSCAN:
+
+def load(path: str | os.PathLike[str]) -> DBSCAN | DBSCANPP | HDBSCAN:
     """Read a model that `save` wrote, on any machine. No code in the file is run.
 
     Parameters
@@ -18,7 +24,7 @@ def load(path: str | os.PathLike[str]) -> DBSCANPP | HDBSCAN:
 
     Returns
     -------
-    model : DBSCANPP or HDBSCAN
+    model : DBSCAN, DBSCANPP or HDBSCAN
         Its arrays are NumPy's (or SciPy's), and the parameters that only say where and how work
         runs, such as `backend` and `n_jobs`, have their defaults.
 
@@ -29,7 +35,4 @@ def load(path: str | os.PathLike[str]) -> DBSCANPP | HDBSCAN:
     >>> load("line.model").predict([[8.5]])
     array([1])
     """
-    name, arguments, attributes = _storage.read(path, {"HDBSCAN": saving.restore})
-    model = (HDBSCAN if name == "HDBSCAN" else DBSCANPP)(**arguments)
-    model.__dict__.update(attributes)
-    return model
+    return _storage.read(path, _RESTORERS)

@@ -10,14 +10,16 @@ import numpy as np
 from scipy import sparse
 
 from gpu_dbscanpp._algorithm.distance import paired_distances
-from gpu_dbscanpp._algorithm.pipeline import as_written, row_count, share_of
+from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array, Index, Picks
+from gpu_dbscanpp._algorithm.shares import as_written, row_count, share_of
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs import metrics
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import to_host, where_it_fits
 from gpu_dbscanpp._inputs.params import COUNT, POSITIVE, SIZE, check, require, row_rule
 from gpu_dbscanpp._inputs.rows import dense_distances
+from gpu_dbscanpp._queries import nearest_cores
 
 _TABLE_ROWS = 128
 
@@ -31,6 +33,8 @@ def k_center(
     metric: str | metrics.MetricFunction = "euclidean",
     return_distances: bool = False,
     backend: str = "auto",
+    n_jobs: int | None = None,
+    verbose: bool = False,
 ) -> Array:
     """Greedy K-center (farthest-point) sampling.
 
@@ -51,7 +55,8 @@ def k_center(
     metric : str or callable, default="euclidean"
         As for `DBSCANPP`. `radius` and the distances are in its unit.
     return_distances : bool, default=False
-    backend : {"auto", "cuda", "cpu", "numpy"}, default="auto"
+    backend, n_jobs, verbose
+        As for `DBSCANPP`.
 
     Returns
     -------
@@ -71,8 +76,9 @@ def k_center(
         raise ValueError("k_center needs to know when to stop. Pass m, radius or both.")
     if m is not None:
         require("m", m, SIZE)
-    check(radius=radius, return_distances=return_distances, backend=backend, metric=metric)
-    engine = Engine(backend)
+    check(radius=radius, return_distances=return_distances, metric=metric)
+    check(backend=backend, n_jobs=n_jobs, verbose=verbose)
+    engine, progress = Engine(backend, n_jobs=n_jobs), Progress(verbose)
     data = Data.given(X, metrics.resolve(metric), engine.threads())
     first, most = _start_rows(start, data.n), data.n if m is None else row_count(m, data.n)
     if most < len(first):
@@ -83,9 +89,10 @@ def k_center(
 
     def work(index: Index) -> Picks:
         radius_sq = -1.0 if radius is None else data.metric.threshold(radius)
-        return index.k_center(most, radius_sq, sorted(first.tolist()))
+        with progress.stage("sample"):
+            return index.k_center(most, radius_sq, sorted(first.tolist()))
 
-    rows, min_dist_sq = engine.run(data, work)
+    rows, min_dist_sq = engine.run(data, work, progress)
     if len(first) > 1:
         rows, min_dist_sq = (np.array(to_host(array)) for array in (rows, min_dist_sq))
         rows[: len(first)] = first
@@ -120,7 +127,7 @@ def _to_earlier(engine: Engine, data: Data, rows: np.ndarray) -> np.ndarray:
         return np.where(np.tri(len(rows), k=-1, dtype=bool), table, np.inf).min(axis=1)
     earlier, later = np.array_split(rows, 2)
     queries, targets = replace(data.select(later), query=True), data.select(earlier).rows
-    across = to_host(engine.nearest_cores(earlier, targets, queries, math.inf)[1])
+    across = to_host(nearest_cores(engine, earlier, targets, queries, math.inf)[1])
     within = [_to_earlier(engine, data, half) for half in (earlier, later)]
     return np.concatenate([within[0], np.minimum(within[1], across)])
 

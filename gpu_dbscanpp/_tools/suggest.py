@@ -15,6 +15,7 @@ from gpu_dbscanpp._hierarchy import fitting
 from gpu_dbscanpp._hierarchy.modes import lasting_modes
 from gpu_dbscanpp._inputs import metrics, params
 from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 from gpu_dbscanpp._tools.k_distance import k_distances, knee, kth_distances
 
 _SAMPLE_ROWS, _TABLE_ROWS = 10_000, 2000
@@ -90,13 +91,13 @@ def _sample(data: Data) -> Data | None:
         return None
     rows = some_rows(data.n, _SAMPLE_ROWS if metric.euclidean and not is_sparse else _TABLE_ROWS)
     if metric.precomputed:
-        return Data(data.rows[np.ix_(rows, rows)], metric)
+        return Data(data.rows[np.ix_(rows, rows)], data.neighbourhood)
     sample = data.select(rows)
     if not isinstance(metric, metrics.Pairwise):
         return sample
     table = metric.pairwise(points := sample.points(), points)  # once, since it may be slow
     metric.replace_nan(table)
-    return Data(table, metrics.Precomputed())
+    return Data(table, Neighbourhood(metrics.Precomputed()))
 
 
 def _checked(sample: Data, curve: np.ndarray, at: int, neighbours: float) -> int:

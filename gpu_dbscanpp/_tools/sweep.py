@@ -9,12 +9,12 @@ import numpy as np
 from gpu_dbscanpp._algorithm import pipeline
 from gpu_dbscanpp._algorithm.pipeline import Plan
 from gpu_dbscanpp._algorithm.progress import Progress
-from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index
-from gpu_dbscanpp._algorithm.small_clusters import by_size
+from gpu_dbscanpp._algorithm.protocol import Array, Cores, Index
+from gpu_dbscanpp._algorithm.result import Result
 from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._estimators import DBSCANPP
-from gpu_dbscanpp._fitting import PreparedFit
-from gpu_dbscanpp._inputs.device import to_host
+from gpu_dbscanpp._fit import in_cells
+from gpu_dbscanpp._fit.small_clusters import without_small
 from gpu_dbscanpp._inputs.params import POSITIVE, require
 
 
@@ -63,27 +63,25 @@ def sweep(
         raise ValueError(f"eps_values={eps_values!r} is not valid: pass a list of one eps or more.")
     for eps in asked:
         require("eps_values[i]", eps, POSITIVE)
-    fit = PreparedFit.of(DBSCANPP(**params), X, sample_weight)
+    fit = DBSCANPP(**params)._specification().applied_to(X, sample_weight)
     plans = [replace(fit.plan, eps=eps) for eps in sorted({float(eps) for eps in asked})]
 
     fit.data.warn_of_rounding(plans[0].eps)
 
-    def result(plan: Plan, size: int, labels: Array) -> SweepResult:
-        if plan.min_cluster_size > 1:
-            new = by_size(labels := to_host(labels), size, plan.min_cluster_size)
-            labels, size = new[labels], int(new.max()) + 1
-        (labels,) = fit.data.deliver(labels)
-        return SweepResult(plan.eps, size, int(np.count_nonzero(labels < 0)) / len(labels), labels)
+    def result(plan: Plan, found: Result) -> SweepResult:
+        found = without_small(found, plan.min_cluster_size)
+        (labels,) = fit.data.deliver(found.labels)
+        noise_share = int(np.count_nonzero(labels < 0)) / len(labels)
+        return SweepResult(plan.eps, found.n_clusters, noise_share, labels)
 
     def work(index: Index) -> list[SweepResult]:
-        found = _clusterings(index, plans, fit.density, fit.progress)
-        return [result(plan, clusters.size, labels) for plan, clusters, labels in found]
+        return list(map(result, plans, _clusterings(index, plans, fit.density, fit.progress)))
 
     # Cells are chosen for one eps, so nothing is shared. The other values share an exact index.
     results = []
     for plan in [*plans]:
-        if found := fit.engine.cluster_in_cells(fit.data, plan, fit.density, fit.progress):
-            results.append(result(plan, found.size, found.labels))
+        if found := in_cells.with_recall(fit._replace(plan=plan)):
+            results.append(result(plan, found))
             plans.remove(plan)
     if plans:
         results += fit.engine.run(fit.data, work, fit.progress)
@@ -93,8 +91,8 @@ def sweep(
 
 def _clusterings(
     index: Index, plans: list[Plan], density: Density, progress: Progress
-) -> Iterator[tuple[Plan, Clusters, Array]]:
-    """(plan, the cores' clusters, labels) for `plans`, which differ only in eps, ascending."""
+) -> Iterator[Result]:
+    """That of each of `plans`, which differ only in eps, ascending."""
     with progress.stage("sample"):
         samples = _samples(index, plans)
     # With a negative weight, a row can stop being core as eps grows.
@@ -119,7 +117,7 @@ def _clusterings(
             nested = monotone and plan.m != "cover"
             clusters = pipeline.link_cores(index, plan, cores, clusters if nested else None)
             labels = pipeline.assign_rows(index, plan, clusters, reached)
-        yield plan, clusters, labels
+        yield Result(labels, clusters.cores.rows, clusters.size, index.name)
 
 
 def _size(index: Index, sample: np.ndarray | None) -> int:

@@ -87,12 +87,14 @@ class CudaRows:
         return _Projected(self._points, self.resources)
 
     @cached_property
-    def groups(self) -> Array | None:
-        return _groups_of(self.data)
+    def pair_test(self) -> PairTest:
+        """For pairs of these rows."""
+        keys, reaches = map(upload, self.data.neighbourhood.keys(self.data.n))
+        return PairTest(keys, keys, reaches, len(reaches))
 
     def _upload(self, data: Data) -> Array:
         threads = Threads(self.resources.threads)
-        return _transfers.upload(points_of(data.ungrouped(), threads)[:], threads)
+        return _transfers.upload(points_of(data.unconditioned(), threads)[:], threads)
 
     def to_backend(self, array: Array) -> Array:
         return upload(array)
@@ -134,7 +136,8 @@ class CudaRows:
         is_all = len(targets) == self.data.n
         listed = Subset.all(own.all) if is_all else Subset.of_rows(targets, own.slots)
         tree = own.search.tree(own.search.targets(own.all, listed))
-        test, capacity = PairTest(_groups_of(queries), self.groups), 64 * queries.n
+        keys = upload(queries.neighbourhood.keys(queries.n).values)
+        test, capacity = replace(self.pair_test, query_keys=keys), 64 * queries.n
         while True:
             pairs, size = cp.empty(2 * capacity, np.int32), cp.zeros(1, np.uint64)
             stage = Stage("list_near", (radius_sq, pairs, capacity, size), test=test, module=CELLS)
@@ -146,10 +149,6 @@ class CudaRows:
 
     def in_cells(self, table: Array, cells: range) -> "CudaPart":
         return CudaPart(self, table, cells)
-
-
-def _groups_of(data: Data) -> Array | None:
-    return upload(data.metric.extends[1], np.float64) if data.metric.extends else None
 
 
 class CudaPart:
@@ -230,7 +229,8 @@ class CudaPart:
             return
         packed: PointSet = own.layout.pack(own.all, lists.fill(start, leaves, own.slots))
         cells = (lists.first + start + np.arange(len(leaves))).repeat(targets + others)
-        groups = self._rows.groups
-        test = PairTest(groups, groups, lists.table, lists.p, upload(cells, np.int32))
+        test = replace(
+            self._rows.pair_test, table=lists.table, p=lists.p, cells=upload(cells, np.int32)
+        )
         stage, tree = stage._replace(test=test), own.search.tree(packed, keys)
         own.search.sweeper(stage, own.all, packed, Subset.all(packed), tree).compare_all(rectangles)

@@ -58,18 +58,12 @@ def needed_bytes(n: int, width: int, itemsize: int, chunks: int = 1) -> int:
     return n * (_BOOKKEEPING + width * itemsize + floats + 2 * leaves)
 
 
-def run(
-    data: Data,
-    resources: Resources,
-    edges: str,
-    work: Callable[[Index], T],
-    layout: Layout | None = None,
-) -> T:
+def run(data: Data, resources: Resources, edges: str, work: Callable[[Index], T]) -> T:
     """`work(index)`, or a `DeviceMemoryError`."""
 
     def on_index() -> T:
-        threads = Threads(resources.threads)
-        return work(CudaIndex(points_of(data, threads)[:], resources, edges, layout, data.window))
+        points = points_of(data, Threads(resources.threads))[:]
+        return work(CudaIndex(points, resources, edges, data.neighbourhood.window))
 
     return explain_memory_errors(data, on_index)
 
@@ -99,8 +93,7 @@ def explain_memory_errors(data: Data, work: Callable[[], T]) -> T:
         f"The GPU ran out of memory: {n:,} rows of {width} {points.dtype} columns need about "
         f"{format_bytes(needed)}, and {format_bytes(_memory.free_bytes())} are free ({cause}). "
         f"Free some, {advice}use backend='cpu', or spread the rows with gpu_dbscanpp.distributed. "
-        "An exact DBSCAN fit without times or boxsize needs only 1/100 of that, since it can run "
-        "out-of-core."
+        "An exact DBSCAN fit without times needs only 1/100 of that, since it can run out-of-core."
     )
 
 
@@ -117,18 +110,16 @@ class CudaIndex:
         points: Array,
         resources: Resources,
         edges: str = "native",
-        layout: Layout | None = None,
         window: Window | None = None,
     ) -> None:
         self._resources, self._edges = resources, edges
         self.n: int = len(points)
         kind = Layout if padded_width(points.shape[1]) else ProjectedLayout
-        self._layout = layout or kind(points, window)
+        self._layout = kind(points, window)
         self.cheap_cores = not self._layout.has_codes
         self._search = StageRunner(self._layout, resources)
         self._run = partial(self._search.run, tick=resources.tick)
-        if layout is None:  # else it has the points already, and these stand for them
-            points = _transfers.upload(points, Threads(resources.threads))
+        points = _transfers.upload(points, Threads(resources.threads))
         self._all, self._slots = self._layout.build(points)
 
     def k_center(self, m: int, radius_sq: float, start: Sequence[int] = (0,)) -> Picks:
@@ -190,16 +181,22 @@ class CudaIndex:
     def count(
         self, queries: Array, radius_sq: float, min_weight: int, weights: Array | None
     ) -> Array:
-        cp, out = cupy(), cupy().empty(queries.shape[0], np.int64)
+        out = cupy().empty(queries.shape[0], np.int64)
         self._prepare(radius_sq, self.n)
 
         def look_up(batch: PointSet, slots: Array, rows: slice) -> None:
             totals = self._count(batch, Subset.all(batch), radius_sq, min_weight, weights)
-            totals = gather(totals, slots)
-            out[rows] = cp.minimum(totals, int(min_weight)) if _stops_early(weights) else totals
+            out[rows] = _capped(gather(totals, slots), min_weight, weights)
 
         self._in_batches(queries, look_up)
         return out
+
+    def count_rows(
+        self, rows: Array, radius_sq: float, min_weight: int, weights: Array | None
+    ) -> Array:
+        self._prepare(radius_sq, self.n)
+        totals = self._count(self._all, self._subset(rows), radius_sq, min_weight, weights)
+        return _capped(gather(totals, self._slots_of(rows)), min_weight, weights)
 
     def nearest(self, queries: Array, radius_sq: float) -> tuple[Array, Array]:
         cp, size = cupy(), queries.shape[0]
@@ -304,7 +301,7 @@ class CudaIndex:
             batch, slots = self._layout.build(queries[start:stop])
             work(self._layout.with_codes(batch, chunks), slots, slice(start, stop))
 
-        row_bytes = needed_bytes(1, width, self._layout.itemsize(queries), max(chunks, 1))
+        row_bytes = needed_bytes(1, width, queries.dtype.itemsize, max(chunks, 1))
         size = _memory.batch_budget(self._resources.batch_bytes) // row_bytes
         _memory.in_batches(n, min(size, NONE - 1), one_batch)
 
@@ -316,6 +313,10 @@ def join_stage(
     arguments = (float(radius_sq), shift, seen, parents, None)
     symmetric = shift != _OTHER_ROWS
     return Stage("join_near", arguments, symmetric, parents=None if first else parents)
+
+
+def _capped(totals: Array, min_weight: int, weights: Array | None) -> Array:
+    return cupy().minimum(totals, int(min_weight)) if _stops_early(weights) else totals
 
 
 def _stops_early(weights: Array | None) -> bool:

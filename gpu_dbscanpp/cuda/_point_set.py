@@ -13,7 +13,7 @@ from gpu_dbscanpp._inputs.device import cupy, to_host, upload
 from gpu_dbscanpp.cuda._arrays import gather
 from gpu_dbscanpp.cuda._memory import likely_free_bytes
 from gpu_dbscanpp.cuda._order import spatial_order
-from gpu_dbscanpp.cuda._points import with_column
+from gpu_dbscanpp.cuda._points import with_columns
 from gpu_dbscanpp.cuda._runtime import (
     LEAF,
     LOW_DIM,
@@ -27,8 +27,6 @@ from gpu_dbscanpp.cuda._runtime import (
 UNIT = 2.0**-24
 """The unit roundoff of float32."""
 _LANES = np.arange(LEAF)
-CODE_PLACES = (_LANES & 1) | (_LANES & 6) << 2 | (_LANES & 24) >> 2
-"""`code_place` of point_set.cuh, which is its own inverse."""
 _FLOAT_MAX = np.finfo(np.float32).max
 
 
@@ -138,10 +136,6 @@ class Layout:
         scaling = self._scaling.applied_to(array := upload(array))
         return self._build(array, array, scaling.centre, scaling, Projection())
 
-    def itemsize(self, array: Array) -> int:
-        """The bytes of a coordinate of the points that `build` makes of `array`."""
-        return int(array.dtype.itemsize)
-
     def pack(self, full_set: PointSet, slots: Array) -> PointSet:
         """Some `slots` of a set, in leaves of their own. NONE leaves a position empty."""
         n, projection = len(slots), full_set.projection
@@ -182,22 +176,14 @@ class Layout:
         return full_set
 
     def _build(
-        self,
-        array: Array,
-        source: Array,
-        centre: Array | None,
-        scaling: Scaling,
-        more: Projection,
-        order: tuple[Array, Array] | None = None,
+        self, array: Array, source: Array, centre: Array | None, scaling: Scaling, more: Projection
     ) -> tuple[PointSet, Array]:
-        """`build`, with `coords` from `source`, which is scaled if given `centre`.
-
-        The `order` is that of `source`, unless it is given as `spatial_order` gives it.
-        """
+        """`build`, with `coords` from `source`, which is scaled if given `centre`."""
+        ordered = source
         if window := self._window:  # the tree is split in time too
             keys = window.keys(scaling.scale * more.scale if self.has_codes else 1.0)
-            order = spatial_order(with_column(source, keys.astype(source.dtype)))
-        (rows, slots), n = order or spatial_order(source), len(array)
+            ordered = with_columns(source, keys.astype(source.dtype)[:, None])
+        (rows, slots), n = spatial_order(ordered), len(array)
         times = Window(gather(upload(window.times), rows), window.reach) if window else _NO_WINDOW
         coords, members = self._empty_leaves(n)
         arguments = (Points.of(source), rows, n, centre, scaling.scale, coords, members)

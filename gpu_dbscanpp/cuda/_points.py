@@ -1,7 +1,5 @@
 """The caller's rows as points on the device."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Array
@@ -30,19 +28,26 @@ class _UnitVectors:
         return out
 
 
-def with_column(points: Array, column: np.ndarray) -> Array:
-    n, width = points.shape
-    out = Points.of(cupy().empty((n, width + 1), column.dtype))
-    sources = (Points.of(points), Points.of(upload(column[:, None])), n)
-    POINTS.launch("append_column", out.array.size, *sources, out.f32, out.f64)
+def with_columns(points: Array, columns: np.ndarray) -> Array:
+    """A copy of `points` with more `columns`, in the type of those."""
+    (n, width), more = points.shape, columns.shape[1]
+    out = Points.of(cupy().empty((n, width + more), columns.dtype))
+    sources = (Points.of(points), Points.of(upload(columns)), n)
+    POINTS.launch("append_columns", out.array.size, *sources, out.f32, out.f64)
     return out.array
 
 
+def as_float64(points: Array) -> Array:
+    """A copy. CuPy's own conversion would flush a subnormal float32 to zero."""
+    return with_columns(points, np.empty((len(points), 0)))
+
+
 def points_of(data: Data, threads: Threads) -> Array:
-    """What `data.points` gives, to the bit. Slice the result to get a host or device array."""
-    if data.metric.extends and is_device(data.rows):
-        metric, column = data.metric.extends
-        return with_column(upload(points_of(replace(data, metric=metric), threads)[:]), column)
+    """What `data.points` gives outside a box, to the bit. A slice is a host or device array."""
+    if (column := data.neighbourhood.group_column()) is not None:
+        if not is_device(data.rows):
+            return data.points(threads)
+        return with_columns(upload(points_of(data.unconditioned(), threads)[:]), column[:, None])
     if not data.metric.embeds:
         return data.rows
     return _UnitVectors(data, threads) if data.metric.normalises else data.points(threads)

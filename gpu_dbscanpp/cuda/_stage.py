@@ -14,8 +14,10 @@ from gpu_dbscanpp.cuda._tree import Tree
 
 @dataclass(frozen=True, eq=False)
 class PairTest(Struct):
-    query_groups: Array | None = None
-    target_groups: Array | None = None
+    query_keys: Array | None = None
+    target_keys: Array | None = None
+    reaches: Array | None = None
+    n_keys: int = 0
     table: Array | None = None
     p: int = 0
     cells: Array | None = None

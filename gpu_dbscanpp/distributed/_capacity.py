@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from distributed.system import MEMORY_LIMIT
 
-from gpu_dbscanpp._engine.in_cells import ROW_BYTES
+from gpu_dbscanpp._fit.in_cells import ROW_BYTES
 from gpu_dbscanpp.cuda import _index as cuda_index
 from gpu_dbscanpp.cuda import _memory, _runtime
 from gpu_dbscanpp.distributed._cache import TREE_BYTES

@@ -28,6 +28,7 @@ class _Piece(NamedTuple):
     places: np.ndarray
     """Where they are in `values`, which is the whole chunk if they are most of it."""
     cells: range
+    groups: np.ndarray | None
 
 
 class PartRows:
@@ -39,7 +40,8 @@ class PartRows:
     opened: Part | None = None
 
     def __init__(self, pieces: list[_Piece]) -> None:
-        indices, tables, values, places, cells = zip(*pieces, strict=True)
+        indices, tables, values, places, cells, groups = zip(*pieces, strict=True)
+        self.groups = None if groups[0] is None else np.concatenate(groups)
         self.indices, self.table, self.cells = np.concatenate(indices), np.vstack(tables), cells[0]
         self.values = np.empty((len(self.indices), values[0].shape[1]), values[0].dtype)
         outputs = np.split(self.values, np.cumsum(list(map(len, places)))[:-1])
@@ -66,16 +68,27 @@ def distribute(
     calls: list[tuple] = []
     for chunk in chunks.nonempty:
         own = dispatcher.share(table[chunk.start : chunk.start + chunk.size])
-        calls += [(chunk.rows, chunk.start, own, cells.start, cells.stop) for cells in ranges]
+        calls += [
+            (chunk.rows, chunk.groups, chunk.start, own, cells.start, cells.stop)
+            for cells in ranges
+        ]
     pieces, count = dispatcher.map(_piece, calls), len(ranges)
     return dispatcher.spread(_part_rows, [pieces[part::count] for part in range(count)])
 
 
-def _piece(chunk: np.ndarray, first_row: int, table: np.ndarray, start: int, stop: int) -> _Piece:
+def _piece(
+    chunk: np.ndarray,
+    groups: np.ndarray | None,
+    first_row: int,
+    table: np.ndarray,
+    start: int,
+    stop: int,
+) -> _Piece:
     rows = places = members(table, cells := range(start, stop))
     if 4 * len(rows) < 3 * len(chunk):
         chunk, places = chunk.take(rows, axis=0), np.arange(len(rows))
-    return _Piece(first_row + rows, table[rows], chunk, places, cells)
+    groups = None if groups is None else groups[rows]
+    return _Piece(first_row + rows, table[rows], chunk, places, cells, groups)
 
 
 def _part_rows(pieces: list[_Piece]) -> PartRows:

@@ -14,77 +14,56 @@ from typing import Any, TypeVar
 import numpy as np
 from distributed import Future
 
-from gpu_dbscanpp._algorithm.memory import usable_bytes
-from gpu_dbscanpp._algorithm.pipeline import Plan
 from gpu_dbscanpp._algorithm.progress import Progress
-from gpu_dbscanpp._algorithm.weights import Density
-from gpu_dbscanpp._cells import covering, planning
+from gpu_dbscanpp._algorithm.result import Result
+from gpu_dbscanpp._cells import planning
 from gpu_dbscanpp._cells.codes import Quantiser
 from gpu_dbscanpp._cells.protocol import MERGED, CodedRows, Part, Parts
 from gpu_dbscanpp._cells.sources import members, with_part
-from gpu_dbscanpp._engine import in_cells
-from gpu_dbscanpp._engine.engine import CELLS
+from gpu_dbscanpp._engine.engine import CELLS, Backend
+from gpu_dbscanpp._fit import in_cells
 from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 from gpu_dbscanpp._partitions.searches import aligned
 from gpu_dbscanpp.distributed import _adaptive, _capacity
 from gpu_dbscanpp.distributed._cell_parts import PartRows, distribute
-from gpu_dbscanpp.distributed._chunks import Chunks, fetch_rows, in_chunk
-from gpu_dbscanpp.distributed._context import TaskContext, first_backend
+from gpu_dbscanpp.distributed._chunks import fetch_rows, in_chunk
+from gpu_dbscanpp.distributed._columns import shared_by_chunk
+from gpu_dbscanpp.distributed._context import DaskFit, TaskContext, first_backend
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
-from gpu_dbscanpp.distributed._exact import Result
 
 T = TypeVar("T")
 
 
-def cluster(
-    dispatcher: Dispatcher,
-    context: TaskContext,
-    chunks: Chunks,
-    plan: Plan,
-    density: Density,
-    dtype: np.dtype,
-) -> Result | None:
+def cluster(fit: DaskFit) -> Result | None:
     """What `_exact.cluster` gives; None unless cells are the cheaper way."""
-    n, width = chunks.n, context.metric.point_width(chunks.empty_rows.shape[1])
-    may_miss = plan.recall < 1 and planning.may_help(n, width)
-    signed = density.weights is not None and density.weights.signed
-    # For an exact fit, a quarter of the client's memory may hold the cells and the results.
-    spare = usable_bytes() // 4 - n * in_cells.ROW_BYTES
-    may_cover = (
-        planning.can_encode(n, width) and n >= covering.MIN_ROWS and spare > 0 and not signed
-    )
-    if not (may_miss or may_cover):
+    dispatcher, context, chunks, plan, density, progress = fit
+    shape, near = (chunks.n, chunks.empty_rows.shape[1]), context.neighbourhood
+    may_cover = in_cells.suits_exact(shape, near, bool(density.weights and density.weights.signed))
+    if not (may_cover or in_cells.suits_recall(shape, near, plan.recall)):
         return None
-    source = _OnWorkers(dispatcher, context, chunks)
-    if density.weights is not None:
-        density = density._replace(
-            weights=np.concatenate(dispatcher.gather(density.weights.blocks))
-        )
-
-    def with_recall() -> planning.Cells | None:
-        return planning.choose_cells(source, source.quantiser, plan.radius_sq, plan.recall, density)
-
-    def exact() -> planning.Cells | None:
-        threads = sum(worker["nthreads"] for worker in dispatcher.workers().values())
-        threads = _adaptive.task_count(dispatcher.client, n, threads)
-        return covering.covering_cells(source, source.quantiser, plan.radius_sq, threads, spare)
-
-    found = None
-    if may_miss:
-        found = in_cells.cluster(source, with_recall, plan, density, Progress())
+    if near.group_step:
+        near = replace(near, groups=_gathered(dispatcher, [c.groups for c in chunks.nonempty]))
+    if density.weights:
+        density = density._replace(weights=_gathered(dispatcher, density.weights.blocks))
+    source, found = _OnWorkers(fit, near), None
+    cell_fit = in_cells.CellFit(source, source.quantiser, plan, density, progress)
+    if in_cells.suits_recall(shape, near, plan.recall):
+        found = cell_fit.with_recall(near.share_of_pairs())
     if found is None and may_cover:
-        found = in_cells.cluster(source, exact, plan, density, Progress())
+        threads = sum(worker["nthreads"] for worker in dispatcher.workers().values())
+        found = cell_fit.exact(_adaptive.task_count(dispatcher.client, chunks.n, threads))
     if found is None:
         return None
-    _, clusters, labels = found.clustering
-    rows, size = clusters.cores.rows, clusters.size
-    spans = [(chunk.start, chunk.size) for chunk in chunks.nonempty]
-    labels = [dispatcher.share(labels[start : start + length]) for start, length in spans]
-    by_chunk = [rows[in_chunk(rows, *span)] for span in spans]
-    cores = list(map(dispatcher.share, by_chunk))
+    labels = shared_by_chunk(dispatcher, found.labels, chunks)
+    by_chunk = [found.cores[in_chunk(found.cores, c.start, c.size)] for c in chunks.nonempty]
+    cores, sizes = list(map(dispatcher.share, by_chunk)), list(map(len, by_chunk))
     dispatcher.wait(labels + cores)
-    sizes = list(map(len, by_chunk))
-    return Result.of(chunks, labels, cores, sizes, dtype, size, found.backend, found.recall)
+    return found._replace(labels=chunks.to_dask(labels), cores=chunks.to_dask(cores, sizes=sizes))
+
+
+def _gathered(dispatcher: Dispatcher, blocks: Sequence[object]) -> np.ndarray:
+    return np.concatenate(dispatcher.gather(blocks))
 
 
 @dataclass(frozen=True)
@@ -98,13 +77,16 @@ class _Call:
     args: list[object]
     """`...` stands for an array, which travels apart and is not copied for each task."""
 
-    def on(self, rows: np.ndarray, work: Callable[[in_cells.Backend, Data], T]) -> T:
+    def on(
+        self, rows: np.ndarray, groups: np.ndarray | None, work: Callable[[Backend, Data], T]
+    ) -> T:
         """`work` on the backend that this worker has for these rows."""
-        engine, data = self.context.worker_engine(), Data(aligned(rows), self.context.metric)
+        engine = self.context.worker_engine()
+        data = Data(aligned(rows), replace(self.context.neighbourhood, groups=groups))
 
         def on(name: str) -> T:
             resources = engine.resources(Progress())
-            return work(in_cells.Backend(name, resources, self.quantiser, self.total_rows), data)
+            return work(Backend(name, resources, self.quantiser, self.total_rows), data)
 
         choices = partial(on, "cuda"), partial(on, engine.backend)
         return engine.dispatch(data, *choices, CELLS, self.context.chunk_rows)
@@ -119,8 +101,11 @@ class _OnWorkers:
 
     resident: CodedRows | None = None
 
-    def __init__(self, dispatcher: Dispatcher, context: TaskContext, chunks: Chunks) -> None:
+    def __init__(self, fit: DaskFit, near: Neighbourhood) -> None:
+        """`near` has the groups of all rows."""
+        dispatcher, context, chunks, *_ = fit
         self._dispatcher, self._context, self._chunks = dispatcher, context, chunks
+        self._near, self._tick = near, fit.progress.tick
         self.n, self.name = chunks.n, "numpy"
         self.workers = _adaptive.task_count(dispatcher.client, self.n, len(dispatcher.workers()))
         self._capacity = _capacity.for_cells(dispatcher, chunks.empty_rows, context.engine.backend)
@@ -128,20 +113,17 @@ class _OnWorkers:
         self.quantiser = planning.fit_quantiser(self.n, self.take)
 
     def take(self, rows: np.ndarray) -> Data:
-        return Data(
-            fetch_rows(self._dispatcher, self._chunks, rows, original=True), self._context.metric
-        )
+        values = fetch_rows(self._dispatcher, self._chunks, rows, original=True)
+        return Data(values, self._near.of_rows(rows))
 
     def run(self, task: Callable[..., T], /, *args: object) -> T:
-        call = self._send(self._context.alone(), task, args)
-        (result,) = self._results(
-            [self._dispatcher.submit(_on_chunk, *call, self._chunks.nonempty[0].rows)]
-        )
+        call, first = self._send(self._context.alone(), task, args), self._chunks.nonempty[0]
+        (result,) = self._results([self._dispatcher.submit(_on_chunk, *call, first.rows, None)])
         return result
 
     def scan(self, task: Callable[..., T], /, *args: object) -> Iterator[T]:
         call = self._send(self._context, task, args)
-        calls = [(*call, chunk.rows, chunk.start) for chunk in self._chunks.nonempty]
+        calls = [(*call, chunk.rows, chunk.groups, chunk.start) for chunk in self._chunks.nonempty]
         return self._results(self._dispatcher.map(_on_chunk, calls))
 
     def split(self, table: np.ndarray, ranges: Sequence[range]) -> Parts:
@@ -174,21 +156,26 @@ class _OnWorkers:
     def _results(self, futures: list[Future]) -> Iterator[Any]:
         """One at a time, so that the client never holds all. Each may name its backend."""
         futures.reverse()
-        while futures:
+        for done in range(total := len(futures)):
+            self._tick(done, total)
             backend, result = self._dispatcher.gather(futures.pop())
             self.name = first_backend({self.name, backend or self.name})
             yield result
 
 
 def _on_chunk(
-    pickled: np.ndarray, arrays: list[np.ndarray], rows: np.ndarray, *start: int
+    pickled: np.ndarray,
+    arrays: list[np.ndarray],
+    rows: np.ndarray,
+    groups: np.ndarray | None,
+    *start: int,
 ) -> tuple[str, object]:
     call: _Call = pickle.loads(pickled.data)
 
     def work(coded: CodedRows) -> tuple[str, object]:
         return coded.name, call(arrays, coded, *start)
 
-    return call.on(rows, lambda backend, data: backend.with_codes(data, work))
+    return call.on(rows, groups, lambda backend, data: backend.with_codes(data, work))
 
 
 def _on_part(pickled: np.ndarray, arrays: list[np.ndarray], rows: PartRows) -> tuple[None, object]:
@@ -196,7 +183,7 @@ def _on_part(pickled: np.ndarray, arrays: list[np.ndarray], rows: PartRows) -> t
     if rows.opened is not None:
         return None, call(arrays, rows.opened, rows.indices)
 
-    def work(backend: in_cells.Backend, data: Data) -> object:
+    def work(backend: Backend, data: Data) -> object:
         def search(part: Part) -> object:
             result = call(arrays, part, rows.indices)
             # A GPU is left free for other parts, and an exact index is too large to keep.
@@ -205,4 +192,4 @@ def _on_part(pickled: np.ndarray, arrays: list[np.ndarray], rows: PartRows) -> t
 
         return with_part(backend, data, aligned(rows.table), rows.cells, search)
 
-    return None, call.on(rows.values, work)
+    return None, call.on(rows.values, rows.groups, work)

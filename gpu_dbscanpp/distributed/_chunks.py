@@ -13,11 +13,13 @@ from scipy import sparse
 
 from gpu_dbscanpp._algorithm.errors import RowError
 from gpu_dbscanpp._algorithm.protocol import Tick, silent
-from gpu_dbscanpp._algorithm.weights import Density, WeightScale, as_weights, density
-from gpu_dbscanpp._inputs.device import to_host
+from gpu_dbscanpp._inputs import conflicts
 from gpu_dbscanpp._inputs.metrics import Metric
+from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 from gpu_dbscanpp._inputs.rows import own_type
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
+
+_NO_ROWS = np.empty(0, np.int64)
 
 
 class Chunk(NamedTuple):
@@ -27,6 +29,8 @@ class Chunk(NamedTuple):
     """In the caller's coordinates."""
     points: Future
     """As the backends search them: unit vectors under cosine, for example."""
+    groups: Future | None = None
+    """The number of each row's group."""
 
 
 @dataclass(frozen=True)
@@ -42,20 +46,19 @@ class Chunks:
     def n(self) -> int:
         return sum(self.sizes)
 
-    def to_dask(self, blocks: Sequence, empty: np.ndarray, sizes: Sequence[int] = ()) -> da.Array:
+    def to_dask(
+        self, blocks: Sequence, empty: np.ndarray = _NO_ROWS, sizes: Sequence[int] = ()
+    ) -> da.Array:
         """An array like `empty`, chunked as X is, from a future or a task for each nonempty chunk.
 
         `sizes` are their lengths, if not those of the chunks.
         """
         filled = zip(blocks, sizes or filter(None, self.sizes), strict=True)
-        return _from_blocks([next(filled) if size else (empty, 0) for size in self.sizes], empty)
+        return from_blocks([next(filled) if size else (empty, 0) for size in self.sizes], empty)
 
-
-class Weights(NamedTuple):
-    blocks: list[Future]
-    """The int64 weights of each nonempty chunk."""
-    signed: bool
-    """Whether any is negative."""
+    def blocks_of(self, array: da.Array) -> list[Future]:
+        """The futures that `to_dask` made a 1-D `array` from."""
+        return [array.dask[array.name, at] for at, size in enumerate(self.sizes) if size]
 
 
 class _Summary(NamedTuple):
@@ -76,22 +79,37 @@ def to_numpy(array: da.Array) -> np.ndarray:
     return np.concatenate([block.compute() for block in array.to_delayed().flat])
 
 
-def load(dispatcher: Dispatcher, X: Any, metric: Metric, tick: Tick, query: bool = False) -> Chunks:
-    """Compute `X` once, check it and embed it. A `query` is as for `Metric.embed`."""
-    return embedded(dispatcher, load_rows(dispatcher, X, metric, tick), metric, query)
+def specialised(
+    dispatcher: Dispatcher, chunks: Chunks, metric: Metric, fitted: np.ndarray | None = None
+) -> Metric:
+    """`Metric.specialise` for all the rows: Hamming distance is Euclidean only if all are bits."""
+    if metric.euclidean:
+        return metric
+    shared = None if fitted is None else dispatcher.share(fitted)
+    calls = [(metric, chunk.rows, shared) for chunk in chunks.nonempty]
+    forms = dispatcher.gather(dispatcher.map(_euclidean_form, calls))
+    return forms[0] if all(forms) else metric
 
 
-def embedded(dispatcher: Dispatcher, chunks: Chunks, metric: Metric, query: bool = False) -> Chunks:
-    """The chunks from `load_rows`, with their points."""
-    if not metric.embeds:
+def embedded(
+    dispatcher: Dispatcher, chunks: Chunks, near: Neighbourhood, query: bool = False
+) -> Chunks:
+    """The chunks from `load`, with their points. A `query` is as for `Metric.embed`."""
+    if not (near.metric.embeds or near.box or near.group_step):
         return chunks
-    calls = [(metric, chunk.rows, chunk.start, query) for chunk in chunks.nonempty]
+    calls = [(near, chunk.rows, chunk.groups, chunk.start, query) for chunk in chunks.nonempty]
     pairs = zip(chunks.nonempty, dispatcher.map(_embed_rows, calls), strict=True)
     nonempty = [chunk._replace(points=points) for chunk, points in pairs]
-    return replace(chunks, nonempty=nonempty, empty_points=metric.embed(chunks.empty_rows))
+    return replace(chunks, nonempty=nonempty, empty_points=like_points(chunks, near))
 
 
-def load_rows(dispatcher: Dispatcher, X: Any, metric: Metric, tick: Tick) -> Chunks:
+def like_points(chunks: Chunks, near: Neighbourhood) -> np.ndarray:
+    """An empty array with the width and the type of the points."""
+    row = np.zeros((1, chunks.empty_rows.shape[1]), chunks.empty_rows.dtype)
+    return _embed_rows(near, row, np.zeros(1, np.int64), 0, False)[:0]
+
+
+def load(dispatcher: Dispatcher, X: Any, metric: Metric, tick: Tick) -> Chunks:
     """Compute `X` once and check it. The rows stand in for their points."""
     if not is_collection(X):
         raise TypeError(
@@ -103,8 +121,8 @@ def load_rows(dispatcher: Dispatcher, X: Any, metric: Metric, tick: Tick) -> Chu
             f"X must be 2-D, one row for each point, but it is {X.ndim}-D. For one value a point, "
             "pass X[:, None] or X.to_frame()."
         )
-    blocks = dispatcher.compute(_check_rows, _blocks(X), metric, _names(X))
-    summaries = _summarise(dispatcher, blocks, tick)
+    blocks = dispatcher.compute(_check_rows, delayed_blocks(X), metric, _names(X))
+    summaries = summarise(dispatcher, blocks, tick)
     sizes = tuple(summary.size for summary in summaries)
     empties = [summary.empty for summary in summaries if summary.size]
     if not empties:
@@ -155,52 +173,14 @@ def in_chunk(indices: np.ndarray, start: int, size: int) -> slice:
     return slice(*np.searchsorted(indices, [start, start + size]))
 
 
-def load_density(
-    dispatcher: Dispatcher, sample_weight: Any, chunks: Chunks, min_samples: int
-) -> Density:
-    """The condition for a core, with its weights as `Weights`."""
-    n, sizes = chunks.n, [chunk.size for chunk in chunks.nonempty]
-    if sample_weight is None:
-        return density(None, n, min_samples)
-    if is_collection(sample_weight):
-        blocks = _align(dispatcher, sample_weight, chunks)
-    elif np.ndim(sample_weight := to_host(sample_weight)) == 0:
-        weight = as_weights(sample_weight, 1)[0]
-        blocks = dispatcher.map(np.full, [(size, weight) for size in sizes])
-    else:
-        weights = np.split(as_weights(sample_weight, n), np.cumsum(sizes)[:-1])
-        blocks = [dispatcher.share(block) for block in weights]
-    ends = np.array(dispatcher.gather(dispatcher.map(_extremes, zip(blocks))))
-    scale = WeightScale.fitting(float(ends.min()), float(ends.max()), n, min_samples)
-    scaled = dispatcher.map(WeightScale.apply, [(scale, block) for block in blocks])
-    return Density(scale.min_weight, Weights(scaled, bool(ends.min() < 0)))
-
-
-def _align(dispatcher: Dispatcher, sample_weight: Any, chunks: Chunks) -> list[Future]:
-    """Checked weights, rechunked like X."""
-    if sample_weight.ndim != 1:
-        raise ValueError(f"sample_weight is {sample_weight.ndim}-D. Pass one weight a row.")
-    blocks = dispatcher.compute(_check_weights, _blocks(sample_weight))
-    sizes = [summary.size for summary in _summarise(dispatcher, blocks)]
-    if sum(sizes) != chunks.n:
-        raise ValueError(
-            f"sample_weight has {sum(sizes)} values, but X has {chunks.n} rows. Pass one weight a "
-            "row."
-        )
-    nonempty = [(block, size) for block, size in zip(blocks, sizes, strict=True) if size]
-    like_x = (tuple(chunk.size for chunk in chunks.nonempty),)
-    weights = _from_blocks(nonempty, np.empty(0)).rechunk(like_x, method="tasks")
-    return dispatcher.compute(np.asarray, weights.to_delayed())
-
-
-def _from_blocks(blocks: Sequence[tuple[object, int]], empty: np.ndarray) -> da.Array:
+def from_blocks(blocks: Sequence[tuple[object, int]], empty: np.ndarray) -> da.Array:
     """An array like `empty`, from the (future or task, length) of each chunk."""
     name, rest = f"blocks-{uuid.uuid4().hex}", empty.shape[1:]
     graph = {(name, at, *(0 for _ in rest)): block for at, (block, _) in enumerate(blocks)}
     return da.Array(graph, name, (tuple(size for _, size in blocks), *zip(rest)), meta=empty)
 
 
-def _blocks(collection: Any) -> list[Delayed]:
+def delayed_blocks(collection: Any) -> list[Delayed]:
     """One delayed block for each chunk of rows."""
     if isinstance(collection, da.Array):
         if collection.ndim == 1:
@@ -214,7 +194,7 @@ def _blocks(collection: Any) -> list[Delayed]:
     return blocks
 
 
-def _summarise(dispatcher: Dispatcher, blocks: list[Future], tick: Tick = silent) -> list[_Summary]:
+def summarise(dispatcher: Dispatcher, blocks: list[Future], tick: Tick = silent) -> list[_Summary]:
     """Raises the error of the first block that has one, with its row counted in all of X."""
     futures = dispatcher.map(_summary, zip(blocks), priority=1)
     dispatcher.wait(futures, tick)
@@ -240,21 +220,11 @@ def _check_rows(metric: Metric, names: str | None, block: Sized) -> np.ndarray |
             "differ one by one, and join them with dd.concat."
         )
         return _Summary(len(block), np.empty(0), RowError(message, 0))
-    if sparse.issparse(block):
-        raise ValueError(
-            "The chunks of X are sparse matrices, which work on one machine only. Make "
-            "them dense: X.map_blocks(lambda block: block.toarray())."
-        )
-    return _checked(metric.check, block)
+    conflicts.refuse(sparse=sparse.issparse(block), dask=True)
+    return checked(metric.check, block)
 
 
-def _check_weights(block: Sized) -> np.ndarray | _Summary:
-    if hasattr(block, "to_numpy"):  # cuDF refuses an implicit copy
-        block = block.to_numpy()
-    return _checked(lambda values: as_weights(to_host(values), len(values)), block)
-
-
-def _checked(check: Callable[[Sized], np.ndarray], block: Sized) -> np.ndarray | _Summary:
+def checked(check: Callable[[Sized], np.ndarray], block: Sized) -> np.ndarray | _Summary:
     try:
         return check(block) if len(block) else np.empty(0)
     except ValueError as error:
@@ -269,8 +239,14 @@ def _summary(block: np.ndarray | _Summary) -> _Summary:
     return block if isinstance(block, _Summary) else _Summary(len(block), block[:0].copy())
 
 
-def _embed_rows(metric: Metric, rows: np.ndarray, start: int, query: bool) -> np.ndarray:
-    return metric.embed(rows, start, query=query)
+def _euclidean_form(metric: Metric, rows: np.ndarray, fitted: np.ndarray | None) -> Metric | None:
+    return form if (form := metric.specialise(rows, rows, fitted)).euclidean else None
+
+
+def _embed_rows(
+    near: Neighbourhood, rows: np.ndarray, groups: np.ndarray | None, start: int, query: bool
+) -> np.ndarray:
+    return replace(near, groups=groups).points(rows, start, query)
 
 
 def _is_exact_as(rows: np.ndarray, dtype: np.dtype) -> bool:
@@ -280,7 +256,3 @@ def _is_exact_as(rows: np.ndarray, dtype: np.dtype) -> bool:
 
 def _take_rows(block: np.ndarray, rows: np.ndarray, columns: np.ndarray | slice) -> np.ndarray:
     return np.ascontiguousarray(block[rows][:, columns])
-
-
-def _extremes(weights: np.ndarray) -> tuple[float, float]:
-    return float(weights.min()), float(weights.max())

@@ -1,20 +1,26 @@
-"""How a task opens an index on its worker."""
+"""What the client knows of a fit, and how a task opens an index on its worker."""
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from distributed import get_worker
 
+from gpu_dbscanpp._algorithm.pipeline import Plan
+from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Index
+from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.metrics import Metric
+from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 from gpu_dbscanpp._partitions.searches import aligned
-from gpu_dbscanpp.distributed._dispatch import forward_warning
+from gpu_dbscanpp.distributed._chunks import Chunks, embedded
+from gpu_dbscanpp.distributed._dispatch import Dispatcher, forward_warning
 
 T = TypeVar("T")
 
@@ -24,7 +30,8 @@ class TaskContext:
     """What all the tasks of a fit or a prediction have in common."""
 
     engine: Engine
-    metric: Metric
+    neighbourhood: Neighbourhood
+    """Without the groups of the rows, which stay with their chunks."""
     chunk_rows: int
     """Rows in the longest chunk. Even a small task chooses its backend for this size."""
     tasks_per_worker: int
@@ -33,6 +40,18 @@ class TaskContext:
     """Of the `Dispatcher` that receives the metric's warnings."""
     predicting: bool = False
     """A prediction runs without a GPU if there is none, even if the fit asked for one."""
+
+    @classmethod
+    def of(
+        cls, dispatcher: Dispatcher, chunks: Chunks, engine: Engine, near: Neighbourhood
+    ) -> "TaskContext":
+        """For a task on each chunk."""
+        tasks_per_worker = math.ceil(len(chunks.nonempty) / len(dispatcher.workers()))
+        return cls(engine, near, max(chunks.sizes), tasks_per_worker, dispatcher.call_id)
+
+    @property
+    def metric(self) -> Metric:
+        return self.neighbourhood.metric
 
     def alone(self) -> "TaskContext":
         """The context for a task that has its worker to itself."""
@@ -49,7 +68,24 @@ class TaskContext:
         """`work(index)` on an index of `points`."""
         engine, metric = self.worker_engine(), copy.copy(self.metric)
         vars(metric)["warn"] = cache(partial(forward_warning, self.call_id))  # each message once
-        return engine.run(Data.of_points(aligned(points), metric), work, n_queries=self.chunk_rows)
+        near = replace(self.neighbourhood, metric=metric).of_points()
+        return engine.run(Data(aligned(points), near), work, n_queries=self.chunk_rows)
+
+
+class DaskFit(NamedTuple):
+    """A specification, applied to rows on the workers. The weights of `density` are `Weights`."""
+
+    dispatcher: Dispatcher
+    context: TaskContext
+    chunks: Chunks
+    plan: Plan
+    density: Density
+    progress: Progress
+
+    def embedded(self) -> "DaskFit":
+        """With the points of the rows, which a fit in cells does without."""
+        near = self.context.neighbourhood
+        return self._replace(chunks=embedded(self.dispatcher, self.chunks, near))
 
 
 def first_backend(names: set[str]) -> str:

@@ -5,16 +5,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
-from typing import NamedTuple
+from itertools import compress, pairwise
 
 import dask.array as da
 import numpy as np
 from distributed import Future
 
-from gpu_dbscanpp._algorithm.pipeline import Plan
-from gpu_dbscanpp._algorithm.progress import Progress
-from gpu_dbscanpp._algorithm.weights import Density
+from gpu_dbscanpp._algorithm.result import Result
 from gpu_dbscanpp._partitions.exchange import HaloExchange, Handles
 from gpu_dbscanpp._partitions.kdtree import MAX_PAIRS, PartitionTree
 from gpu_dbscanpp._partitions.layout import choose_layout
@@ -23,7 +20,7 @@ from gpu_dbscanpp._partitions.rows import Rows, concatenate
 from gpu_dbscanpp._partitions.searches import Params
 from gpu_dbscanpp.distributed import _adaptive, _capacity
 from gpu_dbscanpp.distributed._chunks import Chunks, fetch_rows
-from gpu_dbscanpp.distributed._context import TaskContext, first_backend
+from gpu_dbscanpp.distributed._context import DaskFit, first_backend
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from gpu_dbscanpp.distributed._shuffle import shuffle
 
@@ -31,57 +28,16 @@ _MIN_PARTITION = 1000
 """Rows. No smaller partitions are made just to give every thread one."""
 
 
-class Result(NamedTuple):
-    labels: da.Array
-    cores: da.Array
-    components: da.Array
-    n_clusters: int
-    backend: str
-    recall: float
-
-    @classmethod
-    def of(
-        cls,
-        chunks: Chunks,
-        labels: list[Future],
-        cores: list[Future],
-        n_cores: list[int],
-        dtype: np.dtype,
-        n_clusters: int,
-        backend: str,
-        recall: float = 1.0,
-    ) -> "Result":
-        """The lists have an entry for each nonempty chunk. `dtype` is that of `components`."""
-        # Left as tasks, since few callers read what would be a second copy of most of X.
-        pairs = zip(chunks.nonempty, cores, strict=True)
-        components = [(_components, chunk.rows, rows, chunk.start, dtype) for chunk, rows in pairs]
-        return cls(
-            chunks.to_dask(labels, np.empty(0, np.int64)),
-            chunks.to_dask(cores, np.empty(0, np.int64), n_cores),
-            chunks.to_dask(components, chunks.empty_rows.astype(dtype), n_cores),
-            n_clusters,
-            backend,
-            recall,
-        )
-
-
-def cluster(
-    dispatcher: Dispatcher,
-    context: TaskContext,
-    chunks: Chunks,
-    plan: Plan,
-    density: Density,
-    dtype: np.dtype,
-) -> Result:
-    """`dtype` is that of `components`."""
+def cluster(fit: DaskFit) -> Result:
+    dispatcher, context, chunks, plan, density, progress = fit
     n, (min_weight, weights), workers = chunks.n, density, dispatcher.workers().values()
     max_rows, memory = _capacity.for_partition(
         dispatcher, chunks.empty_points, context.engine.backend
     )
     threads = min(sum(worker["nthreads"] for worker in workers), math.ceil(n / _MIN_PARTITION))
-    take = partial(fetch_rows, dispatcher, chunks)
+    take, box = partial(fetch_rows, dispatcher, chunks), context.neighbourhood.box
     for multiple in dict.fromkeys([_adaptive.task_count(dispatcher.client, n, threads), threads]):
-        if layout := choose_layout(n, max_rows, plan.radius_sq, take, multiple):
+        if layout := choose_layout(n, max_rows, plan.radius_sq, take, box, multiple):
             break
     else:
         raise ValueError(
@@ -111,22 +67,17 @@ def cluster(
     signed = bool(weights and weights.signed)
     params = Params(context.run, plan.radius_sq, min_weight, signed, plan.lowest)
     exchange = HaloExchange(dispatcher, params, layout, check_merges)
-    labelled, backends = exchange.run(partitions, Progress())
+    labelled, backends = exchange.run(partitions, progress)
 
     edges = dispatcher.share(np.array([*(chunk.start for chunk in chunks.nonempty), n]))
     calls = [(partition, edges) for partition in labelled]
     blocks = shuffle(dispatcher, _send_labels, calls, _chunk_labels, len(chunks.nonempty))
     del labelled, calls
-    return _numbered(dispatcher, chunks, blocks, max_rows, dtype, first_backend(backends))
+    return _numbered(dispatcher, chunks, blocks, max_rows, first_backend(backends))
 
 
 def _numbered(
-    dispatcher: Dispatcher,
-    chunks: Chunks,
-    blocks: list[Future],
-    max_rows: int,
-    dtype: np.dtype,
-    backend: str,
+    dispatcher: Dispatcher, chunks: Chunks, blocks: list[Future], max_rows: int, backend: str
 ) -> Result:
     """Number the clusters by the rank of their ids, in as many passes as it takes to hold those."""
     starts = [chunk.start for chunk in chunks.nonempty]
@@ -142,7 +93,16 @@ def _numbered(
         numbers = dispatcher.map(renumber, [(block, some, offsets[first]) for block in numbers])
     labels = dispatcher.map(_labels, zip(blocks, numbers, strict=True))
     dispatcher.wait(labels)
-    return Result.of(chunks, labels, cores, n_cores, dtype, int(offsets[-1]), backend)
+    arrays = chunks.to_dask(labels), chunks.to_dask(cores, sizes=n_cores)
+    return Result(*arrays, int(offsets[-1]), backend)
+
+
+def rows_at(chunks: Chunks, cores: da.Array, dtype: np.dtype) -> da.Array:
+    """Left as tasks, since few callers read what would be a second copy of most of X."""
+    pairs = zip(chunks.nonempty, chunks.blocks_of(cores), strict=True)
+    tasks = [(_components, chunk.rows, rows, chunk.start, dtype) for chunk, rows in pairs]
+    sizes = list(compress(cores.chunks[0], chunks.sizes))
+    return chunks.to_dask(tasks, chunks.empty_rows.astype(dtype), sizes)
 
 
 def _send_rows(

@@ -1,7 +1,6 @@
 """The backend protocol over a Dask collection, so that the DBSCAN++ pipeline runs on a cluster."""
 
 from collections.abc import Sequence
-from typing import NoReturn
 
 import dask.array as da
 import numpy as np
@@ -13,14 +12,15 @@ from gpu_dbscanpp._partitions.searches import NO_CAP, components
 from gpu_dbscanpp.distributed import _stages
 from gpu_dbscanpp.distributed._cache import ChunkCache
 from gpu_dbscanpp.distributed._capacity import Capacity, trees_fit
-from gpu_dbscanpp.distributed._chunks import Chunks, Weights, fetch_rows, to_numpy
+from gpu_dbscanpp.distributed._chunks import Chunks, fetch_rows, to_numpy
+from gpu_dbscanpp.distributed._columns import Weights
 from gpu_dbscanpp.distributed._context import TaskContext, first_backend
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from gpu_dbscanpp.distributed._kcenter import Sampler
 
 
 class ChunkedIndex:
-    """Implements the part of the backend protocol that a fit without `grow` uses.
+    """Implements `SamplingIndex`, for a fit without `grow`.
 
     Picks have no `min_dist_sq`, weights are `Weights`, and the labels of all rows are a Dask array.
     Every other array is a NumPy array on the client, and is no longer than the sample.
@@ -97,18 +97,13 @@ class ChunkedIndex:
             ]
             blocks = dispatcher.map(_stages.label_points, calls)
             dispatcher.wait(blocks, self._tick)
-            return self._chunks.to_dask(blocks, np.empty(0, np.int64))
+            return self._chunks.to_dask(blocks)
         queries = dispatcher.share(self._fetch(rows).points)
         found = dispatcher.submit(_stages.label_points, self._context, queries, *args)
         labels = dispatcher.gather(found).copy()
         _, ours, theirs = np.intersect1d(rows, cores.rows, assume_unique=True, return_indices=True)
         labels[ours] = clusters.numbers[theirs]
         return labels
-
-    def _unused(self, *args: object, **kwargs: object) -> NoReturn:
-        raise NotImplementedError("No fit on Dask needs this part of the backend protocol.")
-
-    count = nearest = take = core_distances = forest = _unused
 
     def to_host(self, array: np.ndarray | da.Array) -> np.ndarray:
         return array if isinstance(array, np.ndarray) else to_numpy(array)

@@ -106,6 +106,12 @@ def label_points(
     return labels
 
 
+def predict_points(
+    context: TaskContext, points: np.ndarray, cores: np.ndarray, clusters: np.ndarray, radius: float
+) -> np.ndarray:
+    return label_points(context, points, cores, clusters, context.metric.threshold(radius), False)
+
+
 def score_points(
     context: TaskContext, points: np.ndarray, cores: np.ndarray, eps: float
 ) -> np.ndarray:

@@ -61,12 +61,14 @@ class Coded(Struct):
     errors: np.ndarray
     max_error: float
     """e for each row, and the largest c: see `_cells/codes.py`."""
-    groups: np.ndarray
-    has_groups: bool
+    keys: np.ndarray
+    reaches: np.ndarray
+    n_keys: int
+    """Those of `Keys`, and its columns."""
 
     @classmethod
     def of(cls, data: Data, quantiser: Quantiser, pool: Pool) -> "Coded":
-        plain, n, words = data.ungrouped(), data.n, quantiser.width // 4
+        plain, n, words = data.unconditioned(), data.n, quantiser.width // 4
         normalises = plain.metric.normalises and plain.rows.dtype == np.float32
         rows = plain.rows if normalises else plain.points(pool)
         single = rows.dtype == np.float32
@@ -78,9 +80,8 @@ class Coded(Struct):
         pool.launch(
             _encode, n, points, _Mapping(quantiser.centre, quantiser.scale), *outputs, grain=256
         )
-        groups = np.asarray(data.metric.extends[1] if data.metric.extends else [], np.float64)
-        largest = float(clipped_errors.max())
-        return cls(points, codes, words, errors, largest, groups, len(groups) > 0)
+        largest, (keys, reaches) = float(clipped_errors.max()), data.neighbourhood.keys(n)
+        return cls(points, codes, words, errors, largest, keys.reshape(-1), reaches, len(reaches))
 
     @property
     def columns(self) -> np.ndarray:

@@ -35,14 +35,17 @@ from cpu_fallback.compiled.simd import (
     minimum,
     pointer,
     scratch,
+    splat,
 )
 from cpu_fallback.compiled.structs import Struct
 from gpu_dbscanpp._cells.codes import CHUNK, Radius
+from gpu_dbscanpp._inputs.neighbourhood import MAX_KEYS
 
 BLOCK = 1024
 """The most targets that are packed at once."""
 _BLOCK_WORDS = 1 << 15
 """And the most words, so that they stay in the second-level cache."""
+_KEY_VALUES = MAX_KEYS * BLOCK
 _TILE = QUERIES * LANES
 _AHEAD = 8
 """Rows between starting to load a code and using it."""
@@ -159,14 +162,15 @@ def _search_kernel(visitor_type: type[Visitor]) -> Callable[..., None]:
         """The first `overlap` queries are the targets, and meet only those before them."""
         Q, T, head = s.Q, s.T, s.head
         leaves, norms = scratch(np.int32, _BLOCK_WORDS), scratch(np.int32, BLOCK)
-        tags, groups = scratch(np.int32, BLOCK), scratch(np.float64, BLOCK)
+        tags, keys = scratch(np.int32, BLOCK), scratch(np.float64, _KEY_VALUES)
         offsets, limits = scratch(np.int64, QUERIES), scratch(np.int64, QUERIES)
         own_tags, products = scratch(np.int64, QUERIES), scratch(np.int32, _TILE)
         for at in range(n_targets):
             fetch(T.codes, targets[minimum(at + _AHEAD, n_targets - 1)] * T.words, head)
             pack(pointer(T.codes, targets[at] * T.words), head, at, leaves, norms)
             tags[at] = tag(visitor, targets[at], TARGET)
-            groups[at] = T.groups[targets[at]] if T.has_groups else 0.0
+            for key in range(T.n_keys):
+                keys[key * BLOCK + at] = T.keys[targets[at] * T.n_keys + key]
         reach = s.outer + Q.max_error + T.max_error
         allowed = as_int(minimum(reach * reach, 2.0**40))
 
@@ -197,8 +201,10 @@ def _search_kernel(visitor_type: type[Visitor]) -> Callable[..., None]:
                     left = at_most(lengths - load(products, k * LANES) * 2, limits[k]) & members
                     if first + k < overlap:
                         left &= ALL >> minimum(maximum(0, start + LANES - first - k), LANES)
-                    if Q.has_groups:
-                        left &= equal(load(groups, start), Q.groups[i])
+                    for key in range(T.n_keys):
+                        steps = load(keys, key * BLOCK + start) - Q.keys[i * T.n_keys + key]
+                        most = T.reaches[key]
+                        left &= at_most(steps, most) & at_most(splat(-most), steps)
                     for t in each_lane(left & ~equal(load(tags, start), own_tags[k])):
                         if tags[start + t] == own_tags[k]:
                             continue

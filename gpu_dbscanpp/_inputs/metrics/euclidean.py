@@ -37,13 +37,16 @@ class Metric:
     """What the index measures grows with this power of the distance."""
     precomputed = False
     """Whether the rows are a matrix of distances."""
-    extends: "tuple[Metric, np.ndarray] | None" = None
-    """If the points are another metric's with one more column: that metric, and the column."""
 
     @property
     def takes_device_rows(self) -> bool:
         """Whether rows on a GPU may stay there, at least until `specialise` has seen them."""
         return self.euclidean and (self.normalises or not self.embeds)
+
+    @property
+    def wraps(self) -> bool:
+        """Whether the distance depends only on the steps along the columns, as a box needs."""
+        return self.euclidean and not self.embeds
 
     def point_width(self, columns: int) -> int:
         """The columns of a point, for rows of this many."""
@@ -63,10 +66,6 @@ class Metric:
 
         `fitted` are the rows of a model, if these are queries to it.
         """
-        return self
-
-    def for_rows(self, rows: np.ndarray | slice) -> "Metric":
-        """The same metric for only these rows, if it holds something for each."""
         return self
 
     def embed(

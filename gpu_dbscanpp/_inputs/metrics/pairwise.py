@@ -94,6 +94,10 @@ class Pairwise(Unsquared):
         return "" if callable(self.metric) else self.metric
 
     @property
+    def wraps(self) -> bool:
+        return bool(self.power) or self.name == "sqeuclidean"
+
+    @property
     def estimates(self) -> bool:
         return bool(self.name and FORMULAS[self.name].estimate)
 

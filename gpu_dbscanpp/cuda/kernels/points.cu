@@ -1,4 +1,4 @@
-// Kernels over single rows: float32 copies, one more column, and unit vectors.
+// Kernels over single rows: float32 copies, more columns, and unit vectors.
 
 // (x - centre) * scale within +-limit, for `n` of `rows` (null: all).
 extern "C" __global__ void cast_floats(Points points, const int* rows, long long n,
@@ -10,14 +10,14 @@ extern "C" __global__ void cast_floats(Points points, const int* rows, long long
                               scale, limit);
 }
 
-// Each of `n` points, followed by its one value in `last`. One of the outputs is null.
-extern "C" __global__ void append_column(Points points, Points last, long long n, float* out32,
-                                         double* out64) {
-    const long long at = thread_number(), row = at / (points.width + 1),
-                    column = at % (points.width + 1);
+// Each of `n` points, followed by its values in `last`. One of the outputs is null.
+extern "C" __global__ void append_columns(Points points, Points last, long long n, float* out32,
+                                          double* out64) {
+    const long long width = points.width + last.width;
+    const long long at = thread_number(), row = at / width, column = at % width;
     if (row >= n) return;
-    const double x =
-        column < points.width ? coordinate(points, row, column) : coordinate(last, row, 0);
+    const double x = column < points.width ? coordinate(points, row, column)
+                                           : coordinate(last, row, column - points.width);
     if (out64) out64[at] = x;
     else out32[at] = to_float(x);
 }

@@ -6,10 +6,13 @@
 
 enum SweepStep { NO_SWEEP, WRITE_THRESHOLDS, TAKE_SURVIVORS };
 
-// What a pair must pass, besides being near. Either part may be null. It is symmetric.
+// What a pair must pass, besides being near. Either part may be empty. It is symmetric.
 struct PairTest {
-    const double* query_groups;  // by row: the two rows must be of one group
-    const double* target_groups;
+    // (row, key): each key of the two rows, such as a group or a time, differs by at most its reach.
+    const double* query_keys;
+    const double* target_keys;
+    const double* reaches;
+    long long n_keys;
     // (row, p): the cells of each row, padded with -1. Two different rows pass only in the lowest
     // cell that they share. Queries and targets then have the same rows.
     const int* table;
@@ -19,9 +22,13 @@ struct PairTest {
 
 // Whether the query passes with the target in this slot.
 __device__ inline bool passes(const PairTest& test, const Query& query, int target) {
-    if (!test.query_groups && !test.table) return true;
+    if (!test.n_keys && !test.table) return true;
     const int row = query.target_set.rows[target], p = (int)test.p;
-    if (test.query_groups && test.query_groups[query.row] != test.target_groups[row]) return false;
+#pragma unroll 1
+    for (int key = 0; key < (int)test.n_keys; ++key) {
+        const double ours = test.query_keys[query.row * test.n_keys + key];
+        if (fabs(ours - test.target_keys[row * test.n_keys + key]) > test.reaches[key]) return false;
+    }
     if (!test.table) return true;
     const unsigned cell = test.cells[query.position / LEAF];
     const int *ours = test.table + (long long)query.row * p, *theirs = test.table + (long long)row * p;

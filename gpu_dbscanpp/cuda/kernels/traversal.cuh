@@ -250,7 +250,7 @@ __device__ inline void traverse(const PointSet& queries, const Tree& tree, const
                     !query.span().meets(span_of(tree.targets.window, slot), reach))
                     hits.candidates ^= left & -left;
         hits.candidates = stage.select(hits);
-        if (HIGH_DIM && !TIMED && (range.sweep.test.table || range.sweep.test.query_groups))
+        if (HIGH_DIM && !TIMED && (range.sweep.test.table || range.sweep.test.n_keys))
             for (unsigned left = hits.candidates; left; left &= left - 1)
                 if (!passes(range.sweep.test, query, hits.slot_of(first_bit(left))))
                     hits.candidates ^= left & -left;

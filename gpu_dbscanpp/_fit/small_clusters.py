@@ -9,12 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from gpu_dbscanpp._algorithm.protocol import Array
+from gpu_dbscanpp._algorithm.result import Result
+from gpu_dbscanpp._inputs.device import where_it_fits
+
 
 class Dropped(NamedTuple):
     """The cores of the small clusters. A model stores `_asdict()`, so its pickle names no class."""
 
-    rows: np.ndarray
-    numbers: np.ndarray
+    rows: Array
+    numbers: Array
     """Their clusters, as numbered before any was dropped."""
     components: Any
 
@@ -29,14 +33,27 @@ class AllCores(NamedTuple):
     """As `renumbering` gives them."""
 
 
-def renumbering(is_kept: np.ndarray) -> np.ndarray:
+def renumbering(is_kept: Array) -> Array:
     """The label of each cluster, or -1; and one more -1, for noise."""
-    return np.append(np.where(is_kept, is_kept.cumsum() - 1, -1), -1)
+    labels = np.where(is_kept, np.cumsum(is_kept, dtype=np.int64) - 1, -1)
+    return np.concatenate([labels, np.zeros_like(labels, shape=1) - 1])
 
 
-def by_size(labels: np.ndarray, n_clusters: int, min_size: int) -> np.ndarray:
-    """The `renumbering` that keeps the clusters of at least `min_size` rows."""
-    return renumbering(np.bincount(labels + 1, minlength=n_clusters + 1)[1:] >= min_size)
+def without_small(found: Result, min_size: int) -> Result:
+    """The result with only the clusters of at least `min_size` rows. It stays where it is."""
+
+    def drop(labels: Array, cores: Array) -> Result:
+        new = renumbering(np.bincount(labels + 1, minlength=found.n_clusters + 1)[1:] >= min_size)
+        return renumbered(found._replace(labels=new[labels], cores=cores), labels[cores], new)
+
+    return found if min_size == 1 else where_it_fits(drop, found.labels, found.cores)
+
+
+def renumbered(found: Result, numbers: Array, new: Array) -> Result:
+    """`found`, whose labels are the `new` ones already. Its cores had these `numbers`."""
+    is_kept, cores = new[numbers] >= 0, found.cores
+    dropped = None if is_kept.all() else (cores[~is_kept], numbers[~is_kept])
+    return found._replace(cores=cores[is_kept], n_clusters=int(new.max()) + 1, dropped=dropped)
 
 
 def restored(rows: np.ndarray, labels: np.ndarray, components: Any, dropped: Dropped) -> AllCores:
