@@ -67,7 +67,7 @@ def _cluster(args: Namespace, inputs: list[str], ahead: Ahead | None) -> int:
                 model.eps = parse_radius(eps, args.metric)
             if not args.hdbscan:
                 mention_recall(args, model, rows, table.groups)
-            model.fit(rows, **more)
+            model.fit(rows, sample_weight=table.weights, **more)
         if saved:
             remember_columns(model, source.columns, table.used, read_request(args, args.metric))
             model.save(saved)
@@ -115,6 +115,8 @@ def _estimator(args: Namespace) -> Any:
         from gpu_dbscanpp._hdbscan import HDBSCAN
 
         return HDBSCAN(**hdbscan_arguments(args))
+    if args.weights is not None and args.eps is None:
+        raise ValueError("--weights needs --eps, since a suggestion would ignore them. Give one.")
     implying = [flag(name) for name in IMPLY_EXACT if vars(args)[name] is not None]
     if not args.exact and not implying:
         return DBSCANPP(**estimator_arguments(args))

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_dbscanpp._cli.files.errors import FileError
 from gpu_dbscanpp._cli.files.table import Fitted, Request, Table
 from gpu_dbscanpp._cli.report import flag, in_flags
 from gpu_dbscanpp._inputs import params as rules
@@ -131,6 +132,7 @@ def read_request(args: Namespace, metric: str, fitted: Fitted | None = None) -> 
         fitted,
         group=vars(args).get("group_by"),
         time=vars(args).get("time"),
+        weights=vars(args).get("weights"),
         skip_invalid=args.skip_invalid,
         skip_classes=args.skip_class or (),
         in_batches=(vars(args).get("recall") or 1) < 1,
@@ -147,7 +149,7 @@ def estimator_rows(table: Table, metric: str) -> np.ndarray:
         if beyond.any():
             row = int(beyond.argmax())
             file, number = table.origin(row)
-            raise ValueError(
+            raise FileError(
                 f"{file}: Data row {number} has {name} {points[row, column]:g}, beyond {limit}. "
                 "--metric haversine takes degrees, latitude first: check --columns. Projected "
                 "coordinates need no --metric. --skip-invalid skips only a code for no position, "

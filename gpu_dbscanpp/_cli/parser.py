@@ -85,6 +85,11 @@ def build_parser() -> argparse.ArgumentParser:
         "--exact", action="store_true", help="plain DBSCAN, with the labels of scikit-learn"
     )
     group.add_argument(
+        "--weights",
+        metavar="COLUMN",
+        help="each row counts toward --min-samples as this column's number, in place of 1",
+    )
+    group.add_argument(
         "--group-by",
         metavar="A,B",
         help="cluster the rows of each value of these columns apart; implies --exact",
@@ -233,7 +238,9 @@ def _add_input(parser: argparse.ArgumentParser, ids: bool) -> None:
         help="a column to copy to the output, as text" if ids else "a column to leave out",
     )
     group.add_argument(
-        "--skip-invalid", action="store_true", help="give -1 to rows that lack a position or a time"
+        "--skip-invalid",
+        action="store_true",
+        help="give -1 to rows that lack a position, a time or a weight",
     )
     group.add_argument(
         "--skip-class",

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from gpu_dbscanpp._atomic import writing
+from gpu_dbscanpp._cli.files.errors import FileError
 
 _WORDS = "eps|m|init|linkage|grow|recall|metric|backend|edges|verbose"
 _COMPOUNDS = "min_samples|link_eps|assign_all|max_mbytes_per_batch|n_jobs|random_state"
@@ -38,17 +39,18 @@ def as_flags(message: str) -> str:
     message = _MENTION.sub(lambda m: flag(m[1]), message)
     message = re.sub(r"^X\b", "The input", message).replace(", or None", "")
     message = message.replace("use HDBSCAN", "use cluster --hdbscan")
+    message = re.sub(r"^sample_weight\b", "The weight", message).replace("sample_weight", "weight")
     return re.sub(r"(?<= )X(?=[ ,]|\.( |$))", "the input", message.replace("a callable or ", ""))
 
 
 @contextmanager
-def in_flags(unless: str | None = None) -> Iterator[None]:
-    """Around a call of the library. A message that starts with `unless` is about a file."""
+def in_flags() -> Iterator[None]:
+    """Around a call of the library, which on Dask may also read files."""
     try:
         yield
+    except FileError:
+        raise
     except (ValueError, RuntimeError, MemoryError) as error:
-        if unless is not None and str(error).startswith(unless):
-            raise
         kind = MemoryError if isinstance(error, MemoryError) else ValueError
         raise kind(as_flags(str(error))) from error
 

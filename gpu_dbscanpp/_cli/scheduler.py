@@ -63,7 +63,7 @@ def run(args: Namespace) -> int:
         if args.exact and args.recall is None:
             rows = _row_count(files[0]) * len(files)  # opening every file here could take long
             mention_recall_on_workers(rows, len(titles), threads)
-        with in_flags(unless=str(source)):
+        with in_flags():
             model.fit(_as_array(files, request, titles, args.metric))
         targets = [folder / file.relative_to(source) for file in files]
         sizes = _write_all(model, files, targets, request, id_name)
@@ -79,7 +79,7 @@ def run(args: Namespace) -> int:
 
 
 def _check_flags(args: Namespace) -> None:
-    for name in (*IMPLY_EXACT, "annotate", "summary", "skip_invalid", "skip_class"):
+    for name in (*IMPLY_EXACT, "weights", "annotate", "summary", "skip_invalid", "skip_class"):
         if is_given(args, name):
             raise ValueError(f"{flag(name)} works on one machine only. Drop it or --scheduler.")
     if len(args.files) > 1:

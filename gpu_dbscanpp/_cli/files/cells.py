@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from typing import Any
 
 EXACT_INTEGERS = 2.0**53
+LEAVE_OUT = "leave the column out of --columns"
+"""The last remedy for a bad cell, if it is a coordinate."""
 
 _LONGEST = 2000
 """No float64 needs more characters, and the patterns are slow on millions."""
@@ -71,11 +73,11 @@ def is_dressed_number(cell: str) -> bool:
     return len(cell) <= _LONGEST and bool(_DRESSED.fullmatch(_plain(cell)))
 
 
-def parse(cell: str, decimal: str) -> float:
+def parse(cell: str, decimal: str, remedy: str = LEAVE_OUT) -> float:
     """The value of a cell, or a ValueError whose text goes on from the cell's place."""
     text = _plain(cell)
     if not text:
-        raise ValueError("is empty. Fill it in, pass --skip-invalid, or leave it out of --columns.")
+        raise ValueError(f"is empty. Fill it in, pass --skip-invalid, or {remedy}.")
     if not _NUMBER[decimal].fullmatch(text):
         if is_number(text):
             raise ValueError(
@@ -84,8 +86,7 @@ def parse(cell: str, decimal: str) -> float:
             )
         raise ValueError(
             f"holds {shown(text)}, which is not a finite number. Correct it, "
-            f"{'pass --skip-invalid' if is_gap(text) else 'delete the row'}, or leave the column "
-            "out of --columns."
+            f"{'pass --skip-invalid' if is_gap(text) else 'delete the row'}, or {remedy}."
         )
     digits = re.sub(rf"[^\deE+\-{decimal}]", "", text).replace(",", ".")
     value = float(digits)

@@ -15,7 +15,7 @@ import numpy as np
 from gpu_dbscanpp._cli.files import geographic, measurements, names
 from gpu_dbscanpp._cli.files.names import listed, title
 from gpu_dbscanpp._cli.files.notations import PLACE_NAMES
-from gpu_dbscanpp._cli.files.table import Choice, Column, Request
+from gpu_dbscanpp._cli.files.table import Choice, Column, NumberFlag, Request
 
 _SAME_DEGREES = 1e-4
 """Two copies of one position may differ by this much, since one is often rounded."""
@@ -31,8 +31,9 @@ class _Question:
     """The x, y and perhaps z that the format defines."""
     is_scan: bool
     """The format puts x, y and z before any other measurement."""
+    id: int | None
     free: list[int]
-    """The columns besides the id, the time and the groups, with a struct's fields in its place."""
+    """The columns that no other flag names, with a struct's fields in its place."""
     notes: list[str] = field(default_factory=list)
 
 
@@ -63,7 +64,15 @@ def _of_the_model(q: _Question) -> list[int]:
         if fitted.names is not None:
             return names.find_fitted(q.columns, fitted.names)
     elif fitted.among == sum(column.within is None for column in q.columns):
-        return [names.find(q.columns, str(at + 1), "The model's column") for at in fitted.numbers]
+        used = [names.find(q.columns, str(at + 1), "The model's column") for at in fitted.numbers]
+        if (
+            q.id is not None and q.id in used
+        ):  # the file may have gained an id, and lost a column of weights
+            raise ValueError(
+                f"The model was fitted on column {q.id + 1}, which --id names here. Name the "
+                "matching columns, in order, with --columns."
+            )
+        return used
     # Release 0.2 took the colours of a scan and the numbers beside a list too, and kept no names.
     used = measurements.candidates(q.columns, q.free, lists=True)[0]
     widths = [q.columns[at].width for at in used]
@@ -153,16 +162,19 @@ def choose_columns(
     time = _listed_columns(columns, request.time, "--time")
     if len(time) > 2:
         raise ValueError("--time takes one column, or a date and a clock: --time DATE,CLOCK.")
+    numbers = {
+        flag: find(columns, name, flag.name) for flag, name in request.number_columns.items()
+    }
     inner = {at for column in columns for at in column.parts}
-    outer = [
-        at for at in range(len(columns)) if at not in inner and at not in (id_at, *time, *groups)
-    ]
+    taken = {*inner, id_at, *time, *groups}
+    outer = [at for at in range(len(columns)) if at not in taken]
     free = [
         part
         for at in outer
         for part in (columns[at].parts if columns[at].kind == "nested" else ()) or [at]
+        if part not in numbers.values()
     ]
-    question = _Question(columns, request, position, is_scan, free)
+    question = _Question(columns, request, position, is_scan, id_at, free)
     rule, found = next((rule, found) for rule in _RULES if (found := rule(question)))
 
     used = _opened(columns, found)
@@ -176,6 +188,8 @@ def choose_columns(
         if len(found) == 1:
             used = geographic.of_one_column(columns, found[0]) or used
         used = geographic.ordered(columns, used, guessed=rule is _every_measurement)
+    for flag, at in numbers.items():
+        _check_number_column(columns, at, flag, is_coordinate=at in used and rule is not _asked_for)
     hemispheres = geographic.hemisphere_columns(columns, used, request.geographic)
 
     notes = [f"Columns used: {listed([title(columns, at) for at in used])}"]
@@ -185,7 +199,22 @@ def choose_columns(
     if hemispheres:
         letters = dict.fromkeys(title(columns, at) for at, _ in hemispheres.values())
         notes.append(f"Signs from: {listed(list(letters))}")
-    return Choice(used, id_at, groups, time, hemispheres, notes + question.notes)
+    return Choice(used, id_at, groups, time, numbers, hemispheres, notes + question.notes)
+
+
+def _check_number_column(
+    columns: Sequence[Column], at: int, flag: NumberFlag, is_coordinate: bool
+) -> None:
+    if columns[at].width > 1:
+        raise ValueError(
+            f"Column {title(columns, at)} holds {columns[at].width} numbers in each row, not one "
+            f"{flag.noun}. Split it, or {flag.remedy}."
+        )
+    if is_coordinate:
+        raise ValueError(
+            f"Column {title(columns, at)} is one of the file's coordinates, and {flag.name} names "
+            "it too. Name the columns to cluster on with --columns."
+        )
 
 
 def _listed_columns(columns: Sequence[Column], text: str | None, flag: str) -> list[int]:

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from gpu_dbscanpp._cli.files import cells
+from gpu_dbscanpp._cli.files.errors import FileError
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = re.compile(
@@ -49,11 +50,11 @@ def parse_dates(texts: list[str], place: Place) -> list[np.ndarray]:
         return [_instants(moments, texts, place) for moments in readings]
     at = max(failures)
     if _CLOCK.match(texts[at]):
-        raise ValueError(
+        raise FileError(
             f"{place(at)} holds {cells.shown(texts[at])}, a clock with no date. Name the column "
             "of dates before it: --time DATE,CLOCK."
         )
-    raise ValueError(
+    raise FileError(
         f"{place(at)} holds {cells.shown(texts[at])}, which is not a date with a year of four "
         "digits, in the order of the others. Write ISO dates, such as 2024-03-01T08:30:00Z, or "
         "Unix times."
@@ -72,14 +73,14 @@ def with_clocks(
         clocks = [":".join(re.findall("..", clock)) for clock in clocks]
     for at, clock in enumerate(clocks):
         if not _CLOCK.match(clock):
-            raise ValueError(
+            raise FileError(
                 f"{place(at)} holds {cells.shown(clock)}, which is not a clock such as 08:30 or "
                 "08:30:00. Write it so, and name the date first: --time DATE,CLOCK."
             )
     days = {text: _day(text.strip()) for text in dict.fromkeys(dates)}
     for text, day in days.items():
         if (found := _DATE.fullmatch(" ".join(day.lower().split()))) is None or found["hour"]:
-            raise ValueError(
+            raise FileError(
                 f"{place(dates.index(text))} holds {cells.shown(text)}, which is not a date alone, "
                 "such as 2024-03-01. Write it so, or give --time one column that has both."
             )
@@ -128,7 +129,7 @@ def _instants(moments: list[datetime], texts: list[str], place: Place) -> np.nda
     zoned = np.array([moment.tzinfo is not None for moment in moments])
     if (differs := zoned != zoned[0]).any():
         at = int(differs.argmax())
-        raise ValueError(
+        raise FileError(
             f"{place(at)} holds {cells.shown(texts[at])}, and the first time is "
             f"{cells.shown(texts[0])}. Only one has a time zone: give one to all, or to none."
         )

@@ -16,6 +16,7 @@ from gpu_dbscanpp._cli.files.dates import with_clocks
 from gpu_dbscanpp._cli.files.shards import Shards, naming, shown
 from gpu_dbscanpp._cli.files.source import Skip, Source, as_texts, name_points
 from gpu_dbscanpp._cli.files.table import (
+    WEIGHTS,
     Choice,
     Column,
     GroupColumn,
@@ -76,6 +77,9 @@ def gather(shards: Shards, request: Request) -> Table:
     plan, in_degrees = (used[::-1], True) if request.geographic else first.coordinates(used)
     kept = np.concatenate(rows.masks) if len(points) < rows.count else None
     origin = partial(_origin, rows.starts, kept)
+    numbers = {
+        flag: np.concatenate(blocks, dtype=np.float64) for flag, blocks in rows.numbers.items()
+    }
     return Table(
         points,
         kept,
@@ -93,6 +97,7 @@ def gather(shards: Shards, request: Request) -> Table:
             for at, keys in rows.groups.items()
         ],
         _times(first, rows.times, origin) if choice.time else None,
+        numbers.get(WEIGHTS),
         notes,
     )
 
@@ -122,13 +127,15 @@ class _Rows:
         self.ids: list[str] = []
         self.groups = {at: _Keys() for at in choice.groups}
         self.times = {at: list[str]() for at in choice.time}
+        self.numbers = {flag: list[np.ndarray]() for flag in choice.numbers}
 
     def of(self, name: str, source: Source) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
         """For each block of a file: the columns of its points, and which rows to keep."""
         choice, request, columns = self._choice, self._request, source.columns
         skips = [*source.skips, *_classes(columns, request.skip_classes)]
         counted = [at for at in choice.time if columns[at].tick or columns[at].no_data is not None]
-        numbers = list(dict.fromkeys([*choice.used, *(skip.at for skip in skips), *counted]))
+        others = [*(skip.at for skip in skips), *counted, *choice.numbers.values()]
+        numbers = list(dict.fromkeys([*choice.used, *others]))
         wanted = [choice.id, *choice.groups, *(at for at in choice.time if at not in counted)]
         texts = [at for at in dict.fromkeys(wanted) if at is not None]
         mapped, start = _mapped(source, choice.used, request), 0
@@ -148,6 +155,12 @@ class _Rows:
             for at in choice.time:
                 absent = [not cell[:1].isdigit() and is_gap(cell) for cell in times[at]]
                 self._skip_missing(np.array(absent), keep, start, columns, at, "has no time")
+            for flag, at in choice.numbers.items():
+                absent = _no_data(columns[at], values[at]) | ~np.isfinite(values[at].ravel())
+                self._skip_missing(absent, keep, start, columns, at, f"has no finite {flag.noun}")
+            # Only now is it known which rows are kept.
+            for flag, at in choice.numbers.items():
+                self.numbers[flag].append(values[at].ravel()[keep])
             for at, cells in self.times.items():
                 cells += compress(times[at], keep.tolist())
             for at, keys in self.groups.items():

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from gpu_dbscanpp._atomic import writing
+from gpu_dbscanpp._cli.files.errors import FileError
 from gpu_dbscanpp._cli.files.gather import gather
 from gpu_dbscanpp._cli.files.shards import Shards, naming
 from gpu_dbscanpp._cli.files.source import Source
@@ -38,7 +39,7 @@ def open_points(names: Sequence[str], request: Request) -> Iterator[tuple[Source
             table.points = np.array(table.points)  # its file is about to be deleted
         yield shards.first, table
         if request.again and _version(path) != before:
-            raise ValueError(f"{name} changed while it was being read. Run the command again.")
+            raise FileError(f"{name} changed while it was being read. Run the command again.")
 
 
 def _version(path: Path) -> tuple[int, int]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from gpu_dbscanpp._cli.files.errors import FileError
 from gpu_dbscanpp._cli.files.formats import open_source
 from gpu_dbscanpp._cli.files.source import Source
 from gpu_dbscanpp._cli.files.table import NoRows, Request
@@ -50,8 +51,8 @@ def shown(name: str) -> str:
 
 @contextmanager
 def naming(name: str) -> Iterator[None]:
-    """Say which file a ValueError is about."""
+    """Turn a ValueError into a FileError that says which file it is about."""
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{shown(name)}: {error}") from error
+        raise FileError(f"{shown(name)}: {error}") from error

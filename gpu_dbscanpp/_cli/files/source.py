@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_dbscanpp._cli.files import geographic, names, notations
-from gpu_dbscanpp._cli.files.cells import as_list
+from gpu_dbscanpp._cli.files.cells import LEAVE_OUT, as_list
 from gpu_dbscanpp._cli.files.columns import choose_columns
 from gpu_dbscanpp._cli.files.table import (
     BadCell,
@@ -106,7 +106,7 @@ class Source:
     def follow(self, first: "Source", choice: Choice, request: Request) -> None:
         """In place of `choose`: take the `choice` that was made for the first of several files."""
         self.inspect(request)
-        read = {*map(first.stored, choice.used), *choice.time}
+        read = {*map(first.stored, choice.used), *choice.time, *choice.numbers.values()}
         ours, theirs = (_outline(source.columns, read) for source in (self, first))
         for number, (own, other) in enumerate(zip_longest(ours, theirs, fillvalue="absent"), 1):
             if own != other:
@@ -143,11 +143,13 @@ class Source:
 
     def prepare(self, choice: Choice, request: Request) -> None:
         """Get ready to read the chosen columns, or raise why they cannot be read."""
-        for at in choice.used:
+        remedies = dict.fromkeys(choice.used, LEAVE_OUT)
+        remedies |= {at: flag.remedy for flag, at in choice.numbers.items()}
+        for at, remedy in remedies.items():
             if self.columns[at].dtype is None:
                 raise ValueError(
                     f"Column {names.title(self.columns, at)} holds {self.describe(at)}, not "
-                    "numbers. Convert it, or leave it out of --columns."
+                    f"numbers. Convert it, or {remedy}."
                 )
 
     def describe(self, at: int) -> str:
@@ -216,7 +218,7 @@ def remember_columns(
     elif _have_names(columns, used):  # of vectors, which scikit-learn's attribute cannot hold
         if len(set(titles := [names.title(columns, at) for at in used])) == len(used):
             model._file_columns = {"names": titles}
-    elif request.columns is not None:
+    elif request.columns is not None or request.number_columns:
         model._file_columns = {"numbers": used, "among": sum(not c.within for c in columns)}
 
 

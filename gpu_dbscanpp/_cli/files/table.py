@@ -32,6 +32,21 @@ class Fitted(NamedTuple):
     """How many columns that file had."""
 
 
+class NumberFlag(NamedTuple):
+    """A flag that names a column with one more number for each row, besides its coordinates."""
+
+    name: str
+    noun: str
+    """What messages call one of the numbers."""
+
+    @property
+    def remedy(self) -> str:
+        return f"name another column with {self.name}"
+
+
+WEIGHTS = NumberFlag("--weights", "weight")
+
+
 @dataclass(frozen=True)
 class Request:
     """Which columns and rows to read, and what the user said about a text file."""
@@ -46,11 +61,12 @@ class Request:
     header: bool | None = None
     fitted: Fitted | None = None
     exact: bool = False
-    """`columns` and `id` are another file's names, and so never positions or other spellings."""
+    """`columns`, `id` and `weights` are another file's names: no positions or other spellings."""
     group: str | None = None
     """One column, or several with commas between them."""
     time: str | None = None
     """One column, or that of a date and that of a clock with a comma between them."""
+    weights: str | None = None
     skip_invalid: bool = False
     skip_classes: tuple[int, ...] = ()
     in_batches: bool = False
@@ -59,6 +75,12 @@ class Request:
     """The file will be read once more, to be copied to the output."""
     ahead: Ahead | None = None
     """Decompression of the file that is under way."""
+
+    @property
+    def number_columns(self) -> dict[NumberFlag, str]:
+        """The column that each such flag names, if it was given."""
+        named = {WEIGHTS: self.weights}
+        return {flag: name for flag, name in named.items() if name is not None}
 
 
 class Decoder(Protocol):
@@ -110,6 +132,7 @@ class Choice(NamedTuple):
     groups: list[int]
     time: list[int]
     """None, one, or a date and a clock."""
+    numbers: dict[NumberFlag, int]
     hemispheres: Hemispheres
     notes: list[str]
 
@@ -157,6 +180,8 @@ class Table:
     group_columns: list[GroupColumn]
     times: Times | None
     """Of the rows of `points`."""
+    weights: np.ndarray | None
+    """Likewise, as finite float64."""
     notes: list[str]
     """What the user should know about how the file was read."""
 

@@ -49,7 +49,9 @@ class Text(Source):
 
     def prepare(self, choice: Choice, request: Request) -> None:
         self._used = [self.stored(at) for at in choice.used]
-        plain = [at for at in self._used if not self.columns[at].notation]
+        self.remedies = {at: flag.remedy for flag, at in choice.numbers.items()}
+        read = [*self._used, *map(self.stored, choice.numbers.values())]
+        plain = [at for at in read if not self.columns[at].notation]
         numbers = (row[at] for row in self.layout.sample for at in plain)
         self.decimal = request.decimal or cells.decimal_mark(numbers, self.layout.separator)
         self.notes = self.layout.notes + ["Commas are read as decimal marks"] * (
@@ -362,8 +364,9 @@ class _Reader:
     def _number(self, record: Record, at: int) -> float:
         if self.gaps and cells.is_gap(record.cells[at]):
             return math.nan
+        remedy = self.table.remedies.get(at, cells.LEAVE_OUT)
         try:
-            return cells.parse(record.cells[at], self.decimal)
+            return cells.parse(record.cells[at], self.decimal, remedy)
         except ValueError as error:
             raise ValueError(f"{self._place(record, at)} {error}") from None
 

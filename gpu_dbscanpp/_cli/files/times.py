@@ -9,6 +9,7 @@ import numpy as np
 
 from gpu_dbscanpp._cli.files import cells
 from gpu_dbscanpp._cli.files.dates import Place, parse_dates
+from gpu_dbscanpp._cli.files.errors import FileError
 
 _YEAR, _DAY = r"(18|19|20)\d\d", r"(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
 _ORDINAL_DAY = r"(?!000)([0-2]\d\d|3[0-5]\d|36[0-6])"
@@ -108,7 +109,7 @@ class Times(NamedTuple):
             differs = (np.diff(reading[order]) <= reach) & (np.diff(shifts[order]) != 0)
             if differs.any():
                 at = next(row for row in order[differs.argmax() :] if shifts[row])
-                raise ValueError(
+                raise FileError(
                     f"{self.place(at)} holds {cells.shown(self.texts[at])}, which can be read two "
                     f"ways: {one[at].astype('M8[D]')} or {other[at].astype('M8[D]')}. Write ISO "
                     "dates, with the year first."
@@ -146,7 +147,7 @@ def _numbers(texts: list[str], decimal: str, place: Place) -> np.ndarray:
         try:
             values[at] = cells.parse(text, decimal)
         except ValueError:
-            raise ValueError(
+            raise FileError(
                 f"{place(at)} holds {cells.shown(text)}, which is not a number like the first "
                 "time, or has too many digits. Write every time in one way."
             ) from None
