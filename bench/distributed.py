@@ -30,7 +30,6 @@ from bench import data as data_sets
 from gpu_dbscanpp._algorithm.protocol import Index
 from gpu_dbscanpp._engine.engine import CELLS, Engine
 from gpu_dbscanpp._inputs import data as inputs
-from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp.distributed import DBSCAN, DBSCANPP
 from gpu_dbscanpp.distributed._chunks import to_numpy
 
@@ -156,7 +155,7 @@ def warm_up(rows: np.ndarray) -> None:
             index.assign(index.link(cores, 1.0), 1.0, lowest)
             index.assign(index.link(index.cores(None, 0.1, 5, None), 0.1), 0.1, lowest)
 
-    Engine("cpu", n_jobs=1).run(inputs.Data(rows, Metric()), work)
+    Engine("cpu", n_jobs=1).run(inputs.Data(rows), work)
     if rows.shape[1] > 8:
         Engine("cpu").find_fault(kernels=[CELLS])
 

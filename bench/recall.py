@@ -12,7 +12,7 @@ from bench.report import ari, figure, megabytes, seconds, table, verdict
 from bench.runner import Entry
 from bench.setting import Setting
 from gpu_dbscanpp import DBSCAN
-from gpu_dbscanpp._engine import in_cells
+from gpu_dbscanpp._fit import in_cells
 from gpu_dbscanpp._inputs.device import to_host
 
 RECALL = 0.99

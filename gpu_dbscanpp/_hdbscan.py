@@ -18,7 +18,7 @@ from gpu_dbscanpp._estimators import match_columns, parameter_names
 from gpu_dbscanpp._hierarchy import centres, checks, fitted_rows, fitting, saving, selection
 from gpu_dbscanpp._hierarchy.model import Model, Scores
 from gpu_dbscanpp._hierarchy.spanning import suits_device
-from gpu_dbscanpp._inputs import device, metrics, params
+from gpu_dbscanpp._inputs import conflicts, device, metrics, params
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._queries import nearest_cores
 
@@ -149,11 +149,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         checks.check_algorithm(self.algorithm, self.metric, X)
         metric = checks.over_the_poles(metrics.resolve(self.metric, self.metric_params))
         engine = self._engine()
-        if metric.precomputed and self.store_centers is not None:
-            raise ValueError(
-                "Cannot store centers when using a precomputed distance matrix. Leave "
-                "store_centers out, or pass the rows themselves."
-            )
+        conflicts.refuse(metric=self.metric, store_centers=self.store_centers)
         data, unfit = checks.finite_data(X, metric, engine, sample_weight)
         min_samples = int(self.min_samples or self.min_cluster_size)
         checks.check_size(data, min_samples)

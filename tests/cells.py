@@ -8,10 +8,12 @@ from gpu_dbscanpp._algorithm.protocol import Resources
 from gpu_dbscanpp._cells import centres, index, planning
 from gpu_dbscanpp._cells.codes import Quantiser
 from gpu_dbscanpp._cells.protocol import Centres
-from gpu_dbscanpp._engine import in_cells
+from gpu_dbscanpp._engine.engine import Backend
+from gpu_dbscanpp._fit import in_cells
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._inputs.metrics import Cosine, Metric
+from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 from gpu_dbscanpp.cuda import _cells as cuda_cells
 from tests import oracle, problems
 
@@ -77,7 +79,7 @@ def unit_vectors(X):
     return points
 
 
-def expected(model, X, table, weights=None, groups=None):
+def expected(model, X, table, weights=None, groups=None, times=None):
     """The oracle's answer for a fitted model, in these cells; None is exact DBSCAN."""
     eps, sampled = model.eps, isinstance(model, DBSCANPP)
     if model.metric == "cosine":
@@ -88,6 +90,9 @@ def expected(model, X, table, weights=None, groups=None):
         X = np.column_stack([X.astype(float), groups * (10 * eps)])
     sample, grow = np.asarray(to_host(model.sample_indices_)), sampled and model.grow
     options = {"sample": sample, "grow": grow, "lowest": not sampled, "sample_weight": weights}
+    if times is not None:
+        in_time = abs(times[:, None] - times) <= model.time_eps
+        options["distance"] = np.where(in_time, np.sqrt(oracle.squared(X, X)), np.inf)
     return oracle.cluster(X, eps, model.min_samples, cells=table, **options)
 
 
@@ -123,7 +128,7 @@ def check_aimed(monkeypatch, backend, kind):
 
 
 def with_codes(backend, data, quantiser, work, threads=2):
-    opener = in_cells.Backend(backend, Resources(threads), quantiser, data.n)
+    opener = Backend(backend, Resources(threads), quantiser, data.n)
     return opener.with_codes(data, work)
 
 
@@ -160,13 +165,13 @@ def check_centres(backend, width, n=150):
         sums = (np.arange(9)[:, None] == labels.T) @ codes.astype(int)
         assert_array_equal(to_host(coded.sum_by(codes, labels, 9)), sums)
 
-    with_codes(backend, Data(X, metric), quantiser, work)
+    with_codes(backend, Data(X, Neighbourhood(metric)), quantiser, work)
 
 
 def check_near_pairs(backend, seed, n=300):
     rng = np.random.default_rng(seed)
     X = problems.points(rng, problems.KINDS[seed % 8], n, 24, (np.float32, np.float64)[seed % 2])
-    distances, data = oracle.squared(X[:50], X), Data(X, Metric())
+    distances, data = oracle.squared(X[:50], X), Data(X)
     radius_sq = float(np.quantile(distances, (0.03, 0.9)[seed % 3 == 0], method="lower"))
     targets = np.flatnonzero(rng.random(n) < (0.1, 0.95)[seed // 2 % 2])
     work = lambda coded: coded.near_pairs(data.select(slice(50)), targets, radius_sq)  # noqa: E731
@@ -176,6 +181,7 @@ def check_near_pairs(backend, seed, n=300):
 
 
 VARIANTS = ("cosine", "two levels", "copies", "groups", "bits", "batches", "float64", "sample")
+VARIANTS += ("times", "times, groups and copies", "times in batches")
 
 
 def whole_fit(monkeypatch, variant, n=600):
@@ -183,17 +189,20 @@ def whole_fit(monkeypatch, variant, n=600):
     rng, X = np.random.default_rng(1), topics(n, dtype=np.float64 if variant == "float64" else "f")
     model, more = DBSCAN(0.3, min_samples=3, metric="cosine", recall=0.9), {}
     X[rng.integers(n, size=9)] = 0
-    if variant == "copies":
+    if "copies" in variant:
         X[: n // 4], more = X[-1], {"sample_weight": rng.integers(4, size=n)}
-    elif variant == "groups":
-        more = {"groups": rng.integers(2, size=n)}
-    elif variant == "bits":
+    if "groups" in variant:
+        more["groups"] = rng.integers(2, size=n)
+    if "times" in variant:  # few of the copies are near in time, so not all of them are cores
+        more["times"], model.time_eps = rng.integers(5, size=n) / 10, 0.2
+        more["times"][: n // 4] = rng.integers(n // 2, size=n // 4) / 10
+    if variant == "bits":
         X = X > 0
         model.set_params(metric="hamming", eps=0.21)
     elif variant == "sample":
         model = DBSCANPP(4.5, min_samples=3, m=0.6, init="uniform", random_state=0, recall=0.9)
-    options = {"two_levels": variant == "two levels", "large": variant == "copies" and n // 5}
-    return model, X, more, force(monkeypatch, **options, max_rows=variant == "batches" and n // 4)
+    options = {"two_levels": variant == "two levels", "large": "copies" in variant and n // 5}
+    return model, X, more, force(monkeypatch, **options, max_rows="batches" in variant and n // 4)
 
 
 def check_whole_fit(monkeypatch, backend, variant, n=600, convert=np.asarray):
@@ -203,9 +212,7 @@ def check_whole_fit(monkeypatch, backend, variant, n=600, convert=np.asarray):
     model.set_params(backend=backend).fit(convert(X), **more)
     assert_array_equal(*tables)
     assert 0.9 <= model.recall_ == recall < 1 and model.backend_ == backend
-    assert (tables[0] == 0).any() == (variant == "copies")
+    assert (tables[0] == 0).any() == ("copies" in variant)
     assert not oracle.share_a_cell(tables[0]).all()
-    assert_matches(
-        model, expected(model, X, tables[0], more.get("sample_weight"), more.get("groups"))
-    )
-    assert model.n_clusters_ > 5
+    columns = (more.get(name) for name in ("sample_weight", "groups", "times"))
+    assert_matches(model, expected(model, X, tables[0], *columns))

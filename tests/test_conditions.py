@@ -207,9 +207,8 @@ def test_deduplication_leaves_every_row_near_a_pick(backend):
         *(({"boxsize": v}, {}, "boxsize=.* is not valid") for v in (-1, [9, np.nan], "9", True)),
         ({"boxsize": [9, 9, 9]}, {}, "boxsize has 3 sides"),
         ({"boxsize": [0, 1]}, {}, "reaches half of boxsize"),
-        ({"boxsize": 9, "metric": "cosine"}, {}, "boxsize works only with"),
+        ({"boxsize": 9, "metric": "cosine"}, {}, "boxsize does not work with metric='cosine'"),
         ({"boxsize": 9, "recall": 0.9}, {}, "does not work with boxsize"),
-        ({"time_eps": 9, "recall": 0.9}, {"times": STEPS}, "does not work with time_eps"),
         ({"min_cluster_size": 0}, {}, "min_cluster_size=0 is not valid"),
     ],
 )

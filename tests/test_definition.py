@@ -11,7 +11,6 @@ from gpu_dbscanpp import DBSCAN, DBSCANPP, k_center
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.metrics import Metric
 from tests import oracle, problems
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of", "ignore:X is stored too coarsely")
@@ -146,7 +145,7 @@ def test_stages_may_come_in_any_order_and_change_no_argument(backend, n, width):
             assert_array_equal(labels, expected.labels)
             labels[:] = -7
 
-    Engine(backend).run(Data(X, Metric()), work)
+    Engine(backend).run(Data(X), work)
 
 
 @pytest.mark.parametrize("seed", problems.seeds(range(540, 558), range(540, 549)))

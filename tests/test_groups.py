@@ -9,10 +9,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from gpu_dbscanpp import DBSCAN
-from gpu_dbscanpp._algorithm.threads import Threads
-from gpu_dbscanpp._inputs import groups
-from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.metrics import Metric
+from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 from tests import oracle, problems
 
 
@@ -90,11 +87,10 @@ def test_no_eps_reaches_across_groups(backend, metric, scale, eps, dtype):
     assert_as_own_fits(model, X.repeat(4, axis=0), np.arange(160) // 2 % 4)
 
 
-def test_more_groups_than_float32_can_count(monkeypatch):
-    monkeypatch.setattr(groups, "_numbers", lambda keys, n: keys)
-    data = Data(np.zeros((2, 1), np.float32), Metric())
-    apart = groups.separate(data, np.array([2**24, 2**24 + 1]), 1.0, Threads(1))
-    assert oracle.squared(apart.points(), apart.points())[0, 1] > apart.metric.threshold(1)
+def test_more_groups_than_float32_can_count():
+    rows, numbers = np.zeros((2, 1), np.float32), np.array([2**24, 2**24 + 1])
+    apart = Neighbourhood(groups=numbers).set_apart(2**24 + 1, 1.0, rows, lambda: 0)
+    assert oracle.squared(apart.points(rows), apart.points(rows))[0, 1] > apart.threshold(1)
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,6 @@ from gpu_dbscanpp._algorithm import threads
 from gpu_dbscanpp._engine import host
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.metrics import Metric
 from tests import oracle
 
 X = np.random.default_rng(0).random((12_000, 3))
@@ -62,7 +61,7 @@ def exact(n, width):
 
 
 def in_cells(n, width):
-    return host._prefers_compiled_cells(Data(np.empty((n, width), np.float32), Metric()), n)
+    return host._prefers_compiled_cells(Data(np.empty((n, width), np.float32)), n)
 
 
 def in_a_new_process(choose, *shape):
@@ -115,7 +114,7 @@ def test_blas_gets_no_more_threads_than_it_had_or_than_there_are_cpus(
         pytest.skip("this BLAS has no setting for its threads")
     with blas.limit(limits=before):
         engine = Engine("numpy", n_jobs=n_jobs)
-        assert engine.run(Data(X[:9], Metric()), threads_of_blas) == expected
+        assert engine.run(Data(X[:9]), threads_of_blas) == expected
         assert threads_of_blas() == before
 
 

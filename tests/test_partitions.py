@@ -6,50 +6,57 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from gpu_dbscanpp import DBSCAN
-from gpu_dbscanpp._algorithm.progress import Progress
-from gpu_dbscanpp._algorithm.threads import Threads
-from gpu_dbscanpp._algorithm.weights import density
-from gpu_dbscanpp._engine import out_of_core
-from gpu_dbscanpp._engine.engine import Engine
+from gpu_dbscanpp import DBSCAN, DBSCANPP
+from gpu_dbscanpp._fit import in_partitions
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp._partitions import kdtree, layout
-from gpu_dbscanpp._partitions.searches import Params
-from tests import oracle, problems
+from tests import conditions, oracle, problems
 
 
-def fit(X, eps, min_samples, max_rows, weights=None, lowest=True, backend="numpy"):
-    """The clustering, and the size of each index that it took."""
-    sizes = []
+def fit(X, eps, min_samples, max_rows, weights=None, lowest=True, backend="numpy", boxsize=None):
+    """The result, and the size of each index that it took."""
+    model = DBSCAN(eps, boxsize=boxsize) if lowest else DBSCANPP(eps)
+    model.set_params(min_samples=min_samples, backend=backend, n_jobs=1)
+    X.flags.writeable = False
+    whole, sizes = model._specification().applied_to(X, weights), []
 
     def run(points, work):
         sizes.append(len(points))
-        return Engine(backend).run(Data(points, Metric()), work)
+        return whole.engine.run(Data(points, whole.data.neighbourhood.of_points()), work)
 
-    signed = weights is not None and min(weights) < 0
-    weights = None if weights is None else np.asarray(weights, float)
-    min_weight, weights = density(weights, len(X), min_samples)
-    params = Params(run, Metric().threshold(eps), min_weight, signed, lowest)
-    X.flags.writeable = False
-    found = out_of_core.cluster_partitions(params, X, weights, max_rows, Threads(1), Progress())
-    return found, sizes
+    return in_partitions.cluster_points(whole, whole.data.points(), run, max_rows), sizes
 
 
 def check(X, eps, min_samples, max_rows, weights=None, lowest=True, backend="numpy"):
     found, sizes = fit(X, eps, min_samples, max_rows, weights, lowest, backend)
     expected = oracle.cluster(X, eps, min_samples, sample_weight=weights, lowest=lowest)
-    assert_array_equal(found.clusters.cores.rows, expected.cores)
+    assert_array_equal(found.cores, expected.cores)
     assert_array_equal(found.labels, expected.labels)
-    assert found.clusters.size == expected.labels.max() + 1
+    assert found.n_clusters == expected.labels.max() + 1
     return sizes
+
+
+@pytest.mark.parametrize("weighted", [False, True], ids=["unweighted", "weighted"])
+@pytest.mark.parametrize("on_lattice", [False, True], ids=["scattered", "lattice"])
+@pytest.mark.parametrize("max_rows", [40, 150, 330])
+@pytest.mark.parametrize("sides", [[400], [24, 30], [24, 0], [0, 10, 12]], ids=str)
+def test_a_periodic_box(sides, max_rows, on_lattice, weighted):
+    """On the lattice, pairs lie at exactly eps through the faces."""
+    rng = np.random.default_rng(max_rows)
+    X = rng.uniform(-1, 2, (400, len(sides))) * [side or 8 for side in sides]
+    X, weights = X.round() if on_lattice else X, problems.weights(rng, 400) if weighted else None
+    eps, distance = 2.0 if len(sides) > 2 else 1.0, conditions.in_box(X, X, sides)
+    found, _ = fit(X, eps, 3, max_rows, weights, boxsize=sides)
+    expected = oracle.cluster(None, eps, 3, distance=distance, sample_weight=weights, lowest=True)
+    assert_array_equal(found.cores, expected.cores)
+    assert_array_equal(found.labels, expected.labels)
 
 
 @pytest.mark.parametrize("seed", problems.seeds(range(216), range(72)))
 def test_equals_the_oracle(seed, monkeypatch):
     monkeypatch.setattr(layout, "_SAMPLED", (512, 1)[seed % 7 == 0])  # very uneven partitions
     monkeypatch.setattr(kdtree, "_BLOCK", 64)
-    monkeypatch.setattr(out_of_core, "_ROUTED", 100)
+    monkeypatch.setattr(in_partitions, "_ROUTED", 100)
     X, params, weights = problems.problem(seed, largest=400)
     max_rows = max(2, len(X) * (2, 3, 5, 8, 12)[seed % 5] // 10)
     backend = "cpu" if seed % 11 == 0 else "numpy"
@@ -126,7 +133,7 @@ def test_high_dimensional_rows_are_split_where_they_spread():
 
 def test_copies_are_divided_evenly_whatever_the_chunks():
     X = np.zeros((50_000, 3))
-    tree = layout.choose_layout(len(X), len(X), 1.0, lambda rows, at: X[rows][:, at], 7).tree
+    tree = layout.choose_layout(len(X), len(X), 1.0, lambda rows, at: X[rows][:, at], None, 7).tree
     sizes = Counter()
     for start in range(0, len(X), 9000):
         order, spans = tree.route(X[start:][:9000], start)

@@ -20,9 +20,9 @@ from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._cells import codes, covering, index, planning, sampling, splits
 from gpu_dbscanpp._cells.recall import Neighbours
 from gpu_dbscanpp._cells.sources import Batched
-from gpu_dbscanpp._engine import in_cells
+from gpu_dbscanpp._engine.engine import Backend
+from gpu_dbscanpp._fit import in_cells
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.metrics import Metric
 from tests import cells, oracle, problems
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of", "ignore:X is stored too")
@@ -220,11 +220,9 @@ def test_a_tight_cluster_is_not_parted_and_fills_no_ordinary_cell(monkeypatch, m
 
 def test_a_file_that_is_larger_than_memory_is_read_in_batches(monkeypatch, many, tmp_path):
     np.save(tmp_path / "X.npy", many)
-    whole, opened, with_codes = fit(many), [], in_cells.Backend.with_codes
+    whole, opened, with_codes = fit(many), [], Backend.with_codes
     monkeypatch.setattr(in_cells, "usable_bytes", lambda: many.nbytes)
-    monkeypatch.setattr(
-        in_cells.Backend, "with_codes", lambda *a: opened.append(a[1].n) or with_codes(*a)
-    )
+    monkeypatch.setattr(Backend, "with_codes", lambda *a: opened.append(a[1].n) or with_codes(*a))
     assert fit(many).recall_ == whole.recall_ and opened == [len(many)]  # its codes fit
     model = fit(np.load(tmp_path / "X.npy", mmap_mode="r"))
     assert max(opened[1:]) < len(many) / 4 and model.recall_ == whole.recall_
@@ -241,9 +239,9 @@ def test_covering_cells_lose_no_pair(monkeypatch, seed):
     lone = (0, 400, 1400)[seed % 3]
     X[:lone] = cells.topics(1500, 20)[:lone] * 9
     monkeypatch.setattr(covering, "_MOST_CELLS", (6, 1)[seed // 3])
-    data = Data(X, Metric())
+    data = Data(X)
     quantiser = codes.Quantiser.fit(data)
-    backend = in_cells.Backend("numpy", Resources(), quantiser, len(X))
+    backend = Backend("numpy", Resources(), quantiser, len(X))
     source = Batched(data, 1400, backend, Threads(1), silent)
     table = covering.covering_cells(source, quantiser, 81.0, 2, 10**9).table
     shared = oracle.share_a_cell(table)

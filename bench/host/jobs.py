@@ -17,7 +17,6 @@ from gpu_dbscanpp import DBSCAN, HDBSCAN
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs import device
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp.cuda import _runtime
 from gpu_dbscanpp.cuda._cells import CudaPart, CudaRows
 from gpu_dbscanpp.cuda._index import CudaIndex
@@ -84,7 +83,7 @@ def hdbscan(answers: Answers, n: int) -> Fit:
         sizes = np.cumsum(list(iter(forest.add_shortest_edges, 0))).tolist()
         return cores, sizes, forest.edges()
 
-    cores, sizes, tree = Engine("cpu").run(Data(X, Metric()), on_cpu, kernels="hierarchy")
+    cores, sizes, tree = Engine("cpu").run(Data(X), on_cpu, kernels="hierarchy")
 
     def add_edges(points: Any, components: Any, edges: Any) -> None:
         edges.size.fill(size := next(size for size in sizes if size > edges.size.values[0]))

@@ -88,10 +88,15 @@ class PrecomputedIndex:
         self, rows: np.ndarray | None, radius_sq: float, min_weight: int, weights: np.ndarray | None
     ) -> Cores:
         rows = np.arange(self.n) if rows is None else np.sort(rows)
+        return Cores(rows[self.count_rows(rows, radius_sq, min_weight, weights) >= min_weight])
+
+    def count_rows(
+        self, rows: np.ndarray, radius_sq: float, min_weight: int, weights: np.ndarray | None
+    ) -> np.ndarray:
         totals = np.zeros(self.n, np.int64)
         for i, j, _ in self._neighbours(rows, radius_sq):
             np.add.at(totals, i, 1 if weights is None else weights[j])
-        return Cores(rows[totals[rows] >= min_weight])
+        return totals[rows]
 
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         """A core belongs with the lowest core from which a path leads to it."""

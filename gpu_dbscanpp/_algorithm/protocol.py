@@ -171,7 +171,7 @@ class QueryIndex(RadiusIndex, Protocol):
     def count_rows(
         self, rows: Array, radius_sq: float, min_weight: int, weights: Array | None
     ) -> Array:
-        """The same for some of the index's own `rows` (distinct, ascending, at least one)."""
+        """The same for some of its own `rows` (distinct, ascending), but that it need not cap."""
 
     def nearest(self, queries: Array, radius_sq: float) -> tuple[Array, Array]:
         """The nearest row to each point of `queries` (ties to the lowest) and its float64 d².

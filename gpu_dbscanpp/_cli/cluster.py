@@ -16,11 +16,9 @@ from gpu_dbscanpp._cli.files.table import Table
 from gpu_dbscanpp._cli.files.unpack import Ahead
 from gpu_dbscanpp._cli.inputs import find_files, read_input
 from gpu_dbscanpp._cli.options import (
-    IMPLY_EXACT,
-    estimator_arguments,
-    exact_arguments,
+    arguments_for,
+    asker_of_exact,
     format_radius,
-    hdbscan_arguments,
     parse_radius,
     read_request,
 )
@@ -36,7 +34,7 @@ _GROUND = 2
 def run(args: Namespace) -> int:
     if args.min_samples is None and not args.hdbscan:
         args.min_samples = 5
-    if args.scheduler is not None and not args.hdbscan:
+    if args.scheduler is not None:
         return import_module("gpu_dbscanpp._cli.scheduler").run(args)
     inputs = find_files(args)
     with unpacking_ahead(inputs[0]) as ahead:
@@ -114,19 +112,13 @@ def _estimator(args: Namespace) -> Any:
     if args.hdbscan:
         from gpu_dbscanpp._hdbscan import HDBSCAN
 
-        return HDBSCAN(**hdbscan_arguments(args))
-    if args.weights is not None and args.eps is None:
-        raise ValueError("--weights needs --eps, since a suggestion would ignore them. Give one.")
-    implying = [flag(name) for name in IMPLY_EXACT if vars(args)[name] is not None]
-    if not args.exact and not implying:
-        return DBSCANPP(**estimator_arguments(args))
-    asker = "--exact" if args.exact else f"{implying[0]}, which implies --exact,"
-    params = exact_arguments(args, asker)
-    if args.time is not None and args.eps is None:
-        raise ValueError("--time needs --eps, since a suggestion would ignore the times. Give one.")
-    if args.group_by is not None and args.eps is None:
-        raise ValueError(
-            "--group-by needs --eps, since a suggestion would mix the groups. suggest-eps on the "
-            "rows of one group gives a start."
-        )
-    return DBSCAN(**params)
+        return HDBSCAN(**arguments_for(HDBSCAN, args, "--hdbscan runs HDBSCAN"))
+    kind = DBSCAN if (asker := asker_of_exact(args)) else DBSCANPP
+    params = arguments_for(kind, args, f"{asker} runs plain DBSCAN")
+    for name in ("time", "group_by", "weights"):
+        if vars(args)[name] is not None and args.eps is None:
+            raise ValueError(
+                f"{flag(name)} needs --eps, since a suggestion would ignore it. suggest-eps on "
+                "some of the rows gives a start."
+            )
+    return kind(**params)

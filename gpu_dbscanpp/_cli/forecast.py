@@ -8,6 +8,7 @@ import numpy as np
 from gpu_dbscanpp._algorithm.axes import Axes, probe_rows
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._cells.planning import may_help
+from gpu_dbscanpp._cli.options import refuse_conflicts
 from gpu_dbscanpp._cli.report import say
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp.cuda._runtime import has_device
@@ -28,9 +29,13 @@ def mention_recall(
     args: Namespace, model: Any, rows: np.ndarray, groups: np.ndarray | None
 ) -> None:
     """Not if the user has chosen a recall, or an option that it does not work with."""
-    options = (args.recall, args.m, args.link_eps, args.assign_all or None, args.time, args.boxsize)
-    plain = args.linkage != "ball" and args.edges != "faiss"
-    if plain and all(option is None for option in options) and _takes_minutes(model, rows, groups):
+    try:
+        refuse_conflicts(args, recall=0.99)
+    except ValueError:
+        return
+    # A sample or times can make an exact fit quick, which the forecast does not allow for.
+    is_plain = args.recall is None and args.m is None and args.time is None
+    if is_plain and _takes_minutes(model, rows, groups):
         _mention(*rows.shape)
 
 

@@ -6,6 +6,7 @@ import re
 import sys
 from argparse import Namespace
 from decimal import ROUND_CEILING, Context, Decimal
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -13,25 +14,25 @@ import numpy as np
 from gpu_dbscanpp._cli.files.errors import FileError
 from gpu_dbscanpp._cli.files.table import Fitted, Request, Table
 from gpu_dbscanpp._cli.report import flag, in_flags
+from gpu_dbscanpp._inputs import conflicts
 from gpu_dbscanpp._inputs import params as rules
 
-_ONLY_DBSCANPP = (
-    *("m", "init", "random_state", "linkage", "link_eps", "assign_all", "grow", "edges"),
-    "max_mbytes_per_batch",
-)
-IMPLY_EXACT = ("group_by", "time", "time_eps", "boxsize")
-_NOT_EXACT = (*_ONLY_DBSCANPP, "verbose", "save_model")
-_NOT_HDBSCAN = (*_ONLY_DBSCANPP, "eps", "recall", "exact", "scheduler", *IMPLY_EXACT)
+_IMPLY_EXACT = ("group_by", "time", "time_eps", "boxsize")
+_OF_FIT = {"group_by": "groups", "time": "times", "weights": "sample_weight"}
+"""The argument of `fit` that each of these flags gives. Others set the parameter of their name."""
+_WORDS = {
+    "times": "--time",
+    "save": "--save-model",
+    "Dask": "--scheduler",
+    "DBSCAN on Dask": "--scheduler on every row",
+    "DBSCANPP on Dask": "--scheduler on a sample",
+}
+"""For options of the table of conflicts."""
 EARTH_RADIUS = 6_371_008.8
 """The mean radius, in metres."""
 _METRES = {"m": 1.0, "km": 1000.0, "mi": 1609.344}
 _DEGREES = {"deg": 1.0, "arcmin": 60.0, "arcsec": 3600.0}
 """How many of each make a degree."""
-_PASSED_ON = (
-    *("min_samples", "m", "init", "linkage", "assign_all", "metric", "backend", "edges"),
-    *("max_mbytes_per_batch", "n_jobs", "random_state", "verbose", "grow", "recall"),
-    *("min_cluster_size", "boxsize"),
-)
 
 
 def parse_radius(text: str, metric: str, flag: str = "--eps") -> float:
@@ -73,46 +74,46 @@ def format_radius(radius: float, metric: str, in_sky: bool = False) -> str:
     return f"{float(rounded):g}{unit}"
 
 
-def exact_arguments(args: Namespace, asker: str) -> dict[str, Any]:
-    """`estimator_arguments`, for `DBSCAN`. `asker` names the flags that call for it."""
-    return _arguments_without(_NOT_EXACT, args, f"{asker} runs plain DBSCAN")
+def asker_of_exact(args: Namespace) -> str | None:
+    """The words for the flag that calls for `DBSCAN`, if there is one."""
+    if args.exact:
+        return "--exact"
+    implying = [flag(name) for name in _IMPLY_EXACT if vars(args)[name] is not None]
+    return f"{implying[0]}, which implies --exact," if implying else None
 
 
-def hdbscan_arguments(args: Namespace, asker: str = "--hdbscan") -> dict[str, Any]:
-    """Likewise, for `HDBSCAN`."""
-    return _arguments_without(_NOT_HDBSCAN, args, f"{asker} runs HDBSCAN")
+def arguments_for(estimator: Any, args: Namespace, why: str = "") -> dict[str, Any]:
+    """Its parameters that the flags set, checked. No --eps gives no "eps".
 
-
-def is_given(args: Namespace, name: str) -> bool:
-    """Whether a flag was passed, even with a value of 0."""
-    return (value := vars(args).get(name)) is not None and value is not False
-
-
-def _arguments_without(names: tuple[str, ...], args: Namespace, reason: str) -> dict[str, Any]:
-    for name in names:
-        if is_given(args, name):
-            raise ValueError(f"{reason}, which takes no {flag(name)}. Drop one.")
-    params = estimator_arguments(args)
-    return {name: params[name] for name in params if name not in names}
-
-
-def estimator_arguments(args: Namespace) -> dict[str, Any]:
-    """The arguments of `DBSCANPP` that the flags set, checked. No --eps gives no "eps"."""
+    A flag that it does not take is refused, in a sentence that starts with `why`.
+    """
     from gpu_dbscanpp._inputs import metrics  # slow to import
 
-    flags = vars(args)
-    params = {name: flags[name] for name in _PASSED_ON if flags.get(name) is not None}
-    metric = params.get("metric", "euclidean")
+    flags = {name: value for name, value in vars(args).items() if value is not None}
+    takes = [*signature(estimator).parameters, *signature(estimator.fit).parameters]
+    for name, value in flags.items():
+        is_argument = name in rules.RULES or name in _OF_FIT
+        if is_argument and value is not False and _OF_FIT.get(name, name) not in takes:
+            raise ValueError(f"{why}, which takes no {flag(name)}. Drop one.")
+    # The unit of --time-eps is known only once the times have been read.
+    params = {name: flags[name] for name in takes if name in flags and name != "time_eps"}
     with in_flags():
-        metrics.resolve(metric)
-    for name in ("eps", "link_eps"):
-        if flags.get(name) is not None:
-            params[name] = parse_radius(flags[name], metric, flag(name))
-    if "verbose" in flags:
+        metrics.resolve(metric := params.get("metric", "euclidean"))
+    for name in {"eps", "link_eps"} & params.keys():
+        params[name] = parse_radius(params[name], metric, flag(name))
+    if "verbose" in args:
         params.setdefault("verbose", sys.stderr.isatty())
     with in_flags():
         rules.check(**params)
+        refuse_conflicts(args, **params, **getattr(estimator, "_settings", {}))
     return params
+
+
+def refuse_conflicts(args: Namespace, **settings: object) -> None:
+    """Before any file is read. `settings` take the place of the flags of their names."""
+    flags = vars(args)
+    implied = {"times": flags.get("time"), "save": flags.get("save_model") is not None}
+    conflicts.refuse(_WORDS, **flags | implied | settings)
 
 
 def read_request(args: Namespace, metric: str, fitted: Fitted | None = None) -> Request:

@@ -121,7 +121,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--scheduler",
         metavar="ADDRESS",
         help="run on this Dask cluster; FILE and OUT are then folders of Parquet files. Without "
-        "--exact or --recall it samples, with --m cover by default",
+        "--exact, a flag that implies it, or --recall, it samples, with --m cover by default",
     )
 
     predict = command(

@@ -5,20 +5,19 @@ from argparse import Namespace
 
 from gpu_dbscanpp._cli.files.source import recall_columns
 from gpu_dbscanpp._cli.inputs import find_files, read_input
-from gpu_dbscanpp._cli.options import estimator_arguments, hdbscan_arguments
+from gpu_dbscanpp._cli.options import arguments_for
 from gpu_dbscanpp._cli.outputs import Labelling, drafts
 from gpu_dbscanpp._cli.report import Sizes, in_flags, say, summary
-from gpu_dbscanpp._hdbscan import HDBSCAN
 from gpu_dbscanpp._tools.loading import load
 
 
 def run(args: Namespace) -> int:
     started = time.perf_counter()
-    params, inputs = estimator_arguments(args), find_files(args)
+    inputs = find_files(args)
     out = Labelling(args, inputs)
     with drafts(out.names, [args.model, *inputs]) as files:
-        if isinstance(model := load(args.model), HDBSCAN):
-            params = hdbscan_arguments(args, args.model)
+        kind = type(model := load(args.model))
+        params = arguments_for(kind, args, f"{args.model} runs {kind.__name__}")
         fitted = recall_columns(model.set_params(**params))
         metric = str(model.metric)  # a file holds no callable
         with read_input(args, inputs, metric, fitted, out.copies) as (source, table, rows):

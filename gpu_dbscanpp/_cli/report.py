@@ -10,14 +10,7 @@ from typing import Any, NamedTuple
 
 from gpu_dbscanpp._atomic import writing
 from gpu_dbscanpp._cli.files.errors import FileError
-
-_WORDS = "eps|m|init|linkage|grow|recall|metric|backend|edges|verbose"
-_COMPOUNDS = "min_samples|link_eps|assign_all|max_mbytes_per_batch|n_jobs|random_state"
-_COMPOUNDS += "|min_cluster_size|time_eps|boxsize"
-_ARGUMENT = re.compile(rf"(?<![\w/.-])({_WORDS}|{_COMPOUNDS})=(?:'([^']*)'|([\w.+-]*\w))")
-_MENTION = re.compile(
-    rf"(?<![\w/.'-])({_COMPOUNDS}|m|(?:(?<=[Ss]et )|(?<=larger ))(?:{_WORDS}))(?![\w/'-])"
-)
+from gpu_dbscanpp._cli.parser import build_parser
 
 
 def say(text: str) -> None:
@@ -35,8 +28,18 @@ def flag(name: str) -> str:
 
 def as_flags(message: str) -> str:
     """A message of the library in the words of the command line: m='cover' is --m cover."""
-    message = _ARGUMENT.sub(lambda m: f"{flag(m[1])} {m[2] or m[3]}".removesuffix(" True"), message)
-    message = _MENTION.sub(lambda m: flag(m[1]), message)
+    from gpu_dbscanpp._inputs.params import RULES  # slow to import
+
+    names = RULES.keys() & vars(build_parser().parse_args(["cluster", "FILE"]))
+    # "eps" and "metric" are also words of a sentence, but "min_samples" is only an argument.
+    compounds = "|".join(name for name in names if "_" in name or name in ("m", "boxsize"))
+    any_name = "|".join(names)
+    assignment = rf"(?<![\w/.-])({any_name})=(?:'([^']*)'|([\w.+-]*\w))"
+    mention = rf"(?<![\w/.'-])({compounds}|(?:(?<=[Ss]et )|(?<=larger ))(?:{any_name}))(?![\w/'-])"
+    message = re.sub(
+        assignment, lambda m: f"{flag(m[1])} {m[2] or m[3]}".removesuffix(" True"), message
+    )
+    message = re.sub(mention, lambda m: flag(m[1]), message)
     message = re.sub(r"^X\b", "The input", message).replace(", or None", "")
     message = message.replace("use HDBSCAN", "use cluster --hdbscan")
     message = re.sub(r"^sample_weight\b", "The weight", message).replace("sample_weight", "weight")

@@ -4,6 +4,7 @@ import errno
 import os
 import time
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -22,15 +23,14 @@ from gpu_dbscanpp._cli.files.source import name_points, remember_columns
 from gpu_dbscanpp._cli.files.table import Column, Request
 from gpu_dbscanpp._cli.forecast import mention_recall_on_workers
 from gpu_dbscanpp._cli.options import (
-    IMPLY_EXACT,
-    estimator_arguments,
+    arguments_for,
+    asker_of_exact,
     estimator_rows,
-    exact_arguments,
-    is_given,
     read_request,
+    refuse_conflicts,
 )
 from gpu_dbscanpp._cli.outputs import drafts
-from gpu_dbscanpp._cli.report import Sizes, fit_facts, flag, in_flags, say, summary
+from gpu_dbscanpp._cli.report import Sizes, fit_facts, in_flags, say, summary
 from gpu_dbscanpp._extras import import_extra
 
 _RANGE = 1 << 20
@@ -40,18 +40,18 @@ _RANGE = 1 << 20
 def run(args: Namespace) -> int:
     started = time.perf_counter()
     _check_flags(args)
-    every_row = args.exact or args.recall is not None
-    asker = "--exact" if args.exact else "--recall with --scheduler"
-    params = exact_arguments(args, asker) if every_row else estimator_arguments(args)
     import_extra("pyarrow.parquet", "io", "Reading Parquet")
     from gpu_dbscanpp.distributed import _estimator
 
+    kind: type = _estimator.DBSCAN
+    if (asker := asker_of_exact(args)) is None:
+        asker = "--recall with --scheduler"
+        kind = _estimator.DBSCANPP if args.recall is None else _estimator.NearestCoreDBSCAN
+    model = kind(**arguments_for(kind, args, f"{asker} runs plain DBSCAN"))
     source = Path(args.files[0]).resolve()
     files = _parquet_files(source, args.files[0])
     request, columns, used, id_name = _choose(files, read_request(args, args.metric))
     titles = name_points(columns, used)[0]
-    unsampled = _estimator.DBSCAN if args.exact else _estimator.NearestCoreDBSCAN
-    model: Any = (unsampled if every_row else _estimator.DBSCANPP)(**params)
     with (
         drafts([args.save_model], [*map(str, files), args.output]) as (saved,),
         replacing(args.output, folder=True) as folder,
@@ -60,11 +60,16 @@ def run(args: Namespace) -> int:
     ):
         threads = _wait_for_threads(client, args.scheduler)
         _check_shared(client, files[0], folder)
-        if args.exact and args.recall is None:
+        if kind is _estimator.DBSCAN and args.recall is None and args.boxsize is None:
             rows = _row_count(files[0]) * len(files)  # opening every file here could take long
             mention_recall_on_workers(rows, len(titles), threads)
+        reading, more = replace(request, id=None), {}
+        if request.weights is not None:
+            more["sample_weight"] = _as_array(_read_weights, files, 1, reading)
+        if request.group is not None:
+            more["groups"] = _as_array(_read_groups, files, 1, reading)
         with in_flags():
-            model.fit(_as_array(files, request, titles, args.metric))
+            model.fit(_as_array(_read_rows, files, 2, reading, titles, args.metric), **more)
         targets = [folder / file.relative_to(source) for file in files]
         sizes = _write_all(model, files, targets, request, id_name)
         for leftover in folder.rglob(".*.partial"):  # of a worker that was killed as it wrote
@@ -79,9 +84,7 @@ def run(args: Namespace) -> int:
 
 
 def _check_flags(args: Namespace) -> None:
-    for name in (*IMPLY_EXACT, "weights", "annotate", "summary", "skip_invalid", "skip_class"):
-        if is_given(args, name):
-            raise ValueError(f"{flag(name)} works on one machine only. Drop it or --scheduler.")
+    refuse_conflicts(args, dask=True)
     if len(args.files) > 1:
         raise ValueError("--scheduler reads one folder of Parquet files. Name only that.")
     if args.eps is None:
@@ -91,8 +94,6 @@ def _check_flags(args: Namespace) -> None:
         )
     if args.output in (None, "-"):
         raise ValueError("--scheduler writes a folder of Parquet files. Name it with -o.")
-    if args.plot is not None:
-        raise ValueError("--plot needs every row on this machine. Leave it out with --scheduler.")
     output = Path(args.output).resolve()
     if output.is_relative_to(Path(args.files[0]).resolve()):
         raise ValueError(
@@ -140,9 +141,15 @@ def _choose(files: list[Path], request: Request) -> _Reading:
         choice = source.choose(request)
     for note in choice.notes:
         say(note)
-    used = tuple(str(source.columns[at].name) for at in choice.used)
+    used, groups, weights = (
+        [str(source.columns[at].name) for at in places]
+        for places in (choice.used, choice.groups, choice.numbers.values())
+    )
     id_name = None if choice.id is None else source.columns[choice.id].name
-    request = replace(request, columns=used, id=id_name, exact=True)
+    request = replace(request, columns=tuple(used), id=id_name, exact=True)
+    request = replace(
+        request, group=",".join(groups) or None, weights=weights[0] if weights else None
+    )
     heading = None if id_name is None else printable(id_name or "id")
     return _Reading(request, source.columns, choice.used, heading)
 
@@ -180,22 +187,34 @@ def _check_shared(client: Any, *paths: Path) -> None:
                 )
 
 
-def _as_array(files: list[Path], request: Request, titles: list[str], metric: str) -> Any:
-    """A chunk for each file. The fit finds their sizes and their type as it reads them."""
+def _as_array(read: Callable, files: list[Path], ndim: int, *arguments: object) -> Any:
+    """`read(file, *arguments)` for each. The fit finds their sizes and type as it reads."""
     import dask.array as da
     from dask.base import tokenize
     from dask.task_spec import Task
 
-    name = f"read-{tokenize(time.time_ns(), files)}"  # never the result of an earlier run
-    keys = [(name, at, 0) for at in range(len(files))]
-    graph = {
-        key: Task(key, _read, file, replace(request, id=None), titles, metric)
-        for key, file in zip(keys, files, strict=True)
-    }
-    return da.Array(graph, name, ((np.nan,) * len(files), (np.nan,)), meta=np.empty((0, 0)))
+    name = f"read-{tokenize(time.time_ns(), read, files)}"  # never the result of an earlier run
+    keys = [(name, at, 0)[: 1 + ndim] for at in range(len(files))]
+    graph = {key: Task(key, read, file, *arguments) for key, file in zip(keys, files, strict=True)}
+    chunks = ((np.nan,) * len(files), (np.nan,))[:ndim]
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * ndim))
 
 
-def _read(file: Path, request: Request, titles: list[str], metric: str) -> np.ndarray:
+def _read_weights(file: Path, request: Request) -> np.ndarray | None:
+    return read_points(str(file), request).weights if _row_count(file) else np.empty(0)
+
+
+def _read_groups(file: Path, request: Request) -> np.ndarray:
+    """Each row's keys as one text, which means the same in every file."""
+    if _row_count(file) == 0:
+        return np.empty(0, object)
+    table = read_points(str(file), request)
+    _, firsts, places = np.unique(np.asarray(table.groups), return_index=True, return_inverse=True)
+    keys = [repr([c.keys[c.places[row]] for c in table.group_columns]) for row in firsts]
+    return np.array(keys, object)[places]
+
+
+def _read_rows(file: Path, request: Request, titles: list[str], metric: str) -> np.ndarray:
     if _row_count(file) == 0:
         return np.empty((0, 0))
     table = read_points(str(file), request)

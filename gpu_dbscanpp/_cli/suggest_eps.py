@@ -4,14 +4,15 @@ import math
 from argparse import Namespace
 
 from gpu_dbscanpp._cli.inputs import find_files, read_input
-from gpu_dbscanpp._cli.options import EARTH_RADIUS, estimator_arguments, format_radius
+from gpu_dbscanpp._cli.options import EARTH_RADIUS, arguments_for, format_radius
 from gpu_dbscanpp._cli.outputs import check_plot, drafts, drawing
 from gpu_dbscanpp._cli.report import in_flags, say, show
+from gpu_dbscanpp._estimators import DBSCAN
 from gpu_dbscanpp._tools.suggest import suggest
 
 
 def run(args: Namespace) -> int:
-    params, inputs = estimator_arguments(args), find_files(args)
+    params, inputs = arguments_for(DBSCAN, args), find_files(args)
     check_plot(args.plot)
     with drafts([args.plot], inputs) as (picture,):
         with read_input(args, inputs, args.metric) as (_, table, rows), in_flags():

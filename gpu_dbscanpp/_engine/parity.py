@@ -20,6 +20,7 @@ from gpu_dbscanpp._cells.protocol import Centres, CodedRows
 from gpu_dbscanpp._engine.host import open_numpy
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import to_host
+from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 
 HIGH_DIM_WIDTH = 160
 """More axes than a GPU's product kernel keeps in registers."""
@@ -90,7 +91,8 @@ def find_difference_in_cells(
     run: Callable[[Data, Quantiser, Callable[[CodedRows], dict]], dict],
 ) -> str | None:
     """The same for `run(data, quantiser, work)`, and the primitives of a fit in cells."""
-    data = Data(_points(HIGH_DIM_WIDTH))
+    points = _points(HIGH_DIM_WIDTH)
+    data = Data(points, Neighbourhood(window=Window(np.arange(len(points)) % 5.0, 3.0)))
     quantiser, (link_radius_sq, radius_sq) = Quantiser.fit(data), _radii_sq(data.rows)
     work = partial(_results_in_cells, link_radius_sq, radius_sq)
     expected = work(NumpyRows(data, quantiser, Resources()))

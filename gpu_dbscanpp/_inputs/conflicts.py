@@ -21,6 +21,7 @@ class Conflict(NamedTuple):
 _FAST = "'euclidean', 'cosine' and 'haversine', and 'sqeuclidean' and 'hamming' of 0 and 1"
 _OF_ALL_ROWS = ("precomputed", "seuclidean", "mahalanobis")
 _LOCAL_FLAGS = ["--hdbscan", "--annotate", "--summary", "--plot", "--skip-invalid", "--skip-class"]
+_FLAGS = ["--scheduler", "--exact", *_LOCAL_FLAGS]
 
 CONFLICTS = [
     Conflict(
@@ -73,6 +74,13 @@ CONFLICTS = [
         "Use 'euclidean', 'sqeuclidean', 'manhattan', 'chebyshev' or 'minkowski'",
     ),
     Conflict(
+        ["store_centers"],
+        ["metric='precomputed'"],
+        "a matrix of distances has no coordinates",
+        # The first sentence is scikit-learn's, which programs may look for.
+        "Cannot store centers when using a precomputed distance matrix. Pass the rows themselves",
+    ),
+    Conflict(
         ["predict"],
         ["groups", "times"],
         "the fit had them, and new rows have none",
@@ -84,17 +92,12 @@ CONFLICTS = [
         "a model file holds no code",
         "Fit with a metric's name or with metric='precomputed', or use pickle",
     ),
-    Conflict(
-        ["times"],
-        ["DBSCAN on Dask"],
-        "partitions divide only space",
-        "Fit on one machine",
-    ),
+    Conflict(["times"], ["Dask"], "partitions divide only space", "Fit on one machine"),
     Conflict(
         ["predict", "save"],
         ["DBSCAN on Dask"],
         "no one worker holds the cores of an exact fit",
-        "For a model, fit a sample with DBSCANPP",
+        "For a model, fit a sample, or fit on one machine",
     ),
     Conflict(
         ["m='auto'", "grow", "recall"],
@@ -108,21 +111,19 @@ CONFLICTS = [
         "'precomputed', 'seuclidean' and 'mahalanobis' need all the data at once",
         "Whiten the columns of the rows themselves, and use metric='euclidean'",
     ),
-    Conflict(
-        _LOCAL_FLAGS,
-        ["--scheduler"],
-        "it works on one machine only",
-        "Drop one",
-    ),
+    Conflict(_LOCAL_FLAGS, ["--scheduler"], "it works on one machine only", "Drop one"),
+    Conflict(["--exact"], ["--hdbscan"], "they name two algorithms", "Drop one"),
 ]
 
 
-def refuse(**settings: object) -> None:
+def refuse(words: dict[str, str] | None = None, /, **settings: object) -> None:
     """Raise a ValueError for the first pair of options that the table has.
 
     `settings` are valid arguments by name, and the facts that `_in_use` reads. Any may be left out.
+    `words` are the caller's own for some options, as the command has flags.
     """
     in_use = _in_use(defaultdict(lambda: None, settings))
+    in_use |= {option: in_use[option] and word for option, word in (words or {}).items()}
     for options, others, reason, remedy in CONFLICTS:
         for option, other in product(options, others):
             if in_use[option] and in_use[other]:
@@ -143,11 +144,11 @@ def _in_use(given: dict[str, Any]) -> dict[str, object]:
     takes_every_row = m in (None, "auto") or (not isinstance(m, Integral) and m == 1)
     is_k_center = given["init"] == "k-center" and not takes_every_row
     choices = [("init", "uniform"), ("m", "auto"), ("m", "cover"), ("linkage", "ball")]
-    choices += [("backend", "cuda"), ("edges", "faiss")]
-    flags = {flag: given[flag[2:].replace("-", "_")] for flag in ("--scheduler", *_LOCAL_FLAGS)}
+    choices += [("backend", "cuda"), ("edges", "faiss"), ("metric", "precomputed")]
+    flags = {flag: given[flag[2:].replace("-", "_")] for flag in _FLAGS}
     return {
         **{f"{name}={value!r}": given[name] == value and shown(name) for name, value in choices},
-        **{name: given[name] and shown(name) for name in ("assign_all", "grow")},
+        **{name: given[name] and shown(name) for name in ("assign_all", "grow", "store_centers")},
         **{name: given[name] is not None and name for name in ("groups", "boxsize")},
         **{name: given[name] and name for name in ("predict", "save")},
         **{flag: value not in (None, False) and flag for flag, value in flags.items()},

@@ -181,12 +181,13 @@ class CudaIndex:
     def count(
         self, queries: Array, radius_sq: float, min_weight: int, weights: Array | None
     ) -> Array:
-        out = cupy().empty(queries.shape[0], np.int64)
+        cp, out = cupy(), cupy().empty(queries.shape[0], np.int64)
         self._prepare(radius_sq, self.n)
 
         def look_up(batch: PointSet, slots: Array, rows: slice) -> None:
             totals = self._count(batch, Subset.all(batch), radius_sq, min_weight, weights)
-            out[rows] = _capped(gather(totals, slots), min_weight, weights)
+            totals = gather(totals, slots)
+            out[rows] = cp.minimum(totals, int(min_weight)) if _stops_early(weights) else totals
 
         self._in_batches(queries, look_up)
         return out
@@ -196,7 +197,7 @@ class CudaIndex:
     ) -> Array:
         self._prepare(radius_sq, self.n)
         totals = self._count(self._all, self._subset(rows), radius_sq, min_weight, weights)
-        return _capped(gather(totals, self._slots_of(rows)), min_weight, weights)
+        return gather(totals, self._slots_of(rows))
 
     def nearest(self, queries: Array, radius_sq: float) -> tuple[Array, Array]:
         cp, size = cupy(), queries.shape[0]
@@ -313,10 +314,6 @@ def join_stage(
     arguments = (float(radius_sq), shift, seen, parents, None)
     symmetric = shift != _OTHER_ROWS
     return Stage("join_near", arguments, symmetric, parents=None if first else parents)
-
-
-def _capped(totals: Array, min_weight: int, weights: Array | None) -> Array:
-    return cupy().minimum(totals, int(min_weight)) if _stops_early(weights) else totals
 
 
 def _stops_early(weights: Array | None) -> bool:

@@ -14,6 +14,7 @@ from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs import device
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.metrics import Cosine
+from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 from gpu_dbscanpp.cuda._points import points_of
 from tests import oracle, problems
 
@@ -145,7 +146,9 @@ def test_cosine_points_are_the_hosts_to_the_bit(cupy, dtype, width, query):
     rows = rng.normal(size=(300, width)) * rng.choice([0, 1, *extremes], size=(300, 1))
     rows[::2, 0] *= 1e-40  # small enough to be subnormal in a float32 unit vector
     rows = rows.astype(dtype)
-    points = points_of(Data(cupy.asarray(rows), Cosine(), query=query), Threads(1))[:]
+    points = points_of(Data(cupy.asarray(rows), Neighbourhood(Cosine()), query=query), Threads(1))[
+        :
+    ]
     assert points.get().tobytes() == Cosine().embed(rows, query=query).tobytes()
 
 

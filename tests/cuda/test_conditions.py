@@ -1,7 +1,10 @@
 """A radius in time, periodic boxes, `min_cluster_size` and `DBSCAN.predict` on CUDA."""
 
+import pickle
+
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 
 from gpu_dbscanpp import DBSCAN
 from gpu_dbscanpp._engine import engine
@@ -42,6 +45,27 @@ def test_times_from_checkpoints(cupy, monkeypatch, seed):
 )
 def test_against_the_oracle(cupy, check, seed):
     check("cuda", seed, 160, placed(cupy, seed))
+
+
+@pytest.mark.parametrize(
+    "params", [{"eps": 0.1, "boxsize": 1.0}, {"eps": 0.04, "min_cluster_size": 20}], ids=str
+)
+def test_device_input_stays_on_the_device(gpu, params):
+    X, moved = np.random.default_rng(0).random((6000, 3), np.float32), []
+    for n in (3000, 6000):
+        given, before = gpu.cupy.asarray(X[:n]), np.array([gpu.uploaded, gpu.downloaded])
+        model = DBSCAN(**params, min_samples=3, backend="cuda").fit(given)
+        moved.append([gpu.uploaded, gpu.downloaded] - before)
+    assert ((moved[1] - moved[0]) / 3000 <= 2).all()
+    expected = DBSCAN(**params, min_samples=3, backend="numpy").fit(X)
+    assert_array_equal(model.labels_.get(), expected.labels_)
+    assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X[:99]), expected.labels_[:99])
+
+
+def test_a_box_keeps_subnormal_coordinates(cupy):
+    X = np.float32([[0], [1e-40], [3e-40]])
+    model = DBSCAN(1.5e-40, min_samples=2, boxsize=1e-30, backend="cuda")
+    assert model.fit_predict(cupy.asarray(X)).get().tolist() == [0, 0, -1]
 
 
 def test_time_prunes_the_search_of_a_parked_phone(gpu):

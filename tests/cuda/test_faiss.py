@@ -12,7 +12,6 @@ from gpu_dbscanpp._algorithm import faiss_filter
 from gpu_dbscanpp._algorithm.protocol import Cores
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp.cuda import _faiss as cuda_faiss
 from tests import oracle, problems
 from tests.cuda.harness.library import make_faiss
@@ -96,7 +95,7 @@ def link(X, radius_sq, edges="faiss", megabytes=None):
     def work(index):
         return index.to_host(index.link(Cores(np.arange(len(X))), radius_sq).numbers)
 
-    return Engine("cuda", edges, megabytes).run(Data(X, Metric()), work)
+    return Engine("cuda", edges, megabytes).run(Data(X), work)
 
 
 @pytest.mark.parametrize("name", ["offset", "two groups"])

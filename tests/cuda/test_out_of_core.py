@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 from sklearn.base import clone
 
 from gpu_dbscanpp import DBSCAN, DBSCANPP
+from gpu_dbscanpp._cells import covering
 from gpu_dbscanpp.cuda._index import needed_bytes
 from tests import oracle, problems
 from tests.cuda.tiers import cases
@@ -56,19 +57,25 @@ def test_signed_weights_and_other_kinds_of_fit(gpu, model, width):
     in_a_quarter(gpu, model, X, sample_weight=np.arange(1200) % 5 - 0.5)
 
 
-@cases(("width", "dtype"), [(40, np.float64)], extra=[(12, np.float32), (100, np.float32)])
-def test_high_dimensional_rows_are_projected_once(gpu, width, dtype):
+@pytest.mark.parametrize("least_for_cells", [0, 1000], ids=["in cells", "in partitions"])
+@cases(("width", "dtype"), [(40, np.float64)], extra=[(32, np.float32), (100, np.float32)])
+def test_high_dimensional_rows(gpu, monkeypatch, width, dtype, least_for_cells):
     X = np.random.default_rng(0).normal(size=(900, width))
     X = (X / np.arange(2, width + 2) ** 0.3).astype(dtype)
     eps = np.sqrt(np.quantile(oracle.squared(X, X), 0.004))
-    gpu.capacity = needed_bytes(900, width, X.itemsize) // 3
+    monkeypatch.setattr(covering, "MIN_ROWS", least_for_cells)
+    gpu.capacity = needed_bytes(900, width, X.itemsize) * 2 // 5
     model = DBSCANPP(eps, min_samples=4, m=900, backend="cuda").fit(X)
     problems.assert_matches_oracle(model, X)
-    for kernel in ("rotate_rows", "encode_leaves"):
-        rows = sum(blocks * threads for name, blocks, threads, *_ in gpu.launches if name == kernel)
-        assert 900 <= rows < 1800
-    assert sum(launch[0] == "finish_order" for launch in gpu.launches) <= 12  # one a partition
-    assert sum(launch[0] == "fill_leaves" for launch in gpu.launches) > 20
+    assert any(launch[0] == "fill_lists" for launch in gpu.launches) == (least_for_cells == 0)
+    assert model.recall_ == 1 and gpu.used == 0
+
+
+def test_a_box(gpu):
+    X = np.random.default_rng(0).uniform(-3, 30, (2500, 2)).astype(np.float32)
+    model = DBSCAN(0.5, min_samples=4, boxsize=[24, 30], backend="cuda")
+    in_a_quarter(gpu, model, X)
+    assert_array_equal(model.labels_, clone(model).set_params(backend="numpy").fit_predict(X))
 
 
 @pytest.fixture

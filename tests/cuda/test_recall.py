@@ -50,11 +50,11 @@ def test_neighbours_of_probes(cupy, seed):
 
 @cases(
     "variant",
-    ["copies", "groups", "batches"],
-    ["cosine", "two levels", "bits", "float64", "sample"],
+    ["copies", "groups", "batches", "times, groups and copies"],
+    ["cosine", "two levels", "bits", "float64", "sample", "times", "times in batches"],
 )
 def test_the_gpu_chooses_numpys_cells(cupy, monkeypatch, variant):
-    convert = np.asarray if variant == "batches" else cupy.asarray
+    convert = np.asarray if "batches" in variant else cupy.asarray
     cells.check_whole_fit(monkeypatch, "cuda", variant, 330, convert)
 
 

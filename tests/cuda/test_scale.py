@@ -11,7 +11,8 @@ from gpu_dbscanpp import DBSCAN
 from gpu_dbscanpp._algorithm.protocol import Resources
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.metrics import Cosine, Metric
+from gpu_dbscanpp._inputs.metrics import Cosine
+from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 from gpu_dbscanpp.cuda import _index, _traversal
 from gpu_dbscanpp.cuda._order import Keys
 from gpu_dbscanpp.cuda._point_set import Layout, PointSet, Projection, Scaling, to_float32
@@ -46,9 +47,9 @@ def test_kernels_over_all_values_reach_the_last_row(gpu, n, width):
     cupy, (points, rows) = gpu.cupy, far_end(gpu, n, width)
     floats = to_float32(Points.of(points), None, cupy.ones(width, np.float64), 4.0)
     assert floats[-1:].get()[0, -1] == 8
-    assert points_of(Data(points, Cosine()), Threads(1))[:][-1:].get()[0, -1] == np.float32(
-        width**-0.5
-    )
+    assert points_of(Data(points, Neighbourhood(Cosine())), Threads(1))[:][-1:].get()[
+        0, -1
+    ] == np.float32(width**-0.5)
 
     bits, shift = (n - 1).bit_length(), 11
     axes = cupy.zeros(2 * -(-n >> shift), np.int32)
@@ -164,4 +165,4 @@ def test_slow_leaves_take_few_launches_within_the_limits(gpu, monkeypatch, slow,
 def test_more_rows_than_a_slot_can_number_are_refused(gpu):
     points = np.broadcast_to(np.float32(0), (2**31, 1))
     with pytest.raises(MemoryError, match="at most 2,147,483,646 rows"):
-        _index.run(Data(points, Metric()), Resources(), "native", DBSCAN)
+        _index.run(Data(points), Resources(), "native", DBSCAN)

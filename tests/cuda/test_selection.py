@@ -216,7 +216,7 @@ def test_the_self_check_runs_every_main_kernel_and_sweeps_in_every_stage(gpu, mo
     modules = (_runtime.POINTS, _runtime.HIGH_DIM, _runtime.PRODUCT)
     unused = {name for module in modules for name in signatures(module.source)}
     unused -= {launch[0] for launch in gpu.launches}
-    optional = {"normalise", "append_column", "mark_rows"}  # for cosine, groups, a sample
+    optional = {"normalise", "append_columns", "mark_rows"}  # for cosine, groups, a sample
     assert unused <= optional | {"find_roots", "estimate_errors", "join_table"}  # and FAISS
     assert swept == {
         *(("count_near", True), ("join_near", True), ("join_near", False)),

@@ -72,6 +72,24 @@ def test_exact(frame, command, tmp_path, limit_rows, monkeypatch):
     assert f"m: 400  clusters: {len(sizes)}  largest: {max(sizes):.1%}  noise: {noise:.1%}" in said
 
 
+@pytest.mark.parametrize("flags", ["--group-by kind,day", "--boxsize 6,0 --verbose", "--m 1.0"])
+def test_weights_with_groups_a_box_or_a_sample(frame, command, tmp_path, flags):
+    rng = np.random.default_rng(0)
+    frame["kind"], frame["day"] = rng.choice(["a", "b,c"], 400), rng.integers(2, size=400)
+    frame["mass"] = rng.integers(4, size=400)
+    for name, start, stop in zip(NAMES, (0, 90, 90, 250), (90, 90, 250, 400), strict=True):
+        frame[start:stop].iloc[:, :: -1 if start else 1].to_parquet(f"in/{name}", index=False)
+    said = command(f"in --eps 0.4 --columns lon,lat --weights 6 -o out {flags}")
+    model, more = gpu_dbscanpp.DBSCAN(0.4, boxsize=[6, 0] if "box" in flags else None), {}
+    if "group" in flags:
+        more["groups"] = list(zip(frame["kind"], frame["day"], strict=True))
+    if "--m" in flags:
+        model = gpu_dbscanpp.DBSCANPP(0.4)
+    expected = model.fit_predict(frame[["lon", "lat"]], sample_weight=frame["mass"], **more)
+    assert_array_equal(written(tmp_path)["label"], expected)
+    assert model.n_clusters_ > 1 and ("link   100%" in said) == ("--verbose" in flags)
+
+
 def test_degrees_and_a_distance(frame, command, tmp_path):
     command("in --eps 50km --metric haversine -o out")
     model = gpu_dbscanpp.DBSCANPP(50 / 6371.0088, m="cover", metric="haversine")

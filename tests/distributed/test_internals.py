@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs.metrics import Metric
+from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 from gpu_dbscanpp._partitions.rows import Rows
 from gpu_dbscanpp.distributed import _capacity, _chunks, _context, _dispatch, _kcenter
 from gpu_dbscanpp.distributed._cache import ChunkCache
@@ -52,7 +53,7 @@ def chunked_k_center(X, edges, m, radius_sq, max_rows=10**9, backend="numpy", ki
         _chunks.Chunk(at, len(b), b, b) for at, b in zip(starts, blocks, strict=True) if len(b)
     ]
     chunks = _chunks.Chunks(nonempty, tuple(map(len, blocks)), X[:0], X[:0])
-    context, tasks = TaskContext(Engine(backend), Metric(), len(X), 1), InProcess()
+    context, tasks = TaskContext(Engine(backend), Neighbourhood(), len(X), 1), InProcess()
     caches = [kind(chunk.points, True) for chunk in nonempty]
     first = Rows(np.array([0]), X[:1])
     picks = _kcenter.Sampler(tasks, context, chunks, caches, max_rows).run(
@@ -95,7 +96,7 @@ def test_a_chunk_is_indexed_once_and_a_task_that_is_run_again_finds_the_same_row
     be_a_worker(monkeypatch, 1)
     X, run, opened = blobs(2000), TaskContext.run, []
     monkeypatch.setattr(TaskContext, "run", lambda *call: opened.append(len(call[1])) or run(*call))
-    context, cache = TaskContext(Engine("cpu"), Metric(), len(X), 1), ChunkCache(X, True)
+    context, cache = TaskContext(Engine("cpu"), Neighbourhood(), len(X), 1), ChunkCache(X, True)
     for done in (1, 5, 40, 5):
         call = context, cache, X, 0, np.arange(done), X[:done], 20, 0.0, np.inf
         rows = _kcenter.find_candidates(*call).rows
@@ -134,7 +135,7 @@ def test_rounds_are_few(kind, backend, monkeypatch):
 def test_a_task_takes_its_share_of_the_worker(monkeypatch, threads, tasks, n_jobs, expected):
     be_a_worker(monkeypatch, threads)
     monkeypatch.setattr(Engine, "run", lambda engine, *_, **__: engine.n_jobs)
-    context = TaskContext(Engine(n_jobs=n_jobs), Metric(), 1, tasks)
+    context = TaskContext(Engine(n_jobs=n_jobs), Neighbourhood(), 1, tasks)
     assert context.run(np.ones((1, 1)), silent) == expected
 
 
@@ -146,7 +147,10 @@ def test_a_shared_array_arrives_whole(client, monkeypatch):
 
 def test_border_rows_can_take_the_lowest_cluster(client):
     X = np.random.default_rng(0).integers(12, size=(90, 2)).astype(float)
-    dispatcher, context = _dispatch.Dispatcher(), TaskContext(Engine("numpy"), Metric(), 90, 1)
+    dispatcher, context = (
+        _dispatch.Dispatcher(),
+        TaskContext(Engine("numpy"), Neighbourhood(), 90, 1),
+    )
     chunks = _chunks.load(dispatcher, cut(X, 20, 50), Metric(), silent)
     index = ChunkedIndex(dispatcher, context, chunks, _capacity.Capacity(90, 0), silent)
     _, cores, labels = oracle.cluster(X, 1, 4, lowest=True)

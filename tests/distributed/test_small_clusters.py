@@ -1,6 +1,5 @@
-"""`min_cluster_size` on Dask, and the options that work on one machine only."""
+"""`min_cluster_size` on Dask."""
 
-import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -34,10 +33,3 @@ def test_it_equals_the_oracle(limit_rows, tmp_path, kind, least):
         model.save(tmp_path / "m")
         assert_array_equal(model.predict(chunks), labels)
         assert_array_equal(gpu_dbscanpp.load(tmp_path / "m").predict(X), labels)
-
-
-def test_times_and_a_box_are_refused():
-    with pytest.raises(ValueError, match="boxsize works on one machine only"):
-        DBSCAN(boxsize=99).fit(cut(X))
-    with pytest.raises(ValueError, match="times works on one machine only"):
-        DBSCAN(time_eps=1).fit(cut(X), times=np.zeros(len(X)))

@@ -87,7 +87,7 @@ def test_doubtful_times_are_refused(refused, times, radius, message):
         ("--eps 1 --boxsize 2", "reaches half of --boxsize"),
         ("--hdbscan --boxsize 0", "takes no --boxsize"),
         ("--eps 1 --group-by x,z", "--group-by 'z' is not in the file"),
-        ("--eps 1 --boxsize 9 --scheduler x", "--boxsize works on one machine only"),
+        ("--eps 1 --time when --time-eps 1 --scheduler x", "--time does not work with --scheduler"),
     ],
 )
 def test_flags_that_do_not_go_together(refused, flags, message):

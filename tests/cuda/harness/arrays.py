@@ -10,6 +10,7 @@ POISON = 0xA5
 _UFUNCS = {
     *(np.add, np.subtract, np.multiply, np.true_divide, np.power, np.negative, np.invert),
     *(np.sqrt, np.arcsin, np.minimum, np.maximum, np.rint, np.bitwise_and),
+    *(np.bitwise_or, np.absolute, np.fmod),
     *(np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal),
 }
 
@@ -211,6 +212,13 @@ class ndarray(NDArrayOperatorsMixin):
 
     def any(self, axis=None):
         return self._new(operand(self).any(axis))
+
+    def all(self):
+        return self._new(operand(self).all())
+
+    def take(self, indices, axis):
+        assert axis == 0
+        return self[indices]
 
     def sort(self):
         if not operand(self).flags.c_contiguous:

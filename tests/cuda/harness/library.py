@@ -79,6 +79,13 @@ def make_cupy(gpu):
     def where(condition, x, y):
         return store(gpu, np.where(*map(operand, (condition, x, y))))
 
+    def bincount(x, *, minlength):
+        gpu.synchronisations += 2  # for the least and the greatest value
+        return store(gpu, np.bincount(operand(x), minlength=minlength))
+
+    def searchsorted(a, v):
+        return store(gpu, np.searchsorted(operand(a), operand(v)))
+
     def count_nonzero(a):
         return store(gpu, np.count_nonzero(operand(a)))
 
@@ -137,7 +144,7 @@ def make_cupy(gpu):
             ascontiguousarray,
         ),
         *(flatnonzero, argsort, cumsum, concatenate, np.minimum),
-        *(sort, isin, count_nonzero, where),
+        *(sort, isin, count_nonzero, where, bincount, searchsorted),
         *(RawModule, get_default_memory_pool),
         cuda=_make_cuda(gpu, pool),
         __version__="14.2.0",
