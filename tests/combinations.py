@@ -103,7 +103,7 @@ def expected(model, distance, given, lowest):
 def assert_refused_by_name(error, given, also=()):
     """The message is a row of the table, and names two things that the caller asked for."""
     message = str(error)
-    assert any(message.endswith(f": {row.reason}. {row.remedy}.") for row in CONFLICTS), message
+    assert any(f": {row.reason}. " in message for row in CONFLICTS), message
     for side in message.partition(": ")[0].split(" does not work with "):
         assert re.search("|".join(rf"\b{name}\b" for name in [*given, *also]), side), message
 

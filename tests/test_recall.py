@@ -309,7 +309,7 @@ def test_a_recall_that_is_no_share(kind, recall):
 def test_what_cells_cannot_serve_is_refused_by_name(params, named):
     params = dict(params)
     X, weights = params.pop("X", 2 * np.eye(2)), params.pop("sample_weight", None)
-    with pytest.raises(ValueError, match=f"recall=0.9 does not work with .*{named}.*set recall=1"):
+    with pytest.raises(ValueError, match=f"recall=0.9 does not work with .*{named}.*do without recall=0.9"):
         DBSCANPP(recall=0.9, **params).fit(X, sample_weight=weights)
 
 

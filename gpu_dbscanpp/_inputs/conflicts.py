@@ -16,6 +16,7 @@ class Conflict(NamedTuple):
     others: list[str]
     reason: str
     remedy: str
+    """It may have "{option}" where the first of the two is to be named."""
 
 
 _FAST = "'euclidean', 'cosine' and 'haversine', and 'sqeuclidean' and 'hamming' of 0 and 1"
@@ -47,25 +48,25 @@ CONFLICTS = [
             "boxsize",
         ],
         "that compares rows which share no cell",
-        "Leave that out (a sample can be uniform), or set recall=1",
+        "Leave that out (a sample can be uniform), or do without {option}",
     ),
     Conflict(
         ["recall"],
         ["a negative sample_weight"],
         "missing such a neighbour could make a false core",
-        "Use weights of at least 0, or set recall=1",
+        "Use weights of at least 0, or do without {option}",
     ),
     Conflict(
         ["recall", "backend='cuda'", "edges='faiss'", "DBSCAN on Dask"],
         ["other metrics"],
         f"its search takes only the metrics {_FAST}",
-        "Use one of those, or fit with the defaults on one machine",
+        "Use one of those, or do without {option}",
     ),
     Conflict(
         ["recall", "backend='cuda'", "edges='faiss'", "boxsize", "Dask"],
         ["a sparse matrix"],
         "its search takes only dense rows",
-        "Pass X.toarray(), or fit with the defaults on one machine",
+        "Pass X.toarray() (on Dask, for each chunk), or do without {option}",
     ),
     Conflict(
         ["boxsize"],
@@ -127,9 +128,8 @@ def refuse(words: dict[str, str] | None = None, /, **settings: object) -> None:
     for options, others, reason, remedy in CONFLICTS:
         for option, other in product(options, others):
             if in_use[option] and in_use[other]:
-                raise ValueError(
-                    f"{in_use[option]} does not work with {in_use[other]}: {reason}. {remedy}."
-                )
+                pair = f"{in_use[option]} does not work with {in_use[other]}"
+                raise ValueError(f"{pair}: {reason}. {remedy.format(option=in_use[option])}.")
 
 
 def _in_use(given: dict[str, Any]) -> dict[str, object]:

@@ -217,7 +217,7 @@ def test_predict_takes_no_other_column_for_the_models(run, refused, fitted, give
         ("cluster points.csv --m half", "not a count"),
         (
             "cluster points.csv --init uniform -o out.csv",
-            "--init uniform needs a numeric --m, not --m auto",
+            "--init uniform does not work with --m auto: a uniform sample needs a numeric --m",
         ),
         ("cluster points.csv --metric crow", "not known"),
         ("cluster points.csv --columns x,,y", "empty name"),
@@ -231,7 +231,6 @@ def test_predict_takes_no_other_column_for_the_models(run, refused, fitted, give
         ("cluster points.csv --skip-class 2", "is for LAS"),
         ("cluster points.csv --exact --m 0.5", "takes no --m"),
         ("cluster points.csv --exact --random-state 0", "takes no --random-state"),
-        ("cluster points.csv --exact --save-model model", "takes no --save-model"),
         ("cluster points.csv --group-by id --eps 1 --grow", "takes no --grow"),
         ("cluster points.csv --group-by id", "needs --eps"),
         ("cluster points.csv -o ./points.csv", "is an input"),

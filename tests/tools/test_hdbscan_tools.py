@@ -102,4 +102,5 @@ def test_the_command(run):
 )
 def test_flags_of_other_estimators_are_refused(refused, flag):
     np.save("X.npy", X)
-    assert f"takes no {flag.split()[0]}" in refused(f"cluster X.npy --hdbscan {flag}")
+    message = refused(f"cluster X.npy --hdbscan {flag}")
+    assert flag.split()[0] in message and "--hdbscan" in message and "Drop one" in message

@@ -70,7 +70,7 @@ def test_a_pickle_fits_again(name):
 @pytest.mark.parametrize("argument", ["times", "groups"])
 def test_a_pickle_remembers_what_new_rows_lack(argument):
     case = SAVED[f"dbscan-{argument}"]
-    with pytest.raises(ValueError, match=f"after a fit with {argument}"):
+    with pytest.raises(ValueError, match=f"predict does not work with {argument}"):
         pickle.loads(case["model"]).predict(case["X"])
 
 

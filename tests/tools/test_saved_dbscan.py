@@ -77,7 +77,7 @@ def test_a_fit_with_groups_or_times_is_saved_but_cannot_predict(time_eps, more, 
     loaded = reloaded(model, tmp_path)
     assert loaded.time_eps == time_eps
     assert_array_equal(clone(loaded).fit_predict(X, **more), loaded.labels_)
-    with pytest.raises(ValueError, match=f"predict does not work with {[*more][0]}"):
+    with pytest.raises(ValueError, match=f"predict does not work with {next(iter(more))}"):
         loaded.predict(X)
 
 

@@ -112,7 +112,7 @@ def test_a_model_from_a_gpu_opens_without_one(tmp_path):
 def test_what_cannot_be_saved(tmp_path):
     with pytest.raises(NotFittedError):
         DBSCANPP().save(tmp_path / "model")
-    with pytest.raises(ValueError, match="callable metric cannot be saved"):
+    with pytest.raises(ValueError, match="save does not work with a callable metric"):
         DBSCANPP(metric=lambda a, b: abs(a - b).sum()).fit(X[:5]).save(tmp_path / "model")
     with pytest.raises(ValueError, match="changed after the fit"):
         DBSCANPP().fit(X).set_params(metric="cosine").save(tmp_path / "model")
@@ -166,7 +166,7 @@ def rewrite(path, name, change):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("model.json", {"format": 3, "params": None}, "format 3.*Upgrade"),
+        ("model.json", {"format": 4, "params": None}, "format 4.*Upgrade"),
         ("model.json", {"kind": "other"}, "not a gpu-dbscanpp model"),
         ("model.json", {"n_features": 3}, "shape of components"),
         ("model.json", {"file_columns": {"names": [1]}}, "file_columns"),
