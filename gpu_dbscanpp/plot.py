@@ -22,7 +22,7 @@ from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._inputs.frames import unpack_vectors
 from gpu_dbscanpp._inputs.metrics import MetricFunction
 from gpu_dbscanpp._inputs.rows import Matrix, as_points, dense
-from gpu_dbscanpp._tools.curve import draw_curve
+from gpu_dbscanpp._tools.k_distance import draw_curve
 from gpu_dbscanpp._tools.suggest import suggest
 from gpu_dbscanpp._tools.sweep import SweepResult
 

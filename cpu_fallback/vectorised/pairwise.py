@@ -119,9 +119,8 @@ class PairwiseSearcher(Searcher[Leaves]):
             yield *Block(ours, theirs[None], within).pairs(within), distances[within]
 
     def tables(self, search: RadiusSearch[Leaves]) -> Iterator[DistanceTable]:
-        return (
-            DistanceTable(i, j[None], values) for i, j, values in self._tiles(search, self._leaf)
-        )
+        for ours, theirs, distances in self._tiles(search, self._leaf):
+            yield DistanceTable(ours, theirs[None], distances)
 
     def list_pairs(self, radius: float, tick: Tick) -> list[Edges] | None:
         points, groups = self.points, self._groups
@@ -181,7 +180,8 @@ class PairwiseSearcher(Searcher[Leaves]):
             by_leaf = self._gaps(low[:, None], high[:, None], targets, nearby)
             for leaf, gaps in enumerate(by_leaf, start):
                 own = radii[(leaf - start) * size :][:size]
-                kept = np.flatnonzero((gaps <= own.max()) & (nearby >= leaf * search.symmetric))
+                lowest = leaf if search.symmetric else 0
+                kept = np.flatnonzero((gaps <= own.max()) & (nearby >= lowest))
                 kept = kept[np.lexsort([abs(nearby[kept] - leaf), gaps[kept]])]
                 yield leaf, own, nearby[kept], gaps[kept]
 

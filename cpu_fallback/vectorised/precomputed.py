@@ -119,7 +119,8 @@ class PrecomputedIndex:
         sources, left = np.empty(self.n, np.int64), np.isin(np.arange(self.n), cores, kind="table")
         for done, seed in enumerate(cores.tolist()):
             self._tick(done, len(cores))
-            frontier, left[seed] = [seed] if left[seed] else [], False
+            frontier = [seed] if left[seed] else []
+            left[seed] = False
             while frontier:
                 row = frontier.pop()
                 sources[row] = seed

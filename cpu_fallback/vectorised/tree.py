@@ -115,9 +115,8 @@ class TreeSearcher(Searcher[Tree]):
             yield *block.pairs(best), d2[best]
 
     def tables(self, search: RadiusSearch[Tree]) -> Iterator[DistanceTable]:
-        return (
-            DistanceTable(block.queries, block.targets, d2) for block, d2 in self._traverse(search)
-        )
+        for block, d2 in self._traverse(search):
+            yield DistanceTable(block.queries, block.targets, d2)
 
     def list_pairs(self, radius_sq: float, tick: Tick) -> list[Edges] | None:
         def is_near(i: np.ndarray, j: np.ndarray) -> np.ndarray:

@@ -12,10 +12,9 @@ import numpy as np
 from gpu_dbscanpp._atomic import replacing, writing
 from gpu_dbscanpp._cli.files.annotate import annotate
 from gpu_dbscanpp._cli.files.clouds import cloud_writer
-from gpu_dbscanpp._cli.files.labels import Feed, write_labels
+from gpu_dbscanpp._cli.files.labels import Feed, write_labels, write_table
 from gpu_dbscanpp._cli.files.shards import naming
 from gpu_dbscanpp._cli.files.source import Source
-from gpu_dbscanpp._cli.files.summary import write_summary
 from gpu_dbscanpp._cli.files.table import Table
 from gpu_dbscanpp._cli.report import say
 from gpu_dbscanpp._extras import import_extra
@@ -118,7 +117,7 @@ class Labelling:
         if summary:
             with writing(summary) as file:
                 columns = _summary(table, labels, self._metric, self._boxsize)
-                write_summary(file, self._summary, columns)
+                write_table(file, self._summary, columns)
         feed = Feed(table.for_every_row(labels))
         with writing(output) as file, naming(self._input):
             if self._format in _CLOUDS:
@@ -176,17 +175,11 @@ def _draw(axes: Any, table: Table, labels: np.ndarray, metric: str) -> None:
     if metric == "cosine":
         points, names = normalize(points), None  # only directions were clustered
     elif table.plan and points.shape[1] <= 3:  # from above
-        points, names = (
-            points[:, table.plan].astype(np.float64),
-            [table.titles[at] for at in table.plan],
-        )
+        points = points[:, table.plan].astype(np.float64)
+        names = [table.titles[at] for at in table.plan]
         axes.ticklabel_format(useOffset=False, scilimits=(-9, 9))
-    is_map = (
-        table.in_degrees
-        and metric != "cosine"
-        and points.shape[1] == 2
-        and abs(points[:, 1]).max() <= 90
-    )
+    in_degrees = table.in_degrees and metric != "cosine" and points.shape[1] == 2
+    is_map = in_degrees and abs(points[:, 1]).max() <= 90
     if is_map and np.ptp(points[:, 0] % 360) < min(180, np.ptp(points[:, 0]) - 1):
         points[:, 0] %= 360  # the rows lie about the date line
         wrap = 0 if table.in_sky else 360

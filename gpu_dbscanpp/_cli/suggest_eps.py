@@ -7,6 +7,7 @@ from gpu_dbscanpp._cli.inputs import find_files, read_input
 from gpu_dbscanpp._cli.options import EARTH_RADIUS, estimator_arguments, format_radius
 from gpu_dbscanpp._cli.outputs import check_plot, drafts, drawing
 from gpu_dbscanpp._cli.report import in_flags, say, show
+from gpu_dbscanpp._tools.k_distance import draw_curve
 from gpu_dbscanpp._tools.suggest import suggest
 
 
@@ -18,8 +19,6 @@ def run(args: Namespace) -> int:
             curve, at = suggest(rows, **params)
         eps = format_radius(curve[at], args.metric, table.in_sky)
         if picture:
-            from gpu_dbscanpp._tools.curve import draw_curve
-
             scale, unit = (EARTH_RADIUS / 1000, " (km)") if args.metric == "haversine" else (1, "")
             if table.in_sky:
                 scale, unit = math.degrees(1), " (degrees)"

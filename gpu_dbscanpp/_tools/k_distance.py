@@ -1,7 +1,7 @@
-"""The k-distance curve of a sample of rows, and its knee."""
+"""The k-distance curve of a sample of rows, its knee and its picture."""
 
 from collections.abc import Callable
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +13,9 @@ from gpu_dbscanpp._algorithm.distance import paired_distances, sparse_norms
 from gpu_dbscanpp._inputs import metrics
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.rows import Matrix, dense_distances
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PROBES = 2000
 _TREE_COLUMNS = 10
@@ -65,6 +68,22 @@ def knee(curve: np.ndarray) -> int:
         if body[-1] <= _REMOTE * body[at]:
             return first + at
         body = body[body <= _REMOTE * body[at]]
+
+
+def draw_curve(
+    ax: "Axes", curve: np.ndarray, at: int, min_samples: int, eps: str, unit: str = ""
+) -> None:
+    """`eps` is the suggestion, `curve[at]`, as the user should read it."""
+    share = 100 * np.arange(1, len(curve) + 1) / len(curve)
+    ax.plot(share, curve, color="C0")
+    ax.axhline(curve[at], color="C1", linestyle="--", label=f"suggested eps: {eps}")
+    ax.plot(share[at], curve[at], "o", color="C1")
+    # A few remote rows would flatten the rest of the curve against the axis.
+    ax.set(xlim=(0, 100.5), ylim=(0, 1.05 * min(curve[-1], 5 * curve[at])))
+    ax.set(xlabel="rows that are core (%)", ylabel=f"eps{unit}")
+    ax.set_title(f"k-distance curve, min_samples={min_samples}")
+    ax.grid(alpha=0.3)
+    ax.legend(loc="upper left")
 
 
 def _k_nearest(n: int, k: int, step: int, search: Callable[[slice], _Found]) -> _Found:

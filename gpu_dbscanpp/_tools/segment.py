@@ -79,12 +79,8 @@ def as_colours(image: object) -> np.ndarray:
     pixels = np.asarray(to_host(image))
     if pixels.ndim == 2:
         pixels = pixels[..., None]
-    if (
-        pixels.ndim != 3
-        or pixels.shape[2] > 4
-        or 0 in pixels.shape
-        or pixels.dtype.kind not in "biuf"
-    ):
+    is_picture = pixels.ndim == 3 and pixels.shape[2] <= 4 and pixels.size > 0
+    if not is_picture or pixels.dtype.kind not in "biuf":
         raise ValueError(
             f"image holds {pixels.dtype} in the shape {pixels.shape}. Pass numbers in the shape "
             "(height, width) or (height, width, channels), with at most 4 channels."

@@ -1,7 +1,6 @@
 """A first eps: the knee of the k-distance curve, checked against the hierarchy of a sample."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -28,16 +27,6 @@ _SEVERAL = 0.01
 """The share of the rows that must be in clusters besides the largest, for those to matter."""
 _SERVES = 0.85
 """The share of the modes' rows that an eps must keep apart."""
-
-
-class Suggestion(NamedTuple):
-    curve: np.ndarray
-    """The k-distances of a sample, ascending."""
-    at: int
-
-    @property
-    def eps(self) -> float:
-        return float(self.curve[self.at])
 
 
 def suggest_eps(
@@ -69,10 +58,14 @@ def suggest_eps(
     >>> suggest_eps([[0], [1], [2], [3], [4], [9]], min_samples=2)
     1.0
     """
-    return suggest(X, min_samples, metric).eps
+    curve, at = suggest(X, min_samples, metric)
+    return float(curve[at])
 
 
-def suggest(X: object, min_samples: int, metric: str | metrics.MetricFunction) -> Suggestion:
+def suggest(
+    X: object, min_samples: int, metric: str | metrics.MetricFunction
+) -> tuple[np.ndarray, int]:
+    """The k-distances of a sample, ascending, and the place of the suggestion among them."""
     params.check(min_samples=min_samples, metric=metric)
     data = Data.given(X, metrics.resolve(metric))
     curve = k_distances(data, int(min_samples))
@@ -80,7 +73,7 @@ def suggest(X: object, min_samples: int, metric: str | metrics.MetricFunction) -
     if sample is not None:
         at = _checked(sample, curve, at, min_samples * sample.n / data.n)
     data.warn_of_rounding(curve[at])
-    return Suggestion(curve, at)
+    return curve, at
 
 
 def _sample(data: Data) -> Data | None:
@@ -126,9 +119,8 @@ def _checked(sample: Data, curve: np.ndarray, at: int, neighbours: float) -> int
             "suggestion is a compromise: use HDBSCAN, which needs no eps."
         )
     joined = hierarchy.lengths <= levels[at]
-    keys = components(
-        len(hierarchy.core_distances), hierarchy.first[joined], hierarchy.second[joined]
-    )
+    ends = hierarchy.first[joined], hierarchy.second[joined]
+    keys = components(len(hierarchy.core_distances), *ends)
     share = np.bincount(keys).max() / np.count_nonzero(cores <= levels[at])
     merges_all = share >= _NEARLY_ALL and others[smaller] > 4 * others[at]
     # Or it merges some of the clusters, and these hold most of the rows.

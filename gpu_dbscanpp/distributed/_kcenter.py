@@ -54,12 +54,8 @@ class Sampler(NamedTuple):
 
     def run(self, first: Rows, m: int, radius_sq: float, tick: Tick) -> Rows:
         """Picks in order from `first`, until there are `m` or all rows are within the radius."""
-        dispatcher, context, n, chunks = (
-            self.dispatcher,
-            self.context,
-            self.chunks.n,
-            self.chunks.nonempty,
-        )
+        dispatcher, context = self.dispatcher, self.context
+        n, chunks = self.chunks.n, self.chunks.nonempty
         picks, done, gap = [first], 1, math.inf
         total, indices, points = max(_MIN_CANDIDATES, n // 1024), None, None
         while gap > radius_sq and done < m:

@@ -77,9 +77,9 @@ def test_las_keeps_every_field_and_record(run, monkeypatch, form, source, output
 
 @pytest.mark.parametrize("fault", [None, "dies", "cannot start", "prints", "another file"])
 def test_a_second_process_unpacks_what_it_can(run, monkeypatch, tmp_path, fault):
-    def pieces(job, allocate, original=unpack.PointStream.pieces):
+    def pieces(job, original=unpack.PointStream.pieces):
         here.append(job)
-        return original(job, allocate)
+        return original(job)
 
     def start(job, original=unpack.start):
         if fault == "cannot start":

@@ -64,10 +64,12 @@ def _copy_text(file: BinaryIO, source: Text, heading: str, labels: Feed) -> None
         out.write(text)
     for batch in source.walk():
         rows = sum(row is not None for _, _, row in batch)
-        label = iter(labels.take(rows).tolist()).__next__
-        out.write(
-            "".join(t if row is None else extended(t, r.cells, label()) for t, r, row in batch)
-        )
+        own = iter(labels.take(rows).tolist())
+        lines = [
+            text if row is None else extended(text, record.cells, next(own))
+            for text, record, row in batch
+        ]
+        out.write("".join(lines))
 
 
 def _runs(cell: str) -> bool:
@@ -100,11 +102,8 @@ def _texts(source: Source) -> Iterator[tuple[list[str], list[list[str]]]]:
 
 
 def _csv_cells(texts: list[str]) -> list[str]:
-    return (
-        [_text_cell(text, ",") for text in texts]
-        if re.search(r"[^\w\0.]", "\0".join(texts))
-        else texts
-    )
+    is_plain = not re.search(r"[^\w\0.]", "\0".join(texts))
+    return texts if is_plain else [_text_cell(text, ",") for text in texts]
 
 
 def _by_kind(source: Source) -> tuple[list[int], list[int]]:
@@ -118,9 +117,8 @@ def _write_csv(file: BinaryIO, blocks: Iterator[Any], heading: str, labels: Feed
         if labels.given == 0:
             file.write(f"{','.join(map(csv_cell, [*names, heading]))}\n".encode())
         last = labels.take(len(columns[0])).astype(str).tolist()
-        file.write(
-            "".join(f"{','.join(row)}\n" for row in zip(*columns, last, strict=True)).encode()
-        )
+        lines = (f"{','.join(row)}\n" for row in zip(*columns, last, strict=True))
+        file.write("".join(lines).encode())
 
 
 def _batches(source: Source) -> Iterator[Any]:

@@ -38,15 +38,10 @@ def cloud_writer(form: str, source: Source, table: Table) -> "_Ply | _Las":
     return _NewLas(laspy, form == "laz", Fields(source, table))
 
 
-def _left_out(fields: Fields) -> list[str]:
-    text = f"A point cloud holds only numbers. Not written: {names.listed(fields.left_out)}"
-    return [text] if fields.left_out else []
-
-
 class _Ply:
     def __init__(self, source: Source, table: Table) -> None:
         self._fields = fields = Fields(source, table)
-        self.notes = _left_out(fields)
+        self.notes = fields.notes
         self._types = []
         for at, (name, dtype) in enumerate(zip(fields.names, fields.types, strict=True)):
             code = dtype.str[1:]
@@ -132,9 +127,8 @@ class _LasCopy(_Las):
         ]
         form = header.point_format
         extras = dict(zip(form.extra_dimension_names, described, strict=False))
-        for field in list(form.extra_dimensions)[
-            len(described) :
-        ]:  # bytes that the file leaves unnamed
+        unnamed = list(form.extra_dimensions)[len(described) :]
+        for field in unnamed:
             for start in range(0, field.num_elements, 255):
                 size, name = min(255, field.num_elements - start), f"unnamed{start or ''}"
                 extras[name] = struct.pack("<3xB188s", size, name.encode())
@@ -176,13 +170,8 @@ class _NewLas(_Las):
         for at in range(3, len(keys)):
             field, (low, high, whole) = standard.pop(keys[at], None), extents[at]
             rounds = fields.types[at].kind != "f" and max(-low, high) >= EXACT_INTEGERS
-            if (
-                field
-                and not rounds
-                and field.min <= low
-                and high <= field.max
-                and (whole or field.name == "gps_time")
-            ):
+            in_range = field and not rounds and field.min <= low and high <= field.max
+            if field and in_range and (whole or field.name == "gps_time"):
                 self._targets.append(field.name)
                 continue
             name, code = fields.names[at], fields.types[at].str[1:]
@@ -201,7 +190,7 @@ class _NewLas(_Las):
         self._form = deepcopy(form)
         super().__init__(laspy, compress, header, extras)
         steps = ", ".join(f"{scale:g}" for scale in header.scales)
-        self.notes = [f"LAS holds x, y and z in steps of {steps}", *_left_out(fields)]
+        self.notes = [f"LAS holds x, y and z in steps of {steps}", *fields.notes]
 
     def _chunks(self) -> Iterator[list[np.ndarray]]:
         for block in self._fields.blocks():
@@ -215,9 +204,8 @@ class _NewLas(_Las):
                 steps = (np.column_stack(block[:3]) - self._header.offsets) / self._header.scales
             absent = ~np.isfinite(steps)  # which LAS cannot say
             points["withheld"] = np.asarray(points["withheld"]) | absent.any(axis=1)
-            points["X"], points["Y"], points["Z"] = (
-                np.where(absent, 0, steps).round().astype("i4").T
-            )
+            stored = np.where(absent, 0, steps).round().astype("i4")
+            points["X"], points["Y"], points["Z"] = stored.T
             yield [_bytes(points.array)]
 
 

@@ -51,24 +51,27 @@ class Fields:
                 "them with --columns, or write .csv or .parquet."
             )
         # A vector that is written as text is read only if it was clustered.
-        unread = {at for at in numeric if columns[source.stored(at)].notation}
+        unread = {at for at in numeric if columns[source.stored(at)].decode}
         unread -= {at for at in unread if source.stored(at) in map(source.stored, table.used)}
         others = [at for at in numeric if at not in {*place, *unread} and columns[at].name != LABEL]
         self._order = [*place, *others]
         self._is_flat = sum(columns[at].width for at in place) == 2
-        self.left_out = [
+        left_out = [
             names.title(columns, at)
             for at, column in enumerate(columns)
             if at in unread
             or (column.dtype is None and not column.parts and column.kind != "empty")
         ]
+        note = f"A point cloud holds only numbers. Not written: {names.listed(left_out)}"
+        self.notes = [note] if left_out else []
         titles = (name for at in others for name in part_titles(columns, at))
         plain = (re.sub(r"[^!-~]+", "_", name)[:_LONGEST_NAME] for name in titles)
         self.names = ["x", "y", "z", *unique_names(plain, ["x", "y", "z", LABEL])]
         self.types = [
             np.dtype(columns[at].dtype) for at in self._order for _ in range(columns[at].width)
         ]
-        self.types[2:2] = self.types[:1] * self._is_flat
+        if self._is_flat:
+            self.types.insert(2, self.types[0])
 
     def may_lack(self, at: int) -> bool:
         """Whether a field of integers has gaps, as only Parquet's can."""
@@ -78,7 +81,8 @@ class Fields:
     def blocks(self) -> Iterator[list[np.ndarray]]:
         for values, _ in self._source.read(self._order, [], True):
             block = [part for array in values for part in array.reshape(len(array), -1).T]
-            block[2:2] = [np.zeros_like(block[0])] * self._is_flat
+            if self._is_flat:
+                block.insert(2, np.zeros_like(block[0]))
             yield block
 
     @cached_property

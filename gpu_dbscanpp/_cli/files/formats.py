@@ -16,16 +16,14 @@ from gpu_dbscanpp._cli.files.text import Text
 
 _Opener = Callable[[Path, Request], Source]
 
+_PCD_HEADER = rb"((#|VERSION).*\n\s*)*(FIELDS|COLUMNS)\s.*\n\s*(SIZE|TYPE|POINTS)\s"
 _READ: dict[bytes, tuple[str, _Opener]] = {
     rb"\x93NUMPY": (".npy", open_npy),
     rb"PK\x03\x04": ("ZIP", open_npz),
     rb"PAR1": ("Parquet", Parquet),
     rb"LASF": ("LAS", Las),
     rb"ply[ \t]*[\r\n]\s*(format|comment) ": ("PLY", open_ply),
-    rb"((#|VERSION).*\n\s*)*(FIELDS|COLUMNS)\s.*\n\s*(SIZE|TYPE|POINTS)\s": (
-        "PCD",
-        open_pcd,
-    ),
+    _PCD_HEADER: ("PCD", open_pcd),
 }
 _OGR = "Convert it with GDAL: ogr2ogr -f CSV -lco GEOMETRY=AS_XY points.csv FILE"
 _VTK = "VTK. Save it as PLY or CSV with ParaView, or run: meshio convert FILE points.ply"

@@ -3,20 +3,23 @@
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import compress
-from typing import Any
+from typing import SupportsInt
 
 import numpy as np
 
 from gpu_dbscanpp._algorithm.memory import require_memory
 from gpu_dbscanpp._cli.files import geographic, names
-from gpu_dbscanpp._cli.files.cells import EXACT_INTEGERS, is_gap
+from gpu_dbscanpp._cli.files.cells import EXACT_INTEGERS, LEAVE_OUT, is_gap
 from gpu_dbscanpp._cli.files.dates import with_clocks
+from gpu_dbscanpp._cli.files.errors import FileError
 from gpu_dbscanpp._cli.files.shards import Shards, naming, shown
-from gpu_dbscanpp._cli.files.source import Skip, Source, as_texts, name_points
+from gpu_dbscanpp._cli.files.source import Skip, Source, as_texts, locating, name_points
 from gpu_dbscanpp._cli.files.table import (
     WEIGHTS,
+    BadCell,
     Choice,
     Column,
     GroupColumn,
@@ -31,7 +34,6 @@ _INEXACT = (
     "holds a whole number that float64 cannot store exactly. Subtract the column's minimum or use "
     "a coarser unit."
 )
-_MISSING = "with a missing value"
 
 
 def gather(shards: Shards, request: Request) -> Table:
@@ -64,41 +66,36 @@ def gather(shards: Shards, request: Request) -> Table:
     several = len(shards.files) > 1
     notes = [f"{note} ({names.listed(its)})" if several else note for note, its in noted.items()]
     notes += choice.notes
-    if len(points) < rows.count:
-        counts = ", ".join(f"{count:,} {reason}" for reason, count in (+rows.skipped).items())
+    kept = None
+    if skipped := rows.count - len(points):
+        kept = np.concatenate(rows.masks)
+        counts = ", ".join(f"{count:,} {why}" for why, count in rows.skipped.items() if count)
         if len(points) == 0:
-            with naming(shards.name):
-                raise ValueError(
-                    f"Every row is skipped ({counts}), so there is nothing to cluster."
-                )
-        skipped = rows.count - len(points)
+            problem = f"Every row is skipped ({counts}), so there is nothing to cluster."
+            raise FileError(f"{shown(shards.name)}: {problem}")
         notes.append(f"Skipped {skipped:,} of {rows.count:,} rows, as noise: {counts}")
 
     plan, in_degrees = (used[::-1], True) if request.geographic else first.coordinates(used)
-    kept = np.concatenate(rows.masks) if len(points) < rows.count else None
     origin = partial(_origin, rows.starts, kept)
     numbers = {
         flag: np.concatenate(blocks, dtype=np.float64) for flag, blocks in rows.numbers.items()
     }
     return Table(
-        points,
-        kept,
-        origin,
-        used,
-        titles,
-        own_names,
-        [sum(columns[other].width for other in used[: used.index(at)]) for at in plan[:2]],
-        in_degrees,
-        request.geographic and geographic.is_sky(columns, used),
-        None if choice.id is None else names.printable(columns[choice.id].name or "id"),
-        None if choice.id is None else rows.ids,
-        [
-            keys.column(names.printable(columns[at].name or "group"))
-            for at, keys in rows.groups.items()
-        ],
-        _times(first, rows.times, origin) if choice.time else None,
-        numbers.get(WEIGHTS),
-        notes,
+        points=points,
+        kept=kept,
+        origin=origin,
+        used=used,
+        titles=titles,
+        names=own_names,
+        plan=[sum(columns[other].width for other in used[: used.index(at)]) for at in plan[:2]],
+        in_degrees=in_degrees,
+        in_sky=request.geographic and geographic.is_sky(columns, used),
+        id_name=None if choice.id is None else names.printable(columns[choice.id].name or "id"),
+        ids=None if choice.id is None else rows.ids,
+        group_columns=[keys.column(columns[at].name) for at, keys in rows.groups.items()],
+        times=_times(first, rows.times, origin) if choice.time else None,
+        weights=numbers.get(WEIGHTS),
+        notes=notes,
     )
 
 
@@ -144,20 +141,25 @@ class _Rows:
             values = dict(zip(numbers, block[0], strict=True))
             words = dict(zip(texts, block[1], strict=True))
             keep = np.ones(len(block[0][0]), bool)
+            rows = _Filter(columns, start, keep, request.skip_invalid, self.skipped)
             for reason, at, test in skips:
-                self._skip(reason, test(values[at]), keep)
+                rows.skip(reason, test(values[at]))
             points = [values[at] for at in choice.used]
-            if mapped is None or not np.isfinite(whole := mapped[start : start + len(keep)]).all():
-                self._check_points(columns, points, keep, start)
-            else:
+            if mapped is not None and np.isfinite(whole := mapped[start : start + len(keep)]).all():
                 points = [whole]  # far quicker to copy than each column
+            else:
+                for at in choice.used:
+                    rows.check_coordinate(at, values[at])
+                if request.geographic and request.skip_invalid:
+                    rows.skip("with a code for no position", geographic.no_position(*points))
             times = words | {at: _counts(columns[at], values[at]) for at in counted}
             for at in choice.time:
-                absent = [not cell[:1].isdigit() and is_gap(cell) for cell in times[at]]
-                self._skip_missing(np.array(absent), keep, start, columns, at, "has no time")
+                absent = np.array([not cell[:1].isdigit() and is_gap(cell) for cell in times[at]])
+                rows.skip_missing(at, absent, "has no time", "name another column with --time")
             for flag, at in choice.numbers.items():
-                absent = _no_data(columns[at], values[at]) | ~np.isfinite(values[at].ravel())
-                self._skip_missing(absent, keep, start, columns, at, f"has no finite {flag.noun}")
+                absent = _is_absent(columns[at], values[at].ravel())
+                rows.skip_missing(at, absent, f"has no finite {flag.noun}", flag.remedy)
+
             # Only now is it known which rows are kept.
             for flag, at in choice.numbers.items():
                 self.numbers[flag].append(values[at].ravel()[keep])
@@ -174,39 +176,47 @@ class _Rows:
             raise NoRows
         self.count += start
 
-    def _check_points(
-        self, columns: Sequence[Column], points: list[np.ndarray], keep: np.ndarray, start: int
-    ) -> None:
-        request = self._request
-        for at, values in zip(self._choice.used, points, strict=True):
-            if columns[at].no_data is not None:
-                absent = _no_data(columns[at], values)
-                self._skip_missing(absent, keep, start, columns, at, 'holds the field\'s "no data"')
-            if (gaps := _missing(columns, at, values, keep, start, request)) is not None:
-                self._skip(_MISSING, gaps, keep)
-        if request.geographic and request.skip_invalid:
-            self._skip("with a code for no position", geographic.no_position(*points), keep)
 
-    def _skip_missing(
-        self,
-        absent: np.ndarray,
-        keep: np.ndarray,
-        start: int,
-        columns: Sequence[Column],
-        at: int,
-        problem: str,
-    ) -> None:
-        if not self._request.skip_invalid and (bad := absent & keep).any():
-            raise ValueError(
-                f"Row {start + bad.argmax() + 1}, column {names.title(columns, at)} {problem}. "
-                "Fill it in, or pass --skip-invalid."
-            )
-        self._skip(_MISSING, absent, keep)
+@dataclass
+class _Filter:
+    """Clears in `keep` the rows to skip, of a block that has `start` rows of its file before it."""
 
-    def _skip(self, reason: str, rows: np.ndarray, keep: np.ndarray) -> None:
-        """Clear these `rows` in `keep`. Each counts under the first reason that applies."""
-        self.skipped[reason] += int(np.count_nonzero(rows & keep))
-        keep &= ~rows
+    columns: Sequence[Column]
+    start: int
+    keep: np.ndarray
+    skip_invalid: bool
+    skipped: Counter[str]
+
+    def skip(self, reason: str, rows: np.ndarray) -> None:
+        """Each row counts under the first reason that applies."""
+        self.skipped[reason] += int(np.count_nonzero(rows & self.keep))
+        self.keep &= ~rows
+
+    def skip_missing(self, at: int, rows: np.ndarray, problem: str, remedy: str) -> None:
+        if not self.skip_invalid and (bad := rows & self.keep).any():
+            remedies = f"Fill it in, pass --skip-invalid, or {remedy}."
+            self._refuse(at, bad.argmax(), f"{problem}. {remedies}")
+        self.skip("with a missing value", rows)
+
+    def check_coordinate(self, at: int, values: np.ndarray) -> None:
+        column, values = self.columns[at], values.reshape(len(values), -1)
+        stored_whole = np.dtype(column.dtype).kind != "f"
+        if column.no_data is not None:
+            absent = (values == column.no_data).any(axis=1)
+            self.skip_missing(at, absent, 'holds the field\'s "no data"', LEAVE_OUT)
+        if values.dtype.kind != "f":
+            for row, part in np.argwhere(np.abs(values.astype(np.float64)) >= EXACT_INTEGERS):
+                if self.keep[row] and (value := int(values[row, part])) != float(value):
+                    self._refuse(at, row, _INEXACT)
+        # Integers come as floats if some are missing, and then a large one is rounded already.
+        elif stored_whole and (abs(values[self.keep]) >= EXACT_INTEGERS).any():
+            raise ValueError(f"Column {names.title(self.columns, at)} {_INEXACT}")
+        elif not (finite := np.isfinite(values)).all():
+            self.skip_missing(at, ~finite.all(axis=1), "is empty, NaN or infinite", LEAVE_OUT)
+
+    def _refuse(self, at: int, row: SupportsInt, problem: str) -> None:
+        with locating(self.columns, at, self.start):
+            raise BadCell(row, problem)
 
 
 class _RowBuffer:
@@ -247,8 +257,9 @@ class _Keys:
         }
         self._blocks.append(np.fromiter(map(places.__getitem__, cells), np.int64)[keep])
 
-    def column(self, name: str) -> GroupColumn:
-        return GroupColumn(name, list(self._places), np.concatenate(self._blocks))
+    def column(self, name: str | None) -> GroupColumn:
+        heading = names.printable(name or "group")
+        return GroupColumn(heading, list(self._places), np.concatenate(self._blocks))
 
 
 def _times(source: Source, cells: dict[int, list[str]], origin: Origin) -> Times:
@@ -275,45 +286,15 @@ def _classes(columns: Sequence[Column], classes: Sequence[int]) -> list[Skip]:
     return [Skip(reason, at, lambda values: np.isin(values, classes))]
 
 
-def _no_data(column: Column, values: np.ndarray) -> np.ndarray:
-    """The rows that hold the value which the format sets aside for a missing one."""
-    if column.no_data is None:
-        return np.zeros(len(values), bool)
-    return (values.reshape(len(values), -1) == column.no_data).any(axis=1)
+def _is_absent(column: Column, values: np.ndarray) -> np.ndarray:
+    """Which of these single numbers are not finite, or are the format's value for none."""
+    absent = ~np.isfinite(values)
+    return absent if column.no_data is None else absent | (values == column.no_data)
 
 
 def _counts(column: Column, values: np.ndarray) -> list[str]:
     """Numbers or durations as cells of text, which are empty where there is none."""
-    absent = _no_data(column, values) | ~np.isfinite(values)
-    counts = values.astype(np.int64) if values.dtype.kind == "m" else values
-    texts = as_texts(counts)
-    for row in np.flatnonzero(absent):
+    texts = as_texts(values.astype(np.int64) if values.dtype.kind == "m" else values)
+    for row in np.flatnonzero(_is_absent(column, values)):
         texts[row] = ""
     return texts
-
-
-def _missing(
-    columns: Sequence[Column], at: int, values: Any, keep: np.ndarray, start: int, request: Request
-) -> np.ndarray | None:
-    """The rows among `keep` that lack a number. Raises at one that cannot be used or skipped."""
-    if values.dtype.kind == "f":
-        # Integers come as floats if some are missing, and then a large one is rounded already.
-        if np.dtype(columns[at].dtype).kind != "f" and (abs(values[keep]) >= EXACT_INTEGERS).any():
-            raise ValueError(f"Column {names.title(columns, at)} {_INEXACT}")
-        if (finite := np.isfinite(values)).all():
-            return None
-        drop = ~finite.reshape(len(values), -1).all(axis=1) & keep
-        if request.skip_invalid:
-            return drop
-        bad = np.flatnonzero(drop).tolist()
-        problem = (
-            "is empty, NaN or infinite. Fill it in, pass --skip-invalid, or leave it out of "
-            "--columns."
-        )
-    else:
-        wide = np.argwhere(np.abs(values.astype(np.float64)) >= EXACT_INTEGERS)
-        bad = [at[0] for at in wide if keep[at[0]] and (value := int(values[*at])) != float(value)]
-        problem = _INEXACT
-    if bad:
-        raise ValueError(f"Row {start + bad[0] + 1}, column {names.title(columns, at)} {problem}")
-    return None

@@ -92,7 +92,7 @@ def _hemispheres_of(columns: Sequence[Column], pair: Sequence[int]) -> Hemispher
 
 
 def has_hemispheres(columns: Sequence[Column], pair: Sequence[int]) -> bool:
-    return any(columns[at].notation for at in pair) or bool(_hemispheres_of(columns, pair))
+    return any(columns[at].decode for at in pair) or bool(_hemispheres_of(columns, pair))
 
 
 def hemisphere_columns(columns: Sequence[Column], used: list[int], on_sphere: bool) -> Hemispheres:

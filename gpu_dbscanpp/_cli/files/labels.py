@@ -1,4 +1,4 @@
-"""Write one label for each row, with its id if there is one."""
+"""Write one label for each row, with its id if there is one, or a table of clusters."""
 
 import re
 from typing import BinaryIO
@@ -11,6 +11,7 @@ _FORMULA = re.compile(rf"\s*[{re.escape(SIGNS)}]|[\t\r]")
 _PLAIN_NUMBER = re.compile(r"-\d+(\.\d+)?")
 # Semicolons and tabs too: a spreadsheet may split at them, and find a formula behind one.
 _QUOTED = frozenset('",;\t\r\n')
+_CHANGED = "A second reading of the file found other rows. Run the command again."
 
 
 class Feed:
@@ -21,38 +22,41 @@ class Feed:
 
     def take(self, rows: int) -> np.ndarray:
         self.given += rows
-        self._require(self.given <= len(self.labels))
+        if self.given > len(self.labels):
+            raise ValueError(_CHANGED)
         return self.labels[self.given - rows : self.given].astype(np.int64, copy=False)
 
     def close(self) -> None:
-        self._require(self.given == len(self.labels))
-
-    def _require(self, agrees: bool) -> None:
-        if not agrees:
-            raise ValueError(
-                "A second reading of the file found other rows. Run the command again."
-            )
+        if self.given != len(self.labels):
+            raise ValueError(_CHANGED)
 
 
-def id_heading(id_name: str | None) -> str:
-    """The name of the output's id column, which must differ from that of the labels."""
-    return "id" if id_name is None or id_name.lower() == "label" else id_name
+def write_table(file: BinaryIO, form: str, columns: dict[str, np.ndarray]) -> None:
+    """As "parquet" or "csv". Text comes as arrays of objects."""
+    if form == "parquet":
+        import pyarrow as pa
+        from pyarrow import parquet
+
+        arrays = [pa.array(c, pa.string() if c.dtype == object else None) for c in columns.values()]
+        parquet.write_table(pa.table(arrays, names=list(columns)), file)
+        return
+    file.write(f"{','.join(map(csv_cell, columns))}\n".encode())
+    texts = [map(csv_cell if c.dtype == object else str, c.tolist()) for c in columns.values()]
+    file.writelines(f"{','.join(row)}\n".encode() for row in zip(*texts, strict=True))
 
 
 def write_labels(
     file: BinaryIO, form: str, labels: np.ndarray, id_name: str | None, ids: list[str] | None
 ) -> None:
     labels = np.asarray(labels, np.int64)
+    heading = "id" if id_name is None or id_name.lower() == "label" else id_name
     if form == "npy":
         np.save(file, labels)
     elif form == "parquet":
-        import pyarrow as pa
-        from pyarrow import parquet
-
-        columns = {} if ids is None else {id_heading(id_name): pa.array(ids, pa.string())}
-        parquet.write_table(pa.table({**columns, "label": labels}), file)
+        columns = {} if ids is None else {heading: np.array(ids, object)}
+        write_table(file, form, {**columns, "label": labels})
     else:
-        _write_csv(file, labels, id_heading(id_name), ids)
+        _write_csv(file, labels, heading, ids)
 
 
 def _write_csv(file: BinaryIO, labels: np.ndarray, heading: str, ids: list[str] | None) -> None:
@@ -66,16 +70,13 @@ def _write_csv(file: BinaryIO, labels: np.ndarray, heading: str, ids: list[str] 
             texts = ids[rows]
             joined = "\0".join(texts)
             # Plain searches of the whole batch spare most files a look at each id.
-            signs = [sign for sign in SIGNS if sign in joined]
-            if any(mark in joined for mark in _QUOTED) or (signs and _starts_with(texts, signs)):
+            has_signs = any(sign in joined for sign in SIGNS)
+            firsts = {text.lstrip()[:1] for text in texts} if has_signs else set()
+            if any(mark in joined for mark in _QUOTED) or not firsts.isdisjoint(SIGNS):
                 texts = [csv_cell(text) for text in texts]
             lines, ends = texts * 2, lines
             lines[::2], lines[1::2] = texts, ends
         file.write("".join(lines).encode())
-
-
-def _starts_with(texts: list[str], signs: list[str]) -> bool:
-    return not {text.lstrip()[:1] for text in texts}.isdisjoint(signs)
 
 
 def csv_cell(text: str) -> str:

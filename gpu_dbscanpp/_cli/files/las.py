@@ -135,7 +135,8 @@ class Las(Source):
                 )
                 if self.stream:
                     self._check_bounds(chunk)
-                kept += [chunk] * self._keeps
+                if self._keeps:
+                    kept.append(chunk)
                 yield chunk
         self._kept = kept or None
 
@@ -144,7 +145,7 @@ class Las(Source):
         with self._path.open("rb") as file:
             file.seek(self.header.offset_to_point_data)
             for start in range(0, length, self._step):
-                data = _allocate(min(self._step, length - start))
+                data = np.empty(min(self._step, length - start), np.uint8)
                 if file.readinto(data.data) < len(data):
                     raise ValueError(f"it ends before its {self.rows:,} points do")
                 yield data
@@ -157,15 +158,14 @@ class Las(Source):
                 given += 1
                 yield data
         if given * stream.step < stream.length:
-            yield from islice(stream.pieces(_allocate), given, None)
+            yield from islice(stream.pieces(), given, None)
 
     def _check_bounds(self, chunk: Any) -> None:
         """LAZ has no checksum, but one bad byte scatters the rest of its chunk."""
         header, some = self.header, chunk.array[::-97]
         with np.errstate(all="ignore"):
-            points = (
-                np.column_stack([some[axis] for axis in "XYZ"]) * header.scales + header.offsets
-            )
+            stored = np.column_stack([some[axis] for axis in "XYZ"])
+            points = stored * header.scales + header.offsets
             slack = 0.01 * (header.maxs - header.mins) + 2 * abs(header.scales)
             if ((points < header.mins - slack) | (points > header.maxs + slack)).any():
                 self.notes = [
@@ -181,11 +181,6 @@ class Las(Source):
                 with np.errstate(all="ignore"):
                     values = {at: np.asarray(some[name]) for at, name in names.items()}
                 yield [values[at] for at in numbers], [as_texts(values[at]) for at in texts]
-
-
-def _allocate(size: int) -> np.ndarray:
-    """laspy's reader takes a bytearray, which is filled with zeros a small page at a time."""
-    return np.empty(size, np.uint8)
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
@@ -94,9 +94,8 @@ def split(lines: Iterable[str], separator: str | None, above: int = 0) -> Iterat
         for number, line in enumerate(lines, above + 1):
             if '"' in line:
                 spaced = line.strip().replace("\t", " ")
-                yield Record(
-                    number, next(csv.reader([spaced], delimiter=" ", skipinitialspace=True))
-                )
+                row = next(csv.reader([spaced], delimiter=" ", skipinitialspace=True))
+                yield Record(number, row)
             else:
                 yield Record(number, line.split())
         return
@@ -162,7 +161,8 @@ class _Reading:
                 if len(record.cells) > MAX_COLUMNS:
                     found, self.too_wide = [], True
                     break
-                found += [record] * (not is_blank(record.cells))
+                if not is_blank(record.cells):
+                    found.append(record)
         except ValueError:
             found = []
         self.records = [Record(line, [cell.strip() for cell in row]) for line, row in found]
@@ -204,11 +204,8 @@ class _Reading:
 
     def _weight(self, cell: str) -> float:
         """Numbers with no brackets around them count for less than if they were columns."""
-        if _is_number(cell) or (form := form_of(cell)) not in (
-            "bare vector",
-            "two angles",
-            "embedded",
-        ):
+        form = None if _is_number(cell) else form_of(cell)
+        if form not in ("bare vector", "two angles", "embedded"):
             return len(cell)
         if form == "embedded":
             return 0.1
@@ -277,11 +274,8 @@ class _Reading:
         start = next((at for at, (_, row) in enumerate(self.above) if self._is_row(row)), None)
         start = len(self.above) if start is None else start
         if start < len(self.records) and self._is_header_of_numbers(start):
-            if (
-                start
-                and len(self.records[start - 1].cells) == self.filled - 1
-                and self._is_point(start)
-            ):
+            follows_names = start > 0 and len(self.records[start - 1].cells) == self.filled - 1
+            if follows_names and self._is_point(start):
                 raise ValueError(
                     f"Line {self.records[start - 1].line} has one name too few for --header. Add "
                     "the name, or pass --no-header."
@@ -294,9 +288,8 @@ class _Reading:
         return self._is_comment(row) or all(_UNIT.fullmatch(cell) for cell in row)
 
     def _is_point(self, at: int) -> bool:
-        return all(map(_is_number, self.records[at].cells)) and not all(
-            map(str.isdigit, self.records[at].cells)
-        )
+        row = self.records[at].cells
+        return all(map(_is_number, row)) and not all(map(str.isdigit, row))
 
     def _is_full(self, row: list[str]) -> bool:
         return not is_comment(row) and len(row) >= self.filled > 1 and all(row[1 : self.filled])
@@ -357,9 +350,8 @@ class _Reading:
         if len(above) > (names is not None):
             notes.append(f"The data starts on line {self.records[start].line}")
         skip = above[-1].line if above else 0
-        return TextLayout(
-            self.separator, skip, columns, sample, notes, header, False, self.hash_ids
-        )
+        layout = TextLayout(self.separator, skip, columns, sample, notes, header)
+        return replace(layout, hash_ids=self.hash_ids)
 
     def _refuse_lone_decimal_commas(self, names: list[str] | None, above: list[Record]) -> None:
         if self.separator != "," or self.width != 2 or names or self.request.decimal or not above:

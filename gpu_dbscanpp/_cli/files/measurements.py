@@ -32,7 +32,7 @@ def candidates(
     """The columns that may be measurements, and the reason against each of the others."""
     reasons = {at: _reason_against(columns[at]) for at in among}
     for at in among if lists else ():
-        if columns[at].kind == "vector" and not columns[at].notation:
+        if columns[at].kind == "vector" and not columns[at].decode:
             reasons[at] = None
     used = [at for at, reason in reasons.items() if reason is None]
     if len(used) > 1 and _counts_rows(columns[used[0]]):

@@ -67,7 +67,7 @@ def find(columns: Sequence[Column], wanted: str, asker: str) -> int:
     """The column that the user means by a name or a number."""
     found = matches(columns, wanted)
     if not found and wanted.isdecimal():
-        found = [int(wanted) - 1] * (1 <= int(wanted) <= len(columns))
+        found = [int(wanted) - 1] if 1 <= int(wanted) <= len(columns) else []
     elif not found and (sought := key(wanted)):
         found = [at for at, column in enumerate(columns) if bare(column) == sought]
         found = [at for at in found if columns[at].within is None] or found
@@ -117,7 +117,9 @@ def xyz(columns: Sequence[Column], among: Iterable[int]) -> list[int]:
     """The one x, the one y and perhaps the one z that their names show, or nothing."""
     names = {at: bare(columns[at]) for at in among if columns[at].width == 1}
     x, y, z = ([at for at, name in names.items() if name == axis] for axis in "xyz")
-    return x + y + z * (len(z) == 1) if len(x) == len(y) == 1 else []
+    if len(x) != 1 or len(y) != 1:
+        return []
+    return x + y + z if len(z) == 1 else x + y
 
 
 def angle_pairs(

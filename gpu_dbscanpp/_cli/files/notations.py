@@ -58,17 +58,9 @@ _EMBEDDED = re.compile(
     r"|[(\[]-?\d{1,3}\.\d{4,}, ?-?\d{1,3}\.\d{4,}[)\]]$",
     re.I,
 )
-_VECTOR_NAMES = {
-    "embedding",
-    "embeddings",
-    "emb",
-    "vector",
-    "vec",
-    "geometry",
-    "geom",
-    "wkt",
-    "wkb",
-}
+_SURE_NAMES = {"embedding", "geometry", "wkt"}
+"""These show coordinates even where the first rows are empty."""
+_VECTOR_NAMES = {*_SURE_NAMES, "embeddings", "emb", "vector", "vec", "geom", "wkb"}
 PLACE_NAMES = {"coordinates", "coords", "location", "position", "latlon", "latlng", "latlong"}
 _TWO_FRACTIONS = r"\d\.\d+[^\d.]+\d+\.\d"
 _ENCODED_BYTES = r"^[A-Za-z0-9+/]{16,}=*$|\\x[0-9a-f]{2}"
@@ -328,11 +320,7 @@ def describe(column: Column) -> Column:
 def _is_named_for_coordinates(column: Column, texts: Sequence[str]) -> bool:
     last = (names.words(column.name or "") or [""])[-1]
     if not texts:
-        return column.kind in ("text", "empty", "nested") and last in (
-            "embedding",
-            "geometry",
-            "wkt",
-        )
+        return column.kind in ("text", "empty", "nested") and last in _SURE_NAMES
     if column.kind != "text" or last not in _VECTOR_NAMES | PLACE_NAMES:
         return False
     pattern = _TWO_FRACTIONS if last in PLACE_NAMES else f"{_TWO_FRACTIONS}|{_ENCODED_BYTES}"
@@ -349,7 +337,7 @@ def _decoded(
             row[:] = notation.numbers(text)
     head = head[:, 0] if notation.width == 1 else head
     return column._replace(
-        kind=kind, head=head, dtype=head.dtype, width=notation.width, notation=notation
+        kind=kind, head=head, dtype=head.dtype, width=notation.width, decode=notation.decode
     )
 
 
@@ -398,12 +386,9 @@ def _angles(column: Column, axis: Axis) -> Column:
 
 def pair_angles(columns: Sequence[Column]) -> list[Column]:
     """Whatever their names, 12.5 N and 3.5 W are degrees together. Alone, they may be units."""
-    alone = [column.axis for column in columns if column.axis and column.width == 1]
-    return [
-        column
-        if column.notation or column.width > 1 or not column.axis
-        else _angles(column, column.axis)
-        if {"lat", "lon"} <= set(alone)
-        else column._replace(axis=None)
-        for column in columns
-    ]
+    axes = {at: c.axis for at, c in enumerate(columns) if c.axis and c.width == 1}
+    paired, together = list(columns), set(axes.values()) == {"lat", "lon"}
+    for at, axis in axes.items():
+        if not (column := columns[at]).decode:
+            paired[at] = _angles(column, axis) if together else column._replace(axis=None)
+    return paired

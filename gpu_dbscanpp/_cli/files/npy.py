@@ -83,9 +83,8 @@ def _read(member: IO[bytes]) -> np.ndarray:
         old = npy.read_magic(member) == (1, 0)
         if not old and int.from_bytes(member.peek(4)[:4], "little") > 1 << 20:  # type: ignore[attr-defined]
             raise ValueError("its header is too long")
-        shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-            member
-        )
+        read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+        shape, fortran, dtype = read_header(member)
         if dtype.hasobject or not dtype.itemsize or min(shape, default=0) < 0:
             raise ValueError(f"it holds {dtype} in the shape {shape}")
     except _BAD_ARRAY as error:

@@ -15,16 +15,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_dbscanpp._algorithm.warn import warn
-from gpu_dbscanpp._cli.files import geometry, geoparquet, names
+from gpu_dbscanpp._cli.files import geometry, geoparquet
 from gpu_dbscanpp._cli.files.geoparquet import Geometry
 from gpu_dbscanpp._cli.files.measurements import is_coordinate, is_whole
 from gpu_dbscanpp._cli.files.notations import usual_length
 from gpu_dbscanpp._cli.files.records import Damage
-from gpu_dbscanpp._cli.files.source import Block, Source, tick_of
+from gpu_dbscanpp._cli.files.source import Block, Source, locating, tick_of
 from gpu_dbscanpp._cli.files.table import HEAD_ROWS, BadCell, Column, NoRows, Request
 from gpu_dbscanpp._extras import import_extra
 
 _BATCH_VALUES = 1 << 21
+_STRINGS = ("string", "large_string")
 _NANOSECOND_RANGE = 2**63 // 1000
 """The microseconds on either side of 1970 that int64 holds as nanoseconds: 1677 to 2262."""
 
@@ -107,7 +108,7 @@ class Parquet(Source):
             column = Column(name, "vector" if width > 1 else "number", None, dtype, width)
             with suppress(BadCell):  # which is reported with its row, if the column is read
                 column = column._replace(head=_numbers(values, shape).astype(np.float64))
-        self.columns.append(column._replace(short=short))
+        self.columns.append(column._replace(short=short, stored_as=str(values.type)))
         self._origins.append(origin._replace(shape=shape))
         return len(self.columns) - 1
 
@@ -128,7 +129,7 @@ class Parquet(Source):
         try:
             head = _points(values, facts.encoding)
         except BadCell as error:
-            column = column._replace(problem=error.args[1])
+            column = column._replace(problem=error.problem)
         else:
             width = 2 + (not np.isnan(head[:, 2:]).all())
             column = column._replace(kind="point", head=head[:, :width], dtype=np.dtype("f8"))
@@ -140,9 +141,6 @@ class Parquet(Source):
         if self.rows == 0:
             raise NoRows("The file has no rows. Export it again.")
         super().inspect(request)
-
-    def describe(self, at: int) -> str:
-        return str(self.schema.types[self.schema.names.index(self._origins[at].field)])
 
     @cached_property
     def _int96_unit(self) -> str:
@@ -189,13 +187,9 @@ class Parquet(Source):
             raise ValueError("Two columns of the file share a name. Rename one.")
         start = 0
         for batch in self.batches(fields):
-            yield (
-                [self._numbers(batch, at, start) for at in numbers],
-                [
-                    values if _is_text(values.type, plain=True) else as_texts(values)
-                    for values in (self._values(batch, at) for at in texts)
-                ],
-            )
+            values = [self._numbers(batch, at, start) for at in numbers]
+            cells = [self._values(batch, at) for at in texts]
+            yield values, [c if str(c.type) in _STRINGS else as_texts(c) for c in cells]
             start += batch.num_rows
 
     def _values(self, batch: Any, at: int) -> Any:
@@ -206,17 +200,13 @@ class Parquet(Source):
 
     def _numbers(self, batch: Any, at: int, start: int) -> np.ndarray:
         origin, values = self._origins[at], _plain(self._values(batch, at))
-        try:
+        with locating(self.columns, at, start):
             if origin.geometry is None:
                 return _numbers(values, origin.shape)
             points, width = _points(values, origin.geometry), self.columns[at].width
             if (higher := ~np.isnan(points[:, width:]).all(axis=1)).any():
                 raise BadCell(higher.argmax(), "has a z, which other rows lack. Drop the row.")
             return np.pad(points, ((0, 0), (0, 1)), constant_values=np.nan)[:, :width]
-        except BadCell as error:
-            row, problem = error.args
-            name = names.printable(origin.field)
-            raise ValueError(f"Row {start + row + 1}, column {name} {problem}") from None
 
     def with_geometry_types(self, batch: Any) -> Any:
         """`batch`, in the types from which pyarrow writes GEOMETRY and GEOGRAPHY columns again."""
@@ -246,10 +236,8 @@ def _timestamps(values: Any) -> Iterator[np.ndarray]:
             yield from _timestamps(child)
 
 
-def _is_text(kind: Any, plain: bool = False) -> bool:
-    """Unless `plain`, also in a dictionary or as views."""
-    if plain:
-        return str(kind) in ("string", "large_string")
+def _is_text(kind: Any) -> bool:
+    """Also in a dictionary or as views."""
     return bool(re.match(r"(dictionary<values=)?(large_)?string", str(kind)))
 
 
@@ -271,7 +259,7 @@ def _number_type(kind: Any) -> np.dtype | None:
     if types.is_decimal(kind):
         return np.dtype(np.float64)
     if types.is_floating(kind) or types.is_integer(kind):
-        letter = "f" if types.is_floating(kind) else "iu"[types.is_unsigned_integer(kind)]
+        letter = "f" if types.is_floating(kind) else "i" if types.is_signed_integer(kind) else "u"
         return np.dtype(f"{letter}{kind.bit_width // 8}")
     return None
 
@@ -309,7 +297,7 @@ def _numbers(values: Any, shape: tuple[int, ...]) -> np.ndarray:
     try:
         inner = _numbers(values.flatten(), shape[1:]).reshape(len(rows), int(np.prod(shape)))
     except BadCell as error:
-        raise BadCell(rows[error.args[0] // shape[0]], wanted) from None
+        raise BadCell(rows[error.row // shape[0]], wanted) from None
     if len(rows) == len(values):
         return inner
     spread = np.full((len(values), inner.shape[1]), np.nan)

@@ -23,16 +23,15 @@ def open_pcd(path: Path, request: Request) -> Records:
         lines = records.header_lines(file, "PCD", "DATA")
         header = {line[0]: line[1:] for line in lines if line}
         titles, types, widths = _fields(header)
-        rows = _rows(header)
+        rows, dtype = _rows(header), records.row_type(types, widths)
         match header["DATA"]:
             case ["ascii"]:
                 text = records.text_lines(file, "PCD", len(lines))
-                arrays = records.text_body(text, "PCD", records.row_type(types, widths), rows, True)
+                arrays = records.text_body(text, "PCD", dtype, rows, True)
             case ["binary"]:
-                dtype = records.row_type(types, widths)
                 arrays = records.binary_body(path, "PCD", file.tell(), dtype, rows, True)
             case ["binary_compressed"]:
-                arrays = _unpack(file, path.stat().st_size, records.row_type(types, widths), rows)
+                arrays = _unpack(file, path.stat().st_size, dtype, rows)
             case other:
                 raise Damage("PCD", f"DATA {' '.join(other)[:40]!r} is not known")
     real = [at for at, title in enumerate(titles) if title != _PADDING]

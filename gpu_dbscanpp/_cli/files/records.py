@@ -30,7 +30,8 @@ class Records(Source):
 
     def _column(self, name: str | None, array: np.ndarray) -> Column:
         if array.dtype.kind not in "biuf":
-            return Column(name, "text", tick=tick_of(array.dtype) if array.ndim == 1 else None)
+            tick = tick_of(array.dtype) if array.ndim == 1 else None
+            return Column(name, "text", stored_as=str(array.dtype), tick=tick)
         if array.ndim > 1:
             width = int(np.prod(array.shape[1:]))
             return Column(name, "vector" if width > 1 else "number", None, array.dtype, width)
@@ -39,9 +40,6 @@ class Records(Source):
 
     def texts(self, values: np.ndarray) -> list[str]:
         return as_texts(values)
-
-    def describe(self, at: int) -> str:
-        return str(self.arrays[at].dtype)
 
     def blocks(self, numbers: list[int], texts: list[int], gaps: bool) -> Iterator[Block]:
         for start in range(0, self.rows, BLOCK_ROWS):

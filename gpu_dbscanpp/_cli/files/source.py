@@ -1,6 +1,7 @@
 """An open file of any format, and how its columns become points."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from fractions import Fraction
 from itertools import zip_longest
 from typing import Any, NamedTuple
@@ -10,14 +11,7 @@ import numpy as np
 from gpu_dbscanpp._cli.files import geographic, names, notations
 from gpu_dbscanpp._cli.files.cells import LEAVE_OUT, as_list
 from gpu_dbscanpp._cli.files.columns import choose_columns
-from gpu_dbscanpp._cli.files.table import (
-    BadCell,
-    Choice,
-    Column,
-    Fitted,
-    Hemispheres,
-    Request,
-)
+from gpu_dbscanpp._cli.files.table import BadCell, Choice, Column, Fitted, Hemispheres, Request
 
 Block = tuple[list[np.ndarray], list[Any]]
 """Some rows: the columns that were asked for as numbers, and those asked for as text, each a list
@@ -63,27 +57,22 @@ class Source:
         columns, hemispheres = self.columns, self.hemispheres
         derived = [at for at in texts if columns[at].within]
         wanted = list(dict.fromkeys(self.stored(at) for at in [*numbers, *derived]))
-        plain = [at for at in wanted if not columns[at].notation]
+        plain = [at for at in wanted if not columns[at].decode]
         as_text = [at for at in texts if at not in derived]
-        as_text += [at for at in wanted if columns[at].notation]
+        as_text += [at for at in wanted if columns[at].decode]
         as_text += [hemispheres[at][0] for at in wanted if at in hemispheres]
         as_text, start = list(dict.fromkeys(as_text)), 0
         for block in self.blocks(plain, as_text, gaps):
             values = dict(zip(plain, block[0], strict=True))
             words = dict(zip(as_text, block[1], strict=True))
-            try:
-                for at in wanted:
-                    if notation := columns[culprit := at].notation:
-                        values[at] = notation.decode(words[at])
-                    if at in hemispheres:
-                        culprit, axis = hemispheres[at]
-                        values[at] = geographic.with_signs(
-                            values[at], as_list(words[culprit]), axis
-                        )
-            except BadCell as error:
-                row, problem = error.args
-                name = names.title(columns, culprit)
-                raise ValueError(f"Row {start + row + 1}, column {name} {problem}") from None
+            for at in wanted:
+                if decode := columns[at].decode:
+                    with locating(columns, at, start):
+                        values[at] = decode(words[at])
+                if at in hemispheres:
+                    other, axis = hemispheres[at]
+                    with locating(columns, other, start):
+                        values[at] = geographic.with_signs(values[at], as_list(words[other]), axis)
             for at in [*numbers, *derived]:
                 if within := columns[at].within:
                     values[at] = values[within[0]][:, within[1]]
@@ -146,14 +135,11 @@ class Source:
         remedies = dict.fromkeys(choice.used, LEAVE_OUT)
         remedies |= {at: flag.remedy for flag, at in choice.numbers.items()}
         for at, remedy in remedies.items():
-            if self.columns[at].dtype is None:
+            if (column := self.columns[at]).dtype is None:
                 raise ValueError(
-                    f"Column {names.title(self.columns, at)} holds {self.describe(at)}, not "
+                    f"Column {names.title(self.columns, at)} holds {column.stored_as}, not "
                     f"numbers. Convert it, or {remedy}."
                 )
-
-    def describe(self, at: int) -> str:
-        return "other values"
 
     def mapped(self, used: list[int]) -> np.ndarray | None:
         """These columns as points, if the file holds them in just that form."""
@@ -168,6 +154,16 @@ class Source:
             return found, (self.columns[x.within[0]] if x.within else x).axis == "lon"
         pairs = geographic.pairs(self.columns, among)
         return (pairs[0][::-1], True) if len(pairs) == 1 else ([], False)
+
+
+@contextmanager
+def locating(columns: Sequence[Column], at: int, start: int) -> Iterator[None]:
+    """Say where a `BadCell` of column `at` is, in a block that has `start` rows before it."""
+    try:
+        yield
+    except BadCell as bad:
+        row, name = start + bad.row + 1, names.title(columns, at)
+        raise ValueError(f"Row {row}, column {name} {bad.problem}") from None
 
 
 def _outline(columns: Sequence[Column], read: set[int]) -> Iterator[str]:

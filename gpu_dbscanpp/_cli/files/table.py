@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, SupportsInt
 
 import numpy as np
 
@@ -83,11 +83,6 @@ class Request:
         return {flag: name for flag, name in named.items() if name is not None}
 
 
-class Decoder(Protocol):
-    def decode(self, texts: Any) -> np.ndarray:
-        """The numbers in a list or a pyarrow array of cells. Raises a `BadCell`."""
-
-
 class Column(NamedTuple):
     """What the start of a file shows of one column."""
 
@@ -101,6 +96,8 @@ class Column(NamedTuple):
     """None unless it holds numbers."""
     width: int = 1
     """The numbers in each cell."""
+    stored_as: str = "other values"
+    """The format's name for its type."""
     parts: tuple[int, ...] = ()
     """The fields of a struct, or the coordinates of a point, as columns of their own. They come
     last, so that the others keep their numbers."""
@@ -110,8 +107,8 @@ class Column(NamedTuple):
     """For a part that is one of the numbers of another column: that column, and which number."""
     cells: Sequence[str] = ()
     """Its first cells, stripped, if it is stored as text."""
-    notation: Decoder | None = None
-    """How that text spells numbers, unless plainly."""
+    decode: Callable[[Any], np.ndarray] | None = None
+    """If that text spells numbers in a notation: see `Notation.decode`."""
     axis: Axis | None = None
     """What its first number is, if the cells or the metadata show that they are degrees."""
     secondary: bool = False
@@ -139,6 +136,9 @@ class Choice(NamedTuple):
 
 class BadCell(Exception):
     """The cell's row in its block, from 0, and words that go on from the cell's place."""
+
+    def __init__(self, row: SupportsInt, problem: str) -> None:
+        self.row, self.problem = int(row), problem
 
 
 class NoRows(ValueError):

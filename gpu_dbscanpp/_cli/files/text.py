@@ -45,18 +45,18 @@ class Text(Source):
         if any("\n" in cell for row in layout.sample for cell in row):
             self.rows = self.rows * len(layout.sample) // (len(self.head) - layout.skip)
         self.columns, self.skips_invalid = layout.columns, request.skip_invalid
+        self.notes = layout.notes
         self.position, self.is_scan = self.dialect.position, self.dialect.name == "scan"
 
     def prepare(self, choice: Choice, request: Request) -> None:
         self._used = [self.stored(at) for at in choice.used]
         self.remedies = {at: flag.remedy for flag, at in choice.numbers.items()}
         read = [*self._used, *map(self.stored, choice.numbers.values())]
-        plain = [at for at in read if not self.columns[at].notation]
+        plain = [at for at in read if not self.columns[at].decode]
         numbers = (row[at] for row in self.layout.sample for at in plain)
         self.decimal = request.decimal or cells.decimal_mark(numbers, self.layout.separator)
-        self.notes = self.layout.notes + ["Commas are read as decimal marks"] * (
-            self.decimal == ","
-        )
+        if self.decimal == ",":
+            self.notes = [*self.notes, "Commas are read as decimal marks"]
 
     def coordinates(self, among: Sequence[int]) -> tuple[list[int], bool]:
         if self.is_scan and self.columns[0].name is None and {0, 1, 2} <= set(among):
@@ -73,9 +73,8 @@ class Text(Source):
         if rows == 0:
             raise ValueError("The file has no rows of numbers. Export it again.")
         self.notes = [*self.notes, *reader.notes()]
-        if self.dialect.rows is not None and rows != (
-            counted := self.dialect.rows + reader.counted
-        ):
+        counted = rows if self.dialect.rows is None else self.dialect.rows + reader.counted
+        if rows != counted:
             if self.dialect.name != "word vectors":
                 raise Damage(self.dialect.name, f"it has {rows:,} points, but counts {counted:,}")
             # People take the first lines of such a file on purpose.
@@ -154,7 +153,7 @@ class Text(Source):
         for parts in (text.split(self.layout.separator) for text in inner):
             if len(parts) == len(self.layout.columns) and all(
                 form_of(parts[at].strip('" '))
-                if self.columns[at].notation
+                if self.columns[at].decode
                 else cells.is_number(parts[at])
                 for at in self._used
             ):
@@ -176,7 +175,9 @@ class _Reader:
 
     def notes(self) -> list[str]:
         """Say how lines with # were read, since each one shifts every later label."""
-        notes = [f"Comments, which get no label: {self.comments:,} line(s)"] * bool(self.comments)
+        notes = []
+        if self.comments:
+            notes.append(f"Comments, which get no label: {self.comments:,} line(s)")
         if self.hash_rows and not (self.layout.hash_ids or self.layout.words):
             notes.append(
                 f"warning: {self.hash_rows:,} line(s) start with # and are read as rows. To make "
@@ -238,9 +239,9 @@ class _Reader:
         texts = [compute.utf8_trim_whitespace(table[names[at]]) for at in self.texts]
         del table
         pa.default_memory_pool().release_unused()
-        if not self._is_ordinary(points) or _is_sum(
-            points[-1], np.nansum(points[:-1], 0), len(points)
-        ):
+        if not self._is_ordinary(points):
+            return None
+        if _is_sum(points[-1], np.nansum(points[:-1], 0), len(points)):
             return None
         # With no column of numbers to fail on it, a blank row would pass for a missing vector.
         if not self.numbers and any(_any_match(text, "^$") for text in texts):
@@ -251,7 +252,7 @@ class _Reader:
                 return None
             spare = self._count_lines() - layout.skip - len(points)
             for at, text in zip(self.texts, texts, strict=True):
-                if spare > 0 and self.table.columns[at].notation:  # a vector on several lines
+                if spare > 0 and self.table.columns[at].decode:  # a vector on several lines
                     spare -= compute.sum(compute.count_substring(text, "\n")).as_py()
             if spare > 0:
                 return None
@@ -299,18 +300,12 @@ class _Reader:
                         continue
                     rows = self._numbers(batch), [self._texts(batch, at) for at in self.texts]
                     last = batch[-1]
+                count, end = count + len(rows[0]), rows[0][-1]
                 with np.errstate(all="ignore"):
-                    count, sums, end = (
-                        count + len(rows[0]),
-                        sums + np.nansum(rows[0], 0),
-                        rows[0][-1],
-                    )
+                    sums += np.nansum(rows[0], 0)
                 yield rows
-        if (
-            count
-            and _is_sum(end, sums - end, count)
-            and any(_TOTAL.fullmatch(cell.strip()) for cell in last.cells)
-        ):
+        adds_up = count > 0 and _is_sum(end, sums - end, count)
+        if adds_up and any(_TOTAL.fullmatch(cell.strip()) for cell in last.cells):
             raise ValueError(f"Line {last.line} holds the totals of the rows above. Delete it.")
 
     def _with_numpy(self, lines: list[str]) -> _Rows | None:
@@ -333,7 +328,7 @@ class _Reader:
         if (
             len(rows) != len(lines)
             or not self._is_ordinary(points)
-            or _ODD_ID.search(_joined(texts))
+            or _ODD_ID.search("".join(map("".join, texts)))
             or not (self.numbers or all(map(all, texts)))  # perhaps a blank row
         ):
             return None
@@ -397,10 +392,6 @@ def _merged(batches: Iterator[_Rows]) -> Iterator[_Rows]:
     while some := list(islice(batches, 256)):
         columns = zip(*(texts for _, texts in some), strict=True)
         yield np.concatenate([points for points, _ in some]), [[*chain(*c)] for c in columns]
-
-
-def _joined(texts: list[list[str]]) -> str:
-    return "".join(map("".join, texts))
 
 
 def _any_match(texts: Any, pattern: str) -> bool:

@@ -10,7 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any, NamedTuple
 
@@ -28,12 +28,14 @@ class PointStream(NamedTuple):
     modified: int
     """So that equal streams give equal points."""
 
-    def pieces(self, allocate: Callable[[int], Any]) -> Iterator[Any]:
-        """The points, `step` bytes at a time, in buffers from `allocate`."""
+    def pieces(self) -> Iterator[Any]:
+        """The points, `step` bytes at a time."""
+        import numpy as np  # a bytearray would be filled with zeros, a small page at a time
+
         with tempfile.TemporaryFile() as said, _running(self, subprocess.PIPE, said) as process:
             output: Any = process.stdout
             for start in range(0, self.length, self.step):
-                data = allocate(min(self.step, self.length - start))
+                data = np.empty(min(self.step, self.length - start), np.uint8)
                 if output.readinto(data) < len(data):
                     told = process.wait() == 1
                     said.seek(0)
