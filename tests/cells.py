@@ -97,18 +97,29 @@ def assert_matches(model, answer):
     assert model.n_clusters_ == answer.labels.max() + 1
 
 
+GIVEN_CELLS = problems.Options(
+    kind=problems.KINDS,
+    width=(9, 33, 100, 20, 140),
+    dtype=problems.runs(problems.FLOATS, 8),
+    weighted=problems.one_in(3),
+    in_parts=(False, True, False, False, True, False, False),
+    sampled=(False, True),
+    grow=problems.runs((False, False, False, True), 2),
+)
+
+
 def check_given_cells(monkeypatch, backend, seed, n=None):
     """Any table, on an input at the edges of the definition."""
-    rng = np.random.default_rng(seed)
-    n, dtype = n or int(rng.integers(150, 500)), (np.float32, np.float64)[seed // 8 % 2]
-    X = problems.points(rng, problems.KINDS[seed % 8], n, (9, 33, 100, 20, 140)[seed % 5], dtype)
+    rng, case = np.random.default_rng(seed), GIVEN_CELLS.of(seed)
+    n = n or int(rng.integers(150, 500))
+    X = problems.points(rng, case.kind, n, case.width, case.dtype)
     table, eps, weights = random_table(rng, n), problems.measured_eps(rng, X), None
-    if seed % 3 == 0:
+    if case.weighted:
         weights = rng.integers(5, size=n) / 2
-    force(monkeypatch, table, max_rows=n // 3 if seed % 7 in (1, 4) else None)
+    force(monkeypatch, table, max_rows=n // 3 if case.in_parts else None)
     params = {"min_samples": int(rng.choice([1, 2, 4, 9])), "backend": backend, "recall": 0.5}
-    sample = {"m": n // 2, "init": "uniform", "random_state": seed, "grow": seed % 8 > 5}
-    for model in (DBSCAN(eps, **params), DBSCANPP(eps, **params, **sample if seed % 2 else {})):
+    sample = {"m": n // 2, "init": "uniform", "random_state": seed, "grow": case.grow}
+    for model in (DBSCAN(eps, **params), DBSCANPP(eps, **params, **sample if case.sampled else {})):
         assert_matches(model.fit(X, sample_weight=weights), expected(model, X, table, weights))
         assert (model.recall_, model.backend_) == (0.5, backend)
 
@@ -163,12 +174,20 @@ def check_centres(backend, width, n=150):
     with_codes(backend, Data(X, metric), quantiser, work)
 
 
+NEAR_PAIRS = problems.Options(
+    kind=problems.KINDS,
+    dtype=problems.FLOATS,
+    near=(0.9, 0.03, 0.03),
+    targets=problems.runs((0.1, 0.95), 2),
+)
+
+
 def check_near_pairs(backend, seed, n=300):
-    rng = np.random.default_rng(seed)
-    X = problems.points(rng, problems.KINDS[seed % 8], n, 24, (np.float32, np.float64)[seed % 2])
+    rng, case = np.random.default_rng(seed), NEAR_PAIRS.of(seed)
+    X = problems.points(rng, case.kind, n, 24, case.dtype)
     distances, data = oracle.squared(X[:50], X), Data(X, Metric())
-    radius_sq = float(np.quantile(distances, (0.03, 0.9)[seed % 3 == 0], method="lower"))
-    targets = np.flatnonzero(rng.random(n) < (0.1, 0.95)[seed // 2 % 2])
+    radius_sq = float(np.quantile(distances, case.near, method="lower"))
+    targets = np.flatnonzero(rng.random(n) < case.targets)
     work = lambda coded: coded.near_pairs(data.select(slice(50)), targets, radius_sq)  # noqa: E731
     i, j = with_codes(backend, data, Quantiser.fit(data), work)
     down, across = np.nonzero(distances[:, targets] <= radius_sq)

@@ -7,11 +7,17 @@ from gpu_dbscanpp import DBSCAN, DBSCANPP, k_center
 from gpu_dbscanpp._inputs.device import to_host
 from tests import cells, oracle, problems
 
+_SHAPES = {"kind": problems.KINDS, "width": problems.WIDTHS}
+TIMES = problems.Options(**_SHAPES, tick=(1, 0.1))
+BOXES = problems.Options(width=(2, 3, 1, 4, 10), lattice=(False, True), timed=problems.one_in(3))
+SMALL_CLUSTERS = problems.Options(**_SHAPES, estimator=(DBSCANPP, DBSCAN, DBSCAN))
+K_CENTER = problems.Options(**_SHAPES, metric=("cosine", "euclidean", "euclidean"))
 
-def rows_of(seed, n, widths=problems.WIDTHS):
+
+def rows_of(seed, n):
     rng = np.random.default_rng(seed)
-    kind, width = problems.KINDS[seed % 8], widths[seed % len(widths)]
-    X = problems.points(rng, kind, n, width, (np.float32, np.float64)[rng.integers(2)])
+    shape = problems.SHAPES.of(seed)
+    X = problems.points(rng, shape.kind, n, shape.width, (np.float32, np.float64)[rng.integers(2)])
     return rng, X, problems.measured_eps(rng, X)
 
 
@@ -35,7 +41,8 @@ def check_times(backend, seed, n=300, convert=np.asarray):
     """Times are on a grid, so many pairs are at exactly time_eps."""
     rng, X, eps = rows_of(seed, n)
     steps, reach = rng.integers(rng.choice([8, 60, 400]), size=n), int(rng.choice([0, 1, 3, 20]))
-    times, time_eps = [(steps, reach), (steps * 0.1, reach * 0.1)][seed % 2]
+    tick = TIMES.of(seed).tick
+    times, time_eps = steps * tick, reach * tick
     more, same = extras(rng, n)
     model = DBSCAN(eps * rng.choice([1, 3]), min_samples=3, time_eps=time_eps, backend=backend)
     model.fit(convert(X), times=convert(times), **more)
@@ -55,21 +62,22 @@ def in_box(A, B, sides):
 
 def check_box(backend, seed, n=300, convert=np.asarray):
     """Every other case is on a lattice, with pairs at exactly eps through the faces."""
-    rng, width = np.random.default_rng(seed), (2, 3, 1, 4, 10)[seed % 5]
+    case = BOXES.of(seed)
+    rng, width = np.random.default_rng(seed), case.width
     sides = rng.choice([0, 12, 16, 21], width) * (np.arange(width) < 4)
     sides[0] = side = int(rng.choice([12, 40])) if width > 1 else 600
     X = rng.uniform(-1, 2, (n, width)) * np.where(sides, sides, 0.4)
-    X = (X.round() if seed % 2 else X).astype((np.float32, np.float64)[rng.integers(2)])
+    X = (X.round() if case.lattice else X).astype((np.float32, np.float64)[rng.integers(2)])
     eps = float(np.clip(np.sort(in_box(X, X, sides), axis=1)[:, 2].mean().round(), 1, 5))
     (more, near), model = extras(rng, n), DBSCAN(eps, min_samples=4, boxsize=sides, backend=backend)
-    if seed % 3 == 0:
+    if case.timed:
         more["times"], model.time_eps = (times := rng.integers(6, size=n)), 2
         near = near & (abs(times[:, None] - times) <= 2)
     model.fit(convert(X), **more)
     answer = assert_matches(model, in_box(X, X, sides), near, more["sample_weight"])
     assert_array_equal(to_host(model.components_), X[answer.cores])
     if near is True:
-        new = np.vstack([X, X + side / (8 if seed % 2 else 7)]).astype(X.dtype)
+        new = np.vstack([X, X + side / (8 if case.lattice else 7)]).astype(X.dtype)
         expected = lowest(answer, in_box(new, X, sides) <= eps)
         assert_array_equal(to_host(model.predict(convert(new))), expected)
 
@@ -87,7 +95,7 @@ def without_small(labels, least):
 
 def check_small_clusters_and_predict(backend, seed, n=300, convert=np.asarray):
     rng, X, eps = rows_of(seed, n)
-    exact, least = bool(seed % 3), int(rng.choice([1, 5, 9, 40]))
+    exact, least = SMALL_CLUSTERS.of(seed).estimator is DBSCAN, int(rng.choice([1, 5, 9, 40]))
     model = (DBSCAN if exact else DBSCANPP)(eps, min_cluster_size=least, backend=backend)
     answer = oracle.cluster(X, eps, 5, lowest=exact)
     renumber = without_small(answer.labels, least)
@@ -105,9 +113,9 @@ def check_small_clusters_and_predict(backend, seed, n=300, convert=np.asarray):
 def check_k_center(backend, seed, n=300, convert=np.asarray):
     """From several rows, in any order; every third case under cosine."""
     rng, X, _ = rows_of(seed, n)
-    metric = "euclidean" if seed % 3 else "cosine"
-    X = X if seed % 3 else cells.topics(n, 20, seed)
-    squared = oracle.squared(*[X if seed % 3 else cells.unit_vectors(X)] * 2)
+    metric = K_CENTER.of(seed).metric
+    X = X if metric == "euclidean" else cells.topics(n, 20, seed)
+    squared = oracle.squared(*[X if metric == "euclidean" else cells.unit_vectors(X)] * 2)
     picks = rng.choice(n, rng.choice([2, 7, n // 2]), replace=False).tolist()
     start, m = picks.copy(), int(rng.choice([len(picks), len(picks) + 9, n]))
     while len(picks) < m:
@@ -118,7 +126,7 @@ def check_k_center(backend, seed, n=300, convert=np.asarray):
     options = {"start": start, "metric": metric, "backend": backend}
     rows, distances = map(to_host, k_center(convert(X), m, return_distances=True, **options))
     assert rows.tolist() == picks
-    assert_array_equal(distances, np.sqrt(gaps) if seed % 3 else gaps / 2)
+    assert_array_equal(distances, np.sqrt(gaps) if metric == "euclidean" else gaps / 2)
     if m > len(start):
         radius = float(distances[len(start) :][-1] + distances[len(start)]) / 2
         size = len(start) + np.count_nonzero(distances[len(start) :] > radius)

@@ -159,7 +159,8 @@ def problem(seed, largest=260):
     """(X, HDBSCAN's arguments, sample_weight). Consecutive seeds cover all kinds and widths."""
     rng = np.random.default_rng(seed)
     n, dtype = int(rng.integers(largest // 4, largest)), (np.float32, np.float64)[rng.integers(2)]
-    X = problems.points(rng, problems.KINDS[seed % 8], n, problems.WIDTHS[seed % 9], dtype)
+    shape = problems.SHAPES.of(seed)
+    X = problems.points(rng, shape.kind, n, shape.width, dtype)
     params = {
         "min_cluster_size": int(rng.choice([2, 3, 5, 12])),
         "min_samples": [None, 1, 2, 6, 40][rng.integers(5)],

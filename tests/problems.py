@@ -1,5 +1,7 @@
 """Seeded inputs chosen to sit on the edges of the definition."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.linalg import hadamard
@@ -8,6 +10,7 @@ from tests import oracle
 
 KINDS = ("blobs", "lattice", "duplicates", "offset", "far groups", "outliers", "line", "scaled")
 WIDTHS = (1, 2, 3, 5, 8, 9, 17, 33, 100)
+FLOATS = (np.float32, np.float64)
 
 
 def seeds(every, usual):
@@ -15,6 +18,48 @@ def seeds(every, usual):
     return [
         pytest.param(seed, marks=[pytest.mark.thorough] * (seed not in usual)) for seed in every
     ]
+
+
+class Options:
+    """Named options that take their values in turn, as the seed counts up."""
+
+    def __init__(self, **values):
+        self._values = values
+
+    def of(self, seed):
+        return SimpleNamespace(**{name: v[seed % len(v)] for name, v in self._values.items()})
+
+    def id(self, seed):
+        """For pytest, so that a failure names its case."""
+        chosen = {"seed": seed, **vars(self.of(seed))}
+        return ",".join(f"{name}={getattr(v, '__name__', v)}" for name, v in chosen.items())
+
+
+SHAPES = Options(kind=KINDS, width=WIDTHS)
+
+
+def vary(every, usual=None, **values):
+    """Parametrize over `seeds`, and over `Options`, each of which is an argument of the test."""
+    options, usual = Options(**values), every if usual is None else usual
+    cases = [
+        pytest.param(
+            seed,
+            *vars(options.of(seed)).values(),
+            id=options.id(seed),
+            marks=() if seed in usual else pytest.mark.thorough,
+        )
+        for seed in every
+    ]
+    return pytest.mark.parametrize(["seed", *values], cases)
+
+
+def runs(values, length):
+    """Each value for `length` seeds in a row, so that it meets all those of another option."""
+    return [value for value in values for _ in range(length)]
+
+
+def one_in(count, rare=True, usual=False):
+    return [rare] + [usual] * (count - 1)
 
 
 def points(rng, kind, n, width, dtype=np.float64):
@@ -61,7 +106,8 @@ def problem(seed, largest=700):
     rng = np.random.default_rng(seed)
     n = int(rng.choice([rng.integers(1, 70), *rng.integers(largest // 8, largest, size=3)]))
     dtype = (np.float32, np.float64)[rng.integers(2)]
-    X = points(rng, KINDS[seed % len(KINDS)], n, WIDTHS[seed % len(WIDTHS)], dtype)
+    shape = SHAPES.of(seed)
+    X = points(rng, shape.kind, n, shape.width, dtype)
     eps = measured_eps(rng, X)
     params = {
         "eps": eps,

@@ -125,41 +125,66 @@ def check(model, X, weights, new, **oracle_arguments):
     assert_array_equal(model.outlier_scores(new), d.min(axis=1) / model.eps)
 
 
-def parameters(seed, eps, n):
-    params = problems.problem(seed, 20)[1] | {"eps": eps, "backend": "numpy", "grow": seed % 5 == 0}
-    params["m"] = (n, n // 2, n // 7, n // 3 if "init" in params else "cover")[seed % 4]
-    return params | {"link_eps": eps * (0.5, 2)[seed % 2] if "link_eps" in params else None}
+def parameters(seed, eps, n, sample, link_factor, grow):
+    """The sample is "cover", or one row in so many."""
+    params = problems.problem(seed, 20)[1] | {"eps": eps, "backend": "numpy", "grow": grow}
+    if sample == "cover":
+        params["m"] = n // 3 if "init" in params else "cover"
+    else:
+        params["m"] = n // sample
+    return params | {"link_eps": eps * link_factor if "link_eps" in params else None}
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("seed", problems.seeds(range(240), range(12)))
-def test_copies_and_far_groups_equal_the_oracle(monkeypatch, seed):
+@problems.vary(
+    range(240),
+    range(12),
+    width=(9, 12, 3),
+    projects=(True, False),
+    batch=(9, 9, 9, 9, 0.1, 0.1, 0.1),
+    sample=(1, 2, 7, "cover"),
+    link_factor=(0.5, 2),
+    grow=problems.one_in(5),
+)
+def test_copies_and_far_groups_equal_the_oracle(
+    monkeypatch, seed, width, projects, batch, sample, link_factor, grow
+):
     """Whole numbers, so that groups touch at exactly eps or just miss, in several columns."""
     monkeypatch.setattr(host, "_TREE_ROWS", 0)
-    monkeypatch.setattr(tiles, "_PROJECTION_PAIRS", seed % 2 << 23)
-    rng, n, width = np.random.default_rng(seed), 400, (9, 12, 3)[seed % 3]
+    monkeypatch.setattr(tiles, "_PROJECTION_PAIRS", 0 if projects else 1 << 23)
+    rng, n = np.random.default_rng(seed), 400
     X = (rng.random((n, width)) < 0.15) * 1.0
     for column in range(3):
         X[:, column] += rng.choice([0, 3, 7, 1e5, 1e9, 1e13], 3)[rng.integers(3, size=n)]
     if rng.random() < 0.6:
         X = X[(rng.random(n) ** 6 * n).astype(int)]
-    model = DBSCANPP(**parameters(seed, 2.0, n), max_mbytes_per_batch=(0.1, 9)[seed % 7 < 4])
+    params = parameters(seed, 2.0, n, sample, link_factor, grow)
+    model = DBSCANPP(**params, max_mbytes_per_batch=batch)
     check(model, X, problems.weights(rng, n), X[::3] + rng.integers(-2, 3, X[::3].shape))
 
 
-@pytest.mark.parametrize("seed", problems.seeds(range(200), range(10)))
-def test_copies_and_undefined_rows_equal_the_oracle_under_other_metrics(seed):
+@problems.vary(
+    range(200),
+    range(10),
+    name=("correlation", "dice", "sokalsneath", "russellrao", "manhattan"),
+    batch=(0.05, 9, 9),
+    sample=problems.runs((1, 2, 7, "cover"), 2),
+    link_factor=problems.runs((0.5, 2), 2),
+    grow=problems.runs(problems.one_in(5), 2),
+)
+def test_copies_and_undefined_rows_equal_the_oracle_under_other_metrics(
+    seed, name, batch, sample, link_factor, grow
+):
     """Under Russell-Rao, and for an undefined row, a copy is not at distance 0."""
     rng, n = np.random.default_rng(seed), 300
-    name = ("correlation", "dice", "sokalsneath", "russellrao", "manhattan")[seed % 5]
     X = rng.integers(3, size=(n, 9)) * 1.0
     X[rng.random(n) < rng.choice([0.005, 0.3])] = 0
     if rng.random() < 0.6:
         X = X[(rng.random(n) ** 6 * n).astype(int)]
-    model = DBSCANPP(metric=name, max_mbytes_per_batch=(0.05, 9)[seed % 3 > 0])
+    model = DBSCANPP(metric=name, max_mbytes_per_batch=batch)
     distance = distances_of(model.fit(X), X, X)
     eps = rng.choice([np.quantile(distance[(distance > 1e-9) & (distance < 99)], 0.05), 1])
-    model.set_params(**parameters(seed // 2, eps, n))
+    model.set_params(**parameters(seed // 2, eps, n, sample, link_factor, grow))
     model.assign_all &= name != "correlation"  # no core is nearest to a row that is infinitely far
     check(model, X, problems.weights(rng, n), X[::2] * (X[1::2] > 0), distance=distance)
 

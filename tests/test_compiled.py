@@ -60,11 +60,11 @@ def test_far_tight_groups_get_a_float64_projection(dtype):
     problems.assert_matches_oracle(model, X)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_wide_data_equals_the_oracle(seed):
+@problems.vary(range(4), kind=("blobs", "far groups"), n=(300, 300, 40, 40))
+def test_wide_data_equals_the_oracle(seed, kind, n):
     """Beyond 192 columns the rotation is made of Householder reflections."""
     rng = np.random.default_rng(seed)
-    X = problems.points(rng, ("blobs", "far groups")[seed % 2], (300, 40)[seed // 2], 230)
+    X = problems.points(rng, kind, n, 230)
     model = DBSCANPP(problems.measured_eps(rng, X), m=len(X) - 9, backend="cpu")
     problems.assert_matches_oracle(model.fit(X), X)
 
@@ -94,23 +94,34 @@ def test_the_product_is_right_in_each_processors_blocks(monkeypatch, tmp_path, r
         assert_array_equal(sums, expected)
 
 
-@pytest.mark.parametrize("seed", problems.seeds(range(32), range(0, 32, 3)))
-def test_k_center_out_of_order_equals_the_oracle(monkeypatch, seed):
+@problems.vary(
+    range(32),
+    range(0, 32, 3),
+    kind=problems.KINDS,
+    width=(1, 2, 3, 5, 12),
+    candidates=problems.runs((70, 400), 16),
+    chunk_bits=(0, 1, 2),
+)
+def test_k_center_out_of_order_equals_the_oracle(
+    monkeypatch, seed, kind, width, candidates, chunk_bits
+):
     """Many small chunks, so that their candidates keep meeting."""
-    monkeypatch.setattr(kcenter, "_MIN_CANDIDATES", (70, 400)[seed // 16])
-    monkeypatch.setattr(kcenter, "_CHUNK_BITS", seed % 3)
+    monkeypatch.setattr(kcenter, "_MIN_CANDIDATES", candidates)
+    monkeypatch.setattr(kcenter, "_CHUNK_BITS", chunk_bits)
     rng = np.random.default_rng(seed)
-    X = problems.points(rng, problems.KINDS[seed % 8], 900, (1, 2, 3, 5, 12)[seed % 5])
+    X = problems.points(rng, kind, 900, width)
     d2, radius = oracle.squared(X, X), problems.measured_eps(rng, X)
     for m, stop in [(len(X), None), (int(rng.integers(2, 500)), None), (None, radius)]:
         picks = k_center(X, m, radius=stop, backend="cpu")
         assert_array_equal(picks, oracle.greedy(d2, np.sqrt(d2), m, stop))
 
 
-@pytest.mark.parametrize("seed", problems.seeds(range(48), range(0, 48, 5)))
-def test_k_center_on_codes_equals_the_oracle(monkeypatch, seed):
+@problems.vary(
+    range(48), range(0, 48, 5), kind=problems.KINDS, width=(12, 70, 300), candidates=(70, 400)
+)
+def test_k_center_on_codes_equals_the_oracle(monkeypatch, seed, kind, width, candidates):
     """Codes are used wherever they can be, however coarse they are."""
-    monkeypatch.setattr(kcenter, "_MIN_CANDIDATES", (70, 400)[seed % 2])
+    monkeypatch.setattr(kcenter, "_MIN_CANDIDATES", candidates)
     monkeypatch.setattr(kcenter_codes, "_MIN_WORK", 0)
     monkeypatch.setattr(kcenter_codes, "HAS_BYTE_PRODUCT", True)
     asked = []
@@ -118,7 +129,7 @@ def test_k_center_on_codes_equals_the_oracle(monkeypatch, seed):
         kcenter_codes.CodedTree, "is_quicker", lambda *a: asked.append(a) or a[-1] < np.inf
     )
     rng = np.random.default_rng(seed)
-    X = problems.points(rng, problems.KINDS[seed % 8], 1100, (12, 70, 300)[seed % 3])
+    X = problems.points(rng, kind, 1100, width)
     d2, radius = oracle.squared(X, X), problems.measured_eps(rng, X)
     for m, stop in [(len(X), None), (int(rng.integers(2, 500)), None), (None, radius)]:
         picks = k_center(X, m, radius=stop, backend="cpu")

@@ -23,31 +23,34 @@ RNG = np.random.default_rng(0)
 X = RNG.integers(14, size=(240, 2)).astype(float)
 STEPS = RNG.integers(30, size=240)
 IN_TIME = abs(STEPS[:, None] - STEPS) <= 6
-SEEDS = cases("seed", range(2, 24), range(24, 150), quick=range(2))
 
 
-@SEEDS
+def seeds(options):
+    return cases("seed", range(2, 24), range(24, 150), quick=range(2), ids=options.id)
+
+
+@seeds(conditions.TIMES)
 def test_times(backend, seed, monkeypatch):
     monkeypatch.setattr(window, "_LEAST_ROWS", 40)
     conditions.check_times(backend, seed)
 
 
-@pytest.mark.parametrize("seed", [1, 2, 6, 8])
+@pytest.mark.parametrize("seed", [1, 2, 6, 8], ids=conditions.TIMES.id)
 def test_times_in_a_deep_tree(backend, seed):
     conditions.check_times(backend, seed, n=2200)
 
 
-@SEEDS
+@seeds(conditions.BOXES)
 def test_a_box(backend, seed):
     conditions.check_box(backend, seed)
 
 
-@SEEDS
+@seeds(conditions.SMALL_CLUSTERS)
 def test_small_clusters_and_predict(backend, seed):
     conditions.check_small_clusters_and_predict(backend, seed)
 
 
-@SEEDS
+@seeds(conditions.K_CENTER)
 def test_k_center_from_several_rows(backend, seed):
     conditions.check_k_center(backend, seed)
 

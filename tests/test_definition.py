@@ -19,14 +19,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:The sample of", "ignore:X is sto
 CASES = json.loads(Path(__file__).with_name("cases.json").read_text())
 
 
-@pytest.mark.parametrize("seed", problems.seeds(range(216), range(72)))
-def test_dbscanpp_equals_the_oracle(backend, seed):
+@problems.vary(range(216), range(72), n_jobs=(1, 2, 5), batch=(None, 0.05, None, 1, None))
+def test_dbscanpp_equals_the_oracle(backend, seed, n_jobs, batch):
     X, params, weights = problems.problem(seed)
     model = DBSCANPP(
         **params,
         backend=backend,
-        n_jobs=(1, 2, 5)[seed % 3],
-        max_mbytes_per_batch=(None, 0.05, None, 1, None)[seed % 5],
+        n_jobs=n_jobs,
+        max_mbytes_per_batch=batch,
     ).fit(X, sample_weight=weights)
     assert model.backend_ == backend
     problems.assert_matches_oracle(model, X, weights)
@@ -60,29 +60,38 @@ def test_dbscan_equals_the_oracle_and_lemma_1_holds(backend, seed):
     assert (sampled.fit_predict(X, sample_weight=weights)[exact.labels_ == -1] == -1).all()
 
 
-@pytest.mark.parametrize("seed", problems.seeds(range(24), (0, 1, 3, 4, 13, 14, 15, 18)))
-def test_deep_trees_equal_the_oracle(backend, seed):
+@problems.vary(
+    range(24),
+    (0, 1, 3, 4, 13, 14, 15, 18),
+    kind=problems.KINDS,
+    width=(2, 1, 3, 5, 12),
+    dtype=problems.runs(problems.FLOATS, 12),
+    sample=("all", "third", "cover"),
+    n_jobs=(1, 2, 3, 4),
+    batch=(None, 0.1),
+)
+def test_deep_trees_equal_the_oracle(backend, seed, kind, width, dtype, sample, n_jobs, batch):
     """Enough rows for NumPy's tree, several K-center rounds and several tasks a thread."""
     rng = np.random.default_rng(seed)
     _, params, _ = problems.problem(seed)
     n = int(rng.integers(2100, 2600))
-    width = (2, 1, 3, 5, 12)[seed % 5]
-    X = problems.points(rng, problems.KINDS[seed % 8], n, width, (np.float32, float)[seed // 12])
+    X = problems.points(rng, kind, n, width, dtype)
     params["eps"] = problems.measured_eps(rng, X)
-    params["m"] = [n, n // 3, 1500 if "init" in params else "cover"][seed % 3]
+    params["m"] = {"all": n, "third": n // 3, "cover": 1500 if "init" in params else "cover"}[
+        sample
+    ]
     params.pop("link_eps", None)
     weights = problems.weights(rng, n)
-    batch = (None, 0.1)[seed % 2]
-    model = DBSCANPP(**params, backend=backend, n_jobs=1 + seed % 4, max_mbytes_per_batch=batch)
+    model = DBSCANPP(**params, backend=backend, n_jobs=n_jobs, max_mbytes_per_batch=batch)
     problems.assert_matches_oracle(model.fit(X, sample_weight=weights), X, weights)
     assert_array_equal(model.predict(X), model.labels_)
 
 
-@pytest.mark.parametrize("seed", problems.seeds(range(400, 436), range(400, 418)))
-def test_new_rows_take_their_nearest_core(backend, seed):
+@problems.vary(range(400, 436), range(400, 418), as_float64=(False, True))
+def test_new_rows_take_their_nearest_core(backend, seed, as_float64):
     X, params, _ = problems.problem(seed)
     model = DBSCANPP(**params, backend=backend).fit(X[::2])
-    queries = X.astype(np.float64 if seed % 2 else X.dtype)
+    queries = X.astype(np.float64 if as_float64 else X.dtype)
     d2 = np.full((len(X), len(model.components_) + 1), np.inf)
     d2[:, 1:] = oracle.squared(queries, model.components_)
     labels = np.append(-1, model.labels_[model.core_sample_indices_])[d2.argmin(axis=1)]
@@ -168,10 +177,10 @@ def test_k_center_starts_only_at_a_row(start):
         k_center(np.eye(3), 2, start=start)
 
 
-@pytest.mark.parametrize("seed", problems.seeds(range(600, 672), range(600, 627)))
-def test_grown_clusters_equal_the_oracle(backend, seed):
+@problems.vary(range(600, 672), range(600, 627), rows_per_pick=(3, 10, 40))
+def test_grown_clusters_equal_the_oracle(backend, seed, rows_per_pick):
     X, params, weights = problems.problem(seed)
     if params["m"] != "cover":
-        params["m"] = max(1, len(X) // (3, 10, 40)[seed % 3])
+        params["m"] = max(1, len(X) // rows_per_pick)
     model = DBSCANPP(**params, grow=True, backend=backend).fit(X, sample_weight=weights)
     problems.assert_matches_oracle(model, X, weights)

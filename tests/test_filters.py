@@ -88,17 +88,28 @@ def test_a_product_taken_for_exact_gives_wrong_labels(monkeypatch):
 
 
 @pytest.mark.parametrize("path", ["cpu", "split"], indirect=True)
-@pytest.mark.parametrize("seed", problems.seeds(range(16), (0, 3, 5, 10, 12, 15)))
-def test_traversals_in_many_steps_equal_the_oracle(path, seed):
+@problems.vary(
+    range(16),
+    (0, 3, 5, 10, 12, 15),
+    kind=problems.KINDS,
+    width=(10, 37),
+    dtype=problems.runs(problems.FLOATS, 8),
+    rows_per_pick=problems.runs((1, 2, 1, 4), 2),
+    n_jobs=(1, 1, 2),
+    grow=problems.one_in(5),
+)
+def test_traversals_in_many_steps_equal_the_oracle(
+    path, seed, kind, width, dtype, rows_per_pick, n_jobs, grow
+):
     """Enough rows for several blocks of leaves, some of which stop counting early."""
     rng = np.random.default_rng(seed)
     _, params, _ = problems.problem(seed)
-    n, width = int(rng.integers(1100, 1500)), (10, 37)[seed % 2]
-    X = problems.points(rng, problems.KINDS[seed % 8], n, width, (np.float32, float)[seed // 8])
-    params |= {"eps": problems.measured_eps(rng, X), "m": (n, n // 2, n, n // 4)[seed // 2 % 4]}
+    n = int(rng.integers(1100, 1500))
+    X = problems.points(rng, kind, n, width, dtype)
+    params |= {"eps": problems.measured_eps(rng, X), "m": n // rows_per_pick}
     params.pop("link_eps", None)
     weights = problems.weights(rng, n)
-    model = DBSCANPP(**params, **path | {"n_jobs": 1 + seed % 3 // 2}, grow=seed % 5 == 0)
+    model = DBSCANPP(**params, **path | {"n_jobs": n_jobs}, grow=grow)
     problems.assert_matches_oracle(model.fit(X, sample_weight=weights), X, weights)
     assert_array_equal(model.predict(X), model.labels_)
 

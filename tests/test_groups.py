@@ -34,12 +34,17 @@ def assert_as_own_fits(model, X, keys, weights=None):
     assert labels.max() > 1
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_against_the_oracle(backend, seed):
+@problems.vary(
+    range(8),
+    width=(2, 3, 8, 20),
+    dtype=problems.runs(problems.FLOATS, 4),
+    groups=(3, 20),
+    key_step=(-(10**12), 1, 1),
+)
+def test_against_the_oracle(backend, seed, width, dtype, groups, key_step):
     rng = np.random.default_rng(seed)
-    width, dtype = (2, 3, 8, 20)[seed % 4], ("f4", "f8")[seed // 4]
     X = (rng.integers(3 if width > 3 else 8, size=(300, width)) + 1e6).astype(dtype)
-    keys = rng.integers((3, 20)[seed % 2], size=300) * (1, -(10**12))[seed % 3 == 0]
+    keys = rng.integers(groups, size=300) * key_step
     distance = np.sqrt(oracle.squared(X, X))
     distance[keys[:, None] != keys] = np.inf
     eps = np.median(np.sort(distance, axis=1)[:, 2])  # many pairs are at exactly eps

@@ -25,7 +25,7 @@ X, TRUTH = make_blobs(
 )
 
 
-@cases("seed", range(4, 40), range(40, 300), quick=range(4))
+@cases("seed", range(4, 40), range(40, 300), quick=range(4), ids=problems.SHAPES.id)
 def test_it_equals_the_definition(backend, seed):
     hierarchy.check_problem(backend, seed)
 

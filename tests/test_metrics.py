@@ -38,21 +38,23 @@ def angles(A, B):
     return 2 * np.arcsin(np.sqrt(np.minimum(1, np.sin((lat - other_lat) / 2) ** 2 + across)))
 
 
-def check_against(distance, X, seed, **params):
-    params |= {"min_samples": 4, "m": [len(distance), 60, "cover"][seed % 3]}
-    model = DBSCANPP(between_distances(distance, 5), linkage=("core", "ball")[seed % 2], **params)
+def check_against(distance, X, m="all", **params):
+    params |= {"min_samples": 4, "m": len(distance) if m == "all" else m}
+    model = DBSCANPP(between_distances(distance, 5), **params)
     problems.assert_matches_oracle(model.fit(X), X, distance=distance)
     return model
 
 
-@pytest.mark.parametrize("seed", range(6))
+@problems.vary(
+    range(6), width=problems.runs((2, 3, 40), 2), m=("all", 60, "cover"), linkage=("core", "ball")
+)
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
-def test_cosine(backend, form, seed):
+def test_cosine(backend, form, seed, width, m, linkage):
     rng = np.random.default_rng(seed)
-    X = problems.points(rng, "blobs", 200, (2, 3, 40)[seed // 2])
+    X = problems.points(rng, "blobs", 200, width)
     distance = cdist(X, X, "cosine") * (1 - np.eye(len(X)))
     X = form(X * 10.0 ** rng.integers(-200, 100, size=(len(X), 1)))
-    model = check_against(distance, X, seed, metric="cosine", backend=backend)
+    model = check_against(distance, X, m, linkage=linkage, metric="cosine", backend=backend)
     assert_array_equal(model.predict(X), model.labels_)
     nearest = distance[:, model.core_sample_indices_].min(axis=1)
     assert_allclose(model.outlier_scores(X), nearest / model.eps, atol=1e-6)
@@ -69,8 +71,8 @@ def test_a_zero_vector_is_near_only_itself(backend, form, width):
     assert model.set_params(min_samples=2).fit_predict(X).tolist() == [-1, 0, -1, 0, 0, -1]
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_haversine(backend, seed):
+@problems.vary(range(6), m=("all", 60, "cover"), linkage=("core", "ball"))
+def test_haversine(backend, seed, m, linkage):
     rng = np.random.default_rng(seed)
     spots = np.array([[0.3, math.pi], [1.55, 0], [-1.55, 2], [0.9, -1]])
     X = spots[rng.integers(4, size=240)] + rng.normal(size=(240, 2)) * 0.02
@@ -78,7 +80,7 @@ def test_haversine(backend, seed):
     X[:, 0] = abs(X[:, 0] + math.pi / 2) - math.pi / 2
     X[:, 1] = (X[:, 1] + math.pi) % (2 * math.pi) - math.pi
     distance = angles(X, X)
-    model = check_against(distance, X, seed, metric="haversine", backend=backend)
+    model = check_against(distance, X, m, linkage=linkage, metric="haversine", backend=backend)
     nearest = distance[:, model.core_sample_indices_].min(axis=1)
     assert_allclose(model.outlier_scores(X), nearest / model.eps, atol=1e-9)
 
@@ -102,10 +104,12 @@ def test_the_pole_in_float32_is_accepted():
     assert DBSCAN(1e-6, min_samples=2, metric="haversine").fit_predict(X).tolist() == [0, 0]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@problems.vary(
+    range(6), kind=("lattice", "blobs"), m=("all", 60, "cover"), linkage=("core", "ball")
+)
 @pytest.mark.parametrize("metric", ["chebyshev", "manhattan", "precomputed", "callable", "graph"])
-def test_metrics_that_are_not_euclidean(metric, seed):
-    X = problems.points(np.random.default_rng(seed), ("lattice", "blobs")[seed % 2], 90, 3)
+def test_metrics_that_are_not_euclidean(metric, seed, kind, m, linkage):
+    X = problems.points(np.random.default_rng(seed), kind, 90, 3)
     distance = cdist(X, X, "chebyshev" if metric == "chebyshev" else "cityblock")
     if metric == "callable":
         metric = lambda a, b: abs(a - b).sum()  # noqa: E731
@@ -115,7 +119,7 @@ def test_metrics_that_are_not_euclidean(metric, seed):
         metric = "precomputed"
     elif metric == "precomputed":
         X = distance
-    model = check_against(distance, X, seed, metric=metric, max_mbytes_per_batch=0.02)
+    model = check_against(distance, X, m, linkage=linkage, metric=metric, max_mbytes_per_batch=0.02)
     assert_array_equal(model.predict(X), model.labels_)
 
 
@@ -157,14 +161,14 @@ def test_every_other_metric_gives_scikit_learns_labels(metric):
 @pytest.mark.parametrize("metric", ["seuclidean", "mahalanobis"])
 def test_a_metrics_own_estimates_come_from_all_the_data(metric):
     X = problems.points(np.random.default_rng(0), "blobs", 100, 3)
-    check_against(squareform(pdist(X, metric)), X, 0, metric=metric, max_mbytes_per_batch=0.01)
+    check_against(squareform(pdist(X, metric)), X, metric=metric, max_mbytes_per_batch=0.01)
 
 
 @pytest.mark.filterwarnings("ignore:Precomputed sparse input was not sorted")
-@pytest.mark.parametrize("seed", range(4))
-def test_neighbour_graphs_give_scikit_learns_labels(seed):
+@problems.vary(range(4), kind=("blobs", "duplicates"))
+def test_neighbour_graphs_give_scikit_learns_labels(seed, kind):
     """A graph of k neighbours is not symmetric; one of duplicates stores zeros."""
-    X = problems.points(np.random.default_rng(seed), ("blobs", "duplicates")[seed % 2], 300, 2)
+    X = problems.points(np.random.default_rng(seed), kind, 300, 2)
     for graph in (
         kneighbors_graph(X, 4, mode="distance"),
         radius_neighbors_graph(X, 1, mode="distance"),

@@ -45,26 +45,31 @@ def check(X, eps, min_samples, max_rows, weights=None, lowest=True, backend="num
     return sizes
 
 
-@pytest.mark.parametrize("seed", problems.seeds(range(216), range(72)))
-def test_equals_the_oracle(seed, monkeypatch):
-    monkeypatch.setattr(layout, "_SAMPLED", (512, 1)[seed % 7 == 0])  # very uneven partitions
+@problems.vary(
+    range(216),
+    range(72),
+    sampled=problems.one_in(7, 1, 512),
+    tenths=(2, 3, 5, 8, 12),
+    backend=problems.one_in(11, "cpu", "numpy"),
+    lowest=problems.runs((True, False, True), 9),
+)
+def test_equals_the_oracle(seed, monkeypatch, sampled, tenths, backend, lowest):
+    monkeypatch.setattr(layout, "_SAMPLED", sampled)  # 1 gives very uneven partitions
     monkeypatch.setattr(kdtree, "_BLOCK", 64)
     monkeypatch.setattr(out_of_core, "_ROUTED", 100)
     X, params, weights = problems.problem(seed, largest=400)
-    max_rows = max(2, len(X) * (2, 3, 5, 8, 12)[seed % 5] // 10)
-    backend = "cpu" if seed % 11 == 0 else "numpy"
-    lowest = (seed // 72 + seed // 9) % 3 != 1
+    max_rows = max(2, len(X) * tenths // 10)
     check(X, params["eps"], params["min_samples"], max_rows, weights, lowest, backend)
 
 
 @pytest.mark.quick
 @pytest.mark.parametrize("lowest", [True, False])
-@pytest.mark.parametrize("seed", range(12))
-def test_border_rows_between_clusters_that_other_partitions_renumber(seed, lowest):
+@problems.vary(range(12), max_rows=(150, 400, 900))
+def test_border_rows_between_clusters_that_other_partitions_renumber(seed, lowest, max_rows):
     """Near the threshold of percolation, on a lattice where every pair of neighbours is at eps."""
     rng = np.random.default_rng(seed)
     X = rng.permutation(np.argwhere(rng.random((36, 36)) < 0.8)).astype(np.float32)
-    check(X, 1, 5, (150, 400, 900)[seed % 3], lowest=lowest)
+    check(X, 1, 5, max_rows, lowest=lowest)
 
 
 @pytest.mark.quick

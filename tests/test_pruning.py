@@ -50,21 +50,31 @@ def test_pruning_loses_no_pair(name, options, width, rank):
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("seed", range(4))
+@problems.vary(
+    range(4),
+    kind=("blobs", "duplicates"),
+    m=("cover", 40, 300, 300),
+    linkage=("core", "ball"),
+    assign_all=(False, False, True, False),
+    grow=(False, True, False, False),
+    batch=(0.02, 0.02, 0.02, 9),
+)
 @pytest.mark.parametrize("name", ["manhattan", "canberra", "mahalanobis", "correlation"])
-def test_samples_weights_and_new_rows_over_many_leaves(name, seed):
+def test_samples_weights_and_new_rows_over_many_leaves(
+    name, seed, kind, m, linkage, assign_all, grow, batch
+):
     rng = np.random.default_rng(seed)
-    X = problems.points(rng, ("blobs", "duplicates")[seed % 2], 300, 4)
+    X = problems.points(rng, kind, 300, 4)
     new, weights = X[:150] + rng.normal(size=(150, 4)), rng.integers(-1, 4, size=300)
     new[5] = 1  # for correlation, NaN from every row
-    model = DBSCANPP(metric=name, min_samples=4, max_mbytes_per_batch=(0.02, 9)[seed == 3])
+    model = DBSCANPP(metric=name, min_samples=4, max_mbytes_per_batch=batch)
     distance = distances_of(model.fit(X), X, X)
     model.set_params(
         eps=np.median(np.sort(distance, axis=1)[:, 12]) * 1.001 + 1e-9,
-        m=("cover", 40, 300, 300)[seed],
-        linkage=("core", "ball")[seed % 2],
-        assign_all=seed == 2,
-        grow=seed == 1,
+        m=m,
+        linkage=linkage,
+        assign_all=assign_all,
+        grow=grow,
     )
     problems.assert_matches_oracle(
         model.fit(X, sample_weight=weights), X, weights, distance=distance
@@ -89,11 +99,10 @@ def test_the_allowance_for_rounding_in_keys_is_needed(monkeypatch):
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("seed", range(6))
-def test_the_listed_pairs_are_those_within_the_exact_distance(seed):
+@problems.vary(range(6), width=(1, 2, 3, 5, 8, 2), scale=(1.0, 0.1, 1e-140, 1e120, 0.3, 0.7))
+def test_the_listed_pairs_are_those_within_the_exact_distance(seed, width, scale):
     """With pairs at exactly eps, on scales far apart."""
     rng = np.random.default_rng(seed)
-    width, scale = (1, 2, 3, 5, 8, 2)[seed], (1.0, 0.1, 1e-140, 1e120, 0.3, 0.7)[seed]
     X = rng.integers(round(9000 ** (1 / width)), size=(1600, width)) * scale
     X[:3] += 1e15 * scale
     d2 = oracle.squared(X, X)

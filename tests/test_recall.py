@@ -28,12 +28,12 @@ from tests import cells, oracle, problems
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of", "ignore:X is stored too")
 
 
-@pytest.mark.parametrize("seed", problems.seeds(range(160), range(24)))
+@pytest.mark.parametrize("seed", problems.seeds(range(160), range(24)), ids=cells.GIVEN_CELLS.id)
 def test_any_cells_give_the_oracles_labels(monkeypatch, backend, seed):
     cells.check_given_cells(monkeypatch, backend, seed)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.parametrize("seed", [0, 1, 2], ids=cells.GIVEN_CELLS.id)
 def test_cells_of_several_blocks(monkeypatch, backend, seed):
     monkeypatch.setattr(cells, "random_table", lambda rng, n: rng.integers(1, 3, (n, 1), np.int32))
     cells.check_given_cells(monkeypatch, backend, seed, n=2400)
@@ -71,7 +71,7 @@ def test_codes_and_nearest_centres(backend, width):
     cells.check_centres(backend, width)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(8), ids=cells.NEAR_PAIRS.id)
 def test_neighbours_of_probes(backend, seed):
     cells.check_near_pairs(backend, seed)
 
@@ -118,15 +118,23 @@ def test_samples_do_not_depend_on_numpys_version():
     assert len(np.unique(sampling.priorities(np.arange(10**5)))) == 10**5
 
 
-@pytest.mark.parametrize("seed", problems.seeds(range(60), range(12)))
-def test_the_guarantee(monkeypatch, backend, seed):
+@problems.vary(
+    range(60),
+    range(12),
+    kind=problems.runs((DBSCAN, DBSCANPP), 2),
+    width=(12, 40),
+    eps=(0.2, 0.45),
+    min_samples=(2, 3, 4, 5),
+    weighted=problems.one_in(3),
+)
+def test_the_guarantee(monkeypatch, backend, seed, kind, width, eps, min_samples, weighted):
     """Every core is a true core, no true clusters are merged, and true noise stays noise."""
     rng = np.random.default_rng(seed)
-    X, weights = cells.topics(500, (12, 40)[seed % 2], seed), rng.random(500) * 2
-    tables, weights = cells.force(monkeypatch), weights if seed % 3 == 0 else None
-    params = {"min_samples": 2 + seed % 4, "metric": "cosine", "backend": backend}
-    kind, recall = (DBSCAN, DBSCANPP)[seed // 2 % 2], rng.choice([0.3, 0.5, 0.6])
-    model = kind((0.2, 0.45)[seed % 2], recall=recall, **params).fit(X, sample_weight=weights)
+    X, weights = cells.topics(500, width, seed), rng.random(500) * 2
+    tables, weights = cells.force(monkeypatch), weights if weighted else None
+    params = {"min_samples": min_samples, "metric": "cosine", "backend": backend}
+    recall = rng.choice([0.3, 0.5, 0.6])
+    model = kind(eps, recall=recall, **params).fit(X, sample_weight=weights)
     true, cores = cells.expected(model, X, None, weights), model.core_sample_indices_
     assert tables and 0 < len(cores) < len(true.cores) and set(cores) <= set(true.cores)
     assert len({*zip(model.labels_[cores], true.labels[cores], strict=True)}) == model.n_clusters_
@@ -231,16 +239,15 @@ def test_a_file_that_is_larger_than_memory_is_read_in_batches(monkeypatch, many,
     assert_array_equal(model.labels_, whole.labels_)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_covering_cells_lose_no_pair(monkeypatch, seed):
+@problems.vary(range(6), lone=(0, 400, 1400), most_cells=problems.runs((6, 1), 3))
+def test_covering_cells_lose_no_pair(monkeypatch, seed, lone, most_cells):
     """Tight clusters, some of them side by side, among rows that are far from all centres."""
     rng = np.random.default_rng(seed)
     means = rng.normal(size=(12, 20)) * 9
     means = np.concatenate([means, means[:6] + rng.normal(size=(6, 20)) * 3])
     X = means[rng.integers(18, size=1500)] + rng.normal(size=(1500, 20))
-    lone = (0, 400, 1400)[seed % 3]
     X[:lone] = cells.topics(1500, 20)[:lone] * 9
-    monkeypatch.setattr(covering, "_MOST_CELLS", (6, 1)[seed // 3])
+    monkeypatch.setattr(covering, "_MOST_CELLS", most_cells)
     data = Data(X, Metric())
     quantiser = codes.Quantiser.fit(data)
     backend = in_cells.Backend("numpy", Resources(), quantiser, len(X))

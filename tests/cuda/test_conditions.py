@@ -8,26 +8,42 @@ from gpu_dbscanpp._engine import engine
 from gpu_dbscanpp.cuda import _traversal
 from gpu_dbscanpp.cuda._point_set import Layout
 from gpu_dbscanpp.cuda._projection import ProjectedLayout
-from tests import conditions
+from tests import conditions, problems
 from tests.cuda.test_mutations import mutate
 from tests.cuda.tiers import cases
 
+PLACES = problems.Options(on_device=(True, True, False, False))
+
 
 def placed(cupy, seed):
-    return cupy.asarray if seed % 4 < 2 else np.asarray
+    return cupy.asarray if PLACES.of(seed).on_device else np.asarray
 
 
-@cases("seed", [1, 2, 7, 8, 10, 11], [0, 3, 4, 5, 6, 9, *range(12, 36)])
+def placed_ids(options):
+    return lambda seed: f"{options.id(seed)},on_device={PLACES.of(seed).on_device}"
+
+
+def placed_seeds(options):
+    extra = [2, 3, 4, *range(6, 11), *range(12, 20)]
+    return cases("seed", [0, 1, 5, 11], extra, ids=placed_ids(options))
+
+
+@cases(
+    "seed",
+    [1, 2, 7, 8, 10, 11],
+    [0, 3, 4, 5, 6, 9, *range(12, 36)],
+    ids=placed_ids(conditions.TIMES),
+)
 def test_times(cupy, seed):
     conditions.check_times("cuda", seed, 200, placed(cupy, seed))
 
 
-@cases("seed", [2], [1, 7, 8])
+@cases("seed", [2], [1, 7, 8], ids=conditions.TIMES.id)
 def test_times_in_a_deep_tree(cupy, seed):
     conditions.check_times("cuda", seed, 1300)
 
 
-@cases("seed", [1, 2], [7, 8])
+@cases("seed", [1, 2], [7, 8], ids=conditions.TIMES.id)
 def test_times_from_checkpoints(cupy, monkeypatch, seed):
     for layout in (Layout, ProjectedLayout):
         monkeypatch.setattr(layout, "visit_limits", lambda self, leaves: [1])
@@ -35,13 +51,19 @@ def test_times_from_checkpoints(cupy, monkeypatch, seed):
     conditions.check_times("cuda", seed, 300)
 
 
-@cases("seed", [0, 1, 5, 11], [2, 3, 4, *range(6, 11), *range(12, 20)])
-@pytest.mark.parametrize(
-    "check",
-    [conditions.check_box, conditions.check_small_clusters_and_predict, conditions.check_k_center],
-)
-def test_against_the_oracle(cupy, check, seed):
-    check("cuda", seed, 160, placed(cupy, seed))
+@placed_seeds(conditions.BOXES)
+def test_a_box_against_the_oracle(cupy, seed):
+    conditions.check_box("cuda", seed, 160, placed(cupy, seed))
+
+
+@placed_seeds(conditions.SMALL_CLUSTERS)
+def test_small_clusters_against_the_oracle(cupy, seed):
+    conditions.check_small_clusters_and_predict("cuda", seed, 160, placed(cupy, seed))
+
+
+@placed_seeds(conditions.K_CENTER)
+def test_k_center_against_the_oracle(cupy, seed):
+    conditions.check_k_center("cuda", seed, 160, placed(cupy, seed))
 
 
 def test_time_prunes_the_search_of_a_parked_phone(gpu):

@@ -16,7 +16,6 @@ from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp.cuda import _faiss as cuda_faiss
 from tests import oracle, problems
 from tests.cuda.harness.library import make_faiss
-from tests.cuda.tiers import seeds
 
 faiss = pytest.importorskip("faiss")
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of", "ignore:X is stored too")
@@ -35,30 +34,31 @@ def tables(gpu):
     return [launch[1:3] for launch in gpu.launches if launch[0] == "bfKnn"]
 
 
-def check_problem(backend, seed, largest):
+def check_problem(backend, seed, largest, batch):
     X, params, weights = problems.problem(seed, largest)
-    batch = (None, 0.05)[seed // 8 % 2]
     model = DBSCANPP(**params, backend=backend, edges="faiss", max_mbytes_per_batch=batch)
     problems.assert_matches_oracle(model.fit(X, sample_weight=weights), X, weights)
     assert model.backend_ == backend
     return model
 
 
-@seeds(0, 72, always=36)
-def test_the_cpu_backends_equal_the_oracle(backend, seed, monkeypatch):
-    if seed % 3:  # sends even these small batches through norms minus dot product
+@problems.vary(
+    range(72), range(36), batch=problems.runs((None, 0.05), 8), by_product=(False, True, True)
+)
+def test_the_cpu_backends_equal_the_oracle(backend, seed, monkeypatch, batch, by_product):
+    if by_product:  # sends even these small batches through norms minus dot product
         monkeypatch.setattr(faiss.cvar, "distance_compute_blas_threshold", 0)
-    check_problem(backend, seed, 300)
+    check_problem(backend, seed, 300, batch)
 
 
-@seeds(0, 72, always=4)
-def test_cuda_equals_the_oracle_with_the_faiss_that_is_installed(cupy, seed):
-    check_problem("cuda", seed, 200)
+@problems.vary(range(72), range(4), batch=problems.runs((None, 0.05), 8))
+def test_cuda_equals_the_oracle_with_the_faiss_that_is_installed(cupy, seed, batch):
+    check_problem("cuda", seed, 200, batch)
 
 
-@seeds(0, 24, always=12)
-def test_cuda_equals_the_oracle_with_faiss_on_the_gpu(gpu_faiss, seed):
-    model = check_problem("cuda", seed, 200)
+@problems.vary(range(24), range(12), batch=problems.runs((None, 0.05), 8))
+def test_cuda_equals_the_oracle_with_faiss_on_the_gpu(gpu_faiss, seed, batch):
+    model = check_problem("cuda", seed, 200, batch)
     assert tables(gpu_faiss) or len(model.core_sample_indices_) < 2
 
 

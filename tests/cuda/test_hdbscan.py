@@ -12,22 +12,22 @@ from gpu_dbscanpp.cuda import _memory, _traversal
 from gpu_dbscanpp.cuda._point_set import Layout
 from tests import hierarchy, oracle, problems
 from tests.cuda.test_mutations import mutate
-from tests.cuda.tiers import cases, seeds
+from tests.cuda.tiers import cases
 
 
 def blobs(n, width, kind="blobs"):
     return problems.points(np.random.default_rng(0), kind, n, width, np.float32)
 
 
-@seeds(0, 72, always=9)
-def test_it_equals_the_definition(cupy, seed):
-    hierarchy.check_problem("cuda", seed, 160, cupy.asarray if seed % 2 else np.asarray)
+@problems.vary(range(72), range(9), on_device=(False, True))
+def test_it_equals_the_definition(cupy, seed, on_device):
+    hierarchy.check_problem("cuda", seed, 160, cupy.asarray if on_device else np.asarray)
 
 
-@seeds(0, 40, always=8)
-def test_the_sort_and_the_scores_on_the_device(cupy, monkeypatch, seed):
+@problems.vary(range(40), range(8), on_device=(False, True))
+def test_the_sort_and_the_scores_on_the_device(cupy, monkeypatch, seed, on_device):
     monkeypatch.setattr(spanning, "_DEVICE_ROWS", 0)
-    hierarchy.check_problem("cuda", seed, 90, cupy.asarray if seed % 2 else np.asarray)
+    hierarchy.check_problem("cuda", seed, 90, cupy.asarray if on_device else np.asarray)
 
 
 @cases("metric", ["haversine", "cosine"])

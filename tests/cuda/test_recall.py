@@ -24,9 +24,17 @@ def small_launches(monkeypatch):
         monkeypatch.setattr(module, "launch_products", lambda card: 12)
 
 
-@seeds(0, 64, always=8)
+LAUNCHES = problems.Options(small=(False, False, True))
+
+
+@seeds(
+    0,
+    64,
+    always=8,
+    ids=lambda seed: f"{cells.GIVEN_CELLS.id(seed)},small_launches={LAUNCHES.of(seed).small}",
+)
 def test_any_cells_give_the_oracles_labels(cupy, monkeypatch, seed):
-    if seed % 3 == 2:
+    if LAUNCHES.of(seed).small:
         small_launches(monkeypatch)
     cells.check_given_cells(monkeypatch, "cuda", seed, n=130 + seed)
 
@@ -43,7 +51,7 @@ def test_codes_and_nearest_centres(cupy, monkeypatch, width):
     cells.check_centres("cuda", width, n=110)
 
 
-@seeds(0, 8, always=4)
+@seeds(0, 8, always=4, ids=cells.NEAR_PAIRS.id)
 def test_neighbours_of_probes(cupy, seed):
     cells.check_near_pairs("cuda", seed, n=150)
 

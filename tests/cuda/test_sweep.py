@@ -14,7 +14,7 @@ from gpu_dbscanpp.cuda._subset import Subset
 from gpu_dbscanpp.cuda._sweep import Rectangle, Sweeper
 from tests import oracle, problems
 from tests.cuda.test_oracle import check_every_stage
-from tests.cuda.tiers import cases, seeds
+from tests.cuda.tiers import cases
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of", "ignore:X is stored too")
 
@@ -47,15 +47,22 @@ def resumed(monkeypatch):
     return seen
 
 
-@seeds(0, 48, always=8)
+@problems.vary(
+    range(48),
+    range(8),
+    kind=problems.KINDS,
+    width=problems.runs((10, 40, 17, 70), 2),
+    dtype=problems.runs(problems.FLOATS, 3),
+    buckets=(2, 3, 1),
+    band=problems.runs((None, 6, 3), 2),
+)
 def test_every_stage_equals_the_oracle_with_a_queue_that_overflows(
-    cupy, monkeypatch, resumed, seed
+    cupy, monkeypatch, resumed, seed, kind, width, dtype, buckets, band
 ):
     rng = np.random.default_rng(seed)
-    sweep_everything(monkeypatch, (2, 3, 1)[seed % 3], band=(None, 6, 3)[seed // 2 % 3])
-    width, dtype = (10, 40, 17, 70)[seed // 2 % 4], (np.float32, np.float64)[seed // 3 % 2]
+    sweep_everything(monkeypatch, buckets, band=band)
     n = int(rng.integers(200, 330))
-    check_every_stage(rng, problems.points(rng, problems.KINDS[seed % 8], n, width, dtype))
+    check_every_stage(rng, problems.points(rng, kind, n, width, dtype))
     assert any(resumed)
 
 

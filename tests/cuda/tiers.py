@@ -3,7 +3,7 @@
 import pytest
 
 
-def cases(names, usual, extra=(), quick=()):
+def cases(names, usual, extra=(), quick=(), ids=None):
     """Parametrize over `quick` (also in `make check`), `usual`, and `extra`.
 
     The extra cases run with --thorough, and always on a real GPU.
@@ -16,9 +16,10 @@ def cases(names, usual, extra=(), quick=()):
             for listed, marks in tiers
             for case in listed
         ],
+        ids=ids,
     )
 
 
-def seeds(start, stop, always):
+def seeds(start, stop, always, ids=None):
     """The seeds of a test of the CPU backends, of which all but the first few are extra."""
-    return cases("seed", range(start, start + always), range(start + always, stop))
+    return cases("seed", range(start, start + always), range(start + always, stop), ids=ids)

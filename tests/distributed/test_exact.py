@@ -20,15 +20,22 @@ from tests.distributed.support import assert_matches_one_machine, blobs, cut, un
 pytestmark = pytest.mark.usefixtures("client")
 
 
-@pytest.mark.parametrize("seed", problems.seeds(range(12), range(6)))
-def test_equals_the_oracle(seed, limit_rows):
+@problems.vary(
+    range(12),
+    range(6),
+    cuts=(0, 1, 2, 4),
+    known_sizes=(True, False, False),
+    fifths=(3, 7, 20),
+    p2p=(False, True),
+)
+def test_equals_the_oracle(seed, limit_rows, cuts, known_sizes, fifths, p2p):
     X, params, weights = problems.problem(seed, largest=240)
-    limit_rows(max(2, len(X) * (3, 7, 20)[seed % 3] // 5), p2p=seed % 2)
+    limit_rows(max(2, len(X) * fifths // 5), p2p=p2p)
     rng = np.random.default_rng(seed)
-    edges = np.sort(rng.integers(len(X) + 1, size=(0, 1, 2, 4)[seed % 4]))
+    edges = np.sort(rng.integers(len(X) + 1, size=cuts))
     chunks = cut(X, *edges, *edges[-1:])
     model = DBSCAN(params["eps"], min_samples=params["min_samples"], backend="numpy")
-    model.fit(unknown(chunks) if seed % 3 else chunks, sample_weight=weights)
+    model.fit(chunks if known_sizes else unknown(chunks), sample_weight=weights)
     expected = oracle.cluster(X, model.eps, model.min_samples, sample_weight=weights, lowest=True)
     assert_array_equal(model.labels_, expected.labels)
     assert_array_equal(model.core_sample_indices_, expected.cores)

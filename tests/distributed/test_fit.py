@@ -24,14 +24,14 @@ pytestmark = [
 ]
 
 
-@pytest.mark.parametrize("seed", problems.seeds(range(18), range(9)))
-def test_equals_the_oracle(seed, small_rounds):
+@problems.vary(range(18), range(9), cuts=(0, 1, 2, 4), known_sizes=(True, False, False))
+def test_equals_the_oracle(seed, small_rounds, cuts, known_sizes):
     X, params, weights = problems.problem(seed, largest=240)
     rng = np.random.default_rng(seed)
-    edges = np.sort(rng.integers(len(X) + 1, size=(0, 1, 2, 4)[seed % 4]))
+    edges = np.sort(rng.integers(len(X) + 1, size=cuts))
     chunks = cut(X, *edges, *edges[-1:])
     model = DBSCANPP(**params, backend="numpy")
-    model.fit(unknown(chunks) if seed % 3 else chunks, sample_weight=weights)
+    model.fit(chunks if known_sizes else unknown(chunks), sample_weight=weights)
     problems.assert_matches_oracle(model, X, weights)
     assert model.labels_.chunks == chunks.chunks[:1]
 

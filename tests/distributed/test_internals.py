@@ -75,18 +75,28 @@ class SpilledCache(ChunkCache):
 
 
 @pytest.mark.parametrize("backend", ["numpy", "cpu"])
-@pytest.mark.parametrize("seed", problems.seeds(range(72), range(24)))
-def test_rounds_make_the_greedy_picks(seed, backend, monkeypatch):
+@problems.vary(
+    range(72),
+    range(24),
+    candidates=(1, 7, 40),
+    levels=(4096, 9),
+    batch_bytes=problems.one_in(5, 4000, 1 << 24),
+    covers=[True] * 3 + [False] * 4,
+    max_rows=problems.one_in(11, 30, 10**9),
+    kind=(ChunkCache, SpilledCache, ChunkCache, ChunkCache, ChunkCache),
+)
+def test_rounds_make_the_greedy_picks(
+    seed, backend, monkeypatch, candidates, levels, batch_bytes, covers, max_rows, kind
+):
     be_a_worker(monkeypatch, 1)
-    monkeypatch.setattr(_kcenter, "_MIN_CANDIDATES", (1, 7, 40)[seed % 3])
-    monkeypatch.setattr(_kcenter, "_LEVELS", (4096, 9)[seed % 2])
-    monkeypatch.setattr(_kcenter, "_BATCH_BYTES", (1 << 24, 4000)[seed % 5 == 0])
+    monkeypatch.setattr(_kcenter, "_MIN_CANDIDATES", candidates)
+    monkeypatch.setattr(_kcenter, "_LEVELS", levels)
+    monkeypatch.setattr(_kcenter, "_BATCH_BYTES", batch_bytes)
     X, params, _ = problems.problem(seed, largest=240)
     rng = np.random.default_rng(seed)
     edges = np.sort(rng.integers(len(X) + 1, size=rng.integers(5))).tolist()
-    radius = params["eps"] / 2 if seed % 7 < 3 else 0
+    radius = params["eps"] / 2 if covers else 0
     m = min(len(X), 90)
-    max_rows, kind = (10**9, 30)[seed % 11 == 0], (ChunkCache, SpilledCache)[seed % 5 == 1]
     picks, _ = chunked_k_center(X, edges, m, Metric().threshold(radius), max_rows, backend, kind)
     assert_array_equal(picks, oracle.k_center(X, m, radius))
 
