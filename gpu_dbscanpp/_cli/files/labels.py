@@ -1,7 +1,7 @@
 """Write one label for each row, with its id if there is one, or a table of clusters."""
 
 import re
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -31,18 +31,22 @@ class Feed:
             raise ValueError(_CHANGED)
 
 
-def write_table(file: BinaryIO, form: str, columns: dict[str, np.ndarray]) -> None:
-    """As "parquet" or "csv". Text comes as arrays of objects."""
+def write_table(file: BinaryIO, form: str, columns: dict[str, Any]) -> None:
+    """As "parquet" or "csv". Text comes as arrays of objects, or for Parquet also as lists."""
     if form == "parquet":
         import pyarrow as pa
         from pyarrow import parquet
 
-        arrays = [pa.array(c, pa.string() if c.dtype == object else None) for c in columns.values()]
+        arrays = [pa.array(c, pa.string() if _is_text(c) else None) for c in columns.values()]
         parquet.write_table(pa.table(arrays, names=list(columns)), file)
         return
     file.write(f"{','.join(map(csv_cell, columns))}\n".encode())
-    texts = [map(csv_cell if c.dtype == object else str, c.tolist()) for c in columns.values()]
+    texts = [map(csv_cell if _is_text(c) else str, c.tolist()) for c in columns.values()]
     file.writelines(f"{','.join(row)}\n".encode() for row in zip(*texts, strict=True))
+
+
+def _is_text(column: Any) -> bool:
+    return isinstance(column, list) or column.dtype == object
 
 
 def write_labels(
@@ -53,7 +57,7 @@ def write_labels(
     if form == "npy":
         np.save(file, labels)
     elif form == "parquet":
-        columns = {} if ids is None else {heading: np.array(ids, object)}
+        columns = {} if ids is None else {heading: ids}
         write_table(file, form, {**columns, "label": labels})
     else:
         _write_csv(file, labels, heading, ids)
