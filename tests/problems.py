@@ -30,9 +30,9 @@ class Options:
         return SimpleNamespace(**{name: v[seed % len(v)] for name, v in self._values.items()})
 
     def id(self, seed):
-        """For pytest, so that a failure names its case."""
+        """For pytest, so that a failure names its case. -k takes a colon, but no equals sign."""
         chosen = {"seed": seed, **vars(self.of(seed))}
-        return ",".join(f"{name}={getattr(v, '__name__', v)}" for name, v in chosen.items())
+        return "-".join(f"{name}:{getattr(v, '__name__', v)}" for name, v in chosen.items())
 
 
 SHAPES = Options(kind=KINDS, width=WIDTHS)

@@ -20,7 +20,7 @@ def placed(cupy, seed):
 
 
 def placed_ids(options):
-    return lambda seed: f"{options.id(seed)},on_device={PLACES.of(seed).on_device}"
+    return lambda seed: f"{options.id(seed)}-on_device:{PLACES.of(seed).on_device}"
 
 
 def placed_seeds(options):

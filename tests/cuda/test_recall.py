@@ -31,7 +31,7 @@ LAUNCHES = problems.Options(small=(False, False, True))
     0,
     64,
     always=8,
-    ids=lambda seed: f"{cells.GIVEN_CELLS.id(seed)},small_launches={LAUNCHES.of(seed).small}",
+    ids=lambda seed: f"{cells.GIVEN_CELLS.id(seed)}-small_launches:{LAUNCHES.of(seed).small}",
 )
 def test_any_cells_give_the_oracles_labels(cupy, monkeypatch, seed):
     if LAUNCHES.of(seed).small:
