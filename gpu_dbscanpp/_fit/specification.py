@@ -49,7 +49,7 @@ class Specification:
                 SyntaxWarning,
             )
         metric = metrics.resolve(settings["metric"], options, p, settings.get("algorithm", "brute"))
-        conflicts.refuse(**settings, wraps=metric.wraps)
+        conflicts.refuse(**settings, wraps=metric.wraps, euclidean=metric.may_be_euclidean)
         if settings.get("linkage") == "ball" and settings["link_eps"] is not None:
             warn("link_eps has no effect with linkage='ball'. Leave it out, or use linkage='core'.")
         return cls(settings, metric)

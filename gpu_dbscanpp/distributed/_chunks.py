@@ -83,7 +83,7 @@ def specialised(
     dispatcher: Dispatcher, chunks: Chunks, metric: Metric, fitted: np.ndarray | None = None
 ) -> Metric:
     """`Metric.specialise` for all the rows: Hamming distance is Euclidean only if all are bits."""
-    if metric.euclidean:
+    if metric.euclidean or not metric.may_be_euclidean:
         return metric
     shared = None if fitted is None else dispatcher.share(fitted)
     calls = [(metric, chunk.rows, shared) for chunk in chunks.nonempty]

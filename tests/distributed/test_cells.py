@@ -62,7 +62,7 @@ def test_options_that_recall_cannot_serve(client):
     with pytest.raises(ValueError, match="does not work with a negative sample_weight"):
         DBSCAN(recall=0.9).fit(X, sample_weight=[1, 1, -1, 1])
     with pytest.raises(
-        ValueError, match=r"does not work with a sample on Dask.*distributed\.DBSCAN"
+        ValueError, match=r"does not work with DBSCANPP on Dask.*distributed\.DBSCAN"
     ):
         DBSCANPP(m=2, init="uniform", recall=0.9).fit(X)
     assert DBSCAN(recall=0.9).fit(X).recall_ == 1 == DBSCANPP(m=2).fit(X).recall_

@@ -103,9 +103,9 @@ def test_degrees_and_a_distance(frame, command, tmp_path):
     [
         ("in -o out", "needs --eps"),
         ("in --eps 1", "Name it with -o"),
-        ("in --eps 1 -o out --plot p.png", "--plot needs every row"),
+        ("in --eps 1 -o out --plot p.png", "--plot does not work with --scheduler"),
         *(
-            (f"in --eps 1 -o out {flag}", f"{flag.split()[0]} works on one machine only")
+            (f"in --eps 1 -o out {flag}", f"{flag.split()[0]} does not work with --scheduler")
             for flag in (
                 "--group-by trip",
                 "--annotate",
@@ -114,7 +114,7 @@ def test_degrees_and_a_distance(frame, command, tmp_path):
             )
         ),
         ("in --eps 1 -o out --exact --m 9", "--exact runs plain DBSCAN, which takes no --m"),
-        ("in --eps 1 -o out --exact --metric manhattan", "takes only 'euclidean'"),
+        ("in --eps 1 -o out --exact --metric manhattan", "does not work with --metric manhattan"),
         ("in --eps 1 -o in/labels", "inside the input"),
         ("in --eps 1 -o out --save-model out/model", "inside the folder of labels"),
         ("in --eps 1 -o out --m auto", "may take every row"),

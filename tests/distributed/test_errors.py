@@ -104,7 +104,7 @@ def test_bad_collections(client, X, error, message):
     ("params", "message"),
     [
         ({"m": "auto"}, "may take every row"),
-        ({"metric": "precomputed"}, "does not run on Dask"),
+        ({"metric": "precomputed"}, "does not work with DBSCANPP on Dask"),
         ({"metric": "mahalanobis"}, "Whiten"),
         ({"init": "uniform"}, "needs a numeric m"),
         ({"eps": 0}, "eps=0"),

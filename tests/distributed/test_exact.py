@@ -133,10 +133,10 @@ def test_too_many_clusters_across_partitions_stop_the_fit(limit_rows, monkeypatc
 @pytest.mark.parametrize(
     ("params", "more", "message"),
     [
-        ({"metric": "manhattan"}, {}, "takes only 'euclidean', 'cosine' and 'haversine'"),
-        ({"metric": "minkowski", "p": 3}, {}, "metric='minkowski' gives another"),
+        ({"metric": "manhattan"}, {}, "takes only the metrics 'euclidean', 'cosine' and"),
+        ({"metric": "minkowski", "p": 3}, {}, "does not work with metric='minkowski'"),
         ({"metric": "precomputed"}, {}, "takes only"),
-        ({}, {"groups": [1, 1, 2]}, "groups work on one machine only"),
+        ({"time_eps": 1}, {"times": [1, 1, 2]}, "times does not work with Dask"),
         ({"min_samples": 0}, {}, "min_samples=0"),
     ],
 )

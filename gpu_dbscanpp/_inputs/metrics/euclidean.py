@@ -39,9 +39,14 @@ class Metric:
     """Whether the rows are a matrix of distances."""
 
     @property
+    def may_be_euclidean(self) -> bool:
+        """Whether it is, or `specialise` may give a form that is."""
+        return self.euclidean
+
+    @property
     def takes_device_rows(self) -> bool:
         """Whether rows on a GPU may stay there, at least until `specialise` has seen them."""
-        return self.euclidean and (self.normalises or not self.embeds)
+        return self.may_be_euclidean and (self.normalises or not self.embeds)
 
     @property
     def wraps(self) -> bool:

@@ -102,7 +102,7 @@ class Pairwise(Unsquared):
         return bool(self.name and FORMULAS[self.name].estimate)
 
     @property
-    def takes_device_rows(self) -> bool:
+    def may_be_euclidean(self) -> bool:
         return self.name in ("sqeuclidean", "hamming") and not self.options
 
     @property
