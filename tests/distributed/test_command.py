@@ -107,7 +107,6 @@ def test_degrees_and_a_distance(frame, command, tmp_path):
         *(
             (f"in --eps 1 -o out {flag}", f"{flag.split()[0]} does not work with --scheduler")
             for flag in (
-                "--group-by trip",
                 "--annotate",
                 "--summary s",
                 "--skip-invalid",
