@@ -28,6 +28,7 @@ from distributed import Client, LocalCluster, Scheduler, Worker, wait
 import gpu_dbscanpp
 from bench import data as data_sets
 from gpu_dbscanpp._algorithm.protocol import Index
+from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._engine.engine import CELLS, Engine
 from gpu_dbscanpp._inputs import data as inputs
 from gpu_dbscanpp.distributed import DBSCAN, DBSCANPP
@@ -150,10 +151,10 @@ def warm_up(rows: np.ndarray) -> None:
         import_module(module)
 
     def work(index: Index) -> None:
-        cores = index.cores(index.k_center(50, -1.0).rows, 1.0, 1, None)
+        cores = index.cores(index.k_center(50, -1.0).rows, 1.0, Density(1))
         for lowest in (False, True):
             index.assign(index.link(cores, 1.0), 1.0, lowest)
-            index.assign(index.link(index.cores(None, 0.1, 5, None), 0.1), 0.1, lowest)
+            index.assign(index.link(index.cores(None, 0.1, Density(5)), 0.1), 0.1, lowest)
 
     Engine("cpu", n_jobs=1).run(inputs.Data(rows), work)
     if rows.shape[1] > 8:

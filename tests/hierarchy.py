@@ -11,6 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import connected_components
 
 from gpu_dbscanpp import HDBSCAN
+from gpu_dbscanpp._algorithm.weights import Density
+from gpu_dbscanpp._engine.engine import Engine
+from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import to_host
 from tests import cells, oracle, problems
 
@@ -153,6 +156,13 @@ def assert_tree(model, measured):
     reach, lengths = reach[np.ix_(rows, rows)], model._arrays["lengths"]
     assert_array_equal(np.sort(lengths), np.sqrt(tree_lengths(reach)))
     assert_array_equal(lengths, np.sqrt(reach[model._arrays["first"], model._arrays["second"]]))
+
+
+def check_some_core_distances(backend, width):
+    X = problems.points(np.random.default_rng(0), "blobs", 400, width)
+    rows = np.arange(5, 400, 7)
+    found = Engine(backend).run(Data(X), lambda index: index.core_distances(Density(9), rows))
+    assert_array_equal(to_host(found), np.sort(oracle.squared(X[rows], X))[:, 8])
 
 
 def problem(seed, largest=260):

@@ -9,8 +9,10 @@ from numpy.testing import assert_array_equal
 
 from gpu_dbscanpp import DBSCAN, DBSCANPP, k_center
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores
+from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.device import to_host
 from tests import oracle, problems
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of", "ignore:X is stored too coarsely")
@@ -142,15 +144,15 @@ def test_stages_may_come_in_any_order_and_change_no_argument(backend, n, width):
     radii_sq = np.quantile(np.sort(d2, axis=1)[:, 4], [0.5, 0.8])
 
     def work(index):
-        cores = [index.cores(None, radius_sq, 5, None) for radius_sq in radii_sq]
+        cores = [index.cores(None, radius_sq, Density(5)) for radius_sq in radii_sq]
         first = index.link(cores[0], radii_sq[0])
         second = index.link(cores[1], radii_sq[1], first)
         again = index.link(cores[0], radii_sq[0], first)
-        bare = Clusters.of(Cores(index.to_host(cores[1].rows)), index.to_host(second.numbers))
+        bare = Clusters.of(Cores(to_host(cores[1].rows)), to_host(second.numbers))
         calls = [(first, 0, True), (second, 1, False), (first, 0, False), (again, 0, True)]
         for clusters, at, lowest in [*calls, (bare, 1, True)]:
             expected = oracle.cluster(X, radii_sq[at], 5, lowest=lowest, distance=d2)
-            labels = index.to_host(index.assign(clusters, radii_sq[at], lowest))
+            labels = to_host(index.assign(clusters, radii_sq[at], lowest))
             assert_array_equal(labels, expected.labels)
             labels[:] = -7
 

@@ -14,6 +14,7 @@ import numpy as np
 from bench import data
 from bench.host.device import make_cupy, meter, ndarray
 from gpu_dbscanpp import DBSCAN, HDBSCAN
+from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs import device
 from gpu_dbscanpp._inputs.data import Data
@@ -79,7 +80,7 @@ def hdbscan(answers: Answers, n: int) -> Fit:
     X = data.blobs(n, 3, 4).astype(np.float32)
 
     def on_cpu(index: Any) -> tuple[np.ndarray, list[int], tuple[np.ndarray, ...]]:
-        forest = index.forest(cores := index.core_distances(5, None))
+        forest = index.forest(cores := index.core_distances(Density(5)))
         sizes = np.cumsum(list(iter(forest.add_shortest_edges, 0))).tolist()
         return cores, sizes, forest.edges()
 

@@ -25,14 +25,15 @@ from cpu_fallback.compiled.simd import (
 )
 from cpu_fallback.compiled.traversal import Schedule, Stage, State
 from cpu_fallback.compiled.tree import ProjectedTree, Tree, to_masks
-from gpu_dbscanpp._algorithm.weights import most_neighbours
+from gpu_dbscanpp._algorithm.weights import Density
 
 _TRIAL_LEAVES = 16
 
 
-def core_distances(T: Tree, min_weight: int, weights: np.ndarray | None, pool: Pool) -> np.ndarray:
-    n, schedule = len(T.points), Schedule.of(T, T, pool.threads)
-    count = most_neighbours(n, min_weight, weights)
+def core_distances(Q: Tree, T: Tree, density: Density, pool: Pool) -> np.ndarray:
+    """By row, for the rows of `Q`, which is no masked tree."""
+    n, schedule = len(T.points), Schedule.of(Q, T, pool.threads)
+    (min_weight, weights, _), count = density, density.most_neighbours(n)
     slots, capacity = pool.threads * LANES << schedule.group_bits, 3 * count // 2 + 2 * LANES
     stage = _CoreDistance(
         radius_sq=np.inf,
@@ -45,12 +46,11 @@ def core_distances(T: Tree, min_weight: int, weights: np.ndarray | None, pool: P
         triggers=np.empty(slots, np.int64),
         out=np.empty(n),
     )
-    Q = T
     if isinstance(T, ProjectedTree):  # a trial shows how many axes the first product should have
-        trial = np.arange(len(T.rows)) % (len(T.rows) // _TRIAL_LEAVES + 1) == 0
-        trial[n:] = False
-        stage.run(schedule, T.with_members(to_masks(trial)), T, pool)
-        Q = T.for_radius(float(np.median(stage.out[T.rows[trial]])))
+        trial = np.arange(len(Q.rows)) % (len(Q.rows) // _TRIAL_LEAVES + 1) == 0
+        trial[np.bitwise_count(Q.masks).sum() :] = False
+        stage.run(schedule, Q.with_members(to_masks(trial)), T, pool)
+        Q = Q.for_radius(float(np.median(stage.out[Q.rows[trial]])))
     stage.run(Schedule.of(Q, T, pool.threads), Q, T, pool, pool.tick)
     return stage.out
 

@@ -26,6 +26,7 @@ from cpu_fallback.compiled.simd import (
 from cpu_fallback.compiled.traversal import Schedule, Stage, State
 from cpu_fallback.compiled.tree import Tree, to_masks
 from cpu_fallback.compiled.window import enclosing_in_time
+from gpu_dbscanpp._algorithm.weights import Density
 
 _BUSY, _IDLE = 1, 2
 _UNUSED = np.empty(0, np.int64)
@@ -35,24 +36,21 @@ def count(
     Q: Tree,
     T: Tree,
     radius_sq: float,
-    min_weight: int,
-    weights: np.ndarray | None,
+    density: Density,
     pool: Pool,
     totals: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The masks, by leaf, of the queries whose neighbours weigh at least `min_weight`.
+    """The masks, by leaf, of the queries whose neighbours reach `density`.
 
-    `totals` gets each sum by row, capped at `min_weight` unless a weight is negative.
+    `totals` gets each sum by row, capped at `density.enough`.
     """
-    Q, enough = Q.for_radius(radius_sq), int(min_weight)
+    Q, weights, enough = Q.for_radius(radius_sq), density.weights, density.enough
     if weights is None:
         by_position, by_leaf = _UNUSED, np.bitwise_count(T.masks)
     else:
         by_position = pool.take(weights, T.rows)
         by_position[len(weights) :] = 0
         by_leaf = by_position.reshape(-1, LANES).sum(axis=1)
-        if weights.min() < 0:
-            enough = np.iinfo(np.int64).max
     schedule = Schedule.of(Q, T, pool.threads)
     by_levels = schedule.same_tree and schedule.step_bits > 0
     stage = _Count(
@@ -60,7 +58,7 @@ def count(
         weighted=weights is not None,
         weights=by_position,
         node_weights=T.by_node(by_leaf, np.add, 0),
-        min_weight=int(min_weight),
+        min_weight=density.min_weight,
         enough=enough,
         passed=np.zeros(Q.n_leaves, np.int64),
         wants_totals=totals is not None,
@@ -90,7 +88,7 @@ def count(
         stage = stage.replace(level=level, busy=busy, credits=np.zeros_like(sums))
         stage.run(schedule.at_level(level), Q, T, pool, tick)
         sums += stage.credits
-    return Q.masks & to_masks(sums >= min_weight)
+    return Q.masks & to_masks(sums >= density.min_weight)
 
 
 class _Count(Stage):

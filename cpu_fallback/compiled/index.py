@@ -19,6 +19,7 @@ from cpu_fallback.compiled.traversal import Schedule, Stage
 from cpu_fallback.compiled.tree import Tree, build, to_masks
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick
 from gpu_dbscanpp._algorithm.threads import blas_limit
+from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._algorithm.window import Window
 
 _OWN_TREE_SHARE = 1 / 3
@@ -73,13 +74,11 @@ class CompiledIndex:
             state.add(self._build(picks, None), spacing_sq)
         return state
 
-    def cores(
-        self, rows: np.ndarray | None, radius_sq: float, min_weight: int, weights: np.ndarray | None
-    ) -> Cores:
+    def cores(self, rows: np.ndarray | None, radius_sq: float, density: Density) -> Cores:
         if rows is not None and len(rows) == 0:
             return Cores(np.empty(0, np.int64))
         queries = self._whole if rows is None else self._compact(rows, None)
-        passed = counting.count(queries, self._whole, radius_sq, min_weight, weights, self._pool)
+        passed = counting.count(queries, self._whole, radius_sq, density, self._pool)
         # Scattered writes are the cost here, so write the rarer value.
         mostly = rows is None and 2 * int(np.bitwise_count(passed).sum()) > self.n
         flags = np.full(self.n, mostly)
@@ -93,22 +92,18 @@ class CompiledIndex:
             members = _CoreTrees(self._whole.with_members(passed), complete=rows is None)
         return Cores(self._pool.nonzero(flags), members)
 
-    def count(
-        self, queries: np.ndarray, radius_sq: float, min_weight: int, weights: np.ndarray | None
-    ) -> np.ndarray:
+    def count(self, queries: np.ndarray, radius_sq: float, density: Density) -> np.ndarray:
         totals = np.empty(len(queries), np.int64)
         if len(queries):
             tree = self._build(queries, None)
-            counting.count(tree, self._whole, radius_sq, min_weight, weights, self._pool, totals)
+            counting.count(tree, self._whole, radius_sq, density, self._pool, totals)
         return totals
 
-    def count_rows(
-        self, rows: np.ndarray, radius_sq: float, min_weight: int, weights: np.ndarray | None
-    ) -> np.ndarray:
+    def count_rows(self, rows: np.ndarray, radius_sq: float, density: Density) -> np.ndarray:
         totals = np.empty(self.n, np.int64)
         # A mask on the whole tree would count a pair for both rows at once, and give no totals.
         tree = self._build(self._points, rows)
-        counting.count(tree, self._whole, radius_sq, min_weight, weights, self._pool, totals)
+        counting.count(tree, self._whole, radius_sq, density, self._pool, totals)
         return totals[rows]
 
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
@@ -177,17 +172,16 @@ class CompiledIndex:
         queries = queries.for_radius(stage.radius_sq, int(np.bitwise_count(masks).sum()))
         self._search(stage, queries, targets.with_members(masks))
 
-    def core_distances(self, min_weight: int, weights: np.ndarray | None) -> np.ndarray:
-        return core_distances(self._whole, int(min_weight), weights, self._pool)
+    def core_distances(self, density: Density, rows: np.ndarray | None = None) -> np.ndarray:
+        queries = self._whole if rows is None else self._build(self._points, rows)
+        by_row = core_distances(queries, self._whole, density, self._pool)
+        return by_row if rows is None else by_row[rows]
 
     def forest(self, core_dist_sq: np.ndarray) -> CompiledForest:
         return CompiledForest(self._whole, core_dist_sq, self._pool)
 
     def take(self, rows: np.ndarray) -> np.ndarray:
         return self._pool.take(self._points, rows)
-
-    def to_host(self, array: np.ndarray) -> np.ndarray:
-        return array
 
     @cached_property
     def _projector(self) -> Projector:

@@ -6,6 +6,7 @@ from cpu_fallback.vectorised.pair_list import Neighbours, PairListIndex
 from gpu_dbscanpp._algorithm import axes
 from gpu_dbscanpp._algorithm.distance import paired_distances
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores
+from gpu_dbscanpp._algorithm.weights import Density
 
 _STRIP = 96
 """Rows of the matrix made at a time, so that their float32 products stay in cache."""
@@ -49,14 +50,14 @@ def _adjacency(points: np.ndarray, radius_sq: float) -> np.ndarray | None:
 class BitMatrixIndex(PairListIndex):
     """Builds the matrix when every row is tested, without weights; else does as its base does."""
 
-    def cores(
-        self, rows: np.ndarray | None, radius_sq: float, min_weight: int, weights: np.ndarray | None
-    ) -> Cores:
-        plain = rows is None and weights is None
+    def cores(self, rows: np.ndarray | None, radius_sq: float, density: Density) -> Cores:
+        plain = rows is None and density.weights is None
         if not plain or (matrix := _adjacency(self._searcher.points, radius_sq)) is None:
-            return super().cores(rows, radius_sq, min_weight, weights)
+            return super().cores(rows, radius_sq, density)
         counts = np.bitwise_count(matrix).sum(axis=1, dtype=np.int64)
-        return Cores(np.flatnonzero(counts >= min_weight), Neighbours(radius_sq, bits=matrix))
+        return Cores(
+            np.flatnonzero(counts >= density.min_weight), Neighbours(radius_sq, bits=matrix)
+        )
 
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         """Flood fill, with Python's integers as sets of rows."""

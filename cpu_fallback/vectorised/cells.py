@@ -193,7 +193,7 @@ class NumpyPart:
         self._members = _by_cell(table, cells)
 
     def count(self, radius_sq: float, density: Density, totals: np.ndarray) -> np.ndarray:
-        (min_weight, weights), totals = density, totals.copy()
+        (min_weight, weights, _), totals = density, totals.copy()
 
         def sides(rows: np.ndarray) -> Edges:
             lacking = totals[rows] < min_weight

@@ -8,7 +8,7 @@ import numpy as np
 from cpu_fallback.vectorised.search import DistanceTable, Pairs
 from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.protocol import Tick, likely_largest
-from gpu_dbscanpp._algorithm.weights import most_neighbours
+from gpu_dbscanpp._algorithm.weights import Density
 
 Tables: TypeAlias = Callable[[np.ndarray, np.ndarray, UnionFind | None], Iterator[DistanceTable]]
 """From ascending query rows to all rows, with the `radii_sq` and the `sets` of a `RadiusSearch`."""
@@ -27,26 +27,27 @@ def _places(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def core_distances(
-    tables: Tables, n: int, min_weight: int, weights: np.ndarray | None, tick: Tick
+    tables: Tables, n: int, density: Density, asked: np.ndarray | None, tick: Tick
 ) -> np.ndarray:
     """Each row has a distance known to be enough, and keeps the neighbours nearer than it."""
-    count, best, radii_sq = most_neighbours(n, min_weight, weights), *np.full((2, n), np.inf)
+    count, best, radii_sq = density.most_neighbours(n), *np.full((2, n), np.inf)
 
     def tighten(batches: list[Pairs]) -> Pairs:
         i, j, d = map(np.concatenate, zip(*batches, strict=True))
         order = d.argsort()
         order = order[i[order].argsort(kind="stable")]
         i, j, d = i[order], j[order], d[order]
-        each = np.ones(len(i), np.int64) if weights is None else weights[j]
+        each = np.ones(len(i), np.int64) if density.weights is None else density.weights[j]
         sums = each.cumsum()  # it may wrap round, which leaves its differences right
-        enough = sums - (sums - each)[i.searchsorted(i)] >= min_weight
+        enough = sums - (sums - each)[i.searchsorted(i)] >= density.min_weight
         np.minimum.at(best, i[enough], d[enough])
         radii_sq[i] = _below(best[i])
         return i[~enough], j[~enough], d[~enough]
 
-    for start in range(0, n, step := max(1, _KEPT_PAIRS // count)):
-        tick(start, n)
-        rows = np.arange(start, min(start + step, n))
+    asked = np.arange(n) if asked is None else asked
+    for start in range(0, len(asked), step := max(1, _KEPT_PAIRS // count)):
+        tick(start, len(asked))
+        rows = asked[start : start + step]
         batches, new = [(rows[:0], rows[:0], np.empty(0))], 0
         for table in tables(rows, radii_sq, None):
             ours, values = table.queries, table.distances
@@ -60,7 +61,7 @@ def core_distances(
             if 2 * (new := new + len(batches[-1][0])) > len(batches[0][0]):
                 batches, new = [tighten(batches)], 0
         tighten(batches)
-    return best
+    return best[asked]
 
 
 class NumpyForest:

@@ -11,6 +11,7 @@ from cpu_fallback.vectorised.stages import NumpyIndex
 from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores
 from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._algorithm.weights import Density
 
 _PAIR_BYTES = 32
 """Two int64 rows, held twice for a moment."""
@@ -86,12 +87,11 @@ class Neighbours(NamedTuple):
 class PairListIndex(NumpyIndex):
     """Lists the pairs when every row is tested and they are few; else searches as its base does."""
 
-    def cores(
-        self, rows: np.ndarray | None, radius_sq: float, min_weight: int, weights: np.ndarray | None
-    ) -> Cores:
+    def cores(self, rows: np.ndarray | None, radius_sq: float, density: Density) -> Cores:
         batches = self._searcher.list_pairs(radius_sq, self._tick) if rows is None else None
         if batches is None:
-            return super().cores(rows, radius_sq, min_weight, weights)
+            return super().cores(rows, radius_sq, density)
+        min_weight, weights, _ = density
         totals = np.ones(self.n, np.int64) if weights is None else weights.copy()
         for i, j in batches:
             for ours, theirs in ((i, j), (j, i)):

@@ -15,12 +15,13 @@ from cpu_fallback.vectorised import hierarchy
 from cpu_fallback.vectorised.search import BATCH_BYTES, NONE, DistanceTable, Pairs, nearest_of
 from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick
+from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._algorithm.window import Window
 from gpu_dbscanpp._inputs.rows import Matrix
 
 
 class PrecomputedIndex:
-    """Implements the backend protocol for the rows of the matrix. Distances are not squared."""
+    """Implements `SamplingIndex` and `HierarchyIndex`. Distances are not squared."""
 
     name = "numpy"
     cheap_cores = True
@@ -84,19 +85,12 @@ class PrecomputedIndex:
             min_dist[picks[-1]] = -1
         return Picks(np.array(picks, dtype=np.int64), np.array(distances))
 
-    def cores(
-        self, rows: np.ndarray | None, radius_sq: float, min_weight: int, weights: np.ndarray | None
-    ) -> Cores:
+    def cores(self, rows: np.ndarray | None, radius_sq: float, density: Density) -> Cores:
         rows = np.arange(self.n) if rows is None else np.sort(rows)
-        return Cores(rows[self.count_rows(rows, radius_sq, min_weight, weights) >= min_weight])
-
-    def count_rows(
-        self, rows: np.ndarray, radius_sq: float, min_weight: int, weights: np.ndarray | None
-    ) -> np.ndarray:
         totals = np.zeros(self.n, np.int64)
         for i, j, _ in self._neighbours(rows, radius_sq):
-            np.add.at(totals, i, 1 if weights is None else weights[j])
-        return totals[rows]
+            np.add.at(totals, i, 1 if density.weights is None else density.weights[j])
+        return Cores(rows[totals[rows] >= density.min_weight])
 
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         """A core belongs with the lowest core from which a path leads to it."""
@@ -178,8 +172,8 @@ class PrecomputedIndex:
             np.minimum.at(lowest, i, offered[j])
         return np.where(lowest == NONE, -1, lowest)
 
-    def core_distances(self, min_weight: int, weights: np.ndarray | None) -> np.ndarray:
-        return hierarchy.core_distances(self._tables, self.n, min_weight, weights, self._tick)
+    def core_distances(self, density: Density, rows: np.ndarray | None = None) -> np.ndarray:
+        return hierarchy.core_distances(self._tables, self.n, density, rows, self._tick)
 
     def forest(self, core_dist_sq: np.ndarray) -> hierarchy.NumpyForest:
         return hierarchy.NumpyForest(self._tables, core_dist_sq)
@@ -198,17 +192,3 @@ class PrecomputedIndex:
             distances = np.maximum(matrix[some], matrix[:, some].T, dtype=np.float64)
             distances[np.arange(len(some)), some] = 0
             yield DistanceTable(some, np.arange(self.n)[None], distances)
-
-    def count(
-        self, queries: Matrix, radius_sq: float, min_weight: int, weights: np.ndarray | None
-    ) -> np.ndarray:
-        raise TypeError("A matrix of distances has no points to count around.")
-
-    def nearest(self, queries: Matrix, radius_sq: float) -> tuple[np.ndarray, np.ndarray]:
-        raise TypeError("A matrix of distances has no points to search; use nearest_columns.")
-
-    def take(self, rows: np.ndarray) -> Matrix:
-        return self._matrix[rows]
-
-    def to_host(self, array: np.ndarray) -> np.ndarray:
-        return array

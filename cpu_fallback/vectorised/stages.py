@@ -10,6 +10,7 @@ from cpu_fallback.vectorised import hierarchy
 from cpu_fallback.vectorised.search import NONE, DistanceTable, RadiusSearch, Searcher, nearest_of
 from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick, silent
+from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._inputs.rows import Matrix
 
 _CANDIDATES = 512
@@ -79,32 +80,24 @@ class NumpyIndex:
                 d2[live] = np.minimum(d2[live], self._searcher.distances_from(row, rows[live]))
         return picks
 
-    def cores(
-        self, rows: np.ndarray | None, radius_sq: float, min_weight: int, weights: np.ndarray | None
-    ) -> Cores:
+    def cores(self, rows: np.ndarray | None, radius_sq: float, density: Density) -> Cores:
         rows = np.arange(self.n) if rows is None else np.sort(rows)
         if len(rows) == 0:
             return Cores(rows)
-        return Cores(rows[self.count_rows(rows, radius_sq, min_weight, weights) >= min_weight])
+        return Cores(rows[self.count_rows(rows, radius_sq, density) >= density.min_weight])
 
-    def count_rows(
-        self, rows: np.ndarray, radius_sq: float, min_weight: int, weights: np.ndarray | None
-    ) -> np.ndarray:
+    def count_rows(self, rows: np.ndarray, radius_sq: float, density: Density) -> np.ndarray:
         queries = self._select(rows)
         search = self._search(queries, self._all_rows, radius_sq)
-        return self._count(search, min_weight, weights)[queries.representatives]
+        return self._count(search, density)[queries.representatives]
 
-    def count(
-        self, queries: Matrix, radius_sq: float, min_weight: int, weights: np.ndarray | None
-    ) -> np.ndarray:
+    def count(self, queries: Matrix, radius_sq: float, density: Density) -> np.ndarray:
         if queries.shape[0] == 0:
             return np.zeros(0, np.int64)
-        return self._count(self._search_for(queries, radius_sq), min_weight, weights)
+        return self._count(self._search_for(queries, radius_sq), density)
 
-    def _count(
-        self, search: RadiusSearch, min_weight: int, weights: np.ndarray | None
-    ) -> np.ndarray:
-        stops_early = weights is None or weights.min() >= 0
+    def _count(self, search: RadiusSearch, density: Density) -> np.ndarray:
+        weights, enough = density.weights, density.enough
         if self._duplicates is not None:  # a representative weighs as much as all its copies
             each, weights = 1 if weights is None else weights, np.zeros(self.n, np.int64)
             np.add.at(weights, self._all_rows.representatives, each)
@@ -115,9 +108,8 @@ class NumpyIndex:
             else:
                 found = np.einsum("ij,ij->i", near, weights[targets])
             np.add.at(totals, rows, found)
-            if stops_early:
-                search.radii_sq[rows[totals[rows] >= min_weight]] = -1
-        return np.minimum(totals, min_weight) if stops_early else totals
+            search.radii_sq[rows[totals[rows] >= enough]] = -1
+        return np.minimum(totals, enough)
 
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         selection = self._select_cores(cores)
@@ -177,8 +169,8 @@ class NumpyIndex:
         search = self._search_for(queries, radius_sq)
         return nearest_of(self._searcher.closest(search), search.radii_sq)
 
-    def core_distances(self, min_weight: int, weights: np.ndarray | None) -> np.ndarray:
-        return hierarchy.core_distances(self._tables(), self.n, min_weight, weights, self._tick)
+    def core_distances(self, density: Density, rows: np.ndarray | None = None) -> np.ndarray:
+        return hierarchy.core_distances(self._tables(), self.n, density, rows, self._tick)
 
     def forest(self, core_dist_sq: np.ndarray) -> hierarchy.NumpyForest:
         return hierarchy.NumpyForest(self._tables(), core_dist_sq)
@@ -196,9 +188,6 @@ class NumpyIndex:
 
     def take(self, rows: np.ndarray) -> Matrix:
         return self._searcher.points[rows]
-
-    def to_host(self, array: np.ndarray) -> np.ndarray:
-        return array
 
     def _search(self, queries: _Selection, targets: _Selection, radius_sq: float) -> RadiusSearch:
         radii_sq = np.full(self.n, radius_sq, np.float64)

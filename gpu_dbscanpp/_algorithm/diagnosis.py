@@ -23,7 +23,7 @@ def sparse_sample_advice(
         return None
     # Steps of the golden ratio do not fall in with a period of the data, such as an image's width.
     probes = np.unique((np.arange(1, _PROBES + 1) * _GOLDEN % 1 * index.n).astype(np.int64))
-    dense = index.to_host(index.cores(probes, plan.radius_sq, *density).rows)
+    dense = index.cores(probes, plan.radius_sq, density).rows
     if len(dense) == 0:
         return None
     gaps, splits = len(dense), 0
@@ -31,7 +31,7 @@ def sparse_sample_advice(
     if size:
         last = size - 1
         low, high = (
-            index.to_host(index.assign(clusters, plan.radius_sq, True, dense))
+            index.assign(clusters, plan.radius_sq, True, dense)
             for clusters in (result.clusters, Clusters(cores, last - numbers, size))
         )
         gaps = int((low < 0).sum())

@@ -35,7 +35,7 @@ def _expand(index: RadiusIndex, seeds: Cores, radius_sq: float, density: Density
     frontier, found = np.flatnonzero(reached), [seeds.rows]
     reached[seeds.rows] = True
     for _ in range(_MOST_ROUNDS):
-        new_cores = index.cores(frontier, radius_sq, *density)
+        new_cores = index.cores(frontier, radius_sq, density)
         found.append(new_cores.rows)
         if len(new_cores.rows) == 0 or len(untested) == 0:
             return Grown(Cores(np.sort(np.concatenate(found))), reached)
@@ -47,7 +47,7 @@ def _expand(index: RadiusIndex, seeds: Cores, radius_sq: float, density: Density
 
 def _keep_seeded(index: RadiusIndex, seeds: Cores, radius_sq: float, density: Density) -> Cores:
     """Run exact DBSCAN, and keep the clusters that hold a seed."""
-    clusters = index.link(index.cores(None, radius_sq, *density), radius_sq)
+    clusters = index.link(index.cores(None, radius_sq, density), radius_sq)
     seeded = index.assign(clusters, radius_sq, True, seeds.rows)
     return Cores(clusters.cores.rows[np.isin(clusters.numbers, seeded)])
 

@@ -72,7 +72,7 @@ def run(index: RadiusIndex, plan: Plan, density: Density, progress: Progress) ->
     with progress.stage("sample"):
         sample = draw_sample(index, plan)
     with progress.stage("cores"):
-        seeds = index.cores(sample, plan.radius_sq, *density)
+        seeds = index.cores(sample, plan.radius_sq, density)
         cores, reached = grow_cores(index, plan, density, sample, seeds)
     with progress.stage("link"):
         clusters = link_cores(index, plan, cores)

@@ -21,6 +21,8 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
+from gpu_dbscanpp._algorithm.weights import Density
+
 Array: TypeAlias = Any
 """A NumPy, CuPy or Dask array. The pipeline takes its length and hands it back, nothing more."""
 
@@ -109,13 +111,8 @@ class RadiusIndex(Protocol):
     def name(self) -> str:
         """The value of `backend_`."""
 
-    def cores(
-        self, rows: Array | None, radius_sq: float, min_weight: int, weights: Array | None
-    ) -> Cores:
-        """Those of `rows` whose neighbours weigh at least `min_weight`.
-
-        `rows` are distinct and in any order; None is every row. No `weights` is 1 for each row.
-        """
+    def cores(self, rows: Array | None, radius_sq: float, density: Density) -> Cores:
+        """Those of the distinct `rows` (None: all) whose neighbours reach `density`."""
 
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         """The connected components of `cores` (at least one), numbered by lowest core row.
@@ -132,9 +129,6 @@ class RadiusIndex(Protocol):
         (ties to the lowest row) or, with `lowest`, the lowest number among the cores within
         `radius_sq`; -1 if there is none. There may be no core.
         """
-
-    def to_host(self, array: Array) -> np.ndarray:
-        """A result of this index, as a NumPy array."""
 
 
 @runtime_checkable
@@ -159,18 +153,13 @@ class SamplingIndex(RadiusIndex, Protocol):
 class QueryIndex(RadiusIndex, Protocol):
     """Looks up single points, such as new rows or those of another partition."""
 
-    def count(
-        self, queries: Array, radius_sq: float, min_weight: int, weights: Array | None
-    ) -> Array:
-        """The weight within `radius_sq` of each point of `queries`, capped at `min_weight`.
+    def count(self, queries: Array, radius_sq: float, density: Density) -> Array:
+        """The weight within `radius_sq` of each point of `queries`, capped at `density.enough`.
 
-        With a negative weight the sum is complete and is not capped. `queries` are points of
-        either float type.
+        `queries` are points of either float type.
         """
 
-    def count_rows(
-        self, rows: Array, radius_sq: float, min_weight: int, weights: Array | None
-    ) -> Array:
+    def count_rows(self, rows: Array, radius_sq: float, density: Density) -> Array:
         """The same for some of its own `rows` (distinct, ascending), but that it need not cap."""
 
     def nearest(self, queries: Array, radius_sq: float) -> tuple[Array, Array]:
@@ -186,10 +175,10 @@ class QueryIndex(RadiusIndex, Protocol):
 class HierarchyIndex(RadiusIndex, Protocol):
     """What HDBSCAN takes."""
 
-    def core_distances(self, min_weight: int, weights: Array | None) -> Array:
-        """For each row, the least d² within which the rows weigh `min_weight`; else infinity.
+    def core_distances(self, density: Density, rows: np.ndarray | None = None) -> Array:
+        """For each of the ascending `rows`, the least d² within which the rows reach `density`.
 
-        `weights` are above 0, and a NumPy array.
+        It is infinite if there is none. None is every row. The weights are above 0, and NumPy's.
         """
 
     def forest(self, core_dist_sq: Array) -> Forest:

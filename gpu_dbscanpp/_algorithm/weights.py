@@ -9,12 +9,11 @@ a neighbour; a step is at most n·max|w|·2⁻⁶⁰.
 
 import math
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_dbscanpp._algorithm.errors import RowError
-from gpu_dbscanpp._algorithm.protocol import Array
 
 _COARSEST_SHIFT = 20
 
@@ -23,22 +22,29 @@ class Density(NamedTuple):
     """A row is core when the `weights` of its neighbours (None: 1 each) add up to `min_weight`."""
 
     min_weight: int
-    weights: Array = None
+    weights: Any = None
+    signed: bool = False
+    """Whether any weight of the whole data is negative, and so can take back a surplus."""
+
+    @property
+    def enough(self) -> int:
+        """The sum at which a count may stop."""
+        return 2**63 - 1 if self.signed else self.min_weight
+
+    def most_neighbours(self, n: int) -> int:
+        """Any so many of the n rows reach `min_weight`; n + 1 if all of them do not."""
+        if self.weights is None:
+            return min(self.min_weight, n + 1)
+        return int(np.sort(self.weights).cumsum().searchsorted(self.min_weight)) + 1
 
 
 def density(weights: np.ndarray | None, n: int, min_samples: int) -> Density:
     """The core condition for `n` rows, whose `weights` are from `as_weights`."""
     if weights is None:
-        return Density(min(min_samples, n + 1))
-    scale = WeightScale.fitting(float(weights.min()), float(weights.max()), n, min_samples)
-    return Density(scale.min_weight, scale.apply(weights))
-
-
-def most_neighbours(n: int, min_weight: int, weights: np.ndarray | None) -> int:
-    """Any so many of the n rows reach `min_weight`; n + 1 if all of them do not."""
-    if weights is None:
-        return min(min_weight, n + 1)
-    return int(np.sort(weights).cumsum().searchsorted(min_weight)) + 1
+        return Density(int(min(min_samples, n + 1)))
+    low, high = float(weights.min()), float(weights.max())
+    scale = WeightScale.fitting(low, high, n, min_samples)
+    return Density(scale.min_weight, scale.apply(weights), low < 0)
 
 
 def as_weights(sample_weight: object, n: int) -> np.ndarray:

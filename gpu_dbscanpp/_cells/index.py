@@ -49,16 +49,15 @@ class CellIndex:
     def name(self) -> str:
         return self._source.name
 
-    def cores(
-        self, rows: np.ndarray | None, radius_sq: float, min_weight: int, weights: np.ndarray | None
-    ) -> Cores:
+    def cores(self, rows: np.ndarray | None, radius_sq: float, density: Density) -> Cores:
+        min_weight, weights, _ = density
         asked, own = self._flags(rows), 1 if weights is None else weights
         totals = np.where(asked, np.minimum(own, min_weight), np.int64(min_weight))
         for parts in self._rounds:
             for some, added in parts(_count, radius_sq, min_weight, weights, totals.copy()):
                 totals[some] += np.minimum(added, min_weight - totals[some])
         if self._whole:
-            totals = self._whole.count(radius_sq, Density(min_weight, weights), totals)
+            totals = self._whole.count(radius_sq, density, totals)
         is_core = totals >= min_weight
         isolated = (totals == own) & ~is_core & (weights is None or weights.min() > 0)
         return Cores(np.flatnonzero(asked & is_core), _Isolated(radius_sq, isolated))
@@ -93,9 +92,6 @@ class CellIndex:
             border = np.flatnonzero(best >= 0)
             labels[border] = best[border] if lowest else labels[best[border]]
         return labels if rows is None else labels[rows]
-
-    def to_host(self, array: np.ndarray) -> np.ndarray:
-        return array
 
     def _each_part(
         self, task: Callable[..., tuple], *args: object

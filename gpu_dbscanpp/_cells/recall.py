@@ -56,7 +56,7 @@ class Neighbours(NamedTuple):
 
     def count_cores(self, density: Density, found: np.ndarray | bool = True) -> int:
         """How many of the probes with a neighbour are core, if these pairs are `found`."""
-        (min_weight, weights), sizes = density, self.sizes
+        (min_weight, weights, _), sizes = density, self.sizes
         ends, own, theirs = sizes.cumsum(), 1, np.ones(len(self.rows), np.int64)
         if weights is not None:
             own, theirs = weights[self.probes[ends - 1]], weights[self.rows]

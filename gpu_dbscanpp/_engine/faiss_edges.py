@@ -16,6 +16,7 @@ from gpu_dbscanpp._algorithm.distance import paired_distances
 from gpu_dbscanpp._algorithm.faiss_filter import Filter, library
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index, Resources
 from gpu_dbscanpp._algorithm.threads import usable_threads
+from gpu_dbscanpp._inputs.device import to_host
 
 _PAIR_BYTES = 64
 _MAX_BATCH_ROWS = 2048
@@ -32,7 +33,7 @@ class FaissEdges:
         return getattr(self._index, name)
 
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
-        points = self._index.to_host(self._index.take(cores.rows))
+        points = to_host(self._index.take(cores.rows))
         # GNU OpenMP keeps a pool for each thread that calls it. A forked child inherits the pool
         # without its threads and waits for them forever, so FAISS gets a short-lived thread.
         with ThreadPoolExecutor(1, "gpu-dbscanpp") as thread:

@@ -27,6 +27,7 @@ from cpu_fallback.vectorised.window import WindowSearcher
 from gpu_dbscanpp._algorithm.protocol import Index, Resources
 from gpu_dbscanpp._algorithm.threads import Threads, blas_limit
 from gpu_dbscanpp._algorithm.warn import warn
+from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._algorithm.window import Window
 from gpu_dbscanpp._cells.codes import Quantiser
 from gpu_dbscanpp._cells.protocol import CodedRows
@@ -77,7 +78,7 @@ def is_small(shape: tuple[int, int], n_queries: int) -> bool:
 
 
 def run(
-    data: Data, backend: str, resources: Resources, n_queries: int, work: Callable[[Index], T]
+    data: Data, backend: str, resources: Resources, n_queries: int, work: Callable[..., T]
 ) -> T:
     """`work` on an index of `data`, in which `n_queries` other points will be looked up."""
     points = data.points(Threads(resources.threads))
@@ -228,11 +229,11 @@ def warm_cache() -> None:
     for dtype, shape in product([np.float32, np.float64], [(20_000, 3), (2000, 40)]):
         points = rng.normal(size=shape).astype(dtype)
         index, radius_sq = _compiled(points, Resources()), 0.02 if shape[1] == 3 else 40.0
-        clusters = index.link(index.cores(None, radius_sq, 5, None), radius_sq)
+        clusters = index.link(index.cores(None, radius_sq, Density(5)), radius_sq)
         index.assign(clusters, radius_sq, True)
         index.assign(clusters, radius_sq, False)
-        index.forest(index.core_distances(5, None)).add_shortest_edges()
-        index.cores(index.k_center(100, -1.0).rows, radius_sq, 5, None)
+        index.forest(index.core_distances(Density(5))).add_shortest_edges()
+        index.cores(index.k_center(100, -1.0).rows, radius_sq, Density(5))
 
 
 def _announce(pending: list[str]) -> None:

@@ -46,11 +46,11 @@ def find_difference_in_hierarchy(run: Run, widths: Iterable[int]) -> str | None:
     """The same for the primitives of HDBSCAN."""
 
     def work(index: Index) -> dict[str, np.ndarray]:
-        forest = index.forest(cores := index.core_distances(_MIN_SAMPLES, None))
+        forest = index.forest(cores := index.core_distances(Density(_MIN_SAMPLES)))
         while forest.add_shortest_edges():
             pass
         lengths = np.sort(to_host(forest.edges()[2]))  # the same in every such tree
-        return {"the list of core distances": index.to_host(cores), "the spanning tree": lengths}
+        return {"the list of core distances": to_host(cores), "the spanning tree": lengths}
 
     return _compare(run, widths, lambda points: work)
 
@@ -59,12 +59,12 @@ def find_difference_with_times(run: Run, widths: Iterable[int]) -> str | None:
     """The same for the stages that a fit with `times` uses."""
 
     def work(radius_sq: float, index: Index) -> dict[str, np.ndarray]:
-        clusters = index.link(cores := index.cores(None, radius_sq, 3, None), radius_sq)
+        clusters = index.link(cores := index.cores(None, radius_sq, Density(3)), radius_sq)
         found = {
             "the list of cores": cores.rows,
             "a label": index.assign(clusters, radius_sq, True),
         }
-        return {f"with times, {name}": index.to_host(value) for name, value in found.items()}
+        return {f"with times, {name}": to_host(value) for name, value in found.items()}
 
     return _compare(run, widths, lambda points: partial(work, _radii_sq(points)[1]), timed=True)
 
@@ -148,7 +148,7 @@ def _results(
     points: np.ndarray, link_radius_sq: float, radius_sq: float, index: Index
 ) -> dict[str, np.ndarray]:
     picks = index.k_center(12, -1.0)
-    cores = index.cores(None, radius_sq, _MIN_SAMPLES, None)
+    cores = index.cores(None, radius_sq, Density(_MIN_SAMPLES))
     clusters = index.link(cores, link_radius_sq)
     results = {
         "K-center": picks.rows,
@@ -159,4 +159,4 @@ def _results(
         "lowest-cluster assignment": index.assign(clusters, radius_sq, True),
         "the distance to new rows": index.nearest(points[:40] + 0.25, math.inf)[1],
     }
-    return {name: index.to_host(value) for name, value in results.items()}
+    return {name: to_host(value) for name, value in results.items()}

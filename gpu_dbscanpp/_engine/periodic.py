@@ -13,6 +13,7 @@ import numpy as np
 from gpu_dbscanpp._algorithm.graph import lowest_connected
 from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index
 from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._inputs.box import Box
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import arange_like, is_device, like, to_host
@@ -111,18 +112,13 @@ class PeriodicIndex:
     def __init__(self, index: Index, origins: Array) -> None:
         self._index, self._origins = index, origins
         self.n, self.name, self.cheap_cores = index.n - len(origins), index.name, index.cheap_cores
-        self.to_host = index.to_host
 
-    def cores(
-        self, rows: Array | None, radius_sq: float, min_weight: int, weights: Array | None
-    ) -> Cores:
-        found = self._index.cores(rows, radius_sq, min_weight, self._weights(weights)).rows
+    def cores(self, rows: Array | None, radius_sq: float, density: Density) -> Cores:
+        found = self._index.cores(rows, radius_sq, self._extended(density)).rows
         return Cores(found[: int(np.count_nonzero(found < self.n))])
 
-    def count(
-        self, queries: Array, radius_sq: float, min_weight: int, weights: Array | None
-    ) -> Array:
-        return self._index.count(queries, radius_sq, min_weight, self._weights(weights))
+    def count(self, queries: Array, radius_sq: float, density: Density) -> Array:
+        return self._index.count(queries, radius_sq, self._extended(density))
 
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         inner, places = self._with_images(cores)
@@ -144,8 +140,10 @@ class PeriodicIndex:
         labels = self._index.assign(inner, radius_sq, lowest, rows)
         return labels[: self.n] if rows is None else labels
 
-    def _weights(self, weights: np.ndarray | None) -> np.ndarray | None:
-        return None if weights is None else np.append(weights, weights[to_host(self._origins)])
+    def _extended(self, density: Density) -> Density:
+        if (weights := density.weights) is None:
+            return density
+        return density._replace(weights=np.append(weights, weights[to_host(self._origins)]))
 
     def _with_images(self, cores: Cores) -> _WithImages:
         if cores.prepared or len(rows := cores.rows) == 0:

@@ -89,10 +89,10 @@ def suits_recall(shape: tuple[int, int], near: Neighbourhood, recall: float) -> 
     return recall < 1 and planning.may_help(n, width, near.share_of_pairs())
 
 
-def suits_exact(shape: tuple[int, int], near: Neighbourhood, signed: bool) -> bool:
-    """Whether `CellFit.exact` is. `signed` says that some weight is negative."""
+def suits_exact(shape: tuple[int, int], near: Neighbourhood, density: Density) -> bool:
+    """Whether `CellFit.exact` is."""
     n, width = shape[0], near.metric.point_width(shape[1])
-    can_serve = planning.can_encode(n, width) and not signed and near.box is None
+    can_serve = planning.can_encode(n, width) and not density.signed and near.box is None
     return can_serve and n >= covering.MIN_ROWS and _table_bytes(n) > 0
 
 
@@ -113,9 +113,8 @@ def with_recall(fit: Fit) -> Result | None:
 
 def exact_on_gpu(fit: Fit) -> Result | None:
     """For rows that the GPU does not hold. None if partitions are likely to do better."""
-    data, weights = fit.data, fit.density.weights
-    signed = weights is not None and weights.min() < 0
-    if not suits_exact(data.rows.shape, data.neighbourhood, signed):
+    data = fit.data
+    if not suits_exact(data.rows.shape, data.neighbourhood, fit.density):
         return None
     on_gpu = partial(or_else, partial(_on_gpu, fit, CellFit.exact, False), lambda: None)
     return fit.engine.dispatch(data, on_gpu, lambda: None, CELLS)

@@ -75,14 +75,15 @@ def cluster(fit: Fit) -> Result | None:
 
 def cluster_points(fit: Fit, points: np.ndarray, run: Runner, max_rows: int) -> Result:
     """`points` are those of the fit's data. At most about `max_rows` are in any one index."""
-    data, plan, (min_weight, weights), engine, progress = fit
+    data, plan, density, engine, progress = fit
     n, executor, threads, box = data.n, SerialExecutor(), engine.threads(), data.neighbourhood.box
-    signed = weights is not None and weights.min() < 0
-    params = Params(run, plan.radius_sq, min_weight, signed, plan.lowest)
+    params = Params(run, plan.radius_sq, density._replace(weights=None), plan.lowest)
     layout = choose_layout(n, max_rows, plan.radius_sq, lambda rows, at: points[rows][:, at], box)
     assert layout, "so few partitions cannot make too many pairs"
     exchange = HaloExchange(executor, params, layout, None, _EXTRA_QUERIES * layout.max_rows)
-    handles, (backend,) = exchange.run(_partition(layout.tree, points, weights, threads), progress)
+    handles, (backend,) = exchange.run(
+        _partition(layout.tree, points, density.weights, threads), progress
+    )
     results: list[Labelled] = executor.gather(handles)
 
     ids = np.unique(np.concatenate([[-1], *(result.ids for result in results)]))[1:]

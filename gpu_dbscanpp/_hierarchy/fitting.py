@@ -46,7 +46,7 @@ def build(
     data: Data, min_samples: int, min_size: int, alpha: float, engine: Engine, progress: Progress
 ) -> tuple[Hierarchy, str]:
     """And the backend that ran. The weights of `data` are at least 0."""
-    (min_weight, weights), sizes, unit = density(data.weights, data.n, min_samples), None, 1.0
+    (min_weight, weights, _), sizes, unit = density(data.weights, data.n, min_samples), None, 1.0
     if data.weights is not None:
         scale = WeightScale.fitting(0.0, float(data.weights.max()), data.n, min_size, clips=False)
         sizes, unit, min_size = scale.apply(data.weights), 2.0**scale.shift, scale.min_weight

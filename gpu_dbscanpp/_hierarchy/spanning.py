@@ -32,10 +32,10 @@ def spanning_tree(
 ) -> SpanningTree:
     """`index` is of `data`. Distances between rows count as `alpha` times shorter than they are."""
     with progress.stage("cores"):
-        cores = index.core_distances(*density)
+        cores = index.core_distances(density)
         zero = zero_vectors(data)
         if alpha != 1 or zero.any():  # longer core distances give the same tree
-            cores = np.where(zero, np.inf, data.metric.stretched(index.to_host(cores), alpha))
+            cores = np.where(zero, np.inf, data.metric.stretched(to_host(cores), alpha))
     with progress.stage("tree"):
         forest, components = index.forest(cores), index.n
         while components > 1 and (added := forest.add_shortest_edges()):

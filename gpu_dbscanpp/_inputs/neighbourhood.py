@@ -75,7 +75,7 @@ class Neighbourhood:
         self, rows: Matrix, first_row: int = 0, query: bool = False, threads: Threads | None = None
     ) -> Matrix:
         """What an index searches for these rows. The arguments are as for `Metric.embed`."""
-        points = self.metric.embed(rows, first_row, query=query, threads=threads)
+        points = self.metric.embed(rows, first_row, query, threads)
         if self.box:
             points = self.box.inside(points)
         if (column := self.group_column()) is None:

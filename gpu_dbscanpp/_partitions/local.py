@@ -12,6 +12,7 @@ import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, RadiusIndex
 from gpu_dbscanpp._inputs.box import ROUNDING
+from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._partitions.kdtree import HaloBox
 from gpu_dbscanpp._partitions.rows import Rows, concatenate, in_any, select
 from gpu_dbscanpp._partitions.searches import Params, components
@@ -64,10 +65,12 @@ def cluster(
 
     def work(index: RadiusIndex) -> LocalResult:
         if counts is None:
-            tested = np.arange(size) if params.signed else None
-            cores = index.cores(tested, params.radius_sq, params.min_weight, whole.values)
+            tested = np.arange(size) if params.density.signed else None
+            cores = index.cores(
+                tested, params.radius_sq, params.density._replace(weights=whole.values)
+            )
         else:
-            failed = counts.indices[counts.values < params.min_weight]
+            failed = counts.indices[counts.values < params.density.min_weight]
             cores = Cores(np.delete(np.arange(size), partition.indices.searchsorted(failed)))
         clusters, labels, firsts = _link(index, cores, params.radius_sq, size)
         is_core, ids = labels > 0, np.append(-1, partition.indices[firsts])
@@ -105,11 +108,11 @@ def _link(
     The first `size` rows are the partition's own. A cluster with none of them is left to its own
     partition: its rows get 0, as rows that are not cores do.
     """
-    rows, labels = index.to_host(cores.rows), np.zeros(index.n, np.int32)
+    rows, labels = to_host(cores.rows), np.zeros(index.n, np.int32)
     if (own := np.searchsorted(rows, size)) == 0:
         return None, labels, rows[:0]
     clusters = index.link(cores, radius_sq)
-    numbers = index.to_host(clusters.numbers).astype(np.int32)
+    numbers = to_host(clusters.numbers).astype(np.int32)
     tops = np.maximum.accumulate(numbers[:own])
     numbers[own:][numbers[own:] > tops[-1]] = -1
     labels[rows] = np.add(numbers, 1, out=numbers)
@@ -122,12 +125,12 @@ def _assign(
     """1 + each row's label; and the rows near two clusters, whose order a merge could change."""
     if len(rows) == 0:
         return rows, rows
-    labels = index.to_host(index.assign(clusters, params.radius_sq, params.lowest, rows))
+    labels = to_host(index.assign(clusters, params.radius_sq, params.lowest, rows))
     border, last = rows[labels >= 0], clusters.size - 1
     if not (may_merge and params.lowest and last and len(border)):
         return labels + 1, rows[:0]
     backwards = Clusters(clusters.cores, last - clusters.numbers, clusters.size)
-    highest = last - index.to_host(index.assign(backwards, params.radius_sq, True, border))
+    highest = last - to_host(index.assign(backwards, params.radius_sq, True, border))
     return labels + 1, border[labels[labels >= 0] != highest]
 
 
@@ -135,7 +138,7 @@ def _within_radius(index: RadiusIndex, mask: np.ndarray, radius_sq: float) -> np
     """Whether each row is within the radius of a row of `mask`."""
     if len(rows := np.flatnonzero(mask)) == 0:
         return mask
-    return index.to_host(index.assign(Clusters.of(Cores(rows), rows * 0), radius_sq, True) >= 0)
+    return to_host(index.assign(Clusters.of(Cores(rows), rows * 0), radius_sq, True) >= 0)
 
 
 def missed_cores(

@@ -8,10 +8,11 @@ from typing import TypeAlias
 
 import numpy as np
 
+from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._partitions import searches
 from gpu_dbscanpp._partitions.local import resolve_ids
 from gpu_dbscanpp._partitions.rows import Rows, concatenate
-from gpu_dbscanpp._partitions.searches import NO_CAP, Params, aligned
+from gpu_dbscanpp._partitions.searches import Params, aligned
 
 Reply: TypeAlias = tuple[np.ndarray, np.ndarray]
 """The row indices of some queries, and what one partition has found for them."""
@@ -33,8 +34,8 @@ def count_neighbours(targets: Rows, points: np.ndarray, params: Params) -> np.nd
     """The weight of the `targets` within eps of each point, capped where that is safe."""
     if len(points) == 0:
         return np.empty(0, np.int64)
-    args = params.radius_sq, NO_CAP if params.signed else params.min_weight, targets.values
-    return params.run(targets.points, lambda index: index.to_host(index.count(points, *args)))
+    args = params.radius_sq, params.density._replace(weights=targets.values)
+    return params.run(targets.points, lambda index: to_host(index.count(points, *args)))
 
 
 def start_counts(partition: Rows, params: Params) -> Rows:
@@ -48,9 +49,7 @@ def add_counts(queries: Rows, replies: list[Reply], params: Params) -> Rows:
     totals = queries.values.copy()
     for indices, found in replies:
         totals[np.searchsorted(queries.indices, indices)] += found
-    # A negative weight can take back any surplus.
-    undecided = np.flatnonzero((totals < params.min_weight) | params.signed)
-    return queries._replace(values=totals).take(undecided)
+    return queries._replace(values=totals).take(np.flatnonzero(totals < params.density.enough))
 
 
 def best_cores(targets: Rows, points: np.ndarray, params: Params, merged: np.ndarray) -> np.ndarray:

@@ -8,11 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index
+from gpu_dbscanpp._algorithm.weights import Density
+from gpu_dbscanpp._inputs.device import to_host
 
 T = TypeVar("T")
-
-NO_CAP = 2**63 - 1
-"""The `min_weight` of a count that must not stop early."""
 
 
 class Runner(Protocol):
@@ -26,9 +25,8 @@ class Params:
 
     run: Runner
     radius_sq: float
-    min_weight: int
-    signed: bool
-    """Whether any weight is negative, so that no count may stop early."""
+    density: Density
+    """Without its weights, which travel with their rows."""
     lowest: bool
     """Whether a border row takes the lowest cluster within eps, rather than its nearest core's."""
 
@@ -41,7 +39,7 @@ def aligned(array: np.ndarray) -> np.ndarray:
 def components(run: Runner, cores: np.ndarray, radius_sq: float) -> np.ndarray:
     """The cluster number of each of the points `cores`."""
     every = Cores(np.arange(len(cores)))
-    return run(cores, lambda index: index.to_host(index.link(every, radius_sq).numbers))
+    return run(cores, lambda index: to_host(index.link(every, radius_sq).numbers))
 
 
 def lowest_clusters(
@@ -54,7 +52,7 @@ def lowest_clusters(
     else:
         both = np.concatenate([cores, points])
     rows = np.arange(len(numbers), both.shape[0])
-    return run(both, lambda index: index.to_host(index.assign(clusters, radius_sq, True, rows)))
+    return run(both, lambda index: to_host(index.assign(clusters, radius_sq, True, rows)))
 
 
 def nearest(
@@ -66,6 +64,6 @@ def nearest(
 
     def work(index: Index) -> tuple[np.ndarray, np.ndarray]:
         found, dist_sq = index.nearest(aligned(queries), radius_sq)
-        return index.to_host(found), index.to_host(dist_sq)
+        return to_host(found), to_host(dist_sq)
 
     return run(targets, work)

@@ -1,31 +1,22 @@
 """The k-distance curve of a sample of rows, its knee and its picture."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
-from scipy.spatial import KDTree
-from sklearn.neighbors import NearestNeighbors
 
 from gpu_dbscanpp._algorithm.axes import some_rows
-from gpu_dbscanpp._algorithm.distance import paired_distances, sparse_norms
-from gpu_dbscanpp._inputs import metrics
+from gpu_dbscanpp._algorithm.protocol import Index
+from gpu_dbscanpp._algorithm.weights import Density
+from gpu_dbscanpp._engine.engine import HIERARCHY, Engine
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.rows import Matrix, dense_distances
+from gpu_dbscanpp._inputs.device import to_host
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PROBES = 2000
-_TREE_COLUMNS = 10
 _REMOTE = 10
 """Rows this many times above the knee are left out, or they alone would tilt the chord."""
-_BLOCK_VALUES = 1 << 22
-"""Coordinates or distances held at once, so that memory does not grow with the rows."""
-
-_Found = tuple[np.ndarray, np.ndarray]
-"""For each probe, the distances of some rows, and those rows."""
 
 
 def k_distances(data: Data, min_samples: int) -> np.ndarray:
@@ -43,8 +34,11 @@ def k_distances(data: Data, min_samples: int) -> np.ndarray:
 
 def kth_distances(data: Data, probes: np.ndarray, k: int) -> np.ndarray:
     """From each of these rows to its k-th nearest, itself included."""
-    kth_nearest = _euclidean if data.metric.euclidean else _any_metric
-    return data.metric.distance(kth_nearest(data, probes, k))
+
+    def work(index: Index) -> np.ndarray:
+        return to_host(index.core_distances(Density(k), probes))
+
+    return data.metric.distance(Engine().run(data, work, None, len(probes), HIERARCHY))
 
 
 def knee(curve: np.ndarray) -> int:
@@ -84,71 +78,3 @@ def draw_curve(
     ax.set_title(f"k-distance curve, min_samples={min_samples}")
     ax.grid(alpha=0.3)
     ax.legend(loc="upper left")
-
-
-def _k_nearest(n: int, k: int, step: int, search: Callable[[slice], _Found]) -> _Found:
-    """The k least of what `search` finds in each block of `step` rows, in no order."""
-    best: _Found | None = None
-    for start in range(0, n, step):
-        distances, rows = search(slice(start, min(n, start + step)))
-        rows = rows + start
-        if best is not None:
-            distances, rows = np.hstack([best[0], distances]), np.hstack([best[1], rows])
-        keep = np.argpartition(distances, min(k, rows.shape[1]) - 1, axis=1)[:, :k]
-        best = np.take_along_axis(distances, keep, 1), np.take_along_axis(rows, keep, 1)
-    assert best is not None
-    return best
-
-
-def _euclidean(data: Data, probes: np.ndarray, k: int) -> np.ndarray:
-    """The d² of each probe's k-th nearest row. Any search may find it: it is measured again."""
-    points = data.points()
-    n, width = points.shape
-    if sparse.issparse(points):
-        queries = points[probes].astype(np.float64)
-        _, rows = _k_nearest(
-            n, k, _BLOCK_VALUES // 64, lambda s: _by_product(queries, points[s], k)
-        )
-        return np.max([sparse_norms(queries - points[column]) for column in rows.T], axis=0)
-
-    # A tree cannot split copies of a row, so each probe among them would visit them all.
-    queries, copies = np.unique(points[probes].astype(np.float64), axis=0, return_inverse=True)
-    centre = np.median(queries, axis=0)  # a product loses its digits far from the origin
-
-    def search(block: slice) -> _Found:
-        if width > _TREE_COLUMNS:
-            return _by_product(queries - centre, points[block] - centre, k)
-        tree = KDTree(points[block], leafsize=64, balanced_tree=False)
-        return tree.query(queries, range(1, min(k, tree.n) + 1))
-
-    _, rows = _k_nearest(n, k, max(1, _BLOCK_VALUES // width), search)
-    owners = np.repeat(np.arange(len(queries)), k)
-    measured = paired_distances(queries, owners, points, rows.ravel())
-    return measured.reshape(-1, k).max(axis=1)[copies.ravel()]
-
-
-def _by_product(queries: Matrix, block: Matrix, k: int) -> _Found:
-    finder = NearestNeighbors(n_neighbors=min(k, block.shape[0]), algorithm="brute")
-    return finder.fit(block.astype(np.float64, copy=False)).kneighbors(queries)
-
-
-def _any_metric(data: Data, probes: np.ndarray, k: int) -> np.ndarray:
-    """The distance of each probe's k-th nearest row, from its distances to all rows."""
-    points = data.points()
-    formula = None if data.metric.precomputed else cast(metrics.Pairwise, data.metric)
-    queries = points[probes] if formula or sparse.issparse(points) else None
-
-    def search(block: slice) -> _Found:
-        if formula:
-            table = formula.pairwise(queries, points[block])
-        elif queries is None:
-            table = points[probes, block].astype(np.float64)
-        else:
-            table = dense_distances(queries[:, block])
-        inside = np.flatnonzero((probes >= block.start) & (probes < block.stop))
-        table[inside, probes[inside] - block.start] = 0  # a row always counts itself
-        if formula:
-            formula.replace_nan(table)
-        return table, np.broadcast_to(np.arange(table.shape[1]), table.shape)
-
-    return _k_nearest(data.n, k, _BLOCK_VALUES // len(probes), search)[0].max(axis=1)

@@ -15,6 +15,7 @@ from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._estimators import DBSCANPP
 from gpu_dbscanpp._fit import in_cells
 from gpu_dbscanpp._fit.small_clusters import without_small
+from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._inputs.params import POSITIVE, require
 
 
@@ -96,7 +97,7 @@ def _clusterings(
     with progress.stage("sample"):
         samples = _samples(index, plans)
     # With a negative weight, a row can stop being core as eps grows.
-    monotone = density.weights is None or density.weights.min() >= 0
+    monotone = not density.signed
     if monotone:
         with progress.stage("cores"):
             first_core = _first_core_steps(
@@ -107,7 +108,7 @@ def _clusterings(
     for step, (plan, sample) in enumerate(zip(plans, samples, strict=True)):
         with progress.stage(f"eps {plan.eps:g}"):
             if not monotone:
-                cores = index.cores(sample, plan.radius_sq, *density)
+                cores = index.cores(sample, plan.radius_sq, density)
             elif sample is None:
                 cores = Cores(np.flatnonzero(first_core <= step))
             else:
@@ -129,13 +130,13 @@ def _samples(index: Index, plans: list[Plan]) -> list[np.ndarray | None]:
 
     def draw(plan: Plan) -> np.ndarray | None:
         sample = pipeline.draw_sample(index, plan)
-        return None if sample is None else index.to_host(sample)
+        return None if sample is None else to_host(sample)
 
     first = plans[0]
     if first.m != "cover":
         return [draw(first)] * len(plans)
     # The cover for a larger eps is a prefix of the picks, whose distances to earlier ones fall.
-    picks, min_dist_sq = map(index.to_host, index.k_center(index.n, first.cover_radius_sq))
+    picks, min_dist_sq = map(to_host, index.k_center(index.n, first.cover_radius_sq))
     sizes = (1 + np.count_nonzero(min_dist_sq[1:] > plan.cover_radius_sq) for plan in plans)
     return [None if size == index.n else picks[:size] for size in sizes]
 
@@ -155,7 +156,7 @@ def _first_core_steps(
             continue
         # The two ends first: most rows are core at every eps or at none.
         middle = 0 if low == 0 else high - 1 if high == len(plans) else (low + high) // 2
-        cores = index.to_host(index.cores(rows, plans[middle].radius_sq, *density).rows)
+        cores = to_host(index.cores(rows, plans[middle].radius_sq, density).rows)
         first_core[cores] = middle
         others = (
             np.flatnonzero(first_core != middle)

@@ -4,8 +4,6 @@ CuPy has them all, but compiles a kernel for each operation and type on its firs
 compiles together take longer than ours. Types are of 4 or 8 bytes, and only integers are converted.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -14,7 +12,6 @@ from gpu_dbscanpp._inputs.device import cupy
 from gpu_dbscanpp.cuda._runtime import POINTS, Struct
 
 
-@dataclass(frozen=True, eq=False)
 class Words(Struct):
     values: Array | None
     wide: bool

@@ -1,6 +1,6 @@
 """The rows of each cell, listed on the device in leaves of their own. See `Lists` in cells.cu."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from gpu_dbscanpp.cuda._arrays import full
 from gpu_dbscanpp.cuda._runtime import CELLS, LEAF, NONE, Struct
 
 
-@dataclass(frozen=True, eq=False)
 class Lists(Struct):
     table: Array
     n: int

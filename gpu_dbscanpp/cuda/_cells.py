@@ -159,7 +159,7 @@ class CudaPart:
         self._lists = Lists(upload(table), self._n, p, None, 0, cells.start, len(cells))
 
     def count(self, radius_sq: float, density: Density, totals: np.ndarray) -> np.ndarray:
-        (min_weight, weights), sums = density, None
+        (min_weight, weights, _), sums = density, None
         if weights is not None:
             sums = cupy().cumsum(self._by_slot(weights, np.int64), dtype=np.int64)
         by_slot = self._by_slot(totals, np.int64)

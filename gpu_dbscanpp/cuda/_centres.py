@@ -1,7 +1,5 @@
 """The nearest centres of each code, and the sums that move centres. See cells.cu."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Array
@@ -17,7 +15,6 @@ _RANKING_COST = 4
 """How many times as long as the product kernel this one may take for a pair of leaves."""
 
 
-@dataclass(frozen=True, eq=False)
 class PackedCentres(Struct):
     codes: Array
     offsets: Array

@@ -8,7 +8,6 @@ import math
 import os
 import subprocess
 import sys
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -26,7 +25,6 @@ _SCRATCH_BYTES = 64 << 20
 _TRIAL_SECONDS = 120
 
 
-@dataclass(frozen=True, eq=False)
 class Estimates(Struct):
     estimates: Array
     abs_error: Array

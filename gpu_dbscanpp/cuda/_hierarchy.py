@@ -1,21 +1,20 @@
 """HDBSCAN's two primitives on CUDA. hierarchy.cu describes the fields of each struct."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Array, Resources, likely_largest
-from gpu_dbscanpp._algorithm.weights import most_neighbours
+from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._inputs.device import cupy, to_host, upload
 from gpu_dbscanpp.cuda import _memory
-from gpu_dbscanpp.cuda._arrays import arange, fill, full, gather
+from gpu_dbscanpp.cuda._arrays import arange, fill, gather
 from gpu_dbscanpp.cuda._point_set import PointSet
 from gpu_dbscanpp.cuda._runtime import HIERARCHY, LEAF, Struct
 from gpu_dbscanpp.cuda._stage import Stage
 from gpu_dbscanpp.cuda._traversal import StageRunner
 
 
-@dataclass(frozen=True, eq=False)
 class Heaps(Struct):
     bounds: Array
     weights: Array | None
@@ -29,7 +28,6 @@ class Heaps(Struct):
     locks: Array
 
 
-@dataclass(frozen=True, eq=False)
 class Components(Struct):
     cores: Array
     parents: Array
@@ -38,7 +36,6 @@ class Components(Struct):
     resting: int
 
 
-@dataclass(frozen=True, eq=False)
 class Edges(Struct):
     first: Array
     second: Array
@@ -47,15 +44,12 @@ class Edges(Struct):
 
 
 def core_distances(
-    search: StageRunner,
-    points: PointSet,
-    min_weight: int,
-    weights: Array | None,
-    resources: Resources,
-) -> Array:
-    """By slot. The queries go in batches, whose heaps fit in one batch of memory."""
+    search: StageRunner, points: PointSet, density: Density, bounds: Array, resources: Resources
+) -> None:
+    """Lowers `bounds`, by slot. Queries go in batches, whose heaps fit in one batch of memory."""
     cp, n, tree = cupy(), points.size, search.tree(points)
-    capacity, bounds = most_neighbours(n, min_weight, weights), full(n, np.inf, np.float64)
+    min_weight, weights, _ = density
+    capacity = density.most_neighbours(n)
     by_slot = None if weights is None else gather(upload(weights, np.int64), points.rows)
 
     def one_batch(start: int, stop: int) -> None:
@@ -79,7 +73,6 @@ def core_distances(
     leaf_bytes = LEAF * (16 + packed_bytes + capacity * (8 if weights is None else 12))
     leaves = _memory.batch_budget(resources.batch_bytes) // leaf_bytes
     _memory.in_batches(points.leaves, leaves, one_batch)
-    return bounds
 
 
 class CudaForest:
@@ -96,12 +89,8 @@ class CudaForest:
         self._edges = Edges(*ends, cp.empty(n, np.float64), cp.zeros(1, np.int32))
 
     def add_shortest_edges(self) -> int:
-        points, n, launch, before = (
-            self._points,
-            self._points.size,
-            self._module.launch,
-            self._n_edges,
-        )
+        points, launch = self._points, self._module.launch
+        n, before = points.size, self._n_edges
         launch("start_round", n, self._components, n, roots := cupy().empty(n, np.int32))
         resting = likely_largest(to_host(gather(roots, stride=n // 256 + 1)))
         self._components = components = replace(self._components, parents=roots, resting=resting)

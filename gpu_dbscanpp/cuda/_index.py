@@ -9,10 +9,11 @@ import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index, Picks, Resources
 from gpu_dbscanpp._algorithm.threads import Threads
+from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._algorithm.window import Window
 from gpu_dbscanpp._inputs import device
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.device import cupy, is_out_of_memory, to_host, upload
+from gpu_dbscanpp._inputs.device import cupy, is_out_of_memory, upload
 from gpu_dbscanpp.cuda import _faiss, _memory, _transfers
 from gpu_dbscanpp.cuda._arrays import arange, full, gather, scatter
 from gpu_dbscanpp.cuda._components import join_by_number, number_sets, read_labels
@@ -128,13 +129,11 @@ class CudaIndex:
         tick = self._resources.tick
         return KCenter(self._search, self._all, self._slots, m, float(radius_sq), tick).run(start)
 
-    def cores(
-        self, rows: Array | None, radius_sq: float, min_weight: int, weights: Array | None
-    ) -> Cores:
+    def cores(self, rows: Array | None, radius_sq: float, density: Density) -> Cores:
         self._prepare(radius_sq, self.n)
         asked = self._subset(rows)
-        totals = self._count(self._all, asked, radius_sq, min_weight, weights)
-        cores = asked.by_total(totals, int(min_weight))
+        totals = self._count(self._all, asked, radius_sq, density)
+        cores = asked.by_total(totals, density.min_weight)
         del totals  # before the sort takes its scratch
         return Cores(gather(cores.ascending(self._all.rows), dtype=np.int64), cores)
 
@@ -178,25 +177,20 @@ class CudaIndex:
                 nearest = self._nearest(self._all, queries, tree, radius_sq)[0]
         return read_labels(rows, self._slots, labels, nearest)
 
-    def count(
-        self, queries: Array, radius_sq: float, min_weight: int, weights: Array | None
-    ) -> Array:
+    def count(self, queries: Array, radius_sq: float, density: Density) -> Array:
         cp, out = cupy(), cupy().empty(queries.shape[0], np.int64)
         self._prepare(radius_sq, self.n)
 
         def look_up(batch: PointSet, slots: Array, rows: slice) -> None:
-            totals = self._count(batch, Subset.all(batch), radius_sq, min_weight, weights)
-            totals = gather(totals, slots)
-            out[rows] = cp.minimum(totals, int(min_weight)) if _stops_early(weights) else totals
+            totals = self._count(batch, Subset.all(batch), radius_sq, density)
+            out[rows] = cp.minimum(gather(totals, slots), density.enough)
 
         self._in_batches(queries, look_up)
         return out
 
-    def count_rows(
-        self, rows: Array, radius_sq: float, min_weight: int, weights: Array | None
-    ) -> Array:
+    def count_rows(self, rows: Array, radius_sq: float, density: Density) -> Array:
         self._prepare(radius_sq, self.n)
-        totals = self._count(self._all, self._subset(rows), radius_sq, min_weight, weights)
+        totals = self._count(self._all, self._subset(rows), radius_sq, density)
         return gather(totals, self._slots_of(rows))
 
     def nearest(self, queries: Array, radius_sq: float) -> tuple[Array, Array]:
@@ -212,11 +206,14 @@ class CudaIndex:
         self._in_batches(queries, look_up)
         return found, measured
 
-    def core_distances(self, min_weight: int, weights: Array | None) -> Array:
+    def core_distances(self, density: Density, rows: np.ndarray | None = None) -> Array:
         start_compiling(HIERARCHY[self._layout.module])
         self._prepare(self._layout.nearest_dist_sq(self.n), self.n)
-        by_slot = core_distances(self._search, self._all, int(min_weight), weights, self._resources)
-        return gather(by_slot, self._slots)
+        slots, bounds = self._slots, full(self.n, np.inf if rows is None else 0, np.float64)
+        if rows is not None:  # the others, with a bound of 0, are done from the start
+            scatter(bounds, slots := self._slots_of(rows), full(len(rows), np.inf, np.float64))
+        core_distances(self._search, self._all, density, bounds, self._resources)
+        return gather(bounds, slots)
 
     def forest(self, core_dist_sq: Array) -> CudaForest:
         self._prepare(self._layout.nearest_dist_sq(self.n), self.n)
@@ -225,9 +222,6 @@ class CudaIndex:
 
     def take(self, rows: Array) -> Array:
         return device.take(self._all.points.array, rows)
-
-    def to_host(self, array: Array) -> np.ndarray:
-        return to_host(array)
 
     def _prepare(self, radius_sq: float, targets: int) -> None:
         self._all = self._layout.for_search(self._all, float(radius_sq), targets)
@@ -246,18 +240,16 @@ class CudaIndex:
         self._prepare(radius_sq, members.size)
         return self._search.tree(self._search.targets(self._all, members), keys)
 
-    def _count(
-        self, source: PointSet, asked: Subset, radius_sq: float, enough: int, weights: Array | None
-    ) -> Array:
-        """By slot of `source`, the weight near each of `asked`. It may stop at `enough`."""
-        cp, stops, sums = cupy(), _stops_early(weights), None
+    def _count(self, source: PointSet, asked: Subset, radius_sq: float, density: Density) -> Array:
+        """By slot of `source`, the weight near each of `asked`. It may stop once that is enough."""
+        cp, (min_weight, weights, signed), sums = cupy(), density, None
         totals = cp.zeros(source.size, np.int64)
         if asked.size == 0:
             return totals
         if weights is not None:
             sums = cp.cumsum(gather(upload(weights, np.int64), self._all.rows), dtype=np.int64)
         queries, tree = self._search.queries(source, asked), self._search.tree(self._all)
-        args = (float(radius_sq), int(enough), stops, sums, totals)
+        args = (float(radius_sq), min_weight, not signed, sums, totals)
         symmetric = source is self._all and queries.slots is None
         self._run(Stage("count_near", args, symmetric), source, queries, tree)
         return totals
@@ -314,8 +306,3 @@ def join_stage(
     arguments = (float(radius_sq), shift, seen, parents, None)
     symmetric = shift != _OTHER_ROWS
     return Stage("join_near", arguments, symmetric, parents=None if first else parents)
-
-
-def _stops_early(weights: Array | None) -> bool:
-    """Whether a count may stop at `min_weight`, which a negative weight rules out."""
-    return weights is None or int(weights.min()) >= 0

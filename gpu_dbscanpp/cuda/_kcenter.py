@@ -13,7 +13,7 @@ long as they outrank the rest; the rest are then updated for all the new picks i
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,14 +27,12 @@ from gpu_dbscanpp.cuda._subset import Subset
 from gpu_dbscanpp.cuda._traversal import StageRunner
 
 
-@dataclass(frozen=True, eq=False)
 class SamplingState(Struct):
     min_dist_sq: Array
     rows: Array
     farthest: Array
 
 
-@dataclass(frozen=True, eq=False)
 class PickList(Struct):
     slots: Array
     min_dist_sq: Array

@@ -1,6 +1,6 @@
 """Sorts rows into spatial order, so that each leaf is a compact cell. See order.cu."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from gpu_dbscanpp.cuda._runtime import LEAF, POINTS, Points, Struct
 _LEAF_SHIFT, _CELL_SHIFT, _CELL_THREADS = 5, 10, 256
 
 
-@dataclass(frozen=True, eq=False)
 class Keys(Struct):
     values: Array | None
     n: int

@@ -1,7 +1,7 @@
 """Points on the device, stored leaf by leaf. point_set.cuh describes the fields of each struct."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -30,7 +30,6 @@ _LANES = np.arange(LEAF)
 _FLOAT_MAX = np.finfo(np.float32).max
 
 
-@dataclass(frozen=True, eq=False)
 class Scaling(Struct):
     centre: Array | None
     scale: float
@@ -68,7 +67,6 @@ class Scaling(Struct):
         return replace(self, centre=centre, rounding_error=2 * rounding_error(UNIT))
 
 
-@dataclass(frozen=True, eq=False)
 class Projection(Struct):
     floats: Array | None = None
     norms: Array | None = None
@@ -86,7 +84,6 @@ class Projection(Struct):
         return replace(self, codes=codes, code_offsets=offsets, chunks=chunks)
 
 
-@dataclass(frozen=True, eq=False)
 class Window(Struct):
     times: Array | None = None
     reach: float = 0.0
@@ -95,7 +92,6 @@ class Window(Struct):
 _NO_WINDOW = Window()
 
 
-@dataclass(frozen=True, eq=False)
 class PointSet(Struct):
     points: Points
     rows: Array

@@ -1,6 +1,6 @@
 """High-dimensional data: projection onto principal axes, and int8 codes. See projection.cu."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,7 +27,6 @@ _LAUNCH_PRODUCTS = 1 << 32
 """Float32 multiply-adds for each multiprocessor in one launch: 50 ms at an A100's rate."""
 
 
-@dataclass(frozen=True, eq=False)
 class Rotation(Struct):
     centre: Array
     basis: Array

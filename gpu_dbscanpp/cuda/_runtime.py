@@ -12,7 +12,7 @@ from dataclasses import dataclass, fields
 from functools import cache, cached_property
 from importlib.resources import files
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, dataclass_transform
 
 import numpy as np
 
@@ -118,11 +118,15 @@ def wait() -> None:
 
 
 @dataclass(frozen=True, eq=False)
+@dataclass_transform(frozen_default=True)
 class Struct:
-    """Subclass as a frozen dataclass that mirrors a struct of the kernels, word for word.
+    """A subclass is a frozen dataclass that mirrors a struct of the kernels, word for word.
 
     An int or a bool is a long long, a float a double, and any other field a pointer or a struct.
     """
+
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, eq=False)(cls)
 
     @cached_property
     def _words(self) -> tuple[float, ...]:
@@ -156,7 +160,6 @@ def _flatten(kind: type[Struct], prefix: str = "") -> Iterator[tuple[str, str]]:
 _layout: Callable[[type], np.dtype] = cache(lambda kind: np.dtype(list(_flatten(kind))))
 
 
-@dataclass(frozen=True, eq=False)
 class Points(Struct):
     f32: Array | None
     f64: Array | None

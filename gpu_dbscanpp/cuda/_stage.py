@@ -1,6 +1,5 @@
 """A stage's kernel, and the arguments that say what one launch of it does. See stages.cu."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,6 @@ from gpu_dbscanpp.cuda._runtime import LEAF, THREADS, Module, Struct
 from gpu_dbscanpp.cuda._tree import Tree
 
 
-@dataclass(frozen=True, eq=False)
 class PairTest(Struct):
     query_keys: Array | None = None
     target_keys: Array | None = None
@@ -26,7 +24,6 @@ class PairTest(Struct):
 _EVERY_PAIR = PairTest()
 
 
-@dataclass(frozen=True, eq=False)
 class Sweep(Struct):
     symmetric: bool = False
     min_products: Array | None = None
@@ -43,7 +40,6 @@ class Sweep(Struct):
 _NO_SWEEP = Sweep()
 
 
-@dataclass(frozen=True, eq=False)
 class WorkRange(Struct):
     begin: int = 0
     end: int = 0

@@ -5,7 +5,7 @@ a symmetric sweep a band meets only the queries from its own start on, and is th
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
@@ -43,7 +43,6 @@ _PACK_BELOW = 0.7
 """Once less than this share of the queries is active, those are packed into fewer leaves."""
 
 
-@dataclass(frozen=True, eq=False)
 class TileRanges(Struct):
     ranges: Array
     size: int

@@ -1,7 +1,5 @@
 """The bounding-box tree over a point set. See tree.cuh."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Array
@@ -10,7 +8,6 @@ from gpu_dbscanpp.cuda._point_set import PointSet
 from gpu_dbscanpp.cuda._runtime import LEAF, Module, Struct
 
 
-@dataclass(frozen=True, eq=False)
 class Tree(Struct):
     targets: PointSet
     keys: Array

@@ -39,13 +39,13 @@ def cluster(fit: DaskFit) -> Result | None:
     """What `_exact.cluster` gives; None unless cells are the cheaper way."""
     dispatcher, context, chunks, plan, density, progress = fit
     shape, near = (chunks.n, chunks.empty_rows.shape[1]), context.neighbourhood
-    may_cover = in_cells.suits_exact(shape, near, bool(density.weights and density.weights.signed))
+    may_cover = in_cells.suits_exact(shape, near, density)
     if not (may_cover or in_cells.suits_recall(shape, near, plan.recall)):
         return None
     if near.group_step:
         near = replace(near, groups=_gathered(dispatcher, [c.groups for c in chunks.nonempty]))
     if density.weights:
-        density = density._replace(weights=_gathered(dispatcher, density.weights.blocks))
+        density = density._replace(weights=_gathered(dispatcher, density.weights))
     source, found = _OnWorkers(fit, near), None
     cell_fit = in_cells.CellFit(source, source.quantiser, plan, density, progress)
     if in_cells.suits_recall(shape, near, plan.recall):

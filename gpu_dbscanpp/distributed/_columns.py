@@ -1,7 +1,7 @@
 """Weights and groups: one value a row, checked, and chunked as the rows are."""
 
 from collections.abc import Sized
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from distributed import Future
@@ -20,17 +20,10 @@ from gpu_dbscanpp.distributed._chunks import (
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 
 
-class Weights(NamedTuple):
-    blocks: list[Future]
-    """The int64 weights of each nonempty chunk."""
-    signed: bool
-    """Whether any is negative."""
-
-
 def load_density(
     dispatcher: Dispatcher, sample_weight: Any, chunks: Chunks, n_points: int, min_samples: int
 ) -> Density:
-    """The condition for a core, with its weights as `Weights`. An index has at most `n_points`."""
+    """With a block of weights for each chunk. An index has at most `n_points`."""
     if sample_weight is None:
         return density(None, n_points, min_samples)
     if is_collection(sample_weight):
@@ -46,7 +39,7 @@ def load_density(
     low, high = extremes(dispatcher, blocks)
     scale = WeightScale.fitting(low, high, n_points, min_samples)
     scaled = dispatcher.map(WeightScale.apply, [(scale, block) for block in blocks])
-    return Density(scale.min_weight, Weights(scaled, low < 0))
+    return Density(scale.min_weight, scaled, low < 0)
 
 
 def load_groups(dispatcher: Dispatcher, groups: Any, chunks: Chunks) -> list[Future]:

@@ -73,7 +73,7 @@ class TaskContext:
 
 
 class DaskFit(NamedTuple):
-    """A specification, applied to rows on the workers. The weights of `density` are `Weights`."""
+    """A specification, applied to rows on the workers. `density` has weights by chunk."""
 
     dispatcher: Dispatcher
     context: TaskContext

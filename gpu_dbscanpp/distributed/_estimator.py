@@ -97,6 +97,10 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
     `fit` takes what `DBSCAN.fit` takes here, but for `groups`. The parameters and attributes are
     the same, except as follows.
 
+    Given a Dask collection, `predict` and `outlier_scores` return a Dask array that is chunked like
+    it and held by the workers. Any other rows are looked up here, without the cluster. `save`
+    gathers `labels_`, and writes a file that `gpu_dbscanpp.load` reads on any one machine.
+
     Parameters
     ----------
     m : int, float or "cover", default="cover"
@@ -134,20 +138,6 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
         __init__ = partialmethod(_estimators.DBSCANPP.__init__, m="cover")
 
     def predict(self, X: Any) -> Array:
-        """The cluster of each row's nearest core; -1 beyond `eps`, unless `assign_all`.
-
-        Parameters
-        ----------
-        X : Dask collection or array of shape (n, D)
-            A Dask collection gives a Dask array that is chunked like it and held by the workers.
-            Any other `X` is labelled here, without the cluster.
-
-        Examples
-        --------
-        >>> model = DBSCANPP(eps=1, min_samples=1).fit(da.from_array([[0.0], [9.0]]))
-        >>> model.predict(da.from_array([[8.5], [4.0]])).compute()
-        array([ 1, -1])
-        """
         if not _chunks.is_collection(X):
             return super().predict(X)
         check_is_fitted(self)
@@ -156,38 +146,12 @@ class DBSCANPP(_OnDask, _estimators.DBSCANPP):
         return self._each_chunk(X, _stages.predict_points, np.int64, cores, labels[numbers], radius)
 
     def outlier_scores(self, X: Any) -> Array:
-        """Each row's distance to its nearest core, divided by `eps`.
-
-        Parameters
-        ----------
-        X : Dask collection or array of shape (n, D)
-            As for `predict`.
-
-        Examples
-        --------
-        >>> model = DBSCANPP(eps=2, min_samples=1).fit(da.from_array([[0.0], [9.0]]))
-        >>> model.outlier_scores(da.from_array([[8.0], [3.0]])).compute()
-        array([0.5, 1.5])
-        """
         if not _chunks.is_collection(X):
             return super().outlier_scores(X)
         check_is_fitted(self)
         return self._each_chunk(X, _stages.score_points, np.float64, self.components_, self.eps)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Gather `labels_`, and write a file that `gpu_dbscanpp.load` reads on any one machine.
-
-        Parameters
-        ----------
-        path : str or path
-            On the client's machine.
-
-        Examples
-        --------
-        >>> DBSCANPP(eps=1, min_samples=1).fit(da.from_array([[0.0], [9.0]])).save("blobs.model")
-        >>> gpu_dbscanpp.load("blobs.model").labels_
-        array([0, 1])
-        """
         check_is_fitted(self)
         local = copy.copy(self)
         local.labels_ = _chunks.to_numpy(self.labels_)

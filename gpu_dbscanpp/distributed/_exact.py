@@ -30,7 +30,7 @@ _MIN_PARTITION = 1000
 
 def cluster(fit: DaskFit) -> Result:
     dispatcher, context, chunks, plan, density, progress = fit
-    n, (min_weight, weights), workers = chunks.n, density, dispatcher.workers().values()
+    n, weights, workers = chunks.n, density.weights, dispatcher.workers().values()
     max_rows, memory = _capacity.for_partition(
         dispatcher, chunks.empty_points, context.engine.backend
     )
@@ -49,7 +49,7 @@ def cluster(fit: DaskFit) -> Result:
     count = len(layout.tree)
     step, tree = math.ceil(n / count), dispatcher.submit(copy.copy, layout.tree)  # sent only once
     calls: list[tuple] = [
-        (tree, chunk.start, chunk.points, weights and weights.blocks[at], first, first + step)
+        (tree, chunk.start, chunk.points, weights and weights[at], first, first + step)
         for at, chunk in enumerate(chunks.nonempty)
         for first in range(0, chunk.size, step)
     ]
@@ -64,8 +64,7 @@ def cluster(fit: DaskFit) -> Result:
             )
 
     context = replace(context, chunk_rows=step, tasks_per_worker=math.ceil(count / len(workers)))
-    signed = bool(weights and weights.signed)
-    params = Params(context.run, plan.radius_sq, min_weight, signed, plan.lowest)
+    params = Params(context.run, plan.radius_sq, density._replace(weights=None), plan.lowest)
     exchange = HaloExchange(dispatcher, params, layout, check_merges)
     labelled, backends = exchange.run(partitions, progress)
 

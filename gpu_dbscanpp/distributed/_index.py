@@ -7,13 +7,13 @@ import numpy as np
 from distributed import Future
 
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick
+from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._partitions.rows import Rows
-from gpu_dbscanpp._partitions.searches import NO_CAP, components
+from gpu_dbscanpp._partitions.searches import components
 from gpu_dbscanpp.distributed import _stages
 from gpu_dbscanpp.distributed._cache import ChunkCache
 from gpu_dbscanpp.distributed._capacity import Capacity, trees_fit
-from gpu_dbscanpp.distributed._chunks import Chunks, fetch_rows, to_numpy
-from gpu_dbscanpp.distributed._columns import Weights
+from gpu_dbscanpp.distributed._chunks import Chunks, fetch_rows
 from gpu_dbscanpp.distributed._context import TaskContext, first_backend
 from gpu_dbscanpp.distributed._dispatch import Dispatcher
 from gpu_dbscanpp.distributed._kcenter import Sampler
@@ -22,7 +22,7 @@ from gpu_dbscanpp.distributed._kcenter import Sampler
 class ChunkedIndex:
     """Implements `SamplingIndex`, for a fit without `grow`.
 
-    Picks have no `min_dist_sq`, weights are `Weights`, and the labels of all rows are a Dask array.
+    Picks have no `min_dist_sq`, weights come by chunk, and the labels of all rows are a Dask array.
     Every other array is a NumPy array on the client, and is no longer than the sample.
     """
 
@@ -56,21 +56,18 @@ class ChunkedIndex:
         rest = np.setdiff1d(np.arange(m), picks.indices)  # any row that is left duplicates a pick
         return Picks(np.concatenate([picks.indices, rest[: m - picks.size]]), None)
 
-    def cores(
-        self, rows: np.ndarray | None, radius_sq: float, min_weight: int, weights: Weights | None
-    ) -> Cores:
+    def cores(self, rows: np.ndarray | None, radius_sq: float, density: Density) -> Cores:
         rows = np.arange(self.n) if rows is None else np.sort(rows)
         chunks, queries = self._chunks.nonempty, self._share(rows)
-        # A negative weight in one chunk can take back any surplus in another.
-        cap = NO_CAP if weights and weights.signed else min_weight
-        blocks = weights.blocks if weights else [None] * len(chunks)
+        blocks = density.weights or [None] * len(chunks)
+        search = *queries, radius_sq, density._replace(weights=None)
         calls = [
-            (self._context, cache, chunk.points, chunk.start, block, *queries, radius_sq, cap)
+            (self._context, cache, chunk.points, chunk.start, block, *search)
             for chunk, cache, block in zip(chunks, self._caches, blocks, strict=True)
         ]
         totals, names = self._dispatcher.reduce(_stages.count_neighbours, calls, _stages.add_counts)
         self.name = first_backend({self.name, *names})
-        return Cores(rows[totals >= min_weight])
+        return Cores(rows[totals >= density.min_weight])
 
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         _, points = shared = cores.prepared or self._share(cores.rows)
@@ -104,9 +101,6 @@ class ChunkedIndex:
         _, ours, theirs = np.intersect1d(rows, cores.rows, assume_unique=True, return_indices=True)
         labels[ours] = clusters.numbers[theirs]
         return labels
-
-    def to_host(self, array: np.ndarray | da.Array) -> np.ndarray:
-        return array if isinstance(array, np.ndarray) else to_numpy(array)
 
     def original_rows(self, rows: np.ndarray) -> np.ndarray:
         """The ascending `rows` in the caller's coordinates."""

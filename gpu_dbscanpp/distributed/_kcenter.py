@@ -19,6 +19,7 @@ import numpy as np
 from distributed import Future
 
 from gpu_dbscanpp._algorithm.protocol import Index, Tick
+from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._partitions.rows import Rows, concatenate
 from gpu_dbscanpp._partitions.searches import aligned
 from gpu_dbscanpp.distributed._cache import ChunkCache
@@ -113,7 +114,7 @@ def find_candidates(
 
     def with_bounds(index: Index) -> tuple[np.ndarray, np.ndarray]:
         def measure(rows: np.ndarray) -> np.ndarray:
-            return index.to_host(index.nearest(points.take(rows, axis=0), math.inf)[1])
+            return to_host(index.nearest(points.take(rows, axis=0), math.inf)[1])
 
         bounds = np.full(len(points), np.inf) if previous is None else previous.copy()
         own = pick_indices[(pick_indices >= start) & (pick_indices < start + len(points))]
@@ -187,9 +188,9 @@ def pick_rows(
     most = min(m, pool.size)
 
     def work(index: Index) -> np.ndarray:
-        order = index.to_host(index.k_center(most, edge).rows)
+        order = to_host(index.k_center(most, edge).rows)
         if tied.any() and len(order) < most:  # rows at exactly the cutoff come in row order
-            more = index.to_host(index.k_center(most, math.nextafter(edge, 0.0)).rows)[len(order) :]
+            more = to_host(index.k_center(most, math.nextafter(edge, 0.0)).rows)[len(order) :]
             order = np.concatenate([order, more[pool.indices[more] < -minus_row]])
         return order
 

@@ -34,7 +34,7 @@ def load(dispatcher: Dispatcher, spec: Specification, X: Any, sample_weight: obj
     density = _columns.load_density(
         dispatcher, sample_weight, chunks, near.most_points(chunks.n), settings["min_samples"]
     )
-    conflicts.refuse(**settings, signed=density.weights and density.weights.signed)
+    conflicts.refuse(**settings, signed=density.signed)
     if settings.get("groups") is not None:
 
         def extent() -> float:

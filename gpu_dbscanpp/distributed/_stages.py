@@ -11,6 +11,8 @@ import numpy as np
 
 from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index
+from gpu_dbscanpp._algorithm.weights import Density
+from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._inputs.metrics import Pairwise
 from gpu_dbscanpp._partitions.searches import aligned, lowest_clusters, nearest
 from gpu_dbscanpp.distributed._cache import ChunkCache
@@ -29,13 +31,13 @@ def count_neighbours(
     indices: np.ndarray,
     queries: np.ndarray,
     radius_sq: float,
-    min_weight: int,
+    density: Density,
 ) -> tuple[np.ndarray, set[str]]:
     """The chunk's weight near each of the rows `indices`, and the backend that counted it."""
 
     def work(index: Index) -> tuple[np.ndarray, set[str]]:
-        totals = index.count(aligned(queries), radius_sq, min_weight, weights)
-        return index.to_host(totals), {index.name}
+        totals = index.count(aligned(queries), radius_sq, density._replace(weights=weights))
+        return to_host(totals), {index.name}
 
     totals, backends = cache.run(context, points, work)
     if not context.metric.euclidean:
@@ -68,7 +70,7 @@ def bridge_clusters(
     linked = Clusters.of(Cores(np.arange(len(clusters))), aligned(clusters))
     both, numbers = np.concatenate([cores, points]), np.empty(linked.size, np.int64)
     numbers[clusters] = context.run(
-        both, lambda index: index.to_host(index.bridge(linked, radius_sq).numbers)
+        both, lambda index: to_host(index.bridge(linked, radius_sq).numbers)
     )
     return numbers
 

@@ -11,7 +11,7 @@ from gpu_dbscanpp._engine import engine
 from gpu_dbscanpp.cuda import _traversal
 from gpu_dbscanpp.cuda._point_set import Layout
 from gpu_dbscanpp.cuda._projection import ProjectedLayout
-from tests import conditions, problems
+from tests import conditions, hierarchy, problems
 from tests.cuda.test_mutations import mutate
 from tests.cuda.tiers import cases
 
@@ -107,3 +107,8 @@ def test_auto_does_not_trust_a_gpu_that_ignores_times(gpu, monkeypatch):
     with pytest.warns(RuntimeWarning, match="with times, .* differs from NumPy's"):
         model = DBSCAN(min_samples=2, time_eps=1).fit(np.zeros((3, 2)), times=[0, 1, 5])
     assert model.backend_ != "cuda" and model.labels_.tolist() == [0, 0, -1]
+
+
+@pytest.mark.parametrize("width", [3, 40])
+def test_the_core_distances_of_some_rows(cupy, width):
+    hierarchy.check_some_core_distances("cuda", width)

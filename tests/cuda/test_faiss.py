@@ -12,6 +12,7 @@ from gpu_dbscanpp._algorithm import faiss_filter
 from gpu_dbscanpp._algorithm.protocol import Cores
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp.cuda import _faiss as cuda_faiss
 from tests import oracle, problems
 from tests.cuda.harness.library import make_faiss
@@ -93,7 +94,7 @@ def test_the_blas_path_loses_nothing_far_from_the_origin(backend, name, monkeypa
 
 def link(X, radius_sq, edges="faiss", megabytes=None):
     def work(index):
-        return index.to_host(index.link(Cores(np.arange(len(X))), radius_sq).numbers)
+        return to_host(index.link(Cores(np.arange(len(X))), radius_sq).numbers)
 
     return Engine("cuda", edges, megabytes).run(Data(X), work)
 

@@ -7,6 +7,8 @@ from sklearn.metrics.pairwise import cosine_distances, haversine_distances
 
 from gpu_dbscanpp import DBSCAN, DBSCANPP, k_center, sweep
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Resources
+from gpu_dbscanpp._algorithm.weights import Density
+from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp.cuda import _traversal
 from gpu_dbscanpp.cuda._index import CudaIndex
 from gpu_dbscanpp.cuda._point_set import Layout
@@ -156,10 +158,9 @@ def test_the_index_counts_and_finds_for_points_of_the_other_type(kind, width, dt
         (abs(weights), 9 << 40, np.minimum(near @ abs(weights), 9 << 40)),
         (weights, 1, near @ weights),
     ]:
-        assert_array_equal(
-            index.to_host(index.count(queries, radius_sq, min_weight, given)), expected
-        )
-    found, measured = map(index.to_host, index.nearest(queries, radius_sq))
+        density = Density(min_weight, given, signed=given is weights)
+        assert_array_equal(to_host(index.count(queries, radius_sq, density)), expected)
+    found, measured = map(to_host, index.nearest(queries, radius_sq))
     assert_array_equal(found, np.where(near.any(axis=1), squared.argmin(axis=1), -1))
     assert_array_equal(measured, np.where(near.any(axis=1), squared.min(axis=1), np.inf))
 
@@ -169,8 +170,8 @@ def test_the_index_takes_empty_lists_and_extreme_radii(width):
     X = np.pad(np.array([[0.0], [1], [5], [6], [20]]), [(0, 0), (0, width - 1)])
     index, nothing, rows = CudaIndex(X, Resources()), np.empty(0, np.int64), np.arange(5)
     for result, expected in [
-        (index.cores(nothing, 1.0, 1, None).rows, []),
-        (index.count(X[:0], 1.0, 1, None), []),
+        (index.cores(nothing, 1.0, Density(1)).rows, []),
+        (index.count(X[:0], 1.0, Density(1)), []),
         (index.nearest(X[:0], 1.0)[0], []),
         (index.assign(Clusters(Cores(nothing), nothing, 0), 1.0, False), [-1] * 5),
         (
@@ -179,9 +180,9 @@ def test_the_index_takes_empty_lists_and_extreme_radii(width):
         ),
         (index.link(Cores(rows), 1.0).numbers, [0, 0, 1, 1, 2]),
         (index.link(Cores(rows), np.inf).numbers, [0] * 5),
-        (index.count(X, 0.0, 9, None), [1] * 5),
+        (index.count(X, 0.0, Density(9)), [1] * 5),
     ]:
-        assert index.to_host(result).tolist() == expected
+        assert to_host(result).tolist() == expected
 
 
 @pytest.mark.parametrize(("n", "width", "eps"), [(4_194_241, 3, 0.1), (200_000, 128, 14)])

@@ -6,6 +6,8 @@ from numpy.testing import assert_array_equal
 
 from gpu_dbscanpp import DBSCAN, DBSCANPP
 from gpu_dbscanpp._algorithm.protocol import Resources
+from gpu_dbscanpp._algorithm.weights import Density
+from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp.cuda import _sweep, _traversal
 from gpu_dbscanpp.cuda._index import CudaIndex
 from gpu_dbscanpp.cuda._projection import ProjectedLayout
@@ -89,9 +91,9 @@ def test_each_pair_is_counted_once_while_finished_rows_are_packed_away(
     X = rng.normal(size=(700, 12)) * rng.uniform(0.6, 1.4, (700, 1))
     index, weights = CudaIndex(X, Resources()), rng.integers(1, 4, 700)
     index._prepare(9.0, 700)
-    totals = index._count(index._all, index._subset(None), 9.0, min_weight, weights)
+    totals = index._count(index._all, index._subset(None), 9.0, Density(min_weight, weights))
     expected = (oracle.squared(X, X) <= 9.0) @ weights
-    found = index.to_host(totals[index._slots])
+    found = to_host(totals[index._slots])
     assert_array_equal(np.minimum(found, min_weight), np.minimum(expected, min_weight))
     assert (found <= expected).all() and expected.min() < 3 < 12 < expected.max()
 
@@ -109,11 +111,11 @@ def test_one_launch_takes_a_list_of_ranges(cupy, monkeypatch, resumed, symmetric
         ranges
     )
 
-    by_slot, listed = X[index.to_host(points.rows)], np.zeros((750, 750), bool)
+    by_slot, listed = X[to_host(points.rows)], np.zeros((750, 750), bool)
     for a, b, c, d in ranges:
         listed[32 * a : 32 * b, 32 * c : 32 * d] = True
     near = (oracle.squared(by_slot, by_slot) <= 20.0) & (listed | (listed.T & symmetric))
-    assert_array_equal(index.to_host(totals), near.sum(axis=1))
+    assert_array_equal(to_host(totals), near.sum(axis=1))
     assert resumed == [False]
 
 

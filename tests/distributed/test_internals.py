@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores
 from gpu_dbscanpp._engine.engine import Engine
+from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 from gpu_dbscanpp._partitions.rows import Rows
@@ -165,7 +166,5 @@ def test_border_rows_can_take_the_lowest_cluster(client):
     index = ChunkedIndex(dispatcher, context, chunks, _capacity.Capacity(90, 0), silent)
     _, cores, labels = oracle.cluster(X, 1, 4, lowest=True)
     for rows in (None, np.arange(0, 90, 2)):
-        ours = index.to_host(
-            index.assign(Clusters.of(Cores(cores), labels[cores]), 1.0, True, rows)
-        )
+        ours = to_host(index.assign(Clusters.of(Cores(cores), labels[cores]), 1.0, True, rows))
         assert_array_equal(ours, labels if rows is None else labels[rows])

@@ -7,10 +7,11 @@ from sklearn.datasets import load_digits, make_blobs, make_moons
 from sklearn.metrics import adjusted_rand_score, pairwise_distances
 
 from gpu_dbscanpp import DBSCAN, suggest_eps
+from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs import metrics
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._tools import k_distance
-from tests import oracle, problems
+from tests import hierarchy, oracle, problems
 
 X = problems.points(np.random.default_rng(0), "blobs", 150, 2) / 10
 
@@ -23,30 +24,27 @@ def kth(distance, k):
     return np.sort(np.sort(distance, axis=1)[:, k - 1])
 
 
-@pytest.fixture(params=["one block", "many blocks"])
-def blocks(request, monkeypatch):
-    if request.param == "many blocks":
-        monkeypatch.setattr(k_distance, "_BLOCK_VALUES", 400)
+@pytest.fixture
+def each_backend(backend, monkeypatch):
+    monkeypatch.setattr(k_distance, "Engine", lambda: Engine(backend))
 
 
 @pytest.mark.parametrize("kind", ["blobs", "lattice", "duplicates", "offset", "far groups"])
 @pytest.mark.parametrize(("width", "dtype"), [(1, np.float64), (3, np.float32), (33, np.float64)])
-def test_the_curve_equals_brute_force(blocks, kind, width, dtype):
+def test_the_curve_equals_brute_force(each_backend, kind, width, dtype):
     points = problems.points(np.random.default_rng(width), kind, 150, width, dtype)
     expected = kth(np.sqrt(oracle.squared(points, points)), 14)
-    # Far from the centre, a matrix product may swap two rows that are almost equally far.
-    tolerance = 1e-3 if kind == "far groups" and width == 33 else 0
-    np.testing.assert_allclose(k_distances(points, 14, "euclidean"), expected, tolerance)
+    np.testing.assert_array_equal(k_distances(points, 14, "euclidean"), expected)
 
 
 @pytest.mark.parametrize("metric", ["cosine", "haversine", "cityblock", "seuclidean", "euclidean"])
-def test_other_metrics_and_sparse_rows(blocks, metric):
+def test_other_metrics_and_sparse_rows(each_backend, metric):
     expected = kth(pairwise_distances(X, metric=metric), 6)
     for rows in (X, sparse.csr_array(X)):
         np.testing.assert_allclose(k_distances(rows, 6, metric), expected, 1e-6)
 
 
-def test_precomputed(blocks):
+def test_precomputed(each_backend):
     distance = np.sqrt(oracle.squared(X, X))
     expected = kth(distance, 6)
     np.testing.assert_array_equal(k_distances(distance, 6, "precomputed"), expected)
@@ -130,3 +128,8 @@ def test_it_names_hdbscan_where_no_eps_serves(run, metric):
     np.save("X.npy", points)
     with warnings.catch_warnings(action="always"):
         assert "cluster --hdbscan" in run(f"suggest-eps X.npy --metric {metric}").err
+
+
+@pytest.mark.parametrize("width", [3, 40])
+def test_only_some_rows_are_searched_for(backend, width):
+    hierarchy.check_some_core_distances(backend, width)

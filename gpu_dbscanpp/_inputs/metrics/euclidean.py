@@ -74,12 +74,7 @@ class Metric:
         return self
 
     def embed(
-        self,
-        rows: Matrix,
-        first_row: int = 0,
-        *,
-        query: bool = False,
-        threads: Threads | None = None,
+        self, rows: Matrix, first_row: int = 0, query: bool = False, threads: Threads | None = None
     ) -> Matrix:
         """Checked rows as the points to index.
 
@@ -129,12 +124,7 @@ class Cosine(Metric):
         return max(columns, 2)
 
     def embed(
-        self,
-        rows: Matrix,
-        first_row: int = 0,
-        *,
-        query: bool = False,
-        threads: Threads | None = None,
+        self, rows: Matrix, first_row: int = 0, query: bool = False, threads: Threads | None = None
     ) -> Matrix:
         if sparse.issparse(rows):
             return _embed_sparse(rows, first_row, query)
@@ -209,12 +199,7 @@ class Haversine(Metric):
         return rows if isinstance(rows, np.ndarray) else rows.toarray()
 
     def embed(
-        self,
-        rows: Matrix,
-        first_row: int = 0,
-        *,
-        query: bool = False,
-        threads: Threads | None = None,
+        self, rows: Matrix, first_row: int = 0, query: bool = False, threads: Threads | None = None
     ) -> Matrix:
         # The pole as the rows' own type rounds it: in float32 that is a little above pi/2.
         beyond = np.abs(rows[:, 0]) > rows.dtype.type(self.max_latitude)
