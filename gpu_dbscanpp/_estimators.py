@@ -52,8 +52,8 @@ class _Estimator(ClusterMixin, BaseEstimator):
     def _arguments(self) -> dict[str, Any]:
         """Only ours: a subclass may use any other name as it likes."""
         arguments = {name: getattr(self, name) for name in parameter_names(self._kind())}
-        if type(self) is not self._kind():  # it may have had a `verbose` of its own before ours
-            arguments["verbose"] = bool(self.verbose)
+        if isinstance(self, DBSCAN) and type(self) is not DBSCAN:
+            arguments["verbose"] = self.verbose == 1  # it may have had one of its own before ours
         return arguments
 
     def _specification(self, **more: object) -> Specification:

@@ -222,7 +222,7 @@ def test_refusals(params, given, message):
 
 def test_other_refusals():
     for name, model in [("groups", DBSCAN()), ("times", DBSCAN(time_eps=99))]:
-        with pytest.raises(ValueError, match=f"after a fit with {name}"):
+        with pytest.raises(ValueError, match=f"predict does not work with {name}"):
             model.fit(X, **{name: STEPS}).predict(X)
     with pytest.raises(ValueError, match="assign_all=True allows no noise"):
         DBSCANPP(assign_all=True, min_cluster_size=2).fit(X)

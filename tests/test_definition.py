@@ -37,7 +37,7 @@ def test_dbscanpp_equals_the_oracle(backend, seed, n_jobs, batch):
 @pytest.mark.quick
 @pytest.mark.parametrize("seed", range(216, 234))
 def test_numpy_equals_the_oracle_with_nothing_compiled(seed):
-    test_dbscanpp_equals_the_oracle("numpy", seed)
+    test_dbscanpp_equals_the_oracle("numpy", seed, n_jobs=2, batch=None)
 
 
 @pytest.mark.quick

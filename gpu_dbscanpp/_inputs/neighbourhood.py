@@ -16,9 +16,6 @@ from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp._inputs.rows import Matrix
 
-MAX_KEYS = 2
-"""The most columns that `Keys` can have."""
-
 
 class Keys(NamedTuple):
     """Rows i and j pass if `abs(values[i] - values[j]) <= reaches` in every column."""

@@ -39,13 +39,13 @@ from cpu_fallback.compiled.simd import (
 )
 from cpu_fallback.compiled.structs import Struct
 from gpu_dbscanpp._cells.codes import CHUNK, Radius
-from gpu_dbscanpp._inputs.neighbourhood import MAX_KEYS
 
 BLOCK = 1024
 """The most targets that are packed at once."""
 _BLOCK_WORDS = 1 << 15
 """And the most words, so that they stay in the second-level cache."""
-_KEY_VALUES = MAX_KEYS * BLOCK
+_KEY_VALUES = 2 * BLOCK
+"""Room for the `Keys` of a block: a group and a time."""
 _TILE = QUERIES * LANES
 _AHEAD = 8
 """Rows between starting to load a code and using it."""
@@ -73,6 +73,7 @@ class CellSearch(Struct):
         cls, Q: Coded, T: Coded, radius_sq: float, radius: Radius, i: np.ndarray, j: np.ndarray
     ) -> "CellSearch":
         """The head is the cheapest for a sample of pairs, (i, j)."""
+        assert T.n_keys * BLOCK <= _KEY_VALUES
         steps = np.subtract(Q.columns[i], T.columns[j], dtype=np.float32).reshape(len(i), -1, CHUNK)
         sums = np.einsum("ijk,ijk->ij", steps, steps).cumsum(axis=1)[:, : 4 * _BLOCK_WORDS // 1024]
         survivors = (np.sqrt(sums) <= min(radius.outer + Q.max_error + T.max_error, 1e9)).mean(0)
