@@ -47,7 +47,7 @@ CONFLICTS = [
             "edges='faiss'",
             "boxsize",
         ],
-        "that compares rows which share no cell",
+        "it needs pairs that the approximate search skips",
         "Leave that out (a sample can be uniform), or do without {option}",
     ),
     Conflict(
@@ -103,7 +103,7 @@ CONFLICTS = [
     Conflict(
         ["m='auto'", "grow", "recall"],
         ["DBSCANPP on Dask"],
-        "that may take every row, which no one worker could hold",
+        "the sample may take every row, which no one worker could hold",
         "Leave it out, or use gpu_dbscanpp.distributed.DBSCAN",
     ),
     Conflict(
