@@ -244,3 +244,9 @@ def test_a_box_too_large_for_float64_to_wrap_is_refused(X):
         DBSCAN(1, min_samples=1, boxsize=1e17).fit(X)
     for eps, side in [(1, 1e12), (1e-15, 64)]:  # these round nothing
         assert DBSCAN(eps, min_samples=1, boxsize=side).fit(X).n_clusters_ == 4
+
+
+def test_sparse_new_rows_are_refused_in_a_box():
+    model = DBSCAN(1, min_samples=1, boxsize=9).fit([[0.0], [8.5]])
+    with pytest.raises(ValueError, match="boxsize does not work with a sparse matrix"):
+        model.predict(sparse.csr_array([[1.0]]))

@@ -45,7 +45,7 @@ def _with_images(given: Array, box: Box, is_round: bool, threads: Threads) -> tu
     """The rows in the box, followed by their images; and the row of each image, ascending."""
     (n, width), on_device = given.shape, is_device(given)
     spare = n // 4  # room for the images, which usually spares a copy
-    rows, most = np.zeros_like(given, np.float64, shape=(n + spare, width)), box.most_images(n)
+    rows, most = np.empty_like(given, np.float64, shape=(n + spare, width)), box.most_images(n)
     found: dict[int, tuple[Array, Array]] = {}
     counts: list[int] = []
 

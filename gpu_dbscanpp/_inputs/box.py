@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._inputs import conflicts
@@ -50,6 +51,7 @@ class Box(NamedTuple):
 
     def inside(self, rows: np.ndarray) -> np.ndarray:
         """A float64 copy of `rows`, in the box."""
+        conflicts.refuse(boxsize=self.sides, sparse=sparse.issparse(rows))
         return self.wrap(rows.astype(np.float64))
 
     def wrap(self, rows: Array) -> Array:

@@ -37,6 +37,9 @@ def make_cupy(gpu):
     def zeros_like(a, dtype=None, *, shape=None):
         return zeros(a.shape if shape is None else shape, dtype or a.dtype)
 
+    def empty_like(a, dtype, *, shape):
+        return empty(shape, dtype)
+
     def ones(shape, dtype):
         return full(shape, 1, dtype)
 
@@ -137,6 +140,7 @@ def make_cupy(gpu):
             full,
             zeros,
             zeros_like,
+            empty_like,
             ones,
             arange,
             asarray,
