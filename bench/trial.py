@@ -187,10 +187,10 @@ def _time_stages() -> dict[str, float]:
     inner = [0.0]
 
     def timed(name: str, method: Call) -> Any:
-        def wrapper(*args: Any) -> Any:
+        def wrapper(*args: Any, **keywords: Any) -> Any:
             inner.append(0.0)
             start = time.perf_counter()
-            result = method(*args)
+            result = method(*args, **keywords)
             took = time.perf_counter() - start
             seconds[name] = seconds.get(name, 0.0) + took - inner.pop()
             inner[-1] += took
