@@ -35,7 +35,7 @@ def work(monkeypatch):
 
         monkeypatch.setattr(owner, name, counted)
 
-    count(tree, "_measure", lambda result: result[1].size)
+    count(tree, "_measure", lambda table: table.distances.size)
     count(tiles.TileSearcher, "_estimate", lambda result: result[0].size)
     count(tiles.TileSearcher, "_exact", lambda result: result.size * tiles.EXACT_COST)
     count(Pairwise, "pairwise", np.size)

@@ -27,6 +27,7 @@ _DONE = -1
 
 Candidates = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Two rows, and the d² of their codes."""
+Tags = Callable[[np.ndarray], np.ndarray]
 
 
 class NumpyRows:
@@ -134,22 +135,18 @@ class _Search:
         self._limit = int(min(outer + Q.max_error + T.max_error, 2.0**20) ** 2)
 
     def candidates(
-        self,
-        queries: np.ndarray,
-        targets: np.ndarray,
-        overlaps: bool = False,
-        tags: Callable[[np.ndarray], np.ndarray] | None = None,
+        self, queries: np.ndarray, targets: np.ndarray, tags: Tags | None = None
     ) -> Iterator[Candidates]:
         """The pairs that may be near, but for those whose `tags` are equal.
 
-        With `overlaps`, the queries start with the targets, and each pair of those comes once.
+        With `tags`, the queries must start with the targets, and each pair of those comes once.
         """
         Q, T = self._Q, self._T
         for start in range(0, len(targets), _SIDE):
             theirs = targets[start : start + _SIDE]
             right, right_norms = _as_floats(T.encoded.codes[theirs])
             halves = (right_norms // 2).astype(right.dtype)
-            for first in range(start * overlaps, len(queries), _SIDE):
+            for first in range(start if tags else 0, len(queries), _SIDE):
                 ours = queries[first : first + _SIDE]
                 if tags and np.ptp(np.concatenate([tags(ours), tags(theirs)])) == 0:
                     continue
@@ -159,7 +156,7 @@ class _Search:
                 least = ((left_norms - self._limit) // 2 - 4).astype(left.dtype)
                 places = np.flatnonzero(products - halves >= least[:, None])
                 down, across = np.divmod(places, len(theirs))
-                keep = first + down > start + across if overlaps else np.ones(len(places), bool)
+                keep = first + down > start + across if tags else np.ones(len(places), bool)
                 if tags:
                     keep &= tags(ours)[down] != tags(theirs)[across]
                 for at, reach in enumerate(T.keys.reaches):
@@ -203,7 +200,7 @@ class NumpyPart:
             return np.where(totals[rows] < min_weight, rows, _DONE)
 
         search = _Search(self._rows, self._rows, radius_sq)
-        for batch in self._candidates(search, sides, True, tags):
+        for batch in self._candidates(search, sides, tags):
             i, j = search.near(*batch)
             for ours, theirs in ((i, j), (j, i)):
                 np.add.at(totals, ours, 1 if weights is None else weights[theirs])
@@ -215,7 +212,7 @@ class NumpyPart:
         def sides(rows: np.ndarray) -> Edges:
             return (cores := rows[is_core[rows]]), cores
 
-        for i, j, gaps_sq in self._candidates(search, sides, True, sets.find, own_only=False):
+        for i, j, gaps_sq in self._candidates(search, sides, sets.find, own_only=False):
             # The closest pairs go first: they need no exact distance, and make most others moot.
             order = gaps_sq.argsort()
             for some in np.split(order, [len(order) // 64, len(order) // 8]):
@@ -244,8 +241,7 @@ class NumpyPart:
         self,
         search: _Search,
         sides: Callable[[np.ndarray], Edges],
-        overlaps: bool = False,
-        tags: Callable[[np.ndarray], np.ndarray] | None = None,
+        tags: Tags | None = None,
         own_only: bool = True,
     ) -> Iterator[tuple[np.ndarray, ...]]:
         """Batches from all cells. `sides` gives the queries and the targets among a cell's rows.
@@ -256,7 +252,7 @@ class NumpyPart:
         def tiles() -> Iterator[tuple[np.ndarray, ...]]:
             for done, (cell, rows) in enumerate(zip(self._cells, self._members, strict=True)):
                 self._rows.resources.tick(done, len(self._cells))
-                for i, j, gaps_sq in search.candidates(*sides(rows), overlaps, tags):
+                for i, j, gaps_sq in search.candidates(*sides(rows), tags):
                     yield i, j, gaps_sq, np.full(len(i), cell)
 
         for i, j, gaps_sq, cells in _batched(tiles()):

@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import minimum_spanning_tree
 
-from cpu_fallback.vectorised.search import DistanceTable, Pairs
+from cpu_fallback.vectorised.search import DistanceTable, Pairs, places
 from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.protocol import Tick, likely_largest
 from gpu_dbscanpp._algorithm.weights import Density
@@ -20,10 +22,6 @@ _KEPT_PAIRS = 1 << 19
 def _below(values: np.ndarray) -> np.ndarray:
     """Radii that leave out ties."""
     return np.where(values == np.inf, values, np.nextafter(values, -1))
-
-
-def _places(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.divmod(np.flatnonzero(mask), mask.shape[1])
 
 
 def core_distances(
@@ -57,7 +55,7 @@ def core_distances(
                 found = table.pairs(np.arange(len(ours)).repeat(count), across)[2]
                 np.minimum.at(best, ours, found.reshape(-1, count).max(axis=1))
                 radii_sq[ours], nearer = _below(best[ours]), values < best[ours][:, None]
-            batches.append(table.pairs(*_places(nearer)))
+            batches.append(table.pairs(*places(nearer)))
             if 2 * (new := new + len(batches[-1][0])) > len(batches[0][0]):
                 batches, new = [tighten(batches)], 0
         tighten(batches)
@@ -87,7 +85,9 @@ class NumpyForest:
         self._search(rows, roots)
 
         chosen = np.flatnonzero(self._ends[0] >= 0)
-        chosen = chosen[~_closes_a_cycle(chosen, roots[self._ends[1, chosen]], n)]
+        # Ties can close a cycle. A spanning forest drops one of its edges, each named by its cost.
+        graph = sparse.csr_matrix((n - chosen, (chosen, roots[self._ends[1, chosen]])), (n, n))
+        chosen = n - minimum_spanning_tree(graph).data.astype(np.int64)
         first, second = self._ends[:, chosen]
         self._edges.append((first, second, self._lengths[chosen]))
         self._sets.union(first, second)
@@ -122,7 +122,7 @@ class NumpyForest:
             offer(*table.pairs(down[some], across[some]))
             if table.measure is not None:  # the least lower bound need not be the least distance
                 down = down[some & (cores[ours] < lengths[roots[ours]])]
-                more, across = _places(values[down] < lengths[roots[ours[down]]][:, None])
+                more, across = places(values[down] < lengths[roots[ours[down]]][:, None])
                 offer(*table.pairs(down[more], across))
             seen += values.size
             if seen > 8 * len(rows):  # enough work since the last time to repay refreshing all
@@ -130,16 +130,3 @@ class NumpyForest:
                 seen = 0
             else:
                 refresh(ours)
-
-
-def _closes_a_cycle(sources: np.ndarray, targets: np.ndarray, n: int) -> np.ndarray:
-    """Flags one edge of each cycle, where no two edges have one source. `sources` are ascending."""
-    places = np.full(n, len(sources))
-    places[sources] = np.arange(len(sources))
-    # By pointer doubling, each edge learns of one on the cycle ahead, and of the lowest on the way.
-    ahead, lowest = np.append(places[targets], len(sources)), np.arange(len(sources) + 1)
-    for _ in range(len(sources).bit_length()):
-        ahead, lowest = ahead[ahead], np.minimum(lowest, lowest[ahead])
-    flags = np.zeros(len(ahead), bool)
-    flags[lowest[ahead]] = True
-    return flags[:-1]

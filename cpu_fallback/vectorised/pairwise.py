@@ -6,7 +6,7 @@ The keys are those of `lower_bound`. Distances and radii are not squared here. A
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -19,13 +19,13 @@ from cpu_fallback.vectorised.search import (
     Block,
     DistanceTable,
     Edges,
-    Pairs,
     RadiusSearch,
     Searcher,
 )
 from gpu_dbscanpp._algorithm.protocol import Resources, Tick
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs.metrics import Pairwise
+from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 from gpu_dbscanpp._inputs.rows import Matrix
 
 _BRANCH = 32
@@ -52,21 +52,13 @@ class Leaves(NamedTuple):
     """The corners of each leaf's box of keys; NaN where one of its keys is."""
 
 
-_Tile: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""Query rows, target rows, and their matrix of distances: exact within each query's radius."""
-
-
 class PairwiseSearcher(Searcher[Leaves]):
     """`n_queries` is how many other points will be looked up, or 0 in a fit."""
 
     def __init__(
-        self,
-        points: Matrix,
-        metric: Pairwise,
-        groups: np.ndarray | None,
-        resources: Resources,
-        n_queries: int,
+        self, points: Matrix, near: Neighbourhood, resources: Resources, n_queries: int
     ) -> None:
+        metric, groups = cast(Pairwise, near.metric), near.groups
         self.points, self._metric, self._groups = points, metric, groups
         self._bound = LowerBound(metric, points, worthwhile=not 0 < n_queries < _FEW_QUERIES)
         self._prunes = self._bound.prunes or groups is not None
@@ -109,18 +101,11 @@ class PairwiseSearcher(Searcher[Leaves]):
         # Small first tiles pay only where a query can stop early, or its set can grow.
         exhaustive = search.symmetric and search.sets is None
         first = self._max_targets if exhaustive else self._leaf if self._metric.name else 8
-        for ours, theirs, distances in self._tiles(search, first):
-            yield Block(ours, theirs[None], distances <= search.radii_sq[ours][:, None])
-
-    def closest(self, search: RadiusSearch[Leaves]) -> Iterator[Pairs]:
-        for ours, theirs, distances in self._tiles(search, self._leaf):
-            best = np.minimum(distances.min(axis=1), search.radii_sq[ours])
-            within = distances <= np.minimum(best, np.finfo(float).max)[:, None]
-            yield *Block(ours, theirs[None], within).pairs(within), distances[within]
+        for ours, theirs, distances, _ in self._tiles(search, first):
+            yield Block(ours, theirs, distances <= search.radii_sq[ours][:, None])
 
     def tables(self, search: RadiusSearch[Leaves]) -> Iterator[DistanceTable]:
-        for ours, theirs, distances in self._tiles(search, self._leaf):
-            yield DistanceTable(ours, theirs[None], distances)
+        return self._tiles(search, self._leaf)
 
     def list_pairs(self, radius: float, tick: Tick) -> list[Edges] | None:
         points, groups = self.points, self._groups
@@ -140,7 +125,7 @@ class PairwiseSearcher(Searcher[Leaves]):
             return keys
         return np.column_stack([keys, self._groups[rows] * _GROUP_KEY])
 
-    def _tiles(self, search: RadiusSearch[Leaves], first: int) -> Iterator[_Tile]:
+    def _tiles(self, search: RadiusSearch[Leaves], first: int) -> Iterator[DistanceTable]:
         """Compare each query leaf with its `first` nearest targets, then with ever more of them.
 
         In a symmetric search a leaf skips the leaves before it.
@@ -208,7 +193,7 @@ class PairwiseSearcher(Searcher[Leaves]):
         theirs: np.ndarray,
         radii: np.ndarray,
         scratch: np.ndarray,
-    ) -> _Tile:
+    ) -> DistanceTable:
         """The tile of these positions among the queries and the targets. `scratch` stays all -1."""
         queries, targets = search.queries, search.targets
         i, j = queries.rows[ours], targets.rows[theirs]
@@ -238,7 +223,7 @@ class PairwiseSearcher(Searcher[Leaves]):
             self._threads.run(fill, len(j), step)
         out[in_ours[shared], shared] = 0
         self._metric.replace_nan(out)
-        return i, j, out
+        return DistanceTable(i, j[None], out)
 
 
 def _kdtree_order(keys: np.ndarray, size: int) -> np.ndarray:

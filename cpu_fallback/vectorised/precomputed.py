@@ -16,7 +16,7 @@ from cpu_fallback.vectorised.search import BATCH_BYTES, NONE, DistanceTable, Pai
 from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick
 from gpu_dbscanpp._algorithm.weights import Density
-from gpu_dbscanpp._algorithm.window import Window
+from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 from gpu_dbscanpp._inputs.rows import Matrix
 
 
@@ -27,15 +27,10 @@ class PrecomputedIndex:
     cheap_cores = True
 
     def __init__(
-        self,
-        matrix: Matrix,
-        batch_bytes: int | None,
-        tick: Tick,
-        groups: np.ndarray | None = None,
-        window: Window | None = None,
+        self, matrix: Matrix, batch_bytes: int | None, tick: Tick, near: Neighbourhood | None = None
     ) -> None:
         self._matrix = matrix
-        self._groups, self._window = groups, window
+        self._groups, self._window = (near.groups, near.window) if near else (None, None)
         self._tick = tick
         self.n: int = matrix.shape[0]
         widest = matrix.shape[1] if isinstance(matrix, np.ndarray) else np.diff(matrix.indptr).max()

@@ -20,6 +20,8 @@ Pairs: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
 BATCH_BYTES = 64 << 20
 NONE = np.iinfo(np.int64).max
 """Above every row and cluster number, so that it loses to each in a minimum."""
+FINITE = np.finfo(np.float64).max
+"""Caps a radius, so that it leaves out the infinite distances of a table."""
 
 
 class RadiusSearch(NamedTuple, Generic[S]):
@@ -36,6 +38,10 @@ class RadiusSearch(NamedTuple, Generic[S]):
     """If set, queries are targets, all radii are equal, and one order of each pair is enough."""
 
 
+def places(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.divmod(np.flatnonzero(mask), mask.shape[1])
+
+
 class Block(NamedTuple):
     """Which of some pairs are within their query's radius. No pair is in two blocks."""
 
@@ -48,7 +54,7 @@ class Block(NamedTuple):
 
     def pairs(self, mask: np.ndarray) -> Edges:
         """The query and target rows where the (P, L) `mask` is set."""
-        down, across = np.divmod(np.flatnonzero(mask), mask.shape[1])
+        down, across = places(mask)
         return self.queries[down], np.broadcast_to(self.targets, mask.shape)[down, across]
 
 
@@ -74,7 +80,7 @@ class Searcher(Protocol[S]):
     points: Matrix
     cheap_cores: bool = False
     """As for `Index`."""
-    max_pairs: int
+    max_pairs: int = 0
     """How many pairs `list_pairs` may keep."""
 
     def select(self, rows: np.ndarray, points: Matrix | None = None) -> S:
@@ -85,9 +91,12 @@ class Searcher(Protocol[S]):
 
     def closest(self, search: RadiusSearch[S]) -> Iterator[Pairs]:
         """Some near pairs, among them each query's nearest target (ties to the lowest row)."""
+        for table in self.tables(search):  # this needs tables of exact distances
+            best = np.minimum(table.distances.min(axis=1), search.radii_sq[table.queries])
+            yield table.pairs(*places(table.distances <= np.minimum(best, FINITE)[:, None]))
 
     def tables(self, search: RadiusSearch[S]) -> Iterator[DistanceTable]:
-        """The distance of every near pair of indexed rows, once."""
+        """The distance of every near pair, once."""
 
     def distances_from(self, row: int, rows: np.ndarray) -> np.ndarray:
         """The distance from one row to each of `rows`."""

@@ -8,10 +8,10 @@ import numpy as np
 from cpu_fallback.vectorised.pair_list import kdtree_pairs, max_pairs
 from cpu_fallback.vectorised.search import (
     BATCH_BYTES,
+    FINITE,
     Block,
     DistanceTable,
     Edges,
-    Pairs,
     RadiusSearch,
     Searcher,
 )
@@ -48,16 +48,17 @@ class Tree:
         self.columns = columns.reshape(len(columns), self.leaves, size)
         self.rows = padded[order].reshape(self.leaves, size)
         self.real = (order < len(rows)).reshape(self.leaves, size)
-        self.low = self._corners(np.minimum)
-        self.high = self._corners(np.maximum)
+        self.low = self._by_node(self.columns, np.minimum, np.float64)
+        self.high = self._by_node(self.columns, np.maximum, np.float64)
 
-    def _corners(self, pick: np.ufunc) -> np.ndarray:
-        corner = np.zeros((len(self.columns), 2 * self.leaves))
-        corner[:, self.leaves :] = pick.reduce(self.columns, axis=2)
+    def _by_node(self, values: np.ndarray, pick: np.ufunc, dtype: type) -> np.ndarray:
+        """The value that `pick` prefers in each node, given them by (..., leaf, row)."""
+        out: np.ndarray = np.zeros((*values.shape[:-2], 2 * self.leaves), dtype)
+        out[..., self.leaves :] = pick.reduce(values, axis=-1)
         for first in (1 << level for level in reversed(range(self.depth))):
-            below = corner[:, 2 * first : 4 * first]
-            corner[:, first : 2 * first] = pick(below[:, ::2], below[:, 1::2])
-        return corner
+            below = out[..., 2 * first : 4 * first]
+            out[..., first : 2 * first] = pick(below[..., ::2], below[..., 1::2])
+        return out
 
     def gaps(self, nodes: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """A lower bound on d² from the boxes (low, high), given by column, to `nodes`."""
@@ -81,12 +82,8 @@ class Tree:
     def common_roots(self, sets: UnionFind) -> np.ndarray:
         """For each node, the root of the one set that holds all its rows, else -1."""
         roots = sets.find(self.rows)
-        common = np.full(2 * self.leaves, -1)
-        common[self.leaves :] = np.where((roots == roots[:, :1]).all(axis=1), roots[:, 0], -1)
-        for first in (1 << level for level in reversed(range(self.depth))):
-            left, right = common[2 * first : 4 * first].reshape(-1, 2).T
-            common[first : 2 * first] = np.where(left == right, left, -1)
-        return common
+        low, high = (self._by_node(roots, pick, np.int64) for pick in (np.minimum, np.maximum))
+        return np.where(low == high, low, -1)
 
 
 class TreeSearcher(Searcher[Tree]):
@@ -107,16 +104,8 @@ class TreeSearcher(Searcher[Tree]):
         return squared_distances(self.points[row], self.points.take(rows, axis=0))
 
     def near(self, search: RadiusSearch[Tree]) -> Iterator[Block]:
-        return (block for block, _ in self._traverse(search))
-
-    def closest(self, search: RadiusSearch[Tree]) -> Iterator[Pairs]:
-        for block, d2 in self._traverse(search):
-            best = block.near & (d2 == d2.min(axis=1, keepdims=True))
-            yield *block.pairs(best), d2[best]
-
-    def tables(self, search: RadiusSearch[Tree]) -> Iterator[DistanceTable]:
-        for block, d2 in self._traverse(search):
-            yield DistanceTable(block.queries, block.targets, d2)
+        for rows, targets, d2, _ in self.tables(search):
+            yield Block(rows, targets, d2 <= np.minimum(search.radii_sq[rows], FINITE)[:, None])
 
     def list_pairs(self, radius_sq: float, tick: Tick) -> list[Edges] | None:
         def is_near(i: np.ndarray, j: np.ndarray) -> np.ndarray:
@@ -125,7 +114,7 @@ class TreeSearcher(Searcher[Tree]):
         radius = math.sqrt(radius_sq)
         return kdtree_pairs(self.points, 2, radius, is_near, self.max_pairs, self._threads)
 
-    def _traverse(self, search: RadiusSearch[Tree]) -> Iterator[tuple[Block, np.ndarray]]:
+    def tables(self, search: RadiusSearch[Tree]) -> Iterator[DistanceTable]:
         """Bottom-up: each query leaf visits a close target leaf, then each ancestor's sibling.
 
         Close pairs come first, so that radii shrink and sets merge before far nodes are opened.
@@ -168,9 +157,7 @@ class TreeSearcher(Searcher[Tree]):
                     stack.append((np.tile(leaves, 2), np.concatenate([2 * nodes, 2 * nodes + 1])))
 
 
-def _measure(
-    search: RadiusSearch, leaves: np.ndarray, nodes: np.ndarray
-) -> tuple[Block, np.ndarray]:
+def _measure(search: RadiusSearch, leaves: np.ndarray, nodes: np.ndarray) -> DistanceTable:
     """Measure the rows of `leaves` against their target leaf, if its box is in range."""
     queries, targets, radii_sq = search[:3]
     points, rows = queries.columns[:, leaves], queries.rows[leaves]
@@ -184,7 +171,5 @@ def _measure(
         step -= ours[close][:, None]
         step *= step
         d2 += step
-    real = targets.real.take(visited, axis=0)
-    d2[~real] = np.inf
-    near = (d2 <= radii_sq[rows][:, None]) & real
-    return Block(rows, targets.rows.take(visited, axis=0), near), d2
+    d2[~targets.real.take(visited, axis=0)] = np.inf
+    return DistanceTable(rows, targets.rows.take(visited, axis=0), d2)

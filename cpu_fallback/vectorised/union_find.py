@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from gpu_dbscanpp._algorithm.graph import number_by_lowest_row
+
 
 class UnionFind:
     """Disjoint sets of 0..n-1. Links point to lower items, so a root is the lowest of its set."""
@@ -41,8 +43,4 @@ class UnionFind:
     def labels(self, items: np.ndarray) -> np.ndarray:
         """The set of each item, numbered from 0 in order of first appearance in `items`."""
         roots = self.find(items)
-        positions = np.arange(len(items))
-        first = np.full(len(self.parent), len(items))
-        np.minimum.at(first, roots, positions)
-        first = first[roots]
-        return (np.cumsum(first == positions) - 1)[first]
+        return number_by_lowest_row(roots, len(self.parent))[roots]

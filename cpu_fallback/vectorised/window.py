@@ -30,7 +30,6 @@ class WindowSearcher(Searcher[Runs]):
     def __init__(self, inner: Searcher, window: Window) -> None:
         self._inner, self._window = inner, window
         self.points, self.cheap_cores = inner.points, inner.cheap_cores
-        self.max_pairs = 0
 
     def select(self, rows: np.ndarray, points: Matrix | None = None) -> Runs:
         rows = rows[self._window.times[rows].argsort(kind="stable")]

@@ -82,14 +82,14 @@ def run(
 ) -> T:
     """`work` on an index of `data`, in which `n_queries` other points will be looked up."""
     points = data.points(Threads(resources.threads))
-    groups, window = data.neighbourhood.groups, data.neighbourhood.window
+    near, window = data.neighbourhood, data.neighbourhood.window
     # Finding the BLAS libraries takes some milliseconds, which only a large job on NumPy repays.
     blas = nullcontext() if is_small(points.shape, n_queries) else blas_limit(resources.threads)
     if data.metric.precomputed:
-        return work(PrecomputedIndex(points, resources.batch_bytes, resources.tick, groups, window))
+        return work(PrecomputedIndex(points, resources.batch_bytes, resources.tick, near))
     if isinstance(data.metric, Pairwise):
         with blas:
-            searcher = PairwiseSearcher(points, data.metric, groups, resources, n_queries)
+            searcher = PairwiseSearcher(points, near, resources, n_queries)
             return work(_numpy_index(searcher, resources, window))
 
     # Kernels with times are compiled apart, which a small fit must not wait for.
