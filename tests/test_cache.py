@@ -99,7 +99,7 @@ def test_a_later_process_compiles_nothing_and_knows_so_without_numba():
     script = (
         "import sys, numpy as np, gpu_dbscanpp\n"
         "from cpu_fallback.compiled.cache import is_warm\n"
-        "print(is_warm('f8', 3, k_center=True), is_warm('f2', 3), 'numba' in sys.modules)\n"
+        "print(is_warm('f8', 3), is_warm('f2', 3), 'numba' in sys.modules)\n"
         "from numba.core import event\n"
         "X = np.random.default_rng(0).random((99, 2))\n"
         "with event.install_recorder('numba:compile') as seen:\n"

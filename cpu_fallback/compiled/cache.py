@@ -37,15 +37,14 @@ class CompileError(RuntimeError):
     """Numba could not be imported, or could not compile a kernel."""
 
 
-def is_warm(dtype: DTypeLike, width: int, k_center: bool = False) -> bool:
+def is_warm(dtype: DTypeLike, width: int) -> bool:
     """Whether a fit of such points would find its main kernels loaded or on disk.
 
     Only a forecast: the entries may prove to be damaged, or to be for another processor.
     """
     high_dim = width > LOW_DIM_COLUMNS
     kind = kind_of("float32" if high_dim else np.dtype(dtype).name, high_dim)
-    kernels = ["_Count", "_Link", "_update"] if k_center else ["_Count", "_Link"]
-    return all(has_kernel(f"{kernel}-{kind}") for kernel in kernels)
+    return has_kernel(f"_Count-{kind}") and has_kernel(f"_Link-{kind}")
 
 
 def has_kernel(stem: str) -> bool:

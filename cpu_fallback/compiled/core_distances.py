@@ -110,17 +110,17 @@ class _CoreDistance(Stage):
 def _select(stage: _CoreDistance, state: State, q: int) -> None:
     """Quickselect by weight. Entries before `low` are too light, and those from `high` on go."""
     at = (state.slot + q) * stage.capacity
-    values, weights = pointer(stage.list_values, at), pointer(stage.list_weights, at)
+    values = pointer(stage.list_values, at)
     low, high, missing = as_int(0), state.found[q], stage.min_weight
     while low < high:
         a, b, c = values[low], values[(low + high) >> 1], values[high - 1]
         pivot = maximum(minimum(a, b), minimum(maximum(a, b), c))
-        middle, weight = _partition(stage, values, weights, low, high, pivot, False)
+        middle, weight = _partition(stage, at, low, high, pivot, False)
         if weight >= missing:
             high = middle
             continue
         low, missing = middle, missing - weight
-        middle, weight = _partition(stage, values, weights, low, high, pivot, True)
+        middle, weight = _partition(stage, at, low, high, pivot, True)
         if weight >= missing:
             state.best[q] = pivot
             break
@@ -133,15 +133,10 @@ def _select(stage: _CoreDistance, state: State, q: int) -> None:
 
 @inline
 def _partition(
-    stage: _CoreDistance,
-    values: np.ndarray,
-    weights: np.ndarray,
-    low: int,
-    high: int,
-    pivot: float,
-    ties: bool,
+    stage: _CoreDistance, offset: int, low: int, high: int, pivot: float, ties: bool
 ) -> tuple[int, int]:
     """Put first the values below `pivot`, or its `ties`. Returns their end, and their weight."""
+    values, weights = pointer(stage.list_values, offset), pointer(stage.list_weights, offset)
     middle, total = low, as_int(0)
     for at in range(low, high):
         value = values[at]

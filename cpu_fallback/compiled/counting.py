@@ -33,12 +33,7 @@ _UNUSED = np.empty(0, np.int64)
 
 
 def count(
-    Q: Tree,
-    T: Tree,
-    radius_sq: float,
-    density: Density,
-    pool: Pool,
-    totals: np.ndarray | None = None,
+    Q: Tree, T: Tree, radius_sq: float, density: Density, pool: Pool, totals: np.ndarray = _UNUSED
 ) -> np.ndarray:
     """The masks, by leaf, of the queries whose neighbours reach `density`.
 
@@ -61,8 +56,8 @@ def count(
         min_weight=density.min_weight,
         enough=enough,
         passed=np.zeros(Q.n_leaves, np.int64),
-        wants_totals=totals is not None,
-        totals=_UNUSED if totals is None else totals,
+        wants_totals=totals is not _UNUSED,
+        totals=totals,
         by_levels=by_levels,
         sums=np.zeros(len(Q.rows), np.int64) if by_levels else _UNUSED,
         level=-1,

@@ -12,6 +12,7 @@ import numpy as np
 
 from cpu_fallback.compiled.distances import TILE, Queries, limit_below, measure, measured
 from cpu_fallback.compiled.jit import inline, kernel
+from cpu_fallback.compiled.linking import find
 from cpu_fallback.compiled.pool import Job, Pool, items
 from cpu_fallback.compiled.simd import (
     LANES,
@@ -166,15 +167,6 @@ def _searching(rows: _Rows, s: Queries, state: State) -> int:
     )
 
 
-@inline
-def _root(parents: np.ndarray, component: int) -> int:
-    component = as_int(component)
-    while parents[component] != component:
-        parents[component] = parents[parents[component]]
-        component = as_int(parents[component])
-    return component
-
-
 @kernel
 def _merge(rows: _Rows, n_edges: int, resting: int) -> int:
     """Add each component's shortest edge, and leave each one's parent its new name."""
@@ -188,10 +180,8 @@ def _merge(rows: _Rows, n_edges: int, resting: int) -> int:
         component = rows.names[name]
         at = rows.shortest[component]
         if at >= 0 and component != resting:
-            a, b = (
-                _root(rows.parents, component),
-                _root(rows.parents, rows.components[rows.targets[at]]),
-            )
+            a = find(rows.parents, component)
+            b = find(rows.parents, rows.components[rows.targets[at]])
             if a != b:
                 rows.parents[a] = b
                 rows.first[n_edges], rows.second[n_edges] = at, rows.targets[at]
@@ -199,7 +189,7 @@ def _merge(rows: _Rows, n_edges: int, resting: int) -> int:
                 n_edges += 1
     for name in range(count):
         component = rows.names[name]
-        rows.parents[component] = _root(rows.parents, component)
+        rows.parents[component] = find(rows.parents, component)
         if rows.parents[component] == component:
             rows.names[kept], rows.bounds[component], rows.shortest[component] = (
                 component,

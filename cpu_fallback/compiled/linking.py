@@ -140,14 +140,16 @@ class Linker:
 
 
 @inline
-def _find(sets: _Sets, position: int) -> int:
+def find(parents: np.ndarray, item: int) -> int:
+    """The root of an item in any union-find, whose path is halved on the way."""
+    item = as_int(item)
     while True:
-        parent = atomic_load(sets.parents, position)
-        above = atomic_load(sets.parents, parent)
+        parent = atomic_load(parents, item)
+        above = atomic_load(parents, parent)
         if above == parent:
             return parent
-        atomic_store(sets.parents, position, above)
-        position = above
+        atomic_store(parents, item, above)
+        item = above
 
 
 @inline
@@ -159,7 +161,7 @@ def _is_member(sets: _Sets, position: int) -> int:
 def _union(sets: _Sets, position: int, member: int) -> None:
     """The root of `member` is a member too, and stays above any row that is not one."""
     while True:
-        child, root = _find(sets, position), _find(sets, member)
+        child, root = find(sets.parents, position), find(sets.parents, member)
         if sets.rows[child] < sets.rows[root] and _is_member(sets, child):
             child, root = root, child
         if child == root or compare_swap(sets.parents, child, child, root):
@@ -168,17 +170,17 @@ def _union(sets: _Sets, position: int, member: int) -> None:
 
 @inline
 def _roots(sets: _Sets, leaf: int, lanes: int) -> Lanes:
-    """The root of each of `lanes`, at one `_find` for each distinct parent."""
+    """The root of each of `lanes`, at one `find` for each distinct parent."""
     seen = roots = load(sets.parents, leaf * LANES)
     only = as_int(sets.node_set[sets.base + leaf])
     if only >= 0 and lanes & ~sets.members[sets.base + leaf] == 0:
-        return replace(roots, ALL, _find(sets, only))
+        return replace(roots, ALL, find(sets.parents, only))
     while lanes:
         lane = first_lane(lanes)
         parent = atomic_load(sets.parents, leaf * LANES + lane)
         alike = (equal(seen, parent) & lanes) | 1 << lane
         lanes ^= alike
-        root = _find(sets, parent)
+        root = find(sets.parents, parent)
         roots = replace(roots, alike, root)
         for other in each_lane(alike if root != parent else 0):
             atomic_store(sets.parents, leaf * LANES + other, root)
@@ -225,13 +227,13 @@ def _refresh(sets: _Sets, first: int, last: int, levels: int) -> None:
                 continue
             if node >= sets.base:
                 roots = _roots(sets, node - sets.base, members)
-                root = _find(sets, (node - sets.base) * LANES + first_lane(members))
+                root = find(sets.parents, (node - sets.base) * LANES + first_lane(members))
                 if members & ~equal(roots, root) == 0:
                     node_set[node] = root
                 continue
             left = as_int(node_set[2 * node + (sets.members[2 * node] == 0)])
             right = as_int(node_set[2 * node + (sets.members[2 * node + 1] != 0)])
-            if left >= 0 and right >= 0 and _find(sets, left) == _find(sets, right):
+            if left >= 0 and right >= 0 and find(sets.parents, left) == find(sets.parents, right):
                 node_set[node] = left
         first, last = first >> 1, (last + 1) >> 1
 
@@ -276,7 +278,7 @@ class _Link(Stage):
             store(state.found, 0, widen(_roots(self.sets, s.a, state.active[0])))
         only = as_int(self.sets.node_set[node])
         if only >= 0:
-            lanes &= ~equal(load(state.found, 0), _find(self.sets, only))
+            lanes &= ~equal(load(state.found, 0), find(self.sets.parents, only))
         return lanes
 
     def select(self, s: Queries, state: State, b: int, lanes: int) -> int:
@@ -340,5 +342,5 @@ def _copy_root_labels(job: Job, sets: _Sets, labels: np.ndarray) -> None:
             prefetch(labels, sets.rows[position + ahead])
             parent = atomic_load(sets.parents, position)
             if parent != known:
-                known, label = parent, labels[sets.rows[_find(sets, parent)]]
+                known, label = parent, labels[sets.rows[find(sets.parents, parent)]]
             labels[sets.rows[position]] = label

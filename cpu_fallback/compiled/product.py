@@ -5,6 +5,7 @@ column costs one multiply-add a vector and little else.
 """
 
 import platform
+from functools import partial
 
 import numba
 from llvmlite import ir
@@ -13,7 +14,7 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.types import boolean, int64
 
-from cpu_fallback.compiled.simd import I64, LANES, broadcast, primitive
+from cpu_fallback.compiled.simd import I64, LANES, broadcast, primitive, vector_at
 
 _FUSED = ["contract"]
 
@@ -77,11 +78,7 @@ def _block(builder: IRBuilder, lanes: list[Value], bits: int, kept: Value, *args
     columns, resume, queries, targets, added, sums, limits, wanted = args
     width = bits // (32 if isinstance(added.type.element, ir.FloatType) else 64)
     vector = ir.VectorType(added.type.element, width)
-
-    def at(memory: Value, *offsets: Value) -> Value:
-        for offset in offsets:
-            memory = builder.gep(memory, [offset])
-        return builder.bitcast(memory, vector.as_pointer())
+    at = partial(vector_at, builder, width)
 
     def spread(memory: Value, offset: Value) -> Value:
         return broadcast(builder, builder.load(builder.gep(memory, [offset])), width)

@@ -116,21 +116,23 @@ def _pick(builder: IRBuilder, comparison: str, a: Value, b: Value) -> Value:
     return builder.select(_compare(builder, comparison, a, b), a, b)
 
 
-def _vector_at(builder: IRBuilder, memory: Value, offset: Value) -> Value:
-    vector = ir.VectorType(memory.type.pointee, LANES)
-    return builder.bitcast(builder.gep(memory, [offset]), vector.as_pointer())
+def vector_at(builder: IRBuilder, count: int, memory: Value, *offsets: Value) -> Value:
+    """A pointer to `count` elements, from the sum of the `offsets` on."""
+    for offset in offsets:
+        memory = builder.gep(memory, [offset])
+    return builder.bitcast(memory, ir.VectorType(memory.type.pointee, count).as_pointer())
 
 
 @primitive(lambda memory, offset: (Lanes(memory.dtype), memory, int64))
 def load(builder: IRBuilder, memory: Value, offset: Value) -> Value:
     """The 32 elements from `offset` on."""
-    return builder.load(_vector_at(builder, memory, offset), align=4)
+    return builder.load(vector_at(builder, LANES, memory, offset), align=4)
 
 
 @primitive(lambda memory, offset, value: (void, memory, int64, Lanes(memory.dtype)))
 def store(builder: IRBuilder, memory: Value, offset: Value, value: Value) -> None:
     """Write lanes, or one scalar 32 times, from `offset` on."""
-    builder.store(value, _vector_at(builder, memory, offset), align=4)
+    builder.store(value, vector_at(builder, LANES, memory, offset), align=4)
 
 
 @primitive(lambda value: (Lanes(value), Lanes(value)))

@@ -7,6 +7,7 @@ Node 1 is the root, node i has children 2i and 2i + 1, and leaf b is node `base 
 
 from collections.abc import Callable
 from dataclasses import fields
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -137,17 +138,20 @@ class ProjectedTree(Tree):
         return self.replace(product_columns=columns, shortfall=shortfall)
 
 
-def high_dim_of(low_dim: Callable[..., object]) -> Callable[[Callable[..., R]], Callable[..., R]]:
-    """Compile calls to the decorated function as calls to `low_dim`, unless trees are projected.
+def if_tree_has(field: str) -> Callable[[Callable], Callable[[Callable[..., R]], Callable[..., R]]]:
+    """A decorator: calls compile to the body that it is given, unless the tree has this `field`.
 
     The first argument decides: a tree, or a tuple that starts with one.
     """
 
-    def is_projected(kinds: Kinds) -> bool:
+    def has_field(kinds: Kinds) -> bool:
         tree = kinds[0] if isinstance(kinds[0], StructType) else kinds[0][0]
-        return "slack" in tree.field_types
+        return field in tree.field_types
 
-    return lambda high_dim: inline_either(high_dim, low_dim, is_projected)
+    return lambda otherwise: partial(inline_either, second=otherwise, takes_first=has_field)
+
+
+high_dim_of = if_tree_has("slack")
 
 
 def to_masks(flags: np.ndarray) -> np.ndarray:

@@ -1,18 +1,10 @@
 """The test of a `Window` in a traversal. Kernels for trees without times have none of this code."""
 
-from collections.abc import Callable
-
 from cpu_fallback.compiled.distances import Queries
-from cpu_fallback.compiled.jit import Kinds, R, inline_either
 from cpu_fallback.compiled.simd import ALL, LANES, at_most, each_lane, load, splat
+from cpu_fallback.compiled.tree import if_tree_has
 
-
-def _timed_of(untimed: Callable[..., object]) -> Callable[[Callable[..., R]], Callable[..., R]]:
-    def has_times(kinds: Kinds) -> bool:
-        query_tree = kinds[0][0]  # the first field of the first argument
-        return "times" in query_tree.field_types
-
-    return lambda timed: inline_either(timed, untimed, has_times)
+_timed_of = if_tree_has("times")
 
 
 @_timed_of(lambda s, node: ALL)

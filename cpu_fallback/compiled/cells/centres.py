@@ -54,18 +54,16 @@ def nearest_centres(
     arrays = aligned(size * words, np.int32), np.zeros(size, np.int32)
     packed = _Packed(*arrays, words, centres.starts, first_leaves, len(sizes))
     pool.launch(_pack_buckets, len(sizes), packed, _words(centres.codes), grain=16)
-    table = np.zeros((n, 1), np.int32) if buckets is None else buckets
+    table = np.zeros((n, 1), np.int32) if buckets is None else np.ascontiguousarray(buckets)
     out, step = np.empty((n, count), np.int32), min(_ROWS, max(64, n // (4 * pool.threads)))
-    arguments = _words(codes), n, step, table.ravel(), table.shape[1], out.ravel(), count
+    arguments = _words(codes), table, out, step
     pool.launch(_nearest_centres, -(-n // step), packed, *arguments, grain=1 + (n <= step))
     return out
 
 
 def sum_by(codes: np.ndarray, labels: np.ndarray, size: int, pool: Pool) -> np.ndarray:
-    (n, width), columns = codes.shape, _words(codes).view(np.int8)
-    sums = np.zeros((size, width), np.int32)
-    arguments = columns, n, width, labels.ravel(), size, sums.ravel()
-    pool.launch(_sum_by, pool.threads, *arguments)
+    sums = np.zeros((size, codes.shape[1]), np.int32)
+    pool.launch(_sum_by, pool.threads, _words(codes).view(np.int8), labels.ravel(), sums)
     return sums
 
 
@@ -85,16 +83,9 @@ def _pack_buckets(job: Job, packed: _Packed, codes: np.ndarray) -> None:
 
 @kernel
 def _nearest_centres(
-    job: Job,
-    packed: _Packed,
-    codes: np.ndarray,
-    n: int,
-    step: int,
-    table: np.ndarray,
-    p: int,
-    out: np.ndarray,
-    count: int,
+    job: Job, packed: _Packed, codes: np.ndarray, table: np.ndarray, out: np.ndarray, step: int
 ) -> None:
+    (n, p), count = table.shape, out.shape[1]
     # Each row has 32 ascending keys: a centre's d² less a constant of the row, then its number.
     keys, members = scratch(np.int64, _ENTRIES), scratch(np.int16, _ENTRIES)
     ends = scratch(np.int32, _MAX_BUCKETS)
@@ -112,7 +103,7 @@ def _nearest_centres(
                 start += some
         for row in range(size):
             for rank in range(count):
-                out[(first + row) * count + rank] = keys[row * LANES + rank]  # `_EMPTY` gives -1
+                out[first + row, rank] = keys[row * LANES + rank]  # `_EMPTY` gives -1
 
 
 @inline
@@ -165,13 +156,12 @@ def _visit_bucket(
 
 
 @kernel
-def _sum_by(
-    job: Job, codes: np.ndarray, n: int, width: int, labels: np.ndarray, size: int, sums: np.ndarray
-) -> None:
+def _sum_by(job: Job, codes: np.ndarray, labels: np.ndarray, sums: np.ndarray) -> None:
     """Each item is a range of labels."""
+    size, width = sums.shape
     for item in items(job):
         low, high = item * size // job.total, (item + 1) * size // job.total
-        for row in range(n):
+        for row in range(len(labels)):
             if low <= labels[row] < high:
                 out, code = pointer(sums, labels[row] * width), pointer(codes, row * width)
                 for column in range(width):

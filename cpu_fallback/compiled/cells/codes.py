@@ -74,14 +74,12 @@ class Coded(Struct):
         single = rows.dtype == np.float32
         rows32, rows64 = (rows, np.empty(0)) if single else (np.empty(0, np.float32), rows)
         points = Points(rows32, rows64, single, rows.shape[1], np.empty(n * normalises), normalises)
-        codes = aligned(n * words, np.int32)
+        codes, (keys, reaches) = aligned(n * words, np.int32), data.neighbourhood.keys(n)
         errors, clipped_errors = np.empty(n, np.float32), np.empty(n, np.float32)
-        outputs = codes.view(np.int8), 4 * words, errors, clipped_errors
-        pool.launch(
-            _encode, n, points, _Mapping(quantiser.centre, quantiser.scale), *outputs, grain=256
-        )
-        largest, (keys, reaches) = float(clipped_errors.max()), data.neighbourhood.keys(n)
-        return cls(points, codes, words, errors, largest, keys.reshape(-1), reaches, len(reaches))
+        coded = cls(points, codes, words, errors, 0.0, keys.reshape(-1), reaches, len(reaches))
+        mapping = _Mapping(quantiser.centre, quantiser.scale)
+        pool.launch(_encode, n, coded, mapping, codes.view(np.int8), clipped_errors, grain=256)
+        return coded.replace(max_error=float(clipped_errors.max()))
 
     @property
     def columns(self) -> np.ndarray:
@@ -119,14 +117,9 @@ def _length(points: Points, row: int) -> float:
 
 @kernel
 def _encode(
-    job: Job,
-    points: Points,
-    mapping: _Mapping,
-    codes: np.ndarray,
-    width: int,
-    errors: np.ndarray,
-    clipped_errors: np.ndarray,
+    job: Job, coded: Coded, mapping: _Mapping, codes: np.ndarray, clipped_errors: np.ndarray
 ) -> None:
+    points, width, errors = coded.points, 4 * coded.words, coded.errors
     values = scratch(np.float64, _SPAN)
     whole, part = scratch(np.float64, _SPAN), scratch(np.float64, _SPAN)  # sums of squared errors
     for row in items(job):
@@ -192,12 +185,6 @@ def code_gap(Q: Coded, i: int, T: Coded, j: int) -> float:
 def at_least(Q: Coded, i: int, T: Coded, j: int, gap: float) -> float:
     """A lower bound on the distance of two rows, in steps of the code, given their `code_gap`."""
     return gap - minimum(Q.errors[i], Q.max_error) - minimum(T.errors[j], T.max_error)
-
-
-@inline
-def at_most_apart(Q: Coded, i: int, T: Coded, j: int, gap: float) -> float:
-    """Likewise, an upper bound."""
-    return gap + Q.errors[i] + T.errors[j]
 
 
 @inline

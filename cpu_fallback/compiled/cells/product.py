@@ -4,13 +4,15 @@ Codes are addressed as int32 *words* of four columns. A *packed* leaf holds 32 c
 so that one instruction multiplies a word of a query with that word of many targets.
 """
 
+from functools import partial
+
 from llvmlite import ir
 from llvmlite.ir import IRBuilder, Value
 from numba.core import cgutils
 from numba.types import int64, void
 
 from cpu_fallback.compiled.product import cpu_features
-from cpu_fallback.compiled.simd import I32, I64, LANES, broadcast, primitive
+from cpu_fallback.compiled.simd import I32, I64, LANES, broadcast, primitive, vector_at
 
 I8, I16 = ir.IntType(8), ir.IntType(16)
 _FEATURES = cpu_features()
@@ -75,11 +77,7 @@ def multiply_codes(
     """
     width = _BITS // 32
     height, vector = QUERIES if _BITS == 512 else 4, ir.VectorType(I32, width)
-
-    def at(memory: Value, *steps: Value) -> Value:
-        for step in steps:
-            memory = builder.gep(memory, [step])
-        return builder.bitcast(memory, vector.as_pointer())
+    at = partial(vector_at, builder, width)
 
     # The sums of `height` queries by two vectors of targets stay in registers.
     totals = [[cgutils.alloca_once(builder, vector) for _ in range(2)] for _ in range(height)]

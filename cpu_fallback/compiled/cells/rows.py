@@ -16,7 +16,6 @@ from cpu_fallback.compiled.cells.visitors import (
 )
 from cpu_fallback.compiled.jit import kernel
 from cpu_fallback.compiled.pool import Job, Pool, items
-from cpu_fallback.compiled.structs import Struct
 from gpu_dbscanpp._algorithm.protocol import Resources
 from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._cells.codes import Quantiser
@@ -94,12 +93,11 @@ class CompiledPart:
         self._table = CellTable(np.ascontiguousarray(table), table.shape[1], cells.start)
         # Each thread counts, and then places, the entries of its own share of the rows.
         places = np.zeros((min(pool.threads, 16), len(cells)), np.int64)
-        sorting = _Sorting(self._table, self._n, len(cells), places, _NO_ROWS, False)
-        pool.launch(_sort_by_cell, len(places), sorting)
+        pool.launch(_sort_by_cell, len(places), self._table, self._n, places, _NO_ROWS)
         self._starts = np.append(0, places.sum(axis=0).cumsum())
         places[:] = self._starts[:-1] + places.cumsum(axis=0) - places
         self._members: np.ndarray = np.empty(self._starts[-1], np.int32)
-        pool.launch(_sort_by_cell, len(places), sorting.replace(members=self._members, writes=True))
+        pool.launch(_sort_by_cell, len(places), self._table, self._n, places, self._members)
 
     def count(self, radius_sq: float, density: Density, totals: np.ndarray) -> np.ndarray:
         weighted = density.weights is not None
@@ -145,24 +143,14 @@ class CompiledPart:
         visitor.run(search, lists, self._rows.pool)
 
 
-class _Sorting(Struct):
-    table: CellTable
-    n: int
-    n_cells: int
-    places: np.ndarray
-    """(share of the rows, cell)."""
-    members: np.ndarray
-    writes: bool
-
-
 @kernel
-def _sort_by_cell(job: Job, s: _Sorting) -> None:
-    """Advance the place of each entry's cell and, if it `writes`, put the entry's row there."""
+def _sort_by_cell(job: Job, table: CellTable, n: int, places: np.ndarray, out: np.ndarray) -> None:
+    """Advance the place of each entry's cell and, unless `out` is empty, put its row there."""
     for share in items(job):
-        for row in range(share * s.n // job.total, (share + 1) * s.n // job.total):
-            for at in range(row * s.table.p, (row + 1) * s.table.p):
-                cell = s.table.cells[at] - s.table.first_cell
-                if 0 <= cell < s.n_cells:
-                    if s.writes:
-                        s.members[s.places[share * s.n_cells + cell]] = row
-                    s.places[share * s.n_cells + cell] += 1
+        for row in range(share * n // job.total, (share + 1) * n // job.total):
+            for at in range(row * table.p, (row + 1) * table.p):
+                cell = table.cells[at] - table.first_cell
+                if 0 <= cell < places.shape[1]:
+                    if len(out):
+                        out[places[share, cell]] = row
+                    places[share, cell] += 1

@@ -13,7 +13,6 @@ import numpy as np
 from cpu_fallback.compiled.cells.codes import (
     Coded,
     at_least,
-    at_most_apart,
     code_gap,
     exact_distance,
     fetch,
@@ -121,7 +120,7 @@ class Visitor(Struct):
 
 @inline
 def is_near(s: CellSearch, i: int, j: int, gap: float) -> bool:
-    if at_most_apart(s.Q, i, s.T, j, gap) <= s.inner:
+    if gap + s.Q.errors[i] + s.T.errors[j] <= s.inner:  # an upper bound on their distance
         return True
     return exact_distance(s.Q.points, i, s.T.points, j, s.radius_sq) <= s.radius_sq
 

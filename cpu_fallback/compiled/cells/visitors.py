@@ -5,6 +5,7 @@ import numpy as np
 from cpu_fallback.compiled.cells.codes import at_least, exact_distance
 from cpu_fallback.compiled.cells.search import QUERY, TARGET, CellSearch, Lists, Visitor, is_near
 from cpu_fallback.compiled.jit import inline
+from cpu_fallback.compiled.linking import find
 from cpu_fallback.compiled.simd import (
     as_int,
     atomic_load,
@@ -58,34 +59,21 @@ class CountInCells(Visitor):
             fetch_add(pointer(self.totals, j), self.weights[i] if self.weighted else 1)
 
 
-@inline
-def _find(parents: np.ndarray, row: int) -> int:
-    """A parent only ever changes to another ancestor, so stale reads and lost writes do no harm."""
-    row = as_int(row)
-    while True:
-        parent = atomic_load(parents, row)
-        above = atomic_load(parents, parent)
-        if above == parent:
-            return parent
-        atomic_store(parents, row, above)
-        row = above
-
-
 class LinkInCells(Visitor):
-    """A lock-free union-find over rows, in which no parent is above its child."""
+    """A lock-free union-find over rows, in which no parent is above its child. See `linking`."""
 
     parents: np.ndarray
 
     def tag(self, row: int, role: int) -> int:
-        return _find(self.parents, row)
+        return find(self.parents, row)
 
     def visit(self, s: CellSearch, i: int, j: int, gap: float, item: int) -> None:
-        a, b = _find(self.parents, i), _find(self.parents, j)
+        a, b = find(self.parents, i), find(self.parents, j)
         if a != b and is_near(s, i, j, gap):
             while a != b:
                 low, high = (a, b) if a < b else (b, a)
                 compare_swap(self.parents, high, high, low)
-                a, b = _find(self.parents, a), _find(self.parents, b)
+                a, b = find(self.parents, a), find(self.parents, b)
 
 
 class AssignInCells(Visitor):
