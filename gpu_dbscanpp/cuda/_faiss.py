@@ -122,8 +122,8 @@ def join(
         limits.tick(n * n - (n - start) ** 2, n * n)
         queries, side = slots[start:stop], stop - start
         centre = upload(points.array[rows[queries[side // 2 : side // 2 + 1]]], np.float64)
-        floats, errors = centred(queries, centre), cp.empty(side, np.float32)
-        POINTS.launch("estimate_errors", side, floats, side, points.width, per_norm, errors)
+        floats = centred(queries, centre)
+        errors = (floats * floats).sum(axis=1) * per_norm
         for first in range(start, n, side):
             targets = slots[first : first + side]
             if _one_set(cp.concatenate([queries, targets]), parents):

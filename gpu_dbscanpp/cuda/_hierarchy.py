@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpu_dbscanpp._algorithm.protocol import Array, Resources, likely_largest
+from gpu_dbscanpp._algorithm.protocol import Array, likely_largest
 from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._inputs.device import cupy, to_host, upload
 from gpu_dbscanpp.cuda import _memory
@@ -43,11 +43,9 @@ class Edges(Struct):
     size: Array
 
 
-def core_distances(
-    search: StageRunner, points: PointSet, density: Density, bounds: Array, resources: Resources
-) -> None:
+def core_distances(search: StageRunner, points: PointSet, density: Density, bounds: Array) -> None:
     """Lowers `bounds`, by slot. Queries go in batches, whose heaps fit in one batch of memory."""
-    cp, n, tree = cupy(), points.size, search.tree(points)
+    cp, n, tree, resources = cupy(), points.size, search.tree(points), search.resources
     min_weight, weights, _ = density
     capacity = density.most_neighbours(n)
     by_slot = None if weights is None else gather(upload(weights, np.int64), points.rows)
@@ -81,7 +79,7 @@ class CudaForest:
     def __init__(self, search: StageRunner, points: PointSet, cores: Array) -> None:
         cp, n, self._module = cupy(), points.size, HIERARCHY[search.layout.module]
         self._search, self._points, self._n_edges = search, points, 0
-        self._module.launch("high_halves", n, cores, n, keys := cp.empty(n, np.int32))
+        keys = gather(cores.view(np.int32)[1:], stride=2)  # the high half of each is no larger
         self._tree = search.tree(points, keys)
         by_root = cp.empty(n, np.uint64), cp.empty(n, np.uint64)
         self._components = Components(cores, arange(n), *by_root, -1)

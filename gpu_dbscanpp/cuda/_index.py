@@ -126,8 +126,7 @@ class CudaIndex:
     def k_center(self, m: int, radius_sq: float, start: Sequence[int] = (0,)) -> Picks:
         # The last picks are as far apart as m rows are, or as the radius if that is farther.
         self._prepare(max(radius_sq, self._layout.nearest_dist_sq(m)), m)
-        tick = self._resources.tick
-        return KCenter(self._search, self._all, self._slots, m, float(radius_sq), tick).run(start)
+        return KCenter(self._search, self._all, self._slots, m, float(radius_sq)).run(start)
 
     def cores(self, rows: Array | None, radius_sq: float, density: Density) -> Cores:
         self._prepare(radius_sq, self.n)
@@ -212,7 +211,7 @@ class CudaIndex:
         slots, bounds = self._slots, full(self.n, np.inf if rows is None else 0, np.float64)
         if rows is not None:  # the others, with a bound of 0, are done from the start
             scatter(bounds, slots := self._slots_of(rows), full(len(rows), np.inf, np.float64))
-        core_distances(self._search, self._all, density, bounds, self._resources)
+        core_distances(self._search, self._all, density, bounds)
         return gather(bounds, slots)
 
     def forest(self, core_dist_sq: Array) -> CudaForest:

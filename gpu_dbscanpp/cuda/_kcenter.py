@@ -17,7 +17,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpu_dbscanpp._algorithm.protocol import Array, Picks, Tick
+from gpu_dbscanpp._algorithm.protocol import Array, Picks
 from gpu_dbscanpp._inputs.device import cupy, to_host, upload
 from gpu_dbscanpp.cuda._arrays import concatenate, fill, full, gather, scatter, sort
 from gpu_dbscanpp.cuda._point_set import PointSet
@@ -43,16 +43,10 @@ class KCenter:
     """One run, as the backend protocol specifies it. `slots` has the slot of each row."""
 
     def __init__(
-        self,
-        search: StageRunner,
-        full_set: PointSet,
-        slots: Array,
-        m: int,
-        radius_sq: float,
-        tick: Tick,
+        self, search: StageRunner, full_set: PointSet, slots: Array, m: int, radius_sq: float
     ) -> None:
         cp, n = cupy(), full_set.size
-        self._search, self._layout, self._tick = search, search.layout, tick
+        self._search, self._layout = search, search.layout
         self._full_set, self._slots, self._m, self._radius_sq = full_set, slots, m, radius_sq
         self._cutoff = math.nextafter(max(radius_sq, 0.0), math.inf)
         """The least `min_dist_sq` of a row that is worth picking."""
@@ -148,5 +142,5 @@ class KCenter:
             self._picks = replace(picks, size=picks.size + new)
             if new == 0 or final + 1 >= m:
                 return
-            self._tick(final, m)
+            search.resources.tick(final, m)
             self._update_distances(active, picks.size)

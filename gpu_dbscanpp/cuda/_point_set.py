@@ -138,10 +138,10 @@ class Layout:
         coords, members = self._empty_leaves(n)
         if projection.chunks:
             projection = projection.with_empty_codes(len(members), projection.chunks)
-        outputs = (coords, members, projection.codes, projection.code_offsets)
-        self.module.launch("pack_leaves", n, full_set, slots, n, *outputs)
         packed = replace(full_set, slots=slots, members=members, coords=coords, size=n)
-        return replace(packed, projection=projection)
+        packed = replace(packed, projection=projection)
+        self.module.launch("pack_leaves", n, full_set, packed)
+        return packed
 
     def visit_limits(self, leaves: int) -> list[int]:
         """The most nodes that a first traversal visits, and any others that precede a sweep."""
@@ -182,11 +182,9 @@ class Layout:
         (rows, slots), n = spatial_order(ordered), len(array)
         times = Window(gather(upload(window.times), rows), window.reach) if window else _NO_WINDOW
         coords, members = self._empty_leaves(n)
-        arguments = (Points.of(source), rows, n, centre, scaling.scale, coords, members)
-        self.module.launch("fill_leaves", n, *arguments)
-        return PointSet(
-            Points.of(array), rows, None, members, coords, n, scaling, more, times
-        ), slots
+        built = PointSet(Points.of(array), rows, None, members, coords, n, scaling, more, times)
+        self.module.launch("fill_leaves", n, built, Points.of(source), centre)
+        return built, slots
 
     def _empty_leaves(self, n: int) -> tuple[Array, Array]:
         cp, leaves = cupy(), -(-n // LEAF)

@@ -58,7 +58,9 @@ class ProjectedLayout(Layout):
 
     def build(self, array: Array) -> tuple[PointSet, Array]:
         scaling = self._scaling.applied_to(array := upload(array))
-        cp, n, floats = cupy(), len(array), scaled(array, scaling)
+        cp, n, floats = cupy(), len(array), array
+        if scaling.centre is not None:
+            floats = to_float32(Points.of(array), None, scaling.centre, scaling.scale)
         leading, norms = cp.empty((n, HIGH_DIM.dims), np.float32), cp.empty(2 * n, np.float32)
         arguments = (floats, n, self._rotation(1), leading, norms)
         self.module.launch("rotate_rows", n, *arguments, threads=THREADS)
@@ -92,20 +94,14 @@ class ProjectedLayout(Layout):
             full_set.projection.with_empty_codes(full_set.leaves, chunks),
             code_errors=cp.empty(size, np.float32),
             max_code_error=cp.zeros(1, np.int32),
-            rotation_error=self._rotation_error(chunks),
+            rotation_error=self._axes.rotation_error(min(chunks * _CHUNK, self._width), UNIT),
         )
         full_set, rotation = replace(full_set, projection=new), self._rotation(chunks)
-        outputs = (new.codes, new.code_offsets, new.code_errors, new.max_code_error)
         blocks = _LAUNCH_PRODUCTS // (THREADS * self._width * chunks * _CHUNK) + 1
         for first in range(0, size, step := blocks * Card.of().multiprocessors * THREADS):
-            arguments = (full_set, rotation, first, *outputs)
-            self.module.launch(
-                "encode_leaves", min(step, size - first), *arguments, threads=THREADS
-            )
+            count = min(step, size - first)
+            self.module.launch("encode_leaves", count, full_set, rotation, first, threads=THREADS)
         return full_set
-
-    def _rotation_error(self, chunks: int) -> float:
-        return self._axes.rotation_error(min(chunks * _CHUNK, self._width), UNIT)
 
     def _rotation(self, chunks: int) -> Rotation:
         basis = np.zeros((chunks * _CHUNK, self._width), np.float32)
@@ -113,10 +109,3 @@ class ProjectedLayout(Layout):
         basis[: len(axes)] = axes
         centre = upload(self._axes.centre, np.float32)
         return Rotation(centre, upload(basis), self._width, self._scale)
-
-
-def scaled(array: Array, scaling: Scaling) -> Array:
-    """The `floats` of a projection."""
-    if scaling.centre is None:
-        return array
-    return to_float32(Points.of(array), None, scaling.centre, scaling.scale)

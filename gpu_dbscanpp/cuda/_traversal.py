@@ -47,7 +47,7 @@ class StageRunner:
     """Trees and searches over the point sets of one layout."""
 
     def __init__(self, layout: Layout, resources: Resources) -> None:
-        self.layout, self._batch_bytes = layout, resources.batch_bytes
+        self.layout, self.resources = layout, resources
         self._multiprocessors = Card.of().multiprocessors
         self._launch_work = max(1, _LAUNCH_WORK * self._multiprocessors)
         self._launch_leaves = max(1, self._launch_work // layout.leaf_cost)
@@ -112,7 +112,7 @@ class StageRunner:
     @cached_property
     def _queue_buckets(self) -> int:
         """One launch takes all that is in the queue, and every pair may need its exact distance."""
-        fitting = _memory.batch_budget(self._batch_bytes) // (2 * BUCKET_BYTES)
+        fitting = _memory.batch_budget(self.resources.batch_bytes) // (2 * BUCKET_BYTES)
         return max(1, min(fitting, self._launch_leaves))
 
     def _traverse_to_end(

@@ -79,9 +79,9 @@ def far_set(gpu, n, width):
         projection = Projection(points, norms, scale=layout._scale, code_step=layout._code_step)
     coords = cupy.zeros(leaves * 32 * module.dims, np.float32)
     members = cupy.zeros(leaves, np.uint32)
-    module.launch("fill_leaves", n, Points.of(source), rows, n, None, 1.0, coords, members)
     scaling = Scaling.fit(points)
     full_set = PointSet(Points.of(points), rows, None, members, coords, n, scaling, projection)
+    module.launch("fill_leaves", n, full_set, Points.of(source), None)
     return layout, layout.with_codes(full_set, -(-width // 32))
 
 

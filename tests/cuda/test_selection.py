@@ -217,7 +217,7 @@ def test_the_self_check_runs_every_main_kernel_and_sweeps_in_every_stage(gpu, mo
     unused = {name for module in modules for name in signatures(module.source)}
     unused -= {launch[0] for launch in gpu.launches}
     optional = {"normalise", "append_columns", "mark_rows"}  # for cosine, groups, a sample
-    assert unused <= optional | {"find_roots", "estimate_errors", "join_table"}  # and FAISS
+    assert unused <= optional | {"find_roots", "join_table"}  # and FAISS
     assert swept == {
         *(("count_near", True), ("join_near", True), ("join_near", False)),
         *(("find_nearest", False), ("find_lowest", False), ("list_near", False)),

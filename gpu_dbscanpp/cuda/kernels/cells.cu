@@ -183,8 +183,6 @@ struct ListPairs : Stage {
         pairs[2 * at] = query.row, pairs[2 * at + 1] = query.target_set.rows[target];
     }
 
-    __device__ bool visit_node(const Node&) const { return true; }
-
     __device__ void visit_leaf(const LeafHits& hits) const {
         for (unsigned left = hits.candidates; left; left &= left - 1)
             if (hits.near(first_bit(left), ball)) add(hits.slot_of(first_bit(left)));
@@ -195,8 +193,6 @@ struct ListPairs : Stage {
     __device__ void visit_pair(int target, float estimate) const {
         if (query.near(target, estimate, ball)) add(target);
     }
-
-    __device__ void finish(bool) {}
 };
 
 // Counts the near pairs in `size`, and lists the rows of the first `capacity`. Only for a sweep: a

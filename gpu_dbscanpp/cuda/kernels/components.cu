@@ -62,21 +62,10 @@ extern "C" __global__ void read_nearest(const int* slots, long long n, const int
     out_dist_sq[item] = target == NONE ? far : dist_sq[slots[item]];
 }
 
-// The error of FAISS's estimate for each query: see `faiss_filter.Filter`.
-extern "C" __global__ void estimate_errors(const float* coords, long long n, long long width,
-                                           float per_norm, float* abs_error) {
-    const long long item = thread_number();
-    if (item >= n) return;
-    float norm = 0;
-    for (long long at = item * width; at < (item + 1) * width; ++at)
-        norm += coords[at] * coords[at];
-    abs_error[item] = per_norm * norm;
-}
-
 // FAISS's estimates of d^2, from each of the slots `queries` to each of `targets`.
 struct Estimates {
     const float* estimates;
-    const float* abs_error;  // of each query
+    const float* abs_error;  // of each query: see `faiss_filter.Filter`
     const int* queries;
     long long n_queries;
     const int* targets;

@@ -165,12 +165,6 @@ __device__ inline void offer_edge(const PointSet& set, const Components& compone
         if (edge_length(set, components, (int)(seen >> 32), (int)seen) <= length) return;
 }
 
-// The high half of a double: a key that is no larger, for the tree.
-extern "C" __global__ void high_halves(const double* values, long long n, int* keys) {
-    const long long slot = thread_number();
-    if (slot < n) keys[slot] = (int)(__double_as_longlong(values[slot]) >> 32);
-}
-
 extern "C" __global__ void start_round(Components components, long long n, int* roots) {
     const long long slot = thread_number();
     if (slot >= n) return;

@@ -16,12 +16,12 @@ struct Scaling {
 
 // Only for high-dimensional data: see projection.cu.
 struct Projection {
-    const float* floats;        // by row: all coordinates, after `Scaling`
-    const float* norms;         // by row: the norm of `floats`, then of the rotated row
-    const int* codes;           // (leaf, chunk of 32 axes, point, 8 words): an int8 per axis
-    const int* code_offsets;    // by position: minus half the squared norm of the code
-    const float* code_errors;   // by slot: the quantization error, in units of `code_step`
-    const int* max_code_error;  // the float bits of the largest
+    const float* floats;  // by row: all coordinates, after `Scaling`
+    const float* norms;   // by row: the norm of `floats`, then of the rotated row
+    int* codes;           // (leaf, chunk of 32 axes, point, 8 words): an int8 per axis
+    int* code_offsets;    // by position: minus half the squared norm of the code
+    float* code_errors;   // by slot: the quantization error, in units of `code_step`
+    int* max_code_error;  // the float bits of the largest
     long long chunks;
     double scale;           // of rotated coordinates, relative to `floats`
     double code_step;       // what one unit of a code stands for
@@ -32,11 +32,11 @@ struct Projection {
 // subset was packed into fewer leaves. Arrays outside this struct are always indexed by slot.
 struct PointSet {
     Points points;
-    const int* rows;          // by slot
-    const int* slots;         // by position; null if those are the slots
-    const unsigned* members;  // by leaf: the positions that are in the set
-    const float* coords;      // (leaf, column, lane)
-    long long size;           // positions
+    const int* rows;    // by slot
+    const int* slots;   // by position; null if those are the slots
+    unsigned* members;  // by leaf: the positions that are in the set
+    float* coords;      // (leaf, column, lane)
+    long long size;     // positions
     Scaling scaling;
     Projection projection;
     Window window;
@@ -145,43 +145,39 @@ struct Query {
     }
 };
 
-// Stores the `coords` of all slots: `source` centred and scaled, or unchanged if `centre` is null.
-extern "C" __global__ void fill_leaves(Points source, const int* rows, long long n,
-                                       const double* centre, double scale, float* coords,
-                                       unsigned* members) {
-    const long long slot = thread_number();
+// Fills `full_set` from `source`: centred and scaled, or unchanged if `centre` is null.
+extern "C" __global__ void fill_leaves(PointSet full_set, Points source, const double* centre) {
+    const long long slot = thread_number(), n = full_set.size;
     if (slot - lane() >= n) return;
 #pragma unroll
     for (int column = 0; column < DIMS; ++column) {
         float value = 0;
         if (slot < n && column < source.width)
-            value =
-                centre ? scaled_float(coordinate(source, rows[slot], column), centre[column], scale)
-                       : source.f32[rows[slot] * source.width + column];
-        coords[coord_index((int)slot, column)] = value;
+            value = centre ? scaled_float(coordinate(source, full_set.rows[slot], column),
+                                          centre[column], full_set.scaling.scale)
+                           : source.f32[full_set.rows[slot] * source.width + column];
+        full_set.coords[coord_index((int)slot, column)] = value;
     }
     const unsigned mask = ballot(slot < n);
-    if (lane() == 0) members[slot / LEAF] = mask;
+    if (lane() == 0) full_set.members[slot / LEAF] = mask;
 }
 
-// Copies `n` of the `slots` of `full_set` into consecutive positions. NONE leaves a position empty.
-extern "C" __global__ void pack_leaves(PointSet full_set, const int* slots, long long n,
-                                       float* coords, unsigned* members, int* codes,
-                                       int* code_offsets) {
-    if (thread_number() - lane() >= n) return;
-    const int position = (int)thread_number(), listed = position < n ? slots[position] : NONE;
+// Fills `packed` with its `slots` of `full_set`. NONE leaves a position empty.
+extern "C" __global__ void pack_leaves(PointSet full_set, PointSet packed) {
+    if (thread_number() - lane() >= packed.size) return;
+    const int position = (int)thread_number();
+    const int listed = position < packed.size ? packed.slots[position] : NONE;
     const int slot = listed == NONE ? 0 : listed;
 #pragma unroll
     for (int column = 0; column < DIMS; ++column)
-        coords[coord_index(position, column)] = full_set.coords[coord_index(slot, column)];
+        packed.coords[coord_index(position, column)] = full_set.coords[coord_index(slot, column)];
     const unsigned mask = ballot(listed != NONE);
-    if (lane() == 0) members[position / LEAF] = mask;
+    if (lane() == 0) packed.members[position / LEAF] = mask;
     if (!HIGH_DIM) return;
-    code_offsets[position] = full_set.projection.code_offsets[slot];
-    const int4* from =
-        (const int4*)(full_set.projection.codes + code_index(full_set.projection, slot));
-    int4* to = (int4*)(codes + code_index(full_set.projection, position));
-    for (int chunk = 0; chunk < full_set.projection.chunks;
-         ++chunk, from += 2 * LEAF, to += 2 * LEAF)
+    const Projection &source = full_set.projection, &out = packed.projection;
+    out.code_offsets[position] = source.code_offsets[slot];
+    const int4* from = (const int4*)(source.codes + code_index(source, slot));
+    int4* to = (int4*)(out.codes + code_index(source, position));
+    for (int chunk = 0; chunk < source.chunks; ++chunk, from += 2 * LEAF, to += 2 * LEAF)
         to[0] = from[0], to[1] = from[1];
 }

@@ -114,18 +114,18 @@ rotate_rows(const float* floats, long long n, Rotation rotation, float* leading,
 // Fills in the codes of `full_set`, with their offsets and errors, from slot `first` on, which
 // starts a block. `max_code_error` starts at zero.
 extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
-encode_leaves(PointSet full_set, Rotation rotation, long long first, int* codes, int* code_offsets,
-              float* code_errors, int* max_code_error) {
+encode_leaves(PointSet full_set, Rotation rotation, long long first) {
+    const Projection& own = full_set.projection;
     if (first / LEAF + warp_number() >= leaf_count(full_set)) return;
     const int slot = (int)(first + thread_number()),
               row = full_set.rows[lesser((long long)slot, full_set.size - 1)];
-    const float per_step = 1 / to_float(full_set.projection.code_step);
+    const float per_step = 1 / to_float(own.code_step);
     int norm = 0;
     float error_sq = 0;
 #pragma unroll 1
-    for (int chunk = 0; chunk < (int)full_set.projection.chunks; ++chunk) {
-        const float* axes = rotate_chunk(full_set.projection.floats, row, rotation, chunk);
-        int* out = codes + code_index(full_set.projection, slot) + (long long)chunk * 8 * LEAF;
+    for (int chunk = 0; chunk < (int)own.chunks; ++chunk) {
+        const float* axes = rotate_chunk(own.floats, row, rotation, chunk);
+        int* out = own.codes + code_index(own, slot) + (long long)chunk * 8 * LEAF;
 #pragma unroll 1
         for (int word = 0; word < 8; ++word) {
             unsigned packed = 0;
@@ -139,8 +139,8 @@ encode_leaves(PointSet full_set, Rotation rotation, long long first, int* codes,
             out[word] = packed;
         }
     }
-    code_offsets[slot] = -(norm / 2);
+    own.code_offsets[slot] = -(norm / 2);
     // The margin covers this kernel's own float32 rounding.
-    const int bits = warp_max(__float_as_int(code_errors[slot] = sqrtf(error_sq) + 0x1p-7f));
-    if (lane() == 0 && bits > load_volatile(max_code_error)) atomicMax(max_code_error, bits);
+    const int bits = warp_max(__float_as_int(own.code_errors[slot] = sqrtf(error_sq) + 0x1p-7f));
+    if (lane() == 0 && bits > load_volatile(own.max_code_error)) atomicMax(own.max_code_error, bits);
 }

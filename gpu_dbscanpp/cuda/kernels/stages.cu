@@ -124,8 +124,6 @@ struct Join : Stage {
     __device__ void visit_pair(int target, float estimate) {
         if (query.near(target, estimate, ball)) unite(parents, root, target);
     }
-
-    __device__ void finish(bool) {}
 };
 
 // Joins each query to the targets near it. When the queries are the targets, each pair is needed

@@ -104,10 +104,7 @@ struct LeafHits {
 // The callbacks of a traversal. These have defaults, and each stage adds:
 //
 //   ball               targets outside it are not reported
-//   visit_node(node)   whether this query descends into a node that its ball may touch
 //   visit_leaf(hits)   handles the hits; called by all lanes together
-//   finish(kept)       stores the result; other warps may do so for the same query. Unless it is
-//                      `kept`, the query will meet the same targets again.
 //
 // A stage that can be swept (see sweep.cuh) also takes single targets, by slot:
 //
@@ -127,6 +124,11 @@ struct Stage {
     __device__ bool prunes(int, bool) { return false; }
     // Called by all lanes: the candidates whose distance is worth computing.
     __device__ unsigned select(const LeafHits& hits) { return hits.candidates; }
+    // Whether this query descends into a node that its ball may touch.
+    __device__ bool visit_node(const Node&) const { return true; }
+    // Stores the result; other warps may do so for the same query. Unless it is `kept`, the query
+    // will meet the same targets again.
+    __device__ void finish(bool kept) {}
 };
 
 template <class MakeStage>
