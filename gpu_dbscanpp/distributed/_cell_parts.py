@@ -68,28 +68,16 @@ def distribute(
     calls: list[tuple] = []
     for chunk in chunks.nonempty:
         own = dispatcher.share(table[chunk.start : chunk.start + chunk.size])
-        calls += [
-            (chunk.rows, chunk.groups, chunk.start, own, cells.start, cells.stop)
-            for cells in ranges
-        ]
+        calls += [(chunk.rows, chunk.groups, chunk.start, own, cells) for cells in ranges]
     pieces, count = dispatcher.map(_piece, calls), len(ranges)
-    return dispatcher.spread(_part_rows, [pieces[part::count] for part in range(count)])
+    return dispatcher.spread(PartRows, [pieces[part::count] for part in range(count)])
 
 
 def _piece(
-    chunk: np.ndarray,
-    groups: np.ndarray | None,
-    first_row: int,
-    table: np.ndarray,
-    start: int,
-    stop: int,
+    chunk: np.ndarray, groups: np.ndarray | None, first_row: int, table: np.ndarray, cells: range
 ) -> _Piece:
-    rows = places = members(table, cells := range(start, stop))
+    rows = places = members(table, cells)
     if 4 * len(rows) < 3 * len(chunk):
         chunk, places = chunk.take(rows, axis=0), np.arange(len(rows))
     groups = None if groups is None else groups[rows]
     return _Piece(first_row + rows, table[rows], chunk, places, cells, groups)
-
-
-def _part_rows(pieces: list[_Piece]) -> PartRows:
-    return PartRows(pieces)

@@ -6,17 +6,16 @@ import dask.array as da
 import numpy as np
 from distributed import Future
 
-from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks
 from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._partitions.rows import Rows
 from gpu_dbscanpp._partitions.searches import components
 from gpu_dbscanpp.distributed import _stages
 from gpu_dbscanpp.distributed._cache import ChunkCache
 from gpu_dbscanpp.distributed._capacity import Capacity, trees_fit
-from gpu_dbscanpp.distributed._chunks import Chunks, fetch_rows
-from gpu_dbscanpp.distributed._context import TaskContext, first_backend
-from gpu_dbscanpp.distributed._dispatch import Dispatcher
-from gpu_dbscanpp.distributed._kcenter import Sampler
+from gpu_dbscanpp.distributed._chunks import fetch_rows
+from gpu_dbscanpp.distributed._context import DaskFit, first_backend
+from gpu_dbscanpp.distributed._kcenter import farthest_rows
 
 
 class ChunkedIndex:
@@ -26,16 +25,10 @@ class ChunkedIndex:
     Every other array is a NumPy array on the client, and is no longer than the sample.
     """
 
-    def __init__(
-        self,
-        dispatcher: Dispatcher,
-        context: TaskContext,
-        chunks: Chunks,
-        capacity: Capacity,
-        tick: Tick,
-    ) -> None:
+    def __init__(self, fit: DaskFit, capacity: Capacity) -> None:
+        dispatcher, context, chunks, *_ = self._fit = fit
         self._dispatcher, self._context, self._chunks = dispatcher, context, chunks
-        self._capacity, self._tick = capacity, tick
+        self._capacity = capacity
         self.n, self.cheap_cores, self.name = chunks.n, False, "numpy"
         compiled = context.engine.backend in ("auto", "cpu") and context.metric.euclidean
         keep = compiled and trees_fit(dispatcher, chunks.empty_points, chunks.n)
@@ -46,8 +39,8 @@ class ChunkedIndex:
     def k_center(self, m: int, radius_sq: float, start: Sequence[int] = (0,)) -> Picks:
         assert start == (0,), "each round replays the picks from the lowest row"
         max_rows, first = self._capacity.max_rows, self._fetch(np.array(start))
-        sampler = Sampler(self._dispatcher, self._context, self._chunks, self._caches, max_rows)
-        picks = sampler.run(first, min(m, max_rows + 1), max(radius_sq, 0.0), self._tick)
+        most, floor = min(m, max_rows + 1), max(radius_sq, 0.0)
+        picks = farthest_rows(self._fit, self._caches, first, most, floor, max_rows)
         if picks.size > max_rows:
             raise self._capacity.error("The cover of X", "Set m to that or less, raise eps")
         self._fetched.append(picks.ascending())
@@ -93,7 +86,7 @@ class ChunkedIndex:
                 (self._context, c.points, *args, indices, c.start) for c in self._chunks.nonempty
             ]
             blocks = dispatcher.map(_stages.label_points, calls)
-            dispatcher.wait(blocks, self._tick)
+            dispatcher.wait(blocks, self._fit.progress.tick)
             return self._chunks.to_dask(blocks)
         queries = dispatcher.share(self._fetch(rows).points)
         found = dispatcher.submit(_stages.label_points, self._context, queries, *args)

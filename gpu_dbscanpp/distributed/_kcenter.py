@@ -18,14 +18,12 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 from distributed import Future
 
-from gpu_dbscanpp._algorithm.protocol import Index, Tick
+from gpu_dbscanpp._algorithm.protocol import Index
 from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._partitions.rows import Rows, concatenate
 from gpu_dbscanpp._partitions.searches import aligned
 from gpu_dbscanpp.distributed._cache import ChunkCache
-from gpu_dbscanpp.distributed._chunks import Chunks
-from gpu_dbscanpp.distributed._context import TaskContext
-from gpu_dbscanpp.distributed._dispatch import Dispatcher
+from gpu_dbscanpp.distributed._context import DaskFit, TaskContext
 
 if TYPE_CHECKING:
     from cpu_fallback.compiled.index import CompiledIndex
@@ -45,42 +43,37 @@ class Candidates(NamedTuple):
     """A rank, as (min_dist_sq, -row index): the greater is picked first."""
 
 
-class Sampler(NamedTuple):
-    dispatcher: Dispatcher
-    context: TaskContext
-    chunks: Chunks
-    caches: list[Future]
-    max_rows: int
-    """How many points one worker may be sent."""
+def farthest_rows(
+    fit: DaskFit, caches: list[Future], first: Rows, m: int, radius_sq: float, max_rows: int
+) -> Rows:
+    """Picks in order from `first`, until there are `m` or all rows are within the radius.
 
-    def run(self, first: Rows, m: int, radius_sq: float, tick: Tick) -> Rows:
-        """Picks in order from `first`, until there are `m` or all rows are within the radius."""
-        dispatcher, context = self.dispatcher, self.context
-        n, chunks = self.chunks.n, self.chunks.nonempty
-        picks, done, gap = [first], 1, math.inf
-        total, indices, points = max(_MIN_CANDIDATES, n // 1024), None, None
-        while gap > radius_sq and done < m:
-            # The picks go by way of the client, so that to redo a lost chunk needs no other chunk.
-            indices = dispatcher.share(picks[-1].indices, indices)
-            points = dispatcher.share(picks[-1].points, points)
-            total = min(total, max(_MIN_CANDIDATES, n // 16, done), self.max_rows // 2 + 1)
-            quotas = (math.ceil(total * max(chunk.size / n, 1 / len(chunks))) for chunk in chunks)
-            calls = [
-                (context, cache, chunk.points, chunk.start, indices, points, quota, radius_sq, gap)
-                for chunk, cache, quota in zip(chunks, self.caches, quotas, strict=True)
-            ]
-            found = dispatcher.map(find_candidates, calls)
-            choice = dispatcher.submit(
-                pick_rows, context.alone(), indices, points, found, m, radius_sq
-            )
-            del calls, found
-            new, gap = dispatcher.gather(choice)
-            if new.size < _GROWTH * done:
-                total *= 2
-            picks.append(new)
-            done += new.size
-            tick(done, m)
-        return concatenate(picks)
+    One worker may be sent `max_rows` points.
+    """
+    dispatcher, context = fit.dispatcher, fit.context
+    n, chunks = fit.chunks.n, fit.chunks.nonempty
+    picks, done, gap = [first], 1, math.inf
+    total, indices, points = max(_MIN_CANDIDATES, n // 1024), None, None
+    while gap > radius_sq and done < m:
+        # The picks go by way of the client, so that to redo a lost chunk needs no other chunk.
+        indices = dispatcher.share(picks[-1].indices, indices)
+        points = dispatcher.share(picks[-1].points, points)
+        total = min(total, max(_MIN_CANDIDATES, n // 16, done), max_rows // 2 + 1)
+        quotas = (math.ceil(total * max(chunk.size / n, 1 / len(chunks))) for chunk in chunks)
+        calls = [
+            (context, cache, chunk.points, chunk.start, indices, points, quota, radius_sq, gap)
+            for chunk, cache, quota in zip(chunks, caches, quotas, strict=True)
+        ]
+        found = dispatcher.map(find_candidates, calls)
+        choice = dispatcher.submit(pick_rows, context.alone(), indices, points, found, m, radius_sq)
+        del calls, found
+        new, gap = dispatcher.gather(choice)
+        if new.size < _GROWTH * done:
+            total *= 2
+        picks.append(new)
+        done += new.size
+        fit.progress.tick(done, m)
+    return concatenate(picks)
 
 
 def find_candidates(

@@ -68,7 +68,7 @@ def _on_sample(fit: DaskFit, spec: Specification) -> tuple[dict[str, Any], str |
     m = 0 if isinstance(plan.m, str) else row_count(plan.m, chunks.n)
     if m > capacity.max_rows:
         raise capacity.error(f"A sample of {m:,} rows", "Lower m")
-    index = ChunkedIndex(dispatcher, context, chunks, capacity, progress.tick)
+    index = ChunkedIndex(fit, capacity)
     stages = pipeline.run(index, plan, density, progress)
     found, numbers = Result.of(stages, index, plan, density), stages.clusters.numbers
     if plan.min_cluster_size > 1:

@@ -12,7 +12,7 @@ def relabelled(fit: DaskFit, found: Result) -> tuple[da.Array, np.ndarray]:
     """The new labels, and the `renumbering`."""
     dispatcher, blocks = fit.dispatcher, fit.chunks.blocks_of(found.labels)
     sizes = np.zeros(found.n_clusters + 1, np.int64)
-    for counted in dispatcher.map(_count, zip(blocks)):
+    for counted in dispatcher.map(np.unique_counts, zip(blocks)):
         labels, counts = dispatcher.gather(counted)
         sizes[labels] += counts
     shared = dispatcher.share(new := renumbering(sizes[:-1] >= fit.plan.min_cluster_size))
@@ -31,10 +31,6 @@ def without_small(fit: DaskFit, found: Result) -> Result:
     blocks = dispatcher.map(_labelled, calls)
     cores = chunks.to_dask(blocks, sizes=dispatcher.gather(dispatcher.map(len, zip(blocks))))
     return found._replace(labels=labels, cores=cores, n_clusters=int(new.max()) + 1)
-
-
-def _count(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.unique(labels, return_counts=True)
 
 
 def _labelled(cores: np.ndarray, labels: np.ndarray, start: int) -> np.ndarray:

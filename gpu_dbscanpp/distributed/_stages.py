@@ -5,10 +5,10 @@ is given as its `points` and the index of its first row, `start`.
 """
 
 import math
-from typing import cast
 
 import numpy as np
 
+from cpu_fallback.vectorised.lower_bound import self_distances
 from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index
 from gpu_dbscanpp._algorithm.weights import Density
@@ -18,8 +18,6 @@ from gpu_dbscanpp._partitions.searches import aligned, lowest_clusters, nearest
 from gpu_dbscanpp.distributed._cache import ChunkCache
 from gpu_dbscanpp.distributed._chunks import in_chunk
 from gpu_dbscanpp.distributed._context import TaskContext
-
-_SELF_TILE = 16
 
 
 def count_neighbours(
@@ -40,14 +38,11 @@ def count_neighbours(
         return to_host(totals), {index.name}
 
     totals, backends = cache.run(context, points, work)
-    if not context.metric.euclidean:
+    own = np.arange(len(indices))[in_chunk(indices, start, len(points))]
+    if isinstance(context.metric, Pairwise) and len(own):
         # A row is its own neighbour even where the metric's formula says otherwise.
-        own = np.arange(len(indices))[in_chunk(indices, start, len(points))]
-        for at in range(0, len(own), _SELF_TILE):
-            tile = own[at : at + _SELF_TILE]
-            distances = cast(Pairwise, context.metric).pairwise(queries[tile], queries[tile])
-            missed = tile[~(distances.diagonal() <= radius_sq)]
-            totals[missed] += 1 if weights is None else weights[indices[missed] - start]
+        missed = own[~(self_distances(context.metric, queries, own) <= radius_sq)]
+        totals[missed] += 1 if weights is None else weights[indices[missed] - start]
     return totals, backends
 
 

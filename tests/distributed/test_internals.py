@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores
 from gpu_dbscanpp._engine.engine import Engine
 from gpu_dbscanpp._inputs.device import to_host
@@ -15,7 +16,7 @@ from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 from gpu_dbscanpp._partitions.rows import Rows
 from gpu_dbscanpp.distributed import _capacity, _chunks, _context, _dispatch, _kcenter
 from gpu_dbscanpp.distributed._cache import ChunkCache
-from gpu_dbscanpp.distributed._context import TaskContext
+from gpu_dbscanpp.distributed._context import DaskFit, TaskContext
 from gpu_dbscanpp.distributed._index import ChunkedIndex
 from tests import oracle, problems
 from tests.distributed.support import blobs, cut
@@ -57,9 +58,8 @@ def chunked_k_center(X, edges, m, radius_sq, max_rows=10**9, backend="numpy", ki
     context, tasks = TaskContext(Engine(backend), Neighbourhood(), len(X), 1), InProcess()
     caches = [kind(chunk.points, True) for chunk in nonempty]
     first = Rows(np.array([0]), X[:1])
-    picks = _kcenter.Sampler(tasks, context, chunks, caches, max_rows).run(
-        first, m, radius_sq, silent
-    )
+    fit = DaskFit(tasks, context, chunks, None, None, Progress())
+    picks = _kcenter.farthest_rows(fit, caches, first, m, radius_sq, max_rows)
     assert_array_equal(picks.points, X[picks.indices])
     return picks.indices, tasks.rounds
 
@@ -163,7 +163,8 @@ def test_border_rows_can_take_the_lowest_cluster(client):
         TaskContext(Engine("numpy"), Neighbourhood(), 90, 1),
     )
     chunks = _chunks.load(dispatcher, cut(X, 20, 50), Metric(), silent)
-    index = ChunkedIndex(dispatcher, context, chunks, _capacity.Capacity(90, 0), silent)
+    fit = DaskFit(dispatcher, context, chunks, None, None, Progress())
+    index = ChunkedIndex(fit, _capacity.Capacity(90, 0))
     _, cores, labels = oracle.cluster(X, 1, 4, lowest=True)
     for rows in (None, np.arange(0, 90, 2)):
         ours = to_host(index.assign(Clusters.of(Cores(cores), labels[cores]), 1.0, True, rows))
