@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -50,7 +50,7 @@ def run(args: Namespace) -> int:
     model = kind(**arguments_for(kind, args, f"{asker} runs plain DBSCAN"))
     source = Path(args.files[0]).resolve()
     files = _parquet_files(source, args.files[0])
-    request, columns, used, id_name = _choose(files, read_request(args, args.metric))
+    request, columns, used = _choose(files, read_request(args, args.metric))
     titles = name_points(columns, used)[0]
     with (
         drafts([args.save_model], [*map(str, files), args.output]) as (saved,),
@@ -71,7 +71,7 @@ def run(args: Namespace) -> int:
         with in_flags():
             model.fit(_as_array(_read_rows, files, 2, reading, titles, args.metric), **more)
         targets = [folder / file.relative_to(source) for file in files]
-        sizes = _write_all(model, files, targets, request, id_name)
+        sizes = _write_all(model, files, targets, request)
         for leftover in folder.rglob(".*.partial"):  # of a worker that was killed as it wrote
             leftover.unlink()
         if saved:
@@ -123,16 +123,8 @@ def _row_count(file: Path) -> int:
         return Parquet(file, Request()).rows
 
 
-class _Reading(NamedTuple):
-    """How every file is read: as the first that has rows."""
-
-    request: Request
-    columns: list[Column]
-    used: list[int]
-    id_name: str | None
-
-
-def _choose(files: list[Path], request: Request) -> _Reading:
+def _choose(files: list[Path], request: Request) -> tuple[Request, list[Column], list[int]]:
+    """How every file is read: as the first that has rows. Then its columns, and those used."""
     first = next((file for file in files if _row_count(file)), None)
     if first is None:
         raise ValueError("None of the Parquet files has a row. Export them again.")
@@ -150,8 +142,7 @@ def _choose(files: list[Path], request: Request) -> _Reading:
     request = replace(
         request, group=",".join(groups) or None, weights=weights[0] if weights else None
     )
-    heading = None if id_name is None else printable(id_name or "id")
-    return _Reading(request, source.columns, choice.used, heading)
+    return request, source.columns, choice.used
 
 
 def _connect(address: str) -> Any:
@@ -226,16 +217,14 @@ def _read_rows(file: Path, request: Request, titles: list[str], metric: str) -> 
     return estimator_rows(table, metric)
 
 
-def _write_all(
-    model: Any, files: list[Path], targets: list[Path], request: Request, id_name: str | None
-) -> Sizes:
+def _write_all(model: Any, files: list[Path], targets: list[Path], request: Request) -> Sizes:
     """Have the workers write each chunk of labels, and add up the clusters a range at a time."""
     from dask import compute, delayed
 
     for target in targets:
         target.parent.mkdir(parents=True, exist_ok=True)
     chunks = zip(model.labels_.to_delayed(), files, targets, strict=True)
-    counted = [delayed(_write)(*chunk, request, id_name) for chunk in chunks]
+    counted = [delayed(_write)(*chunk, request) for chunk in chunks]
     noise, *largest = compute(
         *(
             delayed(_largest)([delayed(_within)(counts, *span) for counts in counted])
@@ -254,11 +243,10 @@ def _largest(counts: list[np.ndarray]) -> int:
     return int(np.bincount(labels, sizes).max(initial=0))
 
 
-def _write(
-    labels: np.ndarray, file: Path, target: Path, request: Request, id_name: str | None
-) -> np.ndarray:
-    ids = None
+def _write(labels: np.ndarray, file: Path, target: Path, request: Request) -> np.ndarray:
+    ids = id_name = None
     if request.id is not None:
+        id_name = printable(request.id or "id")
         ids = read_points(str(file), request).ids if len(labels) else []
     with replacing(target) as draft, writing(draft) as out:
         write_labels(out, "parquet", labels, id_name, ids)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
-from gpu_dbscanpp._cli.files import cells, parquet
+from gpu_dbscanpp._cli.files import cells, geoparquet, parquet
 from gpu_dbscanpp._cli.files.labels import SIGNS, Feed, csv_cell, is_formula, quoted
 from gpu_dbscanpp._cli.files.layout import split
 from gpu_dbscanpp._cli.files.parquet import Parquet
@@ -126,7 +126,7 @@ def _batches(source: Source) -> Iterator[Any]:
     import pyarrow as pa
 
     if isinstance(source, Parquet):
-        yield from map(source.with_geometry_types, source.batches())
+        yield from (geoparquet.with_types(batch, source.geometries) for batch in source.batches())
         return
     stored = (column for column in source.columns if column.within is None)
     names = unique_names(column.name or str(at + 1) for at, column in enumerate(stored))

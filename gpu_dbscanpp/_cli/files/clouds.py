@@ -120,11 +120,7 @@ class _LasCopy(_Las):
             header.version = laspy.header.Version(1, 1)
         for records in (header.vlrs, header.evlrs or []):
             records[:] = [record for record in records if record.user_id != "copc"]
-        described = [
-            bytes(field)
-            for record in header.vlrs.get("ExtraBytesVlr")[:1]
-            for field in record.extra_bytes_structs
-        ]
+        described = list(map(bytes, source.described))
         form = header.point_format
         extras = dict(zip(form.extra_dimension_names, described, strict=False))
         unnamed = list(form.extra_dimensions)[len(described) :]

@@ -65,9 +65,7 @@ def _of_the_model(q: _Question) -> list[int]:
             return names.find_fitted(q.columns, fitted.names)
     elif fitted.among == sum(column.within is None for column in q.columns):
         used = [names.find(q.columns, str(at + 1), "The model's column") for at in fitted.numbers]
-        if (
-            q.id is not None and q.id in used
-        ):  # the file may have gained an id, and lost a column of weights
+        if q.id in used:  # the file may have gained an id, and lost a column of weights
             raise ValueError(
                 f"The model was fitted on column {q.id + 1}, which --id names here. Name the "
                 "matching columns, in order, with --columns."

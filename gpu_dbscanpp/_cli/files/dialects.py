@@ -4,7 +4,6 @@ import re
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal, NamedTuple
 
 from gpu_dbscanpp._cli.files import cells
 from gpu_dbscanpp._cli.files.layout import (
@@ -35,15 +34,7 @@ _WORD_VECTOR_WIDTH = 4
 """Narrower rows are a plain table, unless a count or a word that is a quotation mark says not."""
 
 
-class Dialect(NamedTuple):
-    layout: TextLayout
-    name: Literal["table", "scan", "PTS", "XYZ", "word vectors"] = "table"
-    position: tuple[int, ...] = ()
-    rows: int | None = None
-    """As many as its first line counts."""
-
-
-def find_dialect(path: Path, head: list[str], request: Request) -> Dialect:
+def find_dialect(path: Path, head: list[str], request: Request) -> TextLayout:
     suffixes = {suffix.lower() for suffix in path.suffixes[-2:]}
     is_scan = not suffixes.isdisjoint(_SCANS)
     found = _molecule(head, request, is_scan or ".extxyz" in suffixes)
@@ -56,8 +47,8 @@ def find_dialect(path: Path, head: list[str], request: Request) -> Dialect:
     # A PTS file counts the points of each scan on a line above them.
     if count and width >= 3 and (".pts" in suffixes or (width == 7 and not layout.separator)):
         named = _named(layout, _PTS_NAMES.get(width, "x y z"))
-        return Dialect(named, "PTS", (0, 1, 2), int(count[1]))
-    return Dialect(layout, "scan" if is_scan else "table")
+        return replace(named, dialect="PTS", position=(0, 1, 2), counted=int(count[1]))
+    return replace(layout, dialect="scan") if is_scan else layout
 
 
 def _named(layout: TextLayout, names: str) -> TextLayout:
@@ -65,7 +56,7 @@ def _named(layout: TextLayout, names: str) -> TextLayout:
     return replace(layout, columns=first + layout.columns[len(first) :])
 
 
-def _molecule(head: list[str], request: Request, by_suffix: bool) -> Dialect | None:
+def _molecule(head: list[str], request: Request, by_suffix: bool) -> TextLayout | None:
     """A count, a line of free text, then an element and its x, y and z on each line."""
     if len(head) < 3 or not (first := _COUNT.fullmatch(head[0])) or not (count := int(first[1])):
         return None
@@ -82,15 +73,16 @@ def _molecule(head: list[str], request: Request, by_suffix: bool) -> Dialect | N
         return None  # a scan whose x is whole
     if has_frames:
         raise ValueError(SEVERAL_FRAMES)
-    layout = replace(find_layout(["\n", "\n", *atoms], replace(request, header=False)), skip=2)
+    layout = find_layout(["\n", "\n", *atoms], replace(request, header=False))
+    layout = replace(layout, skip=2, dialect="XYZ", counted=count)
     if re.search(r"Properties=(?!\"?\w+:[SI]:1:pos:R:3)", head[1]):
         if request.columns is None:
             raise ValueError("Its line 2 does not put pos after the species. Pass --columns.")
-        return Dialect(layout, "XYZ", (), count)
-    return Dialect(_named(layout, "element x y z"), "XYZ", (1, 2, 3), count)
+        return layout
+    return replace(_named(layout, "element x y z"), position=(1, 2, 3))
 
 
-def _word_vectors(head: list[str]) -> Dialect | None:
+def _word_vectors(head: list[str]) -> TextLayout | None:
     """word2vec, fastText or GloVe: a word and its numbers, perhaps below their two counts.
 
     Any characters make a word, so quotation marks and # have no meaning there.
@@ -121,4 +113,4 @@ def _word_vectors(head: list[str]) -> Dialect | None:
     columns = [text_column(None, list(column)) for column in [*zip(*rows, strict=True)][1:]]
     word = Column(None, "text")
     layout = TextLayout(None, int(bool(counts)), [word, *columns], rows, [], None, words=True)
-    return Dialect(layout, "word vectors", (), int(counts[1]) if counts else None)
+    return replace(layout, dialect="word vectors", counted=int(counts[1]) if counts else None)

@@ -41,6 +41,8 @@ class Las(Source):
                 self.header = header = laspy.LasHeader.read_from(file)
                 laz.check_extended_records(file, size, header)
                 header.read_evlrs(file)
+                records = header.vlrs.get("ExtraBytesVlr")[:1]
+                self.described = [each for record in records for each in record.extra_bytes_structs]
                 self.columns = self._columns()
             self.rows, length = header.point_count, header.point_count * header.point_format.size
             if self.rows == 0:
@@ -74,9 +76,8 @@ class Las(Source):
 
     def _no_data(self) -> dict[str, np.ndarray]:
         """Of each extra field that has one, scaled as its values are."""
-        records, found = self.header.vlrs.get("ExtraBytesVlr")[:1], {}
-        described = [field for record in records for field in record.extra_bytes_structs]
-        for field, facts in zip(self.header.point_format.extra_dimensions, described, strict=False):
+        extras, found = self.header.point_format.extra_dimensions, {}
+        for field, facts in zip(extras, self.described, strict=False):
             with np.errstate(all="ignore"):
                 # Type 0 is plain bytes, whose options are a length and not flags.
                 if facts.data_type and (value := facts.no_data) is not None:
@@ -141,14 +142,12 @@ class Las(Source):
         self._kept = kept or None
 
     def _stored(self) -> Iterator[np.ndarray]:
-        length = self.rows * self.header.point_format.size
-        with self._path.open("rb") as file:
-            file.seek(self.header.offset_to_point_data)
-            for start in range(0, length, self._step):
-                data = np.empty(min(self._step, length - start), np.uint8)
-                if file.readinto(data.data) < len(data):
-                    raise ValueError(f"it ends before its {self.rows:,} points do")
-                yield data
+        offset, length = self.header.offset_to_point_data, self.rows * self.header.point_format.size
+        for start in range(0, length, self._step):
+            size = min(self._step, length - start)
+            if len(data := np.fromfile(self._path, np.uint8, size, offset=offset + start)) < size:
+                raise ValueError(f"it ends before its {self.rows:,} points do")
+            yield data
 
     def _unpacked(self, stream: unpack.PointStream) -> Iterator[Any]:
         """If the early process stops short, another starts over, and tells of any fault."""

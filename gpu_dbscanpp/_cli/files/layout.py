@@ -49,6 +49,10 @@ class TextLayout:
     """Each line is a word of any characters, then numbers."""
     hash_ids: bool = False
     """Every row starts with #, which therefore marks no comment."""
+    dialect: Literal["table", "scan", "PTS", "XYZ", "word vectors"] = "table"
+    position: tuple[int, ...] = ()
+    counted: int | None = None
+    """The rows that its first line counts."""
 
     def split(self, lines: Iterable[str], above: int = 0) -> Iterator[Record]:
         if self.words:
@@ -271,8 +275,8 @@ class _Reading:
                 self._refuse_doubtful_row_names(line, at)
             return Record(line, names), at
 
-        start = next((at for at, (_, row) in enumerate(self.above) if self._is_row(row)), None)
-        start = len(self.above) if start is None else start
+        rows = (at for at, (_, row) in enumerate(self.above) if self._is_row(row))
+        start = next(rows, len(self.above))
         if start < len(self.records) and self._is_header_of_numbers(start):
             follows_names = start > 0 and len(self.records[start - 1].cells) == self.filled - 1
             if follows_names and self._is_point(start):

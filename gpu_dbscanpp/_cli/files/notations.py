@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -199,16 +199,11 @@ def _angle(text: str) -> tuple[float, Axis | None]:
     return sign * (degrees + minutes / 60 + seconds / 3600), axis
 
 
-def _angle_on(axis: Axis) -> Callable[[str], list[float]]:
-    def parse(text: str) -> list[float]:
-        degrees, shown = _angle(text)
-        if shown not in (axis, None):
-            raise ValueError(
-                f"holds {cells.shown(text)}, which is on the other axis. Mend the row."
-            )
-        return [degrees]
-
-    return parse
+def _angle_on(axis: Axis, text: str) -> list[float]:
+    degrees, shown = _angle(text)
+    if shown not in (axis, None):
+        raise ValueError(f"holds {cells.shown(text)}, which is on the other axis. Mend the row.")
+    return [degrees]
 
 
 def _two_angles(text: str) -> list[float]:
@@ -381,7 +376,7 @@ def _points(column: Column, texts: Sequence[str]) -> Column:
 
 
 def _angles(column: Column, axis: Axis) -> Column:
-    return _decoded(column, Notation(_angle_on(axis), 1), "number")._replace(axis=axis)
+    return _decoded(column, Notation(partial(_angle_on, axis), 1), "number")._replace(axis=axis)
 
 
 def pair_angles(columns: Sequence[Column]) -> list[Column]:

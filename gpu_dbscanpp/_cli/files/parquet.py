@@ -54,8 +54,8 @@ class Parquet(Source):
                 return
             if (head := next(file.iter_batches(HEAD_ROWS), None)) is None:
                 raise OSError(f"it has none of its {self.rows} rows")
-            self._geometries = geoparquet.declared(file)
-            self._describe(head, self._geometries)
+            self.geometries = geoparquet.declared(file)
+            self._describe(head, self.geometries)
 
     @contextmanager
     def _open(self, int96_unit: str = "ns") -> Iterator[Any]:
@@ -208,19 +208,13 @@ class Parquet(Source):
                 raise BadCell(higher.argmax(), "has a z, which other rows lack. Drop the row.")
             return np.pad(points, ((0, 0), (0, 1)), constant_values=np.nan)[:, :width]
 
-    def with_geometry_types(self, batch: Any) -> Any:
-        """`batch`, in the types from which pyarrow writes GEOMETRY and GEOGRAPHY columns again."""
-        return geoparquet.with_types(batch, self._geometries)
-
 
 def as_texts(values: Any) -> list[str]:
     import pyarrow as pa
 
     if not isinstance(values.type, pa.BaseExtensionType):
-        try:
+        with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):  # such as lists, or raw bytes
             return values.cast(pa.string()).fill_null("").to_pylist()
-        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):  # such as lists, or raw bytes
-            pass
     cells = values.to_pylist()
     return ["" if c is None else c.hex() if isinstance(c, bytes) else str(c) for c in cells]
 

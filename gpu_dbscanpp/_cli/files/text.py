@@ -8,6 +8,7 @@ NumPy for a batch of lines.
 import math
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
@@ -39,14 +40,13 @@ class Text(Source):
         with decoding():
             self.lines = Lines(path, request.encoding)
             self.head = self.lines.head()
-            self.dialect = find_dialect(path, self.head, request)
-            self.layout = layout = self.dialect.layout
+            self.layout = layout = find_dialect(path, self.head, request)
             self.rows = self.lines.estimate_lines(self.head)
         if any("\n" in cell for row in layout.sample for cell in row):
             self.rows = self.rows * len(layout.sample) // (len(self.head) - layout.skip)
         self.columns, self.skips_invalid = layout.columns, request.skip_invalid
         self.notes = layout.notes
-        self.position, self.is_scan = self.dialect.position, self.dialect.name == "scan"
+        self.position, self.is_scan = layout.position, layout.dialect == "scan"
 
     def prepare(self, choice: Choice, request: Request) -> None:
         self._used = [self.stored(at) for at in choice.used]
@@ -73,10 +73,10 @@ class Text(Source):
         if rows == 0:
             raise ValueError("The file has no rows of numbers. Export it again.")
         self.notes = [*self.notes, *reader.notes()]
-        counted = rows if self.dialect.rows is None else self.dialect.rows + reader.counted
+        counted = rows if self.layout.counted is None else self.layout.counted + reader.counted
         if rows != counted:
-            if self.dialect.name != "word vectors":
-                raise Damage(self.dialect.name, f"it has {rows:,} points, but counts {counted:,}")
+            if self.layout.dialect != "word vectors":
+                raise Damage(self.layout.dialect, f"it has {rows:,} points, but counts {counted:,}")
             # People take the first lines of such a file on purpose.
             self.notes.append(f"warning: Line 1 counts {counted:,} words, but there are {rows:,}.")
 
@@ -136,9 +136,9 @@ class Text(Source):
     def is_count(self, row: list[str]) -> bool:
         """Whether this line starts another scan of a PTS file."""
         found = len(row) == 1 and row[0].strip().isdecimal()
-        if found and self.dialect.name == "XYZ":
+        if found and self.layout.dialect == "XYZ":
             raise ValueError(SEVERAL_FRAMES)
-        return found and self.dialect.name == "PTS"
+        return found and self.layout.dialect == "PTS"
 
     @cached_property
     def _least(self) -> int:
@@ -347,11 +347,8 @@ class _Reader:
         if "_" not in joined and (self.decimal == "." or "." not in joined):
             if self.decimal == ",":
                 texts = [text.replace(",", ".") for text in texts]
-            try:
+            with suppress(ValueError):
                 values = np.fromiter(map(float, texts), np.float64, len(texts))
-            except ValueError:
-                pass
-            else:
                 if joined.isascii() and self._is_ordinary(values):
                     return values.reshape(len(batch), len(used))
         return np.array([[self._number(record, at) for at in used] for record in batch])
