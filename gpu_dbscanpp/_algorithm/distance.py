@@ -42,12 +42,10 @@ def squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return total
 
 
-def paired_distances(
-    a: np.ndarray, i: np.ndarray, b: np.ndarray, j: np.ndarray, batch_bytes: int = 1 << 22
-) -> np.ndarray:
-    """d² between `a[i]` and `b[j]`, gathering about `batch_bytes` at a time."""
+def paired_distances(a: np.ndarray, i: np.ndarray, b: np.ndarray, j: np.ndarray) -> np.ndarray:
+    """d² between `a[i]` and `b[j]`, gathering about 4 MB at a time."""
     out = np.empty(len(i))
-    step = max(1, batch_bytes // (24 * a.shape[1]))
+    step = max(1, (4 << 20) // (24 * a.shape[1]))
     for start in range(0, len(i), step):
         part = slice(start, start + step)
         out[part] = squared_distances(a.take(i[part], axis=0), b.take(j[part], axis=0))

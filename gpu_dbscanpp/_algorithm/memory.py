@@ -1,5 +1,6 @@
 """Refuse input that cannot fit in memory, before reading it."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -14,10 +15,8 @@ def usable_bytes() -> int:
     """Free memory and swap, or a container's or `ulimit -v`'s limit where that is lower."""
     limits = [psutil.virtual_memory().available + psutil.swap_memory().free]
     for name in _CGROUP_LIMITS:
-        try:
+        with suppress(OSError, ValueError):  # no such group, or "max"
             limits.append(int(Path(name).read_text()))
-        except (OSError, ValueError):  # no such group, or "max"
-            continue
     if hasattr(psutil, "RLIMIT_AS") and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
         limits.append(cap)
     return min(limits)

@@ -98,9 +98,7 @@ class Threads:
 
     def full(self, size: int, value: int) -> np.ndarray:
         """np.full. Fresh pages cost more than the writing, and threads can share that too."""
-        out = np.empty(size, np.int64)
-        self.elementwise(lambda part: out[part].fill(value), size)
-        return out
+        return self.copy(np.broadcast_to(value, size), np.empty(size, np.int64))
 
     def copy(self, array: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Into `out` if it is given, whose type may be wider."""

@@ -91,7 +91,7 @@ def choose_cells(
         return None
     while True:
         centres, tables = source.run(_train, training, radius, sample, probes, rows)
-        overlaps = partial(_overlaps, n, count, len(centres.codes), neighbours, *tables)
+        overlaps = partial(_overlaps, n, count, len(centres.codes), neighbours, tables)
         overlap, suffices = _least_overlap(overlaps(), neighbours, density, recall)
         if suffices:
             break
@@ -183,15 +183,10 @@ def _at_most(overlaps: Iterator[_Overlap], cells_per_row: int) -> _Overlap:
 
 
 def _overlaps(
-    n: int,
-    planned_centres: int,
-    n_centres: int,
-    neighbours: Neighbours,
-    sample: np.ndarray,
-    probes: np.ndarray,
-    rows: np.ndarray,
+    n: int, planned_centres: int, n_centres: int, neighbours: Neighbours, tables: list[np.ndarray]
 ) -> Iterator[_Overlap]:
-    """One cell a row, then two, and so on. The arrays are tables of nearest centres."""
+    """One cell a row, then two, and so on. `tables` are of nearest centres."""
+    sample, probes, rows = tables
     probes, shared = probes.repeat(neighbours.sizes, axis=0), np.zeros(len(rows), bool)
     for p in range(1, min(MAX_NEAREST, n_centres) + 1):
         left = np.flatnonzero(~shared)

@@ -32,7 +32,9 @@ def may_be_split(
         return pairs > (_SETTLED_GROWTH + asked_for) * before
     if clusters.size == 0:
         return False
-    ours, theirs = (_cluster_of(rows, clusters) for rows in (neighbours.probes, neighbours.rows))
+    labels = np.full(n, -1)
+    labels[clusters.cores.rows] = clusters.numbers
+    ours, theirs = labels[neighbours.probes], labels[neighbours.rows]
     links = np.column_stack([ours, theirs])[(ours >= 0) & (theirs >= 0) & (ours != theirs)]
     parted = int(sizes[np.unique(np.sort(links), axis=0)].prod(axis=1).sum())
     # A link is seen if either of its two rows is a probe, and parts its pairs in both orders.
@@ -41,14 +43,7 @@ def may_be_split(
 
     # Too few probes meet a missed link to rule splits out, but they do show chains: large clusters
     # in which none has many neighbours.
-    probed = _cluster_of(np.unique(neighbours.probes), clusters)
+    probed = labels[np.unique(neighbours.probes)]
     is_chain = sizes >= _LONG_CHAIN
     is_chain[probed[(probed >= 0) & neighbours.has_more]] = False
     return bool(is_chain[probed[probed >= 0]].sum() > _CHAIN_SHARE * (probed >= 0).sum())
-
-
-def _cluster_of(rows: np.ndarray, clusters: Clusters) -> np.ndarray:
-    """-1 for a row that is not core."""
-    cores = clusters.cores.rows
-    places = cores.searchsorted(rows).clip(None, len(cores) - 1)
-    return np.where(cores[places] == rows, clusters.numbers[places], -1)

@@ -36,10 +36,8 @@ def concatenate(subsets: Sequence[Rows]) -> Rows:
 
 
 def in_any(points: np.ndarray, boxes: Sequence[HaloBox]) -> np.ndarray:
-    mask = np.empty(len(points), bool)
-    for block, masks in inside(points, boxes):
-        mask[block] = masks.any(axis=0)
-    return mask
+    blocks = [masks.any(axis=0) for _, masks in inside(points, boxes)]
+    return np.concatenate(blocks) if blocks else np.zeros(0, bool)
 
 
 def select(rows: Rows, boxes: Sequence[HaloBox], share: float = 1.0) -> Rows:

@@ -104,10 +104,6 @@ class Members(NamedTuple):
         starts = np.flatnonzero(np.diff(ordered, prepend=-1))
         return cls(rows, ordered[starts], starts, np.diff(starts, append=len(rows)))
 
-    def slices(self) -> list[slice]:
-        """Where each cluster is in `rows`."""
-        return list(map(slice, self.starts.tolist(), (self.starts + self.sizes).tolist()))
-
     def reduce(self, combine: np.ufunc, values: np.ndarray) -> np.ndarray:
         return combine.reduceat(values, self.starts)
 
@@ -206,7 +202,8 @@ def _distances(
             total += np.square(values - centre.repeat(members.sizes))
         return total
     by_medoid = isinstance(metric, metrics.Pairwise) and _cannot_measure_to_a_mean(metric, points)
-    for some, centre in zip(members.slices(), centres, strict=True):
+    for start, size, centre in zip(members.starts, members.sizes, centres, strict=True):
+        some = slice(start, start + size)
         if not isinstance(metric, metrics.Pairwise):
             total[some] = _sparse_squares(points[some], centre)
         elif by_medoid:

@@ -100,9 +100,7 @@ def _clusterings(
     monotone = not density.signed
     if monotone:
         with progress.stage("cores"):
-            first_core = _first_core_steps(
-                index, plans, density, max(samples, key=lambda s: _size(index, s))
-            )
+            first_core = _first_core_steps(index, plans, density, samples[0])
 
     clusters = None
     for step, (plan, sample) in enumerate(zip(plans, samples, strict=True)):
@@ -121,20 +119,11 @@ def _clusterings(
         yield Result(labels, clusters.cores.rows, clusters.size, index.name)
 
 
-def _size(index: Index, sample: np.ndarray | None) -> int:
-    return index.n if sample is None else len(sample)
-
-
 def _samples(index: Index, plans: list[Plan]) -> list[np.ndarray | None]:
-    """Each plan's sample, on the host. Of any two, one holds the other."""
-
-    def draw(plan: Plan) -> np.ndarray | None:
-        sample = pipeline.draw_sample(index, plan)
-        return None if sample is None else to_host(sample)
-
+    """Each plan's sample, on the host. Each holds all that follow it."""
     first = plans[0]
     if first.m != "cover":
-        return [draw(first)] * len(plans)
+        return [to_host(pipeline.draw_sample(index, first))] * len(plans)
     # The cover for a larger eps is a prefix of the picks, whose distances to earlier ones fall.
     picks, min_dist_sq = map(to_host, index.k_center(index.n, first.cover_radius_sq))
     sizes = (1 + np.count_nonzero(min_dist_sq[1:] > plan.cover_radius_sq) for plan in plans)
@@ -152,16 +141,12 @@ def _first_core_steps(
     todo = [(0, len(plans), sample)]
     while todo:
         low, high, rows = todo.pop()
-        if low == high or _size(index, rows) == 0:
+        if low == high or (rows is not None and len(rows) == 0):
             continue
         # The two ends first: most rows are core at every eps or at none.
         middle = 0 if low == 0 else high - 1 if high == len(plans) else (low + high) // 2
         cores = to_host(index.cores(rows, plans[middle].radius_sq, density).rows)
         first_core[cores] = middle
-        others = (
-            np.flatnonzero(first_core != middle)
-            if rows is None
-            else rows[first_core[rows] != middle]
-        )
-        todo += [(low, middle, cores), (middle + 1, high, others)]
+        asked = np.arange(index.n) if rows is None else rows
+        todo += [(low, middle, cores), (middle + 1, high, asked[first_core[asked] != middle])]
     return first_core
