@@ -282,7 +282,7 @@ def _add_output(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
-def _add_running(parser: argparse.ArgumentParser, fits: bool) -> None:
+def _add_running(parser: argparse.ArgumentParser, fits: bool) -> Any:
     group = parser.add_argument_group("running (none of these changes a label)")
     group.add_argument("--backend", choices=("auto", "cuda", "cpu", "numpy"), help="default: auto")
     group.add_argument("--n-jobs", metavar="N", type=int, help="threads (default: all)")
@@ -298,6 +298,7 @@ def _add_running(parser: argparse.ArgumentParser, fits: bool) -> None:
             action=argparse.BooleanOptionalAction,
             help="show progress bars (default: on a terminal)",
         )
+    return group
 
 
 def _sample_size(text: str) -> float | str:

@@ -54,9 +54,9 @@ def nearest_centres(
     arrays = aligned(size * words, np.int32), np.zeros(size, np.int32)
     packed = _Packed(*arrays, words, centres.starts, first_leaves, len(sizes))
     pool.launch(_pack_buckets, len(sizes), packed, _words(centres.codes), grain=16)
-    table = np.zeros((n, 1), np.int32) if buckets is None else np.ascontiguousarray(buckets)
+    table = np.zeros((n, 1), np.int32) if buckets is None else buckets
     out, step = np.empty((n, count), np.int32), min(_ROWS, max(64, n // (4 * pool.threads)))
-    arguments = _words(codes), table, out, step
+    arguments = _words(codes), n, step, table.ravel(), table.shape[1], out.ravel(), count
     pool.launch(_nearest_centres, -(-n // step), packed, *arguments, grain=1 + (n <= step))
     return out
 
@@ -83,9 +83,16 @@ def _pack_buckets(job: Job, packed: _Packed, codes: np.ndarray) -> None:
 
 @kernel
 def _nearest_centres(
-    job: Job, packed: _Packed, codes: np.ndarray, table: np.ndarray, out: np.ndarray, step: int
+    job: Job,
+    packed: _Packed,
+    codes: np.ndarray,
+    n: int,
+    step: int,
+    table: np.ndarray,
+    p: int,
+    out: np.ndarray,
+    count: int,
 ) -> None:
-    (n, p), count = table.shape, out.shape[1]
     # Each row has 32 ascending keys: a centre's d² less a constant of the row, then its number.
     keys, members = scratch(np.int64, _ENTRIES), scratch(np.int16, _ENTRIES)
     ends = scratch(np.int32, _MAX_BUCKETS)
@@ -103,7 +110,7 @@ def _nearest_centres(
                 start += some
         for row in range(size):
             for rank in range(count):
-                out[first + row, rank] = keys[row * LANES + rank]  # `_EMPTY` gives -1
+                out[(first + row) * count + rank] = keys[row * LANES + rank]  # `_EMPTY` gives -1
 
 
 @inline
