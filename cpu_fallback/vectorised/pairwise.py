@@ -6,7 +6,7 @@ The keys are those of `lower_bound`. Distances and radii are not squared here. A
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -25,7 +25,6 @@ from cpu_fallback.vectorised.search import (
 from gpu_dbscanpp._algorithm.protocol import Resources, Tick
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs.metrics import Pairwise
-from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 from gpu_dbscanpp._inputs.rows import Matrix
 
 _BRANCH = 32
@@ -56,9 +55,13 @@ class PairwiseSearcher(Searcher[Leaves]):
     """`n_queries` is how many other points will be looked up, or 0 in a fit."""
 
     def __init__(
-        self, points: Matrix, near: Neighbourhood, resources: Resources, n_queries: int
+        self,
+        points: Matrix,
+        metric: Pairwise,
+        groups: np.ndarray | None,
+        resources: Resources,
+        n_queries: int,
     ) -> None:
-        metric, groups = cast(Pairwise, near.metric), near.groups
         self.points, self._metric, self._groups = points, metric, groups
         self._bound = LowerBound(metric, points, worthwhile=not 0 < n_queries < _FEW_QUERIES)
         self._prunes = self._bound.prunes or groups is not None

@@ -89,7 +89,7 @@ def run(
         return work(PrecomputedIndex(points, resources.batch_bytes, resources.tick, near))
     if isinstance(data.metric, Pairwise):
         with blas:
-            searcher = PairwiseSearcher(points, near, resources, n_queries)
+            searcher = PairwiseSearcher(points, data.metric, near.groups, resources, n_queries)
             return work(_numpy_index(searcher, resources, window))
 
     # Kernels with times are compiled apart, which a small fit must not wait for.
