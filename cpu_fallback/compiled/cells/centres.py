@@ -62,10 +62,8 @@ def nearest_centres(
 
 
 def sum_by(codes: np.ndarray, labels: np.ndarray, size: int, pool: Pool) -> np.ndarray:
-    (n, width), columns = codes.shape, _words(codes).view(np.int8)
-    sums = np.zeros((size, width), np.int32)
-    arguments = columns, n, width, labels.ravel(), size, sums.ravel()
-    pool.launch(_sum_by, pool.threads, *arguments)
+    sums = np.zeros((size, codes.shape[1]), np.int32)
+    pool.launch(_sum_by, pool.threads, _words(codes).view(np.int8), labels.ravel(), sums)
     return sums
 
 
@@ -165,13 +163,12 @@ def _visit_bucket(
 
 
 @kernel
-def _sum_by(
-    job: Job, codes: np.ndarray, n: int, width: int, labels: np.ndarray, size: int, sums: np.ndarray
-) -> None:
+def _sum_by(job: Job, codes: np.ndarray, labels: np.ndarray, sums: np.ndarray) -> None:
     """Each item is a range of labels."""
+    size, width = sums.shape
     for item in items(job):
         low, high = item * size // job.total, (item + 1) * size // job.total
-        for row in range(n):
+        for row in range(len(labels)):
             if low <= labels[row] < high:
                 out, code = pointer(sums, labels[row] * width), pointer(codes, row * width)
                 for column in range(width):
