@@ -4,31 +4,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gpu_dbscanpp._estimators import DBSCAN, DBSCANPP, dbscan
-    from gpu_dbscanpp._hdbscan import HDBSCAN
-    from gpu_dbscanpp._tools.loading import load
-    from gpu_dbscanpp._tools.sampling import k_center, level_set_eps, sample_size
-    from gpu_dbscanpp._tools.segment import segment_image
-    from gpu_dbscanpp._tools.suggest import suggest_eps
-    from gpu_dbscanpp._tools.summary import summarize
-    from gpu_dbscanpp._tools.sweep import sweep
+    from gpu_dbscanpp._estimators import DBSCAN as DBSCAN
+    from gpu_dbscanpp._estimators import DBSCANPP as DBSCANPP
+    from gpu_dbscanpp._estimators import dbscan as dbscan
+    from gpu_dbscanpp._hdbscan import HDBSCAN as HDBSCAN
+    from gpu_dbscanpp._tools.loading import load as load
+    from gpu_dbscanpp._tools.sampling import k_center as k_center
+    from gpu_dbscanpp._tools.sampling import level_set_eps as level_set_eps
+    from gpu_dbscanpp._tools.sampling import sample_size as sample_size
+    from gpu_dbscanpp._tools.segment import segment_image as segment_image
+    from gpu_dbscanpp._tools.suggest import suggest_eps as suggest_eps
+    from gpu_dbscanpp._tools.summary import summarize as summarize
+    from gpu_dbscanpp._tools.sweep import sweep as sweep
 
 __version__ = "0.4.0"
-
-__all__ = [
-    "DBSCAN",
-    "DBSCANPP",
-    "HDBSCAN",
-    "dbscan",
-    "k_center",
-    "level_set_eps",
-    "load",
-    "sample_size",
-    "segment_image",
-    "suggest_eps",
-    "summarize",
-    "sweep",
-]
 
 # Imported on first use: scikit-learn takes a second or more, which `--help` should not wait for.
 _HOMES = {
@@ -47,6 +36,7 @@ _HOMES = {
 }
 
 if not TYPE_CHECKING:  # or a type checker would take any misspelt name for an attribute
+    __all__ = sorted(_HOMES)
 
     def __getattr__(name: str) -> Any:
         if name in ("plot", "distributed"):
@@ -58,4 +48,4 @@ if not TYPE_CHECKING:  # or a type checker would take any misspelt name for an a
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *_HOMES})
