@@ -18,9 +18,18 @@ from tests import oracle, problems
 pytestmark = pytest.mark.filterwarnings("ignore:The sample of", "ignore:X is stored too coarsely")
 
 CASES = json.loads(Path(__file__).with_name("cases.json").read_text())
+RESOURCES = {"n_jobs": (1, 2, 5), "batch": (None, 0.05, None, 1, None)}
+DEEP_TREES = {
+    "kind": problems.KINDS,
+    "width": (2, 1, 3, 5, 12),
+    "dtype": problems.runs(problems.FLOATS, 12),
+    "sample": ("all", "third", "cover"),
+    "n_jobs": (1, 2, 3, 4),
+    "batch": (None, 0.1),
+}
 
 
-@problems.vary(range(216), range(72), n_jobs=(1, 2, 5), batch=(None, 0.05, None, 1, None))
+@problems.vary(range(216), range(72), **RESOURCES)
 def test_dbscanpp_equals_the_oracle(backend, seed, n_jobs, batch):
     X, params, weights = problems.problem(seed)
     model = DBSCANPP(
@@ -61,16 +70,7 @@ def test_dbscan_equals_the_oracle_and_lemma_1_holds(backend, seed):
     assert (sampled.fit_predict(X, sample_weight=weights)[exact.labels_ == -1] == -1).all()
 
 
-@problems.vary(
-    range(24),
-    (0, 1, 3, 4, 13, 14, 15, 18),
-    kind=problems.KINDS,
-    width=(2, 1, 3, 5, 12),
-    dtype=problems.runs(problems.FLOATS, 12),
-    sample=("all", "third", "cover"),
-    n_jobs=(1, 2, 3, 4),
-    batch=(None, 0.1),
-)
+@problems.vary(range(24), (0, 1, 3, 4, 13, 14, 15, 18), **DEEP_TREES)
 def test_deep_trees_equal_the_oracle(backend, seed, kind, width, dtype, sample, n_jobs, batch):
     """Enough rows for NumPy's tree, several K-center rounds and several tasks a thread."""
     rng = np.random.default_rng(seed)

@@ -25,7 +25,8 @@ pytestmark = [
 
 @seeds(0, 216, always=24)
 def test_dbscanpp_equals_the_oracle(seed):
-    definition.test_dbscanpp_equals_the_oracle("cuda", seed)
+    options = problems.Options(**definition.RESOURCES).of(seed)
+    definition.test_dbscanpp_equals_the_oracle("cuda", seed, **vars(options))
 
 
 @seeds(300, 372, always=12)
@@ -35,12 +36,14 @@ def test_dbscan_equals_the_oracle_and_lemma_1_holds(seed):
 
 @seeds(0, 24, always=3)
 def test_deep_trees_equal_the_oracle(seed):
-    definition.test_deep_trees_equal_the_oracle("cuda", seed)
+    options = problems.Options(**definition.DEEP_TREES).of(seed)
+    definition.test_deep_trees_equal_the_oracle("cuda", seed, **vars(options))
 
 
 @seeds(400, 436, always=9)
 def test_new_rows_take_their_nearest_core(seed):
-    definition.test_new_rows_take_their_nearest_core("cuda", seed)
+    options = problems.Options(as_float64=(False, True)).of(seed)
+    definition.test_new_rows_take_their_nearest_core("cuda", seed, **vars(options))
 
 
 @seeds(500, 536, always=2)
@@ -55,7 +58,8 @@ def test_k_center_starts_anywhere_and_gives_its_distances(seed):
 
 @seeds(600, 672, always=6)
 def test_grown_clusters_equal_the_oracle(seed):
-    definition.test_grown_clusters_equal_the_oracle("cuda", seed)
+    options = problems.Options(rows_per_pick=(3, 10, 40)).of(seed)
+    definition.test_grown_clusters_equal_the_oracle("cuda", seed, **vars(options))
 
 
 @pytest.mark.parametrize("width", [2, 20])

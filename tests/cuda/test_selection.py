@@ -72,7 +72,7 @@ def test_what_only_the_cpu_does_is_refused(option):
     for metric, rows, message in [
         ("manhattan", X, "only the metrics"),
         ("precomputed", np.zeros((3, 3)), "only the metrics"),
-        ("cosine", sparse.csr_array(X), r"sparse matrix. Pass X.toarray\(\)"),
+        ("cosine", sparse.csr_array(X), r"sparse matrix: .* Pass X.toarray\(\)"),
     ]:
         with pytest.raises(ValueError, match=message):
             DBSCANPP(metric=metric, **option).fit(rows)

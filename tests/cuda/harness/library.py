@@ -37,7 +37,7 @@ def make_cupy(gpu):
     def zeros_like(a, dtype=None, *, shape=None):
         return zeros(a.shape if shape is None else shape, dtype or a.dtype)
 
-    def empty_like(a, dtype, *, shape):
+    def empty_like(prototype, dtype, *, shape):
         return empty(shape, dtype)
 
     def ones(shape, dtype):
