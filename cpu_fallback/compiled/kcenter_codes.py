@@ -166,7 +166,7 @@ def _compare(
         offsets[k], limits[k] = row * u.words, _code_limit(T, u, row)
         own_norms[k] = query_norm(pointer(u.codes, offsets[k]), u.head)
     for start in range(0, n_picks, LANES):
-        multiply_codes(u.codes, offsets, pointer(leaves, start * u.head), u.head, products)
+        multiply_codes(u.codes, offsets, QUERIES, pointer(leaves, start * u.head), u.head, products)
         lengths, members = load(norms, start), ALL >> maximum(0, start + LANES - n_picks)
         for k in range(n_rows):
             allowed = minimum(limits[k] - own_norms[k], _INT32_MAX)

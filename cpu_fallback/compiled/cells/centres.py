@@ -5,7 +5,7 @@ import numpy as np
 from cpu_fallback.compiled.cells.codes import pack
 from cpu_fallback.compiled.cells.product import QUERIES, multiply_codes
 from cpu_fallback.compiled.jit import inline, kernel
-from cpu_fallback.compiled.pool import Job, Pool, cancelled, items
+from cpu_fallback.compiled.pool import Job, Pool, cancelled, items, thread_number
 from cpu_fallback.compiled.simd import (
     ALL,
     LANES,
@@ -24,12 +24,10 @@ from cpu_fallback.compiled.structs import Struct
 from cpu_fallback.compiled.tree import aligned
 from gpu_dbscanpp._cells.protocol import Centres
 
-_ROWS = 512
-"""The rows of one item of work. They visit each bucket together, while it is in the cache."""
-_ENTRIES = _ROWS * LANES
+_FEW_ROWS, _MANY_ROWS = 512, 8192
+"""The rows of one item of work visit each bucket together, while it is in the cache. Among many
+buckets it takes more rows for several to meet in one."""
 _TILE = QUERIES * LANES
-_MAX_BUCKETS = 1 << 14
-"""Above the most that 2³¹ rows get."""
 _EMPTY = 2**63 - 1
 _BELOW_ALL = -(2**63)
 
@@ -45,6 +43,14 @@ class _Packed(Struct):
     n_buckets: int
 
 
+class _Scratch(Struct):
+    """Each thread has an equal share of these."""
+
+    keys: np.ndarray
+    members: np.ndarray
+    ends: np.ndarray
+
+
 def nearest_centres(
     codes: np.ndarray, centres: Centres, buckets: np.ndarray | None, count: int, pool: Pool
 ) -> np.ndarray:
@@ -55,9 +61,16 @@ def nearest_centres(
     packed = _Packed(*arrays, words, centres.starts, first_leaves, len(sizes))
     pool.launch(_pack_buckets, len(sizes), packed, _words(centres.codes), grain=16)
     table = np.zeros((n, 1), np.int32) if buckets is None else buckets
-    out, step = np.empty((n, count), np.int32), min(_ROWS, max(64, n // (4 * pool.threads)))
+    rows = min(max(_FEW_ROWS, len(sizes)), _MANY_ROWS)
+    out, step = np.empty((n, count), np.int32), min(rows, max(64, n // (4 * pool.threads)))
     arguments = _words(codes), n, step, table.ravel(), table.shape[1], out.ravel(), count
-    pool.launch(_nearest_centres, -(-n // step), packed, *arguments, grain=1 + (n <= step))
+    total, entries = -(-n // step), step * LANES
+    threads = min(pool.threads, total)
+    ends = np.empty(threads * (len(sizes) + LANES), np.int32)
+    own = _Scratch(
+        aligned(threads * entries, np.int64), np.empty(threads * entries, np.int16), ends
+    )
+    pool.launch(_nearest_centres, total, packed, own, *arguments, grain=1 + (n <= step))
     return out
 
 
@@ -85,6 +98,7 @@ def _pack_buckets(job: Job, packed: _Packed, codes: np.ndarray) -> None:
 def _nearest_centres(
     job: Job,
     packed: _Packed,
+    memory: _Scratch,
     codes: np.ndarray,
     n: int,
     step: int,
@@ -94,8 +108,10 @@ def _nearest_centres(
     count: int,
 ) -> None:
     # Each row has 32 ascending keys: a centre's d² less a constant of the row, then its number.
-    keys, members = scratch(np.int64, _ENTRIES), scratch(np.int16, _ENTRIES)
-    ends = scratch(np.int32, _MAX_BUCKETS)
+    thread = thread_number(job)
+    keys = pointer(memory.keys, thread * step * LANES)
+    members = pointer(memory.members, thread * step * LANES)
+    ends = pointer(memory.ends, thread * (packed.n_buckets + LANES))
     for item in items(job):
         first = item * step
         size = minimum(step, n - first)
@@ -147,7 +163,7 @@ def _visit_bucket(
     leaf, stop = packed.first_leaves[bucket], packed.starts[bucket + 1]
     for first in range(packed.starts[bucket], stop, LANES):
         targets = pointer(packed.leaves, leaf * packed.words * LANES)
-        multiply_codes(codes, offsets, targets, packed.words, scores)
+        multiply_codes(codes, offsets, size, targets, packed.words, scores)
         norms, members = load(packed.norms, leaf * LANES), ALL >> maximum(0, first + LANES - stop)
         for k in range(size):
             own, score = pointer(keys, rows[k] * LANES), norms - load(scores, k * LANES) * 2

@@ -67,13 +67,22 @@ def _add_products(builder: IRBuilder, total: Value, targets: Value, query: Value
     return builder.add(total, builder.add(_pair_sums(builder, *even), _pair_sums(builder, *odd)))
 
 
-@primitive(lambda codes, offsets, leaf, words, out: (void, codes, offsets, leaf, int64, out))
+@primitive(
+    lambda codes, offsets, size, leaf, words, out: (void, codes, offsets, int64, leaf, int64, out)
+)
 def multiply_codes(
-    builder: IRBuilder, codes: Value, offsets: Value, leaf: Value, words: Value, out: Value
+    builder: IRBuilder,
+    codes: Value,
+    offsets: Value,
+    size: Value,
+    leaf: Value,
+    words: Value,
+    out: Value,
 ) -> None:
     """Set `out[32·k + t]` to the product of the first `words` (a multiple of 8) of two codes.
 
     Query k starts at `codes[offsets[k]]`, and target t is in the packed `leaf`, with its `BIAS`.
+    Only the first `size` queries are sure to be done, but all `QUERIES` offsets must be valid.
     """
     width = _BITS // 32
     height, vector = QUERIES if _BITS == 512 else 4, ir.VectorType(I32, width)
@@ -82,7 +91,7 @@ def multiply_codes(
     # The sums of `height` queries by two vectors of targets stay in registers.
     totals = [[cgutils.alloca_once(builder, vector) for _ in range(2)] for _ in range(height)]
     with (
-        cgutils.for_range_slice(builder, I64(0), I64(QUERIES), I64(height)) as (first, _),
+        cgutils.for_range_slice(builder, I64(0), size, I64(height)) as (first, _),
         cgutils.for_range_slice(builder, I64(0), I64(LANES), I64(2 * width)) as (lane, _),
     ):
         numbers = [builder.add(first, I64(k)) for k in range(height)]

@@ -191,7 +191,9 @@ def _search_kernel(visitor_type: type[Visitor]) -> Callable[..., None]:
                 members = ALL >> maximum(0, start + LANES - n_targets)
                 if one_tag and members & ~equal(load(tags, start), own_tags[0]) == 0:
                     continue
-                multiply_codes(Q.codes, offsets, pointer(leaves, start * head), head, products)
+                multiply_codes(
+                    Q.codes, offsets, QUERIES, pointer(leaves, start * head), head, products
+                )
                 lengths, hit = load(norms, start), as_int(0)
                 for k in range(QUERIES):
                     near = at_most(lengths - load(products, k * LANES) * 2, limits[k]) & members
