@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gpu_dbscanpp._embedding import DiffusionEmbedding as DiffusionEmbedding
     from gpu_dbscanpp._estimators import DBSCAN as DBSCAN
     from gpu_dbscanpp._estimators import DBSCANPP as DBSCANPP
     from gpu_dbscanpp._estimators import dbscan as dbscan
@@ -24,6 +25,7 @@ _HOMES = {
     "DBSCAN": "_estimators",
     "DBSCANPP": "_estimators",
     "HDBSCAN": "_hdbscan",
+    "DiffusionEmbedding": "_embedding",
     "dbscan": "_estimators",
     "k_center": "_tools.sampling",
     "level_set_eps": "_tools.sampling",

@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from gpu_dbscanpp import _storage
 from gpu_dbscanpp._algorithm.graph import number_by_lowest_row
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array
@@ -20,6 +21,8 @@ from gpu_dbscanpp._hierarchy.model import Model, Scores
 from gpu_dbscanpp._hierarchy.spanning import suits_device
 from gpu_dbscanpp._inputs import conflicts, device, metrics, params
 from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
+from gpu_dbscanpp._inputs.rows import Matrix
 from gpu_dbscanpp._queries import nearest_cores
 
 
@@ -58,6 +61,9 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         Whether all the data may be chosen as one cluster.
     store_centers : {"centroid", "medoid", "both"}, optional
         Which of `centroids_` and `medoids_` to compute.
+    assign_all : bool, default=False
+        Give each noise row the cluster of its nearest clustered row, here and in `predict`. Its
+        probability stays 0.
     backend : {"auto", "cuda", "cpu", "numpy"}, default="auto"
         Where the spanning tree is built. It never changes the labels.
     verbose : bool, default=False
@@ -89,6 +95,9 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
     array([ 0,  0,  0,  1,  1,  1, -1])
     """
 
+    assign_all = False
+    """That of a pickle from before this parameter."""
+
     def __init__(
         self,
         min_cluster_size: int = 5,
@@ -106,6 +115,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         store_centers: str | None = None,
         copy: bool = True,
         *,
+        assign_all: bool = False,
         backend: str = "auto",
         verbose: bool = False,
     ) -> None:
@@ -123,6 +133,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         self.allow_single_cluster = allow_single_cluster
         self.store_centers = store_centers
         self.copy = copy
+        self.assign_all = assign_all
         self.backend = backend
         self.verbose = verbose
 
@@ -158,31 +169,75 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         hierarchy, backend = fitting.build(data, *sizes, float(self.alpha), engine, progress)
         checks.check_connected(data, hierarchy, min_samples)
 
-        model = self._select(hierarchy, data)
-        scores = model.own_scores(suits_device(backend, data.n))
         # Centres and rows that are not finite are the host's work.
-        if unfit is not None or self.store_centers is not None:
-            scores = Scores(*map(device.to_host, scores))
+        on_device = suits_device(backend, data.n) and unfit is None and self.store_centers is None
         hashes = fitted_rows.hashes_to_keep(data, hierarchy)
-        owners, probabilities, outlier_scores = self._of_all_rows(scores, model, data, hashes)
-        owners = device.to_host(owners)
-        model = replace(model, numbers=number_by_lowest_row(owners, len(hierarchy.tree.parents)))
-        results = [model.numbers[owners], probabilities, outlier_scores]
-        n_clusters = int(model.numbers.max()) + 1
-        found = self._centres(data, results[0], probabilities, n_clusters)
+        model = self._select(hierarchy, self._rows_to_keep(hierarchy, data))
+        model, results, found = self._label(model, data, hashes, on_device)
         if unfit is not None:
             results, model = checks.with_unfit_rows(results, unfit), model.among(unfit == 0)
-        results = data.deliver(*results, *found.values())
+        attributes = _attributes(model, results, found, data)
 
         # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
         match_columns(self, data, reset=True)
         for name in ("centroids_", "medoids_", "_file_columns"):
             self.__dict__.pop(name, None)
-        self.labels_, self.probabilities_, self.outlier_scores_ = results[:3]
-        self.__dict__.update(zip(found, results[3:], strict=True))
-        self.n_clusters_, self.backend_ = n_clusters, backend
+        self.__dict__.update(attributes, backend_=backend)
         self._arrays, self._metric = model.arrays() | hashes, metric
         return self
+
+    def reselect(self, **changes: Any) -> Self:
+        """A new fitted estimator, whose clusters are chosen anew from this one's spanning tree.
+
+        It equals a fresh fit with these values and the `min_samples` of this fit, but needs no
+        search for that tree. This estimator does not change.
+
+        Parameters
+        ----------
+        **changes
+            Any of `min_cluster_size`, `max_cluster_size`, `cluster_selection_method`,
+            `cluster_selection_epsilon`, `allow_single_cluster`, `assign_all` and `store_centers`.
+
+        Examples
+        --------
+        >>> from gpu_dbscanpp import HDBSCAN
+        >>> fine = HDBSCAN(min_cluster_size=2).fit([[0], [1], [5], [6], [30], [31], [35], [36]])
+        >>> fine.labels_
+        array([0, 0, 1, 1, 2, 2, 3, 3])
+        >>> fine.reselect(min_cluster_size=3).labels_
+        array([0, 0, 0, 0, 1, 1, 1, 1])
+        """
+        check_is_fitted(self)
+        kept = self.get_params(deep=False)
+        kept["min_samples"] = self.min_samples or self.min_cluster_size
+        checks.check_changes(changes, kept)
+        new = type(self)(**kept | changes)
+        new._check_params()
+        old, fitted = Model.of(self._arrays), device.to_host(self.labels_)
+        places = None if old.hierarchy.places is None else old.hierarchy.places[fitted >= -1]
+        facts = {"hdbscan": True, "weightless": places is not None and places.min() < 0}
+        conflicts.refuse(reselect=True, **new.get_params(deep=False), **facts)
+
+        # The distinct rows are labelled as if they were all the data.
+        hierarchy = fitting.condense_again(old.hierarchy, int(new.min_cluster_size), new._engine())
+        model = new._select(hierarchy._replace(distinct=None, places=None), old.rows)
+        metric = self._metric
+        metric = metric if metric.precomputed else metric.specialise(old.rows, old.rows)
+        weights = None if hierarchy.sizes is None else hierarchy.sizes / hierarchy.unit
+        data = Data(
+            old.rows, Neighbourhood(metric), weights, on_device=device.is_device(self.labels_)
+        )
+        model, results, found = new._label(model, data, {}, False)
+        if places is not None:
+            results = [values[places] for values in results]
+            results = checks.with_unfit_rows(results, np.where(fitted < -1, fitted, 0))
+
+        model = replace(model, hierarchy=hierarchy)
+        same = ("n_features_in_", "feature_names_in_", "backend_", "_metric", "_file_columns")
+        new.__dict__.update({name: vars(self)[name] for name in same if name in vars(self)})
+        new.__dict__.update(_attributes(model, results, found, data))
+        new._arrays = self._arrays | model.arrays()
+        return new
 
     def _check_params(self) -> None:
         params.check_hdbscan(**{name: getattr(self, name) for name in parameter_names(HDBSCAN)})
@@ -190,17 +245,45 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
     def _engine(self) -> Engine:
         return Engine(self.backend, n_jobs=self.n_jobs)
 
-    def _select(self, hierarchy: fitting.Hierarchy, data: Data) -> Model:
+    def _select(self, hierarchy: fitting.Hierarchy, rows: Matrix) -> Model:
         """The model, before its clusters have their numbers."""
         largest = (self.max_cluster_size or math.inf) * hierarchy.unit
         options = float(self.cluster_selection_epsilon), bool(self.allow_single_cluster), largest
         chosen = selection.select(hierarchy.tree, self.cluster_selection_method, *options)
+        return Model(hierarchy, chosen, np.empty(0, np.int64), rows)
+
+    def _rows_to_keep(self, hierarchy: fitting.Hierarchy, data: Data) -> Matrix:
         kept = np.empty(0, np.int64) if data.metric.precomputed else hierarchy.distinct
         if kept is not None:
-            rows = device.to_host(data.take(kept, self._engine().threads()))
-        else:
-            rows = device.to_host(data.rows) if device.is_device(data.rows) else data.rows.copy()
-        return Model(hierarchy, chosen, np.empty(0, np.int64), rows)
+            return device.to_host(data.take(kept, self._engine().threads()))
+        return device.to_host(data.rows) if device.is_device(data.rows) else data.rows.copy()
+
+    def _label(
+        self, model: Model, data: Data, hashes: dict[str, np.ndarray], on_device: bool
+    ) -> tuple[Model, list[Array], dict[str, np.ndarray]]:
+        """The model with its numbers; the labels and both scores of `data`; and the centres."""
+        owners, *scores = self._of_all_rows(model.own_scores(on_device), model, data, hashes)
+        owners, n_owners = device.to_host(owners), len(model.hierarchy.tree.parents)
+        model = replace(model, numbers=number_by_lowest_row(owners, n_owners))
+        labels = model.numbers[owners]
+        found = self._centres(data, labels, scores[0], int(model.numbers.max()) + 1)
+        if self.assign_all:
+            with Progress(self.verbose).stage("assign"):
+                self._assign_noise(labels, model, data)
+        return model, [labels, *scores], found
+
+    def _assign_noise(self, labels: np.ndarray, model: Model, data: Data) -> None:
+        """Change each -1 among the `labels` of `data`, unless no clustered row is in reach."""
+        noise, own = np.flatnonzero(labels < 0), model.own_labels()
+        clustered, distinct = np.flatnonzero(own >= 0), model.hierarchy.distinct
+        if len(noise) and len(clustered):
+            queries = replace(data.select(noise), query=True)
+            rows = clustered if distinct is None else distinct[clustered]
+            values = model.rows if data.metric.precomputed else model.rows[clustered]
+            found = nearest_cores(self._engine(), rows, values, queries, math.inf)
+            nearest, measured = map(device.to_host, found)
+            is_near = (nearest >= 0) & (queries.metric.distance(measured) < math.inf)
+            labels[noise[is_near]] = own[clustered[nearest[is_near]]]
 
     def _of_all_rows(
         self, scores: Scores, model: Model, data: Data, hashes: dict[str, np.ndarray]
@@ -261,7 +344,8 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
 
         A row is noise if that fitted row is, or is farther than the distance at which its cluster
         parts from the others. A fitted row is at distance 0 from itself, whatever the metric or the
-        matrix says, and so gets its label in `labels_`.
+        matrix says, and so gets its label in `labels_`. Under `assign_all`, a row that would be
+        noise gets the cluster of its nearest clustered row.
 
         Parameters
         ----------
@@ -289,6 +373,8 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
             in_order = fitted_rows.places_in_order(model.hierarchy, data.n, unfit)
             known = fitted_rows.find(data, model, self._arrays, in_order)
             labels = model.numbers[self._score_new(model, data, known).owners]
+            if self.assign_all:
+                self._assign_noise(labels, model, data)
         return data.deliver(
             labels if unfit is None else checks.with_unfit_rows([labels], unfit)[0]
         )[0]
@@ -338,7 +424,10 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         >>> HDBSCAN(min_cluster_size=2).fit([[0], [1], [8], [9]]).save("line.model")
         """
         check_is_fitted(self)
-        saving.write(path, self.get_params(deep=False) | vars(self))
+        _storage.write_archive(path, *self._contents(), self._metric)
+
+    def _contents(self) -> tuple[_storage.Named, _storage.Arrays]:
+        return saving.contents(self.get_params(deep=False) | vars(self))
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds NumPy arrays, so that it loads where there is no GPU."""
@@ -349,3 +438,12 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         tags.input_tags.sparse, tags.input_tags.allow_nan = True, not precomputed
         tags.input_tags.pairwise = tags.input_tags.positive_only = precomputed
         return tags
+
+
+def _attributes(
+    model: Model, results: list[Array], found: dict[str, np.ndarray], data: Data
+) -> dict[str, object]:
+    """From what `HDBSCAN._label` gives, with the arrays where the owner of `data` wants them."""
+    names = ["labels_", "probabilities_", "outlier_scores_", *found]
+    arrays = dict(zip(names, data.deliver(*results, *found.values()), strict=True))
+    return arrays | {"n_clusters_": int(model.numbers.max()) + 1}

@@ -39,6 +39,8 @@ def digest(array: Any, dtype: str = "<i8") -> str:
 
 def describe(model: Any) -> dict[str, Any]:
     """Hashes of a fit's results, and counts that say how far off a wrong one is."""
+    if hasattr(model, "embedding_"):
+        return {"embedding": digest(model.embedding_, "<f4"), "recall": float(model.recall_)}
     labels = on_host(model.labels_)
     found = {
         "labels": digest(labels),

@@ -34,6 +34,7 @@ class Case(NamedTuple):
 
 CASES = {
     "recall": Case("recall", "rank_centres"),
+    "diffusion": Case("diffusion", "average"),
     "hdbscan": Case("hdbscan", "find_shortest_edges"),
     "hdbscan-8-columns": Case("hdbscan-8-columns", "find_core_distances"),
     "out-of-core-many-columns": Case("many-columns", "encode_leaves", out_of_core=True),
@@ -94,7 +95,10 @@ def work(name: str, sizes: list[str], sanitized: bool = False) -> None:
         if "recall" in problem.params and found["recall"] == 1:
             faults.append("the search was exact, so no cells were tested")
         row = {"rows": shape[0], "columns": shape[1], "input": "CuPy" if on_device else "NumPy"}
-        row |= {"clusters": found["clusters"], "labels": found["labels"]}
+        row |= {
+            "clusters": found.get("clusters"),
+            "result": found.get("labels") or found["embedding"],
+        }
         row |= {"launches": f"{launches[case.must_run]:,} {case.must_run}"}
         record(**row, faults=", ".join(faults))
 

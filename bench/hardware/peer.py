@@ -34,15 +34,18 @@ def work(name: str, small: bool) -> None:
     for X in timing.timed_inputs(name, small):
         fit_predict(X[:_WARM_UP_ROWS])
         for kind, place in timing.PLACES.items():
-            labels, seconds = timing.timed(partial(fit_predict, place(X)))
+            result, seconds = timing.timed(partial(fit_predict, place(X)))
             row = {"rows": len(X), "columns": X.shape[1], "input": kind, "fit, s": seconds}
-            record(**row, clusters=int(hashes.on_host(labels).max()) + 1)
+            are_labels = len(result.shape) == 1
+            record(**row, clusters=int(hashes.on_host(result).max()) + 1 if are_labels else None)
 
 
 def _fit_predict(problem: Problem, X: Any) -> Any:
-    from cuml import cluster
+    from cuml import cluster, manifold
 
     params = problem.params
+    if problem.estimator == "DiffusionEmbedding":  # what it replaces, with BERTopic's settings
+        return manifold.UMAP(n_neighbors=15, n_components=5, min_dist=0, **params).fit_transform(X)
     if problem.estimator == "HDBSCAN":  # its min_samples leaves out the row itself
         return cluster.HDBSCAN(**params | {"min_samples": params["min_samples"] - 1}).fit_predict(X)
     if "recall" in params:  # it has only the exact search

@@ -75,6 +75,14 @@ PROBLEMS = {
         (33_001, 128),
         (1_000_000, 768),
     ),
+    "diffusion": Problem(
+        inputs.topics,
+        "DiffusionEmbedding",
+        {"metric": "cosine"},
+        (140, 40),
+        (33_001, 128),
+        (1_000_000, 384),
+    ),
     # Without Numba the dendrogram takes some microseconds a row, which limits the size.
     "hdbscan": Problem(
         inputs.clumps,
@@ -112,6 +120,7 @@ TIMED: dict[str, Shape] = {
     "few-columns": (100_000_000, 3),
     "hdbscan": (10_000_000, 3),
     "recall": (10_000_000, 768),
+    "diffusion": (10_000_000, 384),
 }
 """The problems that are timed, and their full sizes."""
 

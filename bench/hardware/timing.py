@@ -92,7 +92,9 @@ def _measure(name: str, X: np.ndarray, watch: Watch, simulated: bool) -> None:
         found = hashes.describe(model)
         del model
         expected = expected or found
-        record(**row, clusters=found["clusters"], recall=found.get("recall"), reference=reference)
+        record(
+            **row, **{key: found.get(key) for key in ("clusters", "recall")}, reference=reference
+        )
         if wrong := differences(found, expected):
             record(fault=f"{len(X):,} rows from {kind}: {', '.join(wrong)}")
         if not simulated:

@@ -210,7 +210,9 @@ def moved_up(builder: IRBuilder, lanes: Value, first: Value) -> Value:
     return builder.shuffle_vector(lanes, first, sources)
 
 
-def _reduce(builder: IRBuilder, combine: Callable[[Value, Value], Value], lanes: Value) -> Value:
+def reduce_lanes(
+    builder: IRBuilder, combine: Callable[[Value, Value], Value], lanes: Value
+) -> Value:
     while half := lanes.type.count // 2:
         indices = ir.VectorType(I32, half)
         low = builder.shuffle_vector(lanes, lanes, indices(list(range(half))))
@@ -221,18 +223,18 @@ def _reduce(builder: IRBuilder, combine: Callable[[Value, Value], Value], lanes:
 
 @primitive(lambda lanes: (lanes.dtype, lanes))
 def smallest(builder: IRBuilder, lanes: Value) -> Value:
-    return _reduce(builder, partial(_pick, builder, "<"), lanes)
+    return reduce_lanes(builder, partial(_pick, builder, "<"), lanes)
 
 
 @primitive(lambda lanes: (lanes.dtype, lanes))
 def largest(builder: IRBuilder, lanes: Value) -> Value:
-    return _reduce(builder, partial(_pick, builder, ">"), lanes)
+    return reduce_lanes(builder, partial(_pick, builder, ">"), lanes)
 
 
 @primitive(lambda lanes: (lanes.dtype, lanes))
 def total_of(builder: IRBuilder, lanes: Value) -> Value:
     """Their sum, in an order of its own."""
-    return _reduce(builder, partial(_arithmetic, "add", builder), lanes)
+    return reduce_lanes(builder, partial(_arithmetic, "add", builder), lanes)
 
 
 @primitive(lambda mask: (int64, int64))

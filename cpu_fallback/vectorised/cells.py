@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
+from cpu_fallback.vectorised import walks
 from cpu_fallback.vectorised.search import NONE, Edges, nearest_of
 from cpu_fallback.vectorised.union_find import UnionFind
 from gpu_dbscanpp._algorithm.distance import squared_distances
@@ -14,7 +15,7 @@ from gpu_dbscanpp._algorithm.protocol import Resources
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._cells.codes import Encoded, Quantiser, exact_float
-from gpu_dbscanpp._cells.protocol import Centres
+from gpu_dbscanpp._cells.protocol import Centres, Graph
 from gpu_dbscanpp._inputs.data import Data
 
 _SIDE = 512
@@ -98,6 +99,16 @@ class NumpyRows:
 
     def in_cells(self, table: np.ndarray, cells: range) -> "NumpyPart":
         return NumpyPart(self, table, cells)
+
+    def with_quantiser(self, quantiser: Quantiser) -> "NumpyRows":
+        return NumpyRows(self.data, quantiser, self.resources)
+
+    reversed_edges = staticmethod(walks.reversed_edges)
+
+    def average(
+        self, graph: Graph, values: np.ndarray, own: np.ndarray | None = None, softness: int = 0
+    ) -> np.ndarray:
+        return walks.average(graph, values, own, softness, Threads(self.resources.threads))
 
 
 def _as_floats(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

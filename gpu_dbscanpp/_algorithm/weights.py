@@ -66,6 +66,12 @@ def as_weights(sample_weight: object, n: int) -> np.ndarray:
     return weights
 
 
+def least_sum(count: int, unit: Fraction | float) -> int:
+    """The least sum of scaled weights that rounds to `count`, if a weight of 1 is `unit`."""
+    rounds_up = (Fraction(count) + Fraction(math.nextafter(count, 0))) / 2
+    return math.ceil(rounds_up * Fraction(unit))
+
+
 class WeightScale(NamedTuple):
     """Weights are clipped at `ceiling` and multiplied by 2**shift."""
 
@@ -87,8 +93,7 @@ class WeightScale(NamedTuple):
         ceiling = min(high, min_samples + 2 * n * max(-low, 0.0)) if clips else high
         largest = max(ceiling, -low, min_samples / n)
         shift = 62 - math.frexp(largest)[1] - n.bit_length()
-        rounds_up = (Fraction(min_samples) + Fraction(math.nextafter(min_samples, 0))) / 2
-        return cls(ceiling, shift, math.ceil(rounds_up * Fraction(2) ** shift))
+        return cls(ceiling, shift, least_sum(min_samples, Fraction(2) ** shift))
 
     def apply(self, weights: np.ndarray) -> np.ndarray:
         scaled = np.ldexp(np.minimum(weights, self.ceiling), self.shift)

@@ -45,19 +45,23 @@ def centres_compared(centres: Centres) -> int:
     return len(sizes) + MAX_NEAREST * int(sizes @ sizes) // len(centres.codes)
 
 
-def train(coded: CodedRows, sample: Array, radius: float) -> Centres:
-    """Centres for a `sample` of codes. `radius` is eps, in steps of the code."""
+def train(coded: CodedRows, sample: Array, radius: float, searched: int = MAX_NEAREST) -> Centres:
+    """Centres for a `sample` of codes. `radius` is eps, in steps of the code.
+
+    `searched` is as for `nearest_on_backend`.
+    """
     sample = coded.to_backend(sample)
     seeds = spread_out(coded, sample[: len(sample) // ROWS_PER_CENTRE + 1], radius)
     for _ in range(_ROUNDS):
-        seeds = _improve(coded, sample, _in_buckets(coded, seeds))
+        seeds = _improve(coded, sample, _in_buckets(coded, seeds), searched)
     return _in_buckets(coded, seeds)
 
 
 def nearest(coded: CodedRows, codes: Array, centres: Centres, count: int) -> np.ndarray:
     """The table of the `count` nearest centres to each of `codes`."""
     found = (
-        _nearest(coded, codes[batch], centres, count) for batch in batches(len(codes), centres)
+        nearest_on_backend(coded, codes[batch], centres, count)
+        for batch in batches(len(codes), centres)
     )
     return np.concatenate([to_host(table) for table in found])
 
@@ -65,7 +69,7 @@ def nearest(coded: CodedRows, codes: Array, centres: Centres, count: int) -> np.
 def nearest_to_rows(coded: CodedRows, centres: Centres, count: int) -> Iterator[Array]:
     """The same for all the rows of `coded`, a batch at a time."""
     for batch in batches(coded.data.n, centres):
-        yield _nearest(coded, coded.codes(batch), centres, count)
+        yield nearest_on_backend(coded, coded.codes(batch), centres, count)
 
 
 def batches(n: int, centres: Centres) -> Iterator[slice]:
@@ -74,9 +78,12 @@ def batches(n: int, centres: Centres) -> Iterator[slice]:
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
 
 
-def _nearest(coded: CodedRows, codes: Array, centres: Centres, count: int) -> Array:
+def nearest_on_backend(
+    coded: CodedRows, codes: Array, centres: Centres, count: int, searched: int = MAX_NEAREST
+) -> Array:
+    """The table of nearest centres, from the `searched` nearest buckets."""
     coarse = centres.coarse
-    buckets = None if coarse is None else coded.nearest_centres(codes, coarse, None, MAX_NEAREST)
+    buckets = None if coarse is None else coded.nearest_centres(codes, coarse, None, searched)
     return coded.nearest_centres(codes, centres, buckets, count)
 
 
@@ -116,7 +123,9 @@ def _in_buckets(coded: CodedRows, codes: Array) -> Centres:
     return Centres(codes, np.append(0, sizes.cumsum()), one_bucket(rows_of(coarse, used)))
 
 
-def _improve(coded: CodedRows, sample: Array, centres: Centres) -> Array:
+def _improve(
+    coded: CodedRows, sample: Array, centres: Centres, searched: int = MAX_NEAREST
+) -> Array:
     """One round of spherical k-means. A centre that no row is nearest to is dropped.
 
     Each centre turns towards the mean of its rows, and keeps its distance from the mean of all
@@ -126,7 +135,7 @@ def _improve(coded: CodedRows, sample: Array, centres: Centres) -> Array:
     old = centres.codes
     sums, sizes = np.zeros_like(old, dtype=np.int32), np.zeros(len(old), np.int64)
     for batch in batches(len(sample), centres):
-        labels = _nearest(coded, sample[batch], centres, 1)
+        labels = nearest_on_backend(coded, sample[batch], centres, 1, searched)
         sums += coded.sum_by(sample[batch], labels, len(old))
         sizes += np.bincount(to_host(labels)[:, 0], minlength=len(old))
     origin = like((to_host(old.sum(axis=0, dtype=np.int64)) // len(old)).astype(np.int8), old)

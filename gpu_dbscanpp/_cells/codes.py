@@ -54,14 +54,15 @@ class Quantiser:
     scale: float
 
     @classmethod
-    def fit(cls, sample: Data) -> "Quantiser":
-        """About one row in a hundred gets a coordinate clipped, and outliers change nothing."""
+    def fit(cls, sample: Data, clips_far_rows: bool = True) -> "Quantiser":
+        """About one row in a hundred gets a coordinate clipped, and by default all far ones too."""
         points = sample.unconditioned().points()[~zero_vectors(sample)].astype(np.float64)
         if len(points) == 0:
             return cls(np.zeros(points.shape[1]), 1.0)
         centre = np.partition(points, len(points) // 2, axis=0)[len(points) // 2]
         sizes = np.unique(np.abs(points - centre).max(axis=1))  # copies of a row count once
-        sizes = sizes[sizes <= 8 * sizes[len(sizes) // 2]]
+        if clips_far_rows:
+            sizes = sizes[sizes <= 8 * sizes[len(sizes) // 2]]
         return cls(centre, LARGEST / max(float(sizes[len(sizes) * 99 // 100]), _SMALLEST_SIZE))
 
     @property

@@ -59,8 +59,11 @@ def may_help(n: int, width: int, pair_share: float = 1.0) -> bool:
     return can_encode(n, width) and _is_cheaper(kmeans.centre_count(n), n / 2 * pair_share, width)
 
 
-def fit_quantiser(n: int, take: Callable[[np.ndarray], Data]) -> Quantiser:
-    return Quantiser.fit(take(np.sort(sampling.sample_rows(n, _SAMPLE_ROWS, sampling.QUANTISER))))
+def fit_quantiser(
+    n: int, take: Callable[[np.ndarray], Data], clips_far_rows: bool = True
+) -> Quantiser:
+    rows = np.sort(sampling.sample_rows(n, _SAMPLE_ROWS, sampling.QUANTISER))
+    return Quantiser.fit(take(rows), clips_far_rows)
 
 
 def choose_cells(

@@ -9,12 +9,13 @@ pair *belongs* to the lowest cell that it shares, so that no sum over cells take
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._algorithm.weights import Density
+from gpu_dbscanpp._cells.codes import Quantiser
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import to_host
 
@@ -24,6 +25,8 @@ MAX_NEAREST = 32
 """The most centres that `nearest_centres` finds for a row."""
 MERGED = range(1)
 """Cell 0 is the union of all the cells that were too large. An exact `Index` searches it."""
+COLUMNS, FULL_WEIGHT = 8, 2**31 - 1
+"""See `CodedRows.average`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,14 @@ class Centres:
 
     def on_host(self) -> "Centres":
         return Centres(to_host(self.codes), self.starts, self.coarse and self.coarse.on_host())
+
+
+class Graph(NamedTuple):
+    """Node i has an edge to each of `table[i]`, and of `sources[starts[i] : starts[i + 1]]`."""
+
+    table: Array
+    starts: Array
+    sources: Array
 
 
 class Part(Protocol):
@@ -72,6 +83,7 @@ class CodedRows(Protocol):
     name: str
     """The value of `backend_`."""
     data: Data
+    quantiser: Quantiser
 
     def to_backend(self, array: Array) -> Array:
         """The array, where this backend works on it. It may share memory."""
@@ -101,6 +113,22 @@ class CodedRows(Protocol):
 
     def in_cells(self, table: Array, cells: range) -> Part:
         """These rows, for searches in `cells`."""
+
+    def with_quantiser(self, quantiser: Quantiser) -> "CodedRows":
+        """The same rows, with other codes."""
+
+    def reversed_edges(self, table: Array) -> tuple[Array, Array]:
+        """The int64 `starts` and int32 `sources` of the edges of `table`, taken backwards."""
+
+    def average(
+        self, graph: Graph, values: Array, own: Array | None = None, softness: int = 0
+    ) -> Array:
+        """For each node, the weighted mean of the int32 `values` at the ends of its edges.
+
+        An edge weighs 1; or, given each node's `own` values, `FULL_WEIGHT // (d² + softness)`,
+        where d² is from those, and the divisor is an int32 of at least 8. Sums are int64, and their
+        float64 quotient is rounded to even. The width of the values is a multiple of `COLUMNS`.
+        """
 
 
 class Parts(Protocol):

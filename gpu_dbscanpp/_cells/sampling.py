@@ -9,6 +9,8 @@ import math
 
 import numpy as np
 
+from gpu_dbscanpp._algorithm.protocol import Array
+
 QUANTISER, TRAINING, PROBES, CELL_SIZES = 2, 3, 7, 13
 """One sample for each purpose, unrelated to the others: that of the square root of this number."""
 _PRIORITY = 5
@@ -23,6 +25,15 @@ def sample_rows(n: int, size: int, purpose: int) -> np.ndarray:
 def priorities(rows: np.ndarray) -> np.ndarray:
     """For each row, a number in [0, 1) that is as good as random, and differs from all others."""
     return _fractions(rows, _PRIORITY)
+
+
+def mixed(bits: Array) -> Array:
+    """SplitMix64's output function, in place: each bit of the result depends on all 64."""
+    for shift, factor in [(30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)]:
+        bits ^= bits >> shift
+        bits *= np.uint64(factor)
+    bits ^= bits >> 31
+    return bits
 
 
 def _fractions(multiples: np.ndarray, square: int) -> np.ndarray:

@@ -7,6 +7,7 @@ import time
 from argparse import Namespace
 from contextlib import suppress
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from gpu_dbscanpp._cli.files import names
@@ -34,6 +35,10 @@ _GROUND = 2
 def run(args: Namespace) -> int:
     if args.min_samples is None and not args.hdbscan:
         args.min_samples = 5
+    if args.diffuse and not args.hdbscan:
+        raise ValueError("--diffuse prepares the rows for HDBSCAN. Add --hdbscan.")
+    if args.cluster_selection_method and not args.hdbscan:
+        raise ValueError("--selection chooses among the clusters of HDBSCAN. Add --hdbscan.")
     if args.scheduler is not None:
         return import_module("gpu_dbscanpp._cli.scheduler").run(args)
     inputs = find_files(args)
@@ -42,9 +47,10 @@ def run(args: Namespace) -> int:
 
 
 def _cluster(args: Namespace, inputs: list[str], ahead: Ahead | None) -> int:
-    from gpu_dbscanpp._cli.forecast import mention_recall
+    from gpu_dbscanpp._cli.forecast import mention_diffuse, mention_recall
 
     time_radius, model, out = TimeRadius.of(args), _estimator(args), Labelling(args, inputs)
+    reducer, reduced = _reducer_for(model) if args.diffuse else None, None
     started, suggests = time.perf_counter(), args.eps is None and not args.hdbscan
     with (
         drafts([*out.names, args.save_model], inputs) as (*files, saved),
@@ -65,15 +71,20 @@ def _cluster(args: Namespace, inputs: list[str], ahead: Ahead | None) -> int:
                 model.eps = parse_radius(eps, args.metric)
             if not args.hdbscan:
                 mention_recall(args, model, rows, table.groups)
+            elif reducer is None:
+                mention_diffuse(args, *rows.shape)
+            else:
+                rows = reduced = reducer.fit_transform(rows)
             model.fit(rows, sample_weight=table.weights, **more)
         if saved:
-            remember_columns(model, source.columns, table.used, read_request(args, args.metric))
-            model.save(saved)
+            request = read_request(args, args.metric)
+            remember_columns(reducer or model, source.columns, table.used, request)
+            _save(saved, model, reducer)
         sizes = Sizes.of(model.labels_)
         joins_all = suggests and sizes.largest / len(rows) > _DOMINANT
         ground = _ground_advice(source, table, args.skip_class or ()) if joins_all else ""
-        out.write(files, model.labels_)
-    say(summary(sizes, time.perf_counter() - started, table.kept, **fit_facts(model)))
+        out.write(files, model.labels_, reduced)
+    say(summary(sizes, time.perf_counter() - started, table.kept, **fit_facts(model, reducer)))
     if model.n_clusters_ == 0 and args.hdbscan:
         say("Every row is noise: the rows never part into two clusters. Lower --min-cluster-size.")
     elif model.n_clusters_ == 0 and model._dropped:
@@ -89,6 +100,22 @@ def _cluster(args: Namespace, inputs: list[str], ahead: Ahead | None) -> int:
             f"To split it, try --eps {half}, or more --min-samples.{ground}"
         )
     return 0
+
+
+def _reducer_for(model: Any) -> Any:
+    """It takes over the metric of this HDBSCAN, which is then left with the reduced rows."""
+    from gpu_dbscanpp._embedding import DiffusionEmbedding
+
+    shared = {name: getattr(model, name) for name in ("metric", "backend", "n_jobs", "verbose")}
+    model.set_params(metric="euclidean")
+    return DiffusionEmbedding(**shared)
+
+
+def _save(path: Path, model: Any, reducer: Any) -> None:
+    if reducer is None:
+        model.save(path)
+    else:
+        import_module("gpu_dbscanpp._tools.loading").save_pipeline(path, reducer, model)
 
 
 def _ground_advice(source: Source, table: Table, skipped: tuple[int, ...]) -> str:

@@ -1,4 +1,4 @@
-"""Say that --recall exists, before an exact fit that a rough forecast puts at minutes."""
+"""Say that --recall or --diffuse exists, before a fit that will probably be slow or poor."""
 
 from argparse import Namespace
 from typing import Any
@@ -23,19 +23,32 @@ _SURVIVOR_COST = 1000
 _TYPICAL_AXES = 64
 _DENSE = 0.01
 """If more of the pairs are near, counts stop early and an exact fit is quick."""
+_MANY_ROWS, _WIDE = 2000, 32
+
+
+def mention_diffuse(args: Namespace, n: int, width: int) -> None:
+    if n >= _MANY_ROWS and width >= _WIDE and _allows(args, diffuse=True):
+        say(
+            f"On {width:,} columns HDBSCAN is quadratic, and often calls most rows noise. For "
+            "topics of embeddings, add --diffuse."
+        )
+
+
+def _allows(args: Namespace, **settings: object) -> bool:
+    try:
+        refuse_conflicts(args, **settings)
+    except ValueError:
+        return False
+    return True
 
 
 def mention_recall(
     args: Namespace, model: Any, rows: np.ndarray, groups: np.ndarray | None
 ) -> None:
     """Not if the user has chosen a recall, or an option that it does not work with."""
-    try:
-        refuse_conflicts(args, recall=0.99)
-    except ValueError:
-        return
     # A sample or times can make an exact fit quick, which the forecast does not allow for.
     is_plain = args.recall is None and args.m is None and args.time is None
-    if is_plain and _takes_minutes(model, rows, groups):
+    if is_plain and _allows(args, recall=0.99) and _takes_minutes(model, rows, groups):
         _mention(*rows.shape)
 
 

@@ -23,6 +23,7 @@ _OF_FIT = {"group_by": "groups", "time": "times", "weights": "sample_weight"}
 _WORDS = {
     "times": "--time",
     "save": "--save-model",
+    "DiffusionEmbedding": "--diffuse",
     "Dask": "--scheduler",
     "DBSCAN on Dask": "--scheduler on every row",
     "DBSCANPP on Dask": "--scheduler on a sample",
@@ -136,7 +137,7 @@ def read_request(args: Namespace, metric: str, fitted: Fitted | None = None) -> 
         weights=vars(args).get("weights"),
         skip_invalid=args.skip_invalid,
         skip_classes=args.skip_class or (),
-        in_batches=(vars(args).get("recall") or 1) < 1,
+        in_batches=(vars(args).get("recall") or 1) < 1 or bool(vars(args).get("diffuse")),
     )
 
 

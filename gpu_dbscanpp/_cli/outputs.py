@@ -108,12 +108,17 @@ class Labelling:
             for note in self._cloud.notes:
                 say(note)
 
-    def write(self, files: Sequence[Path | None], labels: np.ndarray) -> None:
-        """Fill the drafts of `names`. Call this last: standard output cannot be taken back."""
+    def write(
+        self, files: Sequence[Path | None], labels: np.ndarray, reduced: np.ndarray | None = None
+    ) -> None:
+        """Fill the drafts of `names`. Call this last: standard output cannot be taken back.
+
+        If the rows were `reduced` before they were clustered, the picture shows them so.
+        """
         (output, picture, summary), table = files, self._table
         if picture:
             with drawing(picture, str(self.names[1])) as axes:
-                _draw(axes, table, labels, self._metric)
+                _draw(axes, table, labels, self._metric, reduced)
         if summary:
             with writing(summary) as file:
                 columns = _summary(table, labels, self._metric, self._boxsize)
@@ -166,11 +171,16 @@ def _summary(
     return {"label": columns["label"], **dict(zip(names, keys, strict=True))} | columns
 
 
-def _draw(axes: Any, table: Table, labels: np.ndarray, metric: str) -> None:
+def _draw(
+    axes: Any, table: Table, labels: np.ndarray, metric: str, reduced: np.ndarray | None
+) -> None:
     from sklearn.preprocessing import normalize
 
     from gpu_dbscanpp import plot
 
+    if reduced is not None:
+        plot.clusters(reduced, labels, ax=axes)
+        return
     points, names = table.points, table.names
     if metric == "cosine":
         points, names = normalize(points), None  # only directions were clustered

@@ -12,6 +12,7 @@ examples:
   gpu-dbscanpp cluster points.csv --hdbscan --min-cluster-size 50 -o labels.csv
   gpu-dbscanpp cluster gps.csv --metric haversine --eps 500m --id trip
   gpu-dbscanpp cluster vectors.npy --metric cosine --eps 0.2 --recall 0.99
+  gpu-dbscanpp cluster vectors.npy --metric cosine --hdbscan --diffuse --min-cluster-size 15
   gpu-dbscanpp cluster scan.laz --skip-class 2 --eps 1.5 -o objects.laz
 
 Run gpu-dbscanpp COMMAND --help for the options of a command."""
@@ -61,6 +62,18 @@ def build_parser() -> argparse.ArgumentParser:
         help="HDBSCAN, which needs no --eps and finds clusters of different densities",
     )
     group.add_argument(
+        "--diffuse",
+        action="store_true",
+        help="with --hdbscan, for topics of embeddings: first reduce the rows by a random walk on "
+        "their graph of neighbours",
+    )
+    group.add_argument(
+        "--selection",
+        dest="cluster_selection_method",
+        choices=("eom", "leaf"),
+        help="with --hdbscan: the most stable clusters (eom, the default), or the smallest",
+    )
+    group.add_argument(
         "--min-cluster-size",
         metavar="N",
         type=int,
@@ -69,7 +82,10 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_sampling(group)
     group.add_argument(
-        "--assign-all", action="store_true", help="give noise the cluster of its nearest core"
+        "--assign-all",
+        action="store_true",
+        help="give noise the cluster of its nearest core, or under --hdbscan of its nearest "
+        "clustered row",
     )
     group.add_argument(
         "--grow", action="store_true", help="complete each cluster that the sample finds"

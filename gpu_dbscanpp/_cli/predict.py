@@ -2,6 +2,7 @@
 
 import time
 from argparse import Namespace
+from typing import Any
 
 from gpu_dbscanpp._cli.files.source import recall_columns
 from gpu_dbscanpp._cli.inputs import find_files, read_input
@@ -16,19 +17,34 @@ def run(args: Namespace) -> int:
     inputs = find_files(args)
     out = Labelling(args, inputs)
     with drafts(out.names, [args.model, *inputs]) as files:
-        kind = type(model := load(args.model))
-        params = arguments_for(kind, args, f"{args.model} runs {kind.__name__}")
-        fitted = recall_columns(model.set_params(**params))
-        metric = str(model.metric)  # a file holds no callable
+        steps = _steps(args)
+        first, last = steps[0], steps[-1]
+        fitted, metric = recall_columns(first), str(first.metric)  # a file holds no callable
         with read_input(args, inputs, metric, fitted, out.copies) as (source, table, rows):
-            if rows.shape[1] != model.n_features_in_:
+            if rows.shape[1] != first.n_features_in_:
                 raise ValueError(
-                    f"The model was fitted on {model.n_features_in_} column(s), but "
+                    f"The model was fitted on {first.n_features_in_} column(s), but "
                     f"{rows.shape[1]} were read. Name the matching ones, in order, with --columns."
                 )
             out.prepare(source, table, metric)
             with in_flags():
-                labels = model.predict(rows)
-            out.write(files, labels)
+                reduced = None if first is last else first.transform(rows)
+                labels = last.predict(rows if reduced is None else reduced)
+            out.write(files, labels, reduced)
     say(summary(Sizes.of(labels), time.perf_counter() - started, table.kept))
     return 0
+
+
+def _steps(args: Namespace) -> list[Any]:
+    """The saved estimators, in order, set up as the flags ask."""
+    model = load(args.model)
+    if not hasattr(model, "predict"):
+        raise ValueError(
+            f"{args.model} is a DiffusionEmbedding, which has no clusters. Make a model with "
+            "cluster --hdbscan --diffuse --save-model."
+        )
+    steps = [step for _, step in model.steps] if hasattr(model, "steps") else [model]
+    for step in steps:
+        why = f"{args.model} runs {type(step).__name__}"
+        step.set_params(**arguments_for(type(step), args, why))
+    return steps

@@ -23,7 +23,7 @@ def show(result: str) -> None:
 
 
 def flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
+    return "--selection" if name == "cluster_selection_method" else f"--{name.replace('_', '-')}"
 
 
 def as_flags(message: str) -> str:
@@ -73,8 +73,10 @@ class Sizes(NamedTuple):
         return cls(len(labels), sizes[0], (sizes[1:] > 0).sum(), sizes[1:].max(initial=0))
 
 
-def fit_facts(model: Any) -> dict[str, object]:
+def fit_facts(model: Any, reducer: Any = None) -> dict[str, object]:
     """For `summary`. Recall is rounded down, so that 100% always means an exact search."""
+    if reducer is not None:
+        return {"backend": reducer.backend_, "recall": f"{math.floor(reducer.recall_ * 100)}%"}
     if not hasattr(model, "m_"):
         return {"backend": model.backend_}
     facts = {"m": model.m_, "backend": model.backend_}

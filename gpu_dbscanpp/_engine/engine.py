@@ -24,6 +24,7 @@ from gpu_dbscanpp._engine.parity import (
     find_difference,
     find_difference_in_cells,
     find_difference_in_hierarchy,
+    find_difference_in_walks,
     find_difference_with_times,
 )
 from gpu_dbscanpp._inputs import conflicts
@@ -40,7 +41,8 @@ T = TypeVar("T")
 
 CELLS: Final = "cells"
 HIERARCHY: Final = "hierarchy"
-Kernels: TypeAlias = Literal["dbscan", "times", "hierarchy", "cells"]
+WALKS: Final = "walks"
+Kernels: TypeAlias = Literal["dbscan", "times", "hierarchy", "cells", "walks"]
 """The sets of kernels that are checked apart, since a fit compiles only those that it uses."""
 
 _verdicts: dict[tuple[object, int, int, Kernels], bool] = {}
@@ -174,7 +176,7 @@ class Engine:
     def find_fault(
         self,
         widths: Sequence[int] = (3, HIGH_DIM_WIDTH),
-        kernels: Sequence[Kernels] = ("dbscan", "times", HIERARCHY, CELLS),
+        kernels: Sequence[Kernels] = ("dbscan", "times", HIERARCHY, CELLS, WALKS),
     ) -> str | None:
         """How this engine fails on small problems, in words; None if it gives NumPy's results."""
 
@@ -190,6 +192,7 @@ class Engine:
             "times": partial(find_difference_with_times, run, widths),
             HIERARCHY: partial(find_difference_in_hierarchy, run, widths),
             CELLS: partial(find_difference_in_cells, run_coded),
+            WALKS: partial(find_difference_in_walks, run_coded),
         }
         try:
             used = ["dbscan"] if self.edges == "faiss" else kernels
@@ -212,6 +215,7 @@ class Engine:
         width = _runtime.padded_width(columns) or HIGH_DIM_WIDTH
         exact: Kernels = HIERARCHY if kernels == HIERARCHY else "times" if near.window else "dbscan"
         needed = [exact, CELLS] if kernels == CELLS else [exact]  # the merged cell has an index
+        needed = [WALKS] if kernels == WALKS else needed
         return _runtime.has_device() and all(
             _passes_self_check(cupy(), device_number(), width, some) for some in needed
         )

@@ -198,7 +198,7 @@ def _prefers_compiled_cells(batch: Data, total_rows: int) -> bool:
         return False
     row_seconds = _CELL_ROW_SECONDS + _CELL_VALUE_SECONDS * batch.rows.shape[1]
     return (
-        cache.has_kernel("CountInCells")
+        cache.has_kernel("_nearest_centres")
         or total_rows * row_seconds >= _CELL_COMPILE_SECONDS
         or _repays_compiling(_CELLS, batch.n * row_seconds, _CELL_COMPILE_SECONDS)
     )

@@ -16,7 +16,7 @@ from gpu_dbscanpp._algorithm.protocol import Index, Resources
 from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._algorithm.window import Window
 from gpu_dbscanpp._cells.codes import Quantiser
-from gpu_dbscanpp._cells.protocol import Centres, CodedRows
+from gpu_dbscanpp._cells.protocol import Centres, CodedRows, Graph
 from gpu_dbscanpp._engine.host import open_numpy
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import to_host
@@ -30,6 +30,8 @@ _MIN_SAMPLES = 4
 _Work: TypeAlias = Callable[[Index], dict]
 Run: TypeAlias = Callable[[np.ndarray, _Work, Window | None], dict]
 """Gives the work's results on the backend's index of some points, with a window if there is one."""
+RunCoded: TypeAlias = Callable[[Data, Quantiser, Callable[[CodedRows], dict]], dict]
+"""Gives the work's results on the backend's coded rows."""
 
 
 def find_difference(run: Run, widths: Iterable[int]) -> str | None:
@@ -87,36 +89,60 @@ def _first_difference(expected: dict, found: dict) -> str | None:
     )
 
 
-def find_difference_in_cells(
-    run: Callable[[Data, Quantiser, Callable[[CodedRows], dict]], dict],
-) -> str | None:
-    """The same for `run(data, quantiser, work)`, and the primitives of a fit in cells."""
+def find_difference_in_cells(run: RunCoded) -> str | None:
+    """The same for the primitives of a fit in cells."""
+    return _compare_coded(run, _results_in_cells)
+
+
+def find_difference_in_walks(run: RunCoded) -> str | None:
+    """The same for the primitives of `DiffusionEmbedding`."""
+    return _compare_coded(run, _results_of_walks)
+
+
+def _compare_coded(run: RunCoded, work: Callable[[CodedRows], dict]) -> str | None:
     points = _points(HIGH_DIM_WIDTH)
     data = Data(points, Neighbourhood(window=Window(np.arange(len(points)) % 5.0, 3.0)))
-    quantiser, (link_radius_sq, radius_sq) = Quantiser.fit(data), _radii_sq(data.rows)
-    work = partial(_results_in_cells, link_radius_sq, radius_sq)
+    quantiser = Quantiser.fit(data)
     expected = work(NumpyRows(data, quantiser, Resources()))
     name = _first_difference(expected, run(data, quantiser, work))
     return name and f"{name} differs from NumPy's"
 
 
-def _results_in_cells(
-    link_radius_sq: float, radius_sq: float, coded: CodedRows
-) -> dict[str, np.ndarray]:
+def _results_of_codes(coded: CodedRows, count: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """A table of each row's `count` nearest of 40 centres, and the results that led to it."""
     n, codes = coded.data.n, to_host(coded.codes(slice(None)))
     centres = Centres(codes[:40], np.array([0, 3, 40]))
     buckets = np.resize(np.array([[0, 1], [1, -1]], np.int32), (n, 2))
-    nearest = to_host(coded.nearest_centres(codes, centres, buckets, 3))
+    nearest = to_host(coded.nearest_centres(codes, centres, buckets, count))
+    return nearest, {
+        "the int8 code of a row": codes,
+        "the list of nearest centres": nearest,
+        "the sum of a cell's codes": to_host(coded.sum_by(codes, nearest[:, :1].copy(), 40)),
+    }
+
+
+def _results_of_walks(coded: CodedRows) -> dict[str, np.ndarray]:
+    """The first 40 nodes are hubs."""
+    nearest, results = _results_of_codes(coded, 30)
+    table = coded.to_backend(nearest)
+    graph = Graph(table, *coded.reversed_edges(table))
+    values = coded.to_backend(results["the int8 code of a row"][:, :16].astype(np.int32) * 32)
+    return results | {
+        "a step of the walk": to_host(coded.average(graph, values)),
+        "a weighted step of the walk": to_host(coded.average(graph, values, values, 10**6)),
+    }
+
+
+def _results_in_cells(coded: CodedRows) -> dict[str, np.ndarray]:
+    n, (link_radius_sq, radius_sq) = coded.data.n, _radii_sq(coded.data.rows)
+    nearest, results = _results_of_codes(coded, 3)
     i, j = coded.near_pairs(coded.data.select(slice(40)), np.arange(n), radius_sq)
     part = coded.in_cells(nearest, range(40))
     totals = part.count(radius_sq, Density(_MIN_SAMPLES), np.ones(n, np.int64))
     is_core = totals >= 2
     roots = part.link(link_radius_sq, is_core)[is_core]
     labels = np.where(totals >= 3, np.arange(n) % 7, -1)
-    return {
-        "the int8 code of a row": codes,
-        "the list of nearest centres": nearest,
-        "the sum of a cell's codes": to_host(coded.sum_by(codes, nearest[:, :1].copy(), 40)),
+    return results | {
         "the list of a probe's neighbours": np.sort(i * n + j),
         "counting in cells": totals.clip(None, _MIN_SAMPLES),
         "linking in cells": roots == roots[:, None],

@@ -21,6 +21,8 @@ from gpu_dbscanpp._inputs.rows import Matrix, as_floats
 INFINITE, MISSING = -2, -3
 """The labels of rows that hold an infinity, and of those that hold NaN."""
 _BATCH_VALUES = 1 << 22
+_OF_THE_TREE = ("min_samples", "metric", "metric_params", "alpha")
+"""The parameters that the spanning tree depends on."""
 
 
 def check_algorithm(algorithm: str, metric: object, X: object) -> None:
@@ -34,6 +36,22 @@ def check_algorithm(algorithm: str, metric: object, X: object) -> None:
         )
     if sparse.issparse(X):
         raise ValueError("Sparse data matrices only support algorithm `brute`. Or use 'auto'.")
+
+
+def check_changes(changes: dict[str, object], params: dict[str, object]) -> None:
+    """Those that `reselect` is asked to make to the `params` of a fit."""
+    for name, value in changes.items():
+        if name not in params:
+            raise ValueError(f"HDBSCAN has no parameter {name!r}. Check its spelling.")
+        if (
+            name in _OF_THE_TREE
+            and value is not params[name]
+            and (isinstance(value, dict) or value != params[name])
+        ):
+            raise ValueError(
+                f"reselect cannot change {name}, on which the spanning tree depends. Leave it "
+                "out, or fit again."
+            )
 
 
 def over_the_poles(metric: Metric) -> Metric:

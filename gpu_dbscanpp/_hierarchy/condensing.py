@@ -57,21 +57,28 @@ class SortedEdges(NamedTuple):
             # Levels are not negative, so they are in the order of their bits: a GPU's radix sort.
             order = np.argsort(levels.view(np.int64))
             levels = levels[order]
-            is_tied = np.append(False, to_host(levels[1:] == levels[:-1]))[: len(levels)]
             return [
                 to_host(first[order]),
                 to_host(second[order]),
                 to_host(to_distances(levels)),
-                is_tied,
+                ties(levels),
             ]
 
         return cls(*where_it_fits(sort, *tree[:4]))
+
+    def lengths_show_ties(self) -> bool:
+        return np.array_equal(self.is_tied, ties(self.lengths))
 
     def between_rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`first`, `second` and `lengths` of the spanning tree itself."""
         is_kept = self.first != self.second
         kept = slice(None) if is_kept.all() else is_kept
         return self.first[kept], self.second[kept], self.lengths[kept]
+
+
+def ties(values: Array) -> np.ndarray:
+    """Flags the values that equal the one before."""
+    return np.append(False, to_host(values[1:] == values[:-1]))[: len(values)]
 
 
 def as_lambdas(distances: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from gpu_dbscanpp._cells.sampling import mixed
 from gpu_dbscanpp._hierarchy.checks import is_symmetric
 from gpu_dbscanpp._hierarchy.fitting import Hierarchy
 from gpu_dbscanpp._hierarchy.model import Model
@@ -69,11 +70,11 @@ def _hashes(rows: Matrix, absent: float, dtype: np.dtype | None = None) -> np.nd
     """
     n, width = rows.shape
     wide = np.int64 if dtype is not None and dtype.kind in "iu" else np.float64
-    columns = _mixed(np.arange(1, width + 1, dtype=np.uint64))
+    columns = mixed(np.arange(1, width + 1, dtype=np.uint64))
     hashes = np.zeros(n, np.uint64)
 
     def terms(values: np.ndarray, of_columns: np.ndarray) -> np.ndarray:
-        return _mixed(values.astype(wide).view(np.uint64) ^ of_columns) * (values != absent)
+        return mixed(values.astype(wide).view(np.uint64) ^ of_columns) * (values != absent)
 
     if not isinstance(rows, np.ndarray):
         for start in range(0, len(rows.data), _BATCH_VALUES):
@@ -84,12 +85,3 @@ def _hashes(rows: Matrix, absent: float, dtype: np.dtype | None = None) -> np.nd
         for start in range(0, n, step := _BATCH_VALUES // width + 1):
             hashes[start : start + step] = terms(rows[start : start + step], columns).sum(axis=1)
     return hashes
-
-
-def _mixed(bits: np.ndarray) -> np.ndarray:
-    """SplitMix64's output function, in place: each bit of the result depends on all 64."""
-    for shift, factor in [(30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)]:
-        bits ^= bits >> shift
-        bits *= np.uint64(factor)
-    bits ^= bits >> 31
-    return bits

@@ -8,10 +8,16 @@ import numpy as np
 from gpu_dbscanpp._algorithm.duplicates import first_copies, has_many_copies, sample_for_copies
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Index
-from gpu_dbscanpp._algorithm.weights import Density, WeightScale, density
+from gpu_dbscanpp._algorithm.weights import Density, WeightScale, density, least_sum
 from gpu_dbscanpp._engine import host
 from gpu_dbscanpp._engine.engine import HIERARCHY, Engine
-from gpu_dbscanpp._hierarchy.condensing import CondensedTree, SortedEdges, condense, interpreted
+from gpu_dbscanpp._hierarchy.condensing import (
+    CondensedTree,
+    SortedEdges,
+    condense,
+    interpreted,
+    ties,
+)
 from gpu_dbscanpp._hierarchy.dendrogram import condense_edges
 from gpu_dbscanpp._hierarchy.spanning import SpanningTree, distances, spanning_tree
 from gpu_dbscanpp._inputs.data import Data
@@ -40,6 +46,9 @@ class Hierarchy(NamedTuple):
     unit: float
     """Each one's int64 weight (None: 1 each), and what a weight of 1 is in those."""
     tree: CondensedTree
+    core_levels: np.ndarray | None = None
+    levels: np.ndarray | None = None
+    """What the index measured, if the rounded distances may not show which of them are equal."""
 
 
 def build(
@@ -63,13 +72,40 @@ def build(
     found = engine.run(data, work, progress, _SEARCHES * data.n, kernels=HIERARCHY)
     to_distances = partial(distances, metric=data.metric, alpha=alpha)
     with progress.stage("condense"):
-        is_heavy = np.array([data.n == 1]) if sizes is None else (sizes >= min_size) | (data.n == 1)
-        edges = SortedEdges.of(found, np.flatnonzero(is_heavy), to_distances)
+        edges = SortedEdges.of(found, _heavy_rows(data.n, sizes, min_size), to_distances)
         cores, backend = to_host(where_it_fits(to_distances, found.core_levels)), found.backend
+        levels = []
+        if sizes is not None or not edges.lengths_show_ties():
+            levels = [to_host(found.core_levels), np.sort(to_host(found.levels))]
         del found
-        loop = host.compiled_or(condense_edges, interpreted, engine.backend, data.n)
-        tree = condense(edges, data.n, sizes, min_size, loop)
-    return Hierarchy(distinct, places, cores, *edges.between_rows(), sizes, unit, tree), backend
+        tree = _condense(edges, data.n, sizes, min_size, engine)
+    spanning = cores, *edges.between_rows()
+    return Hierarchy(distinct, places, *spanning, sizes, unit, tree, *levels), backend
+
+
+def condense_again(hierarchy: Hierarchy, min_size: int, engine: Engine) -> Hierarchy:
+    """What `build` would have given for another `min_size`."""
+    cores, sizes = hierarchy.core_distances, hierarchy.sizes
+    min_size = min(least_sum(min_size, hierarchy.unit), int(hierarchy.tree.sizes[0]) + 1)
+    heavy = _heavy_rows(len(cores), sizes, min_size)
+    levels = lengths = np.append(hierarchy.lengths, cores[heavy])
+    if hierarchy.levels is not None and hierarchy.core_levels is not None:
+        levels = np.append(hierarchy.levels, hierarchy.core_levels[heavy])
+    order = levels.argsort(kind="stable")
+    first, second = (np.append(ends, heavy)[order] for ends in (hierarchy.first, hierarchy.second))
+    edges = SortedEdges(first, second, lengths[order], ties(levels[order]))
+    return hierarchy._replace(tree=_condense(edges, len(cores), sizes, min_size, engine))
+
+
+def _heavy_rows(n: int, sizes: np.ndarray | None, min_size: int) -> np.ndarray:
+    return np.flatnonzero(n == 1 or (sizes is not None and sizes >= min_size))
+
+
+def _condense(
+    edges: SortedEdges, n: int, sizes: np.ndarray | None, min_size: int, engine: Engine
+) -> CondensedTree:
+    loop = host.compiled_or(condense_edges, interpreted, engine.backend, n)
+    return condense(edges, n, sizes, min_size, loop)
 
 
 def _distinct_rows(data: Data, engine: Engine) -> tuple[np.ndarray | None, np.ndarray | None]:

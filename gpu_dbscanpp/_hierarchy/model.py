@@ -43,7 +43,8 @@ class Model:
     @classmethod
     def of(cls, arrays: dict[str, Matrix]) -> "Model":
         tree = CondensedTree(*(arrays[f"tree_{name}"] for name in CondensedTree._fields))
-        known: dict[str, Any] = dict.fromkeys(["distinct", "places", "sizes"]) | arrays
+        optional = ["distinct", "places", "sizes", *Hierarchy._field_defaults]
+        known: dict[str, Any] = dict.fromkeys(optional) | arrays
         known |= {"tree": tree, "unit": float(arrays["unit"])}
         hierarchy = Hierarchy(*(known[name] for name in Hierarchy._fields))
         chosen = Selection(*(arrays[name] for name in Selection._fields))
@@ -65,6 +66,11 @@ class Model:
             or_else(lambda: self._scores(*map(upload, rows)), on_host) if on_device else on_host()
         )
 
+    def own_labels(self) -> np.ndarray:
+        """Those of the distinct rows, with noise as -1 whatever `assign_all` is."""
+        tree = self.hierarchy.tree
+        return self.numbers[self.chosen.owner_of(tree.row_clusters, tree.row_lambdas)]
+
     def scores_near(self, nearest: np.ndarray, distances: np.ndarray) -> Scores:
         """Those of new rows, given each one's nearest distinct row (or -1) and its distance.
 
@@ -81,7 +87,7 @@ class Model:
 
     def cut(self, distance: float, min_size: int) -> np.ndarray:
         """A key for each distinct row: its component of the edges below `distance`, or -1."""
-        _, _, cores, first, second, lengths, sizes, unit, _ = self.hierarchy
+        _, _, cores, first, second, lengths, sizes, unit, *_ = self.hierarchy
         keys = components(len(cores), first[lengths < distance], second[lengths < distance])
         totals = added_up(sizes, keys, len(cores))
         # Copies of a row, which a weight stands for too, part at its core distance.

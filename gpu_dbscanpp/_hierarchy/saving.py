@@ -1,6 +1,4 @@
-"""A fitted HDBSCAN in a model file: format 2 of docs/file-format.md."""
-
-import os
+"""A fitted HDBSCAN in a model file: format 2 or 3 of docs/file-format.md."""
 
 import numpy as np
 
@@ -10,7 +8,7 @@ from gpu_dbscanpp._hierarchy.fitted_rows import HASHES
 from gpu_dbscanpp._hierarchy.model import Model
 from gpu_dbscanpp._inputs import params as rules
 from gpu_dbscanpp._inputs.device import to_host
-from gpu_dbscanpp._storage import Named, expect
+from gpu_dbscanpp._storage import Arrays, Named, expect
 
 _PARAMS = (
     *("min_cluster_size", "min_samples", "cluster_selection_epsilon", "max_cluster_size", "metric"),
@@ -21,21 +19,24 @@ _CENTRES = ("centroids", "medoids")
 _PREFIX = "hierarchy_"
 
 
-def write(path: str | os.PathLike[str], model: Named) -> None:
-    params = {name: model[name] for name in _PARAMS}
+def contents(model: Named) -> tuple[Named, Arrays]:
+    """The header and the arrays. A release that would ignore `assign_all` refuses format 3."""
+    assigns = {"assign_all": True} if model["assign_all"] else {}
+    params = {name: model[name] for name in _PARAMS} | assigns
     rules.check_hdbscan(**params)
-    header = _storage.describe(model, params) | {"format": 2, "estimator": "HDBSCAN"}
+    header = _storage.describe(model, params) | {"format": 3 if assigns else 2}
     arrays = {
         name: to_host(model[f"{name}_"]) for name in _BY_ROW + _CENTRES if f"{name}_" in model
     }
     for name, array in model["_arrays"].items():
         arrays |= _storage.matrix_parts(_PREFIX + name, array)
-    _storage.write_archive(path, header, arrays, model["_metric"])
+    return header | {"estimator": "HDBSCAN"}, arrays
 
 
 def restore(header: Named, arrays: dict[str, np.ndarray]) -> tuple[Named, Named]:
     """The parameters and the fitted attributes."""
     params = {name: header["params"][name] for name in _PARAMS}
+    params["assign_all"] = header["params"].get("assign_all", False)
     rules.check_hdbscan(**params)
     fitted = _storage.common_attributes(header, arrays)
     own = {name.removeprefix(_PREFIX): arrays[name] for name in arrays if name.startswith(_PREFIX)}
@@ -82,5 +83,6 @@ def _check(model: Model, n: int) -> None:
             expect(is_index and ((array >= low) & (array < high)).all(), "a row or cluster number")
     by_cluster = (*tree[1:5], model.chosen.least_lambdas)
     lengths = [(tree.row_lambdas, distinct), (hierarchy.sizes, distinct)]
+    lengths += [(hierarchy.core_levels, distinct), (hierarchy.levels, edges)]
     lengths += [*((array, clusters) for array in by_cluster), (hierarchy.lengths, edges)]
     expect(all(a is None or a.shape == (size,) for a, size in lengths), "the length of an array")

@@ -63,7 +63,7 @@ CONFLICTS = [
         "Use one of those, or do without {option}",
     ),
     Conflict(
-        ["recall", "backend='cuda'", "edges='faiss'", "boxsize", "Dask"],
+        ["recall", "backend='cuda'", "edges='faiss'", "boxsize", "Dask", "DiffusionEmbedding"],
         ["a sparse matrix"],
         "its search takes only dense rows",
         "Pass X.toarray() (on Dask, for each chunk), or do without {option}",
@@ -80,6 +80,18 @@ CONFLICTS = [
         "a matrix of distances has no coordinates",
         # The first sentence is scikit-learn's, which programs may look for.
         "Cannot store centers when using a precomputed distance matrix. Pass the rows themselves",
+    ),
+    Conflict(
+        ["DiffusionEmbedding"],
+        ["a metric but 'euclidean' and 'cosine'"],
+        "its search knows only 'euclidean' and 'cosine'",
+        "Use one of those",
+    ),
+    Conflict(
+        ["reselect"],
+        ["a sample_weight of 0", "assign_all under 'precomputed'"],
+        "the model does not keep the rows that it would have to look up",
+        "Fit again with the new values",
     ),
     Conflict(
         ["predict"],
@@ -143,6 +155,9 @@ def _in_use(given: dict[str, Any]) -> dict[str, object]:
     m, metric = given["m"], given["metric"]
     takes_every_row = m in (None, "auto") or (not isinstance(m, Integral) and m == 1)
     is_k_center = given["init"] == "k-center" and not takes_every_row
+    drops_clusters = (given["min_cluster_size"] or 1) > 1 and not given["hdbscan"]
+    assigns_by_matrix = given["assign_all"] and metric == "precomputed"
+    is_rare_metric = metric not in (None, "euclidean", "l2", "cosine")
     choices = [("init", "uniform"), ("m", "auto"), ("m", "cover"), ("linkage", "ball")]
     choices += [("backend", "cuda"), ("edges", "faiss"), ("metric", "precomputed")]
     flags = {flag: given[flag[2:].replace("-", "_")] for flag in _FLAGS}
@@ -150,11 +165,11 @@ def _in_use(given: dict[str, Any]) -> dict[str, object]:
         **{f"{name}={value!r}": given[name] == value and shown(name) for name, value in choices},
         **{name: given[name] and shown(name) for name in ("assign_all", "grow", "store_centers")},
         **{name: given[name] is not None and name for name in ("groups", "boxsize")},
-        **{name: given[name] and name for name in ("predict", "save")},
+        **{name: given[name] and name for name in ("predict", "save", "reselect")},
         **{flag: value not in (None, False) and flag for flag, value in flags.items()},
         "times": (given["times"] is not None or given["time_eps"] is not None) and "times",
         "recall": (given["recall"] or 1) < 1 and shown("recall"),
-        "min_cluster_size": (given["min_cluster_size"] or 1) > 1 and shown("min_cluster_size"),
+        "min_cluster_size": drops_clusters and shown("min_cluster_size"),
         "link_eps": given["link_eps"] not in (None, given["eps"]) and shown("link_eps"),
         "a K-center sample": is_k_center and f"a K-center sample ({shown('m')})",
         "a callable metric": callable(metric) and shown("metric"),
@@ -163,6 +178,10 @@ def _in_use(given: dict[str, Any]) -> dict[str, object]:
         "a metric outside the Minkowski family": given["wraps"] is False and shown("metric"),
         "a sparse matrix": given["sparse"] and "a sparse matrix",
         "a negative sample_weight": given["signed"] and "a negative sample_weight",
+        "a sample_weight of 0": given["weightless"] and "a sample_weight of 0",
+        "assign_all under 'precomputed'": assigns_by_matrix and f"assign_all and {shown('metric')}",
+        "DiffusionEmbedding": given["diffuse"] and "DiffusionEmbedding",
+        "a metric but 'euclidean' and 'cosine'": is_rare_metric and shown("metric"),
         "Dask": given["dask"] and "Dask",
         "DBSCAN on Dask": given["dask"] == "DBSCAN" and "DBSCAN on Dask",
         "DBSCANPP on Dask": given["dask"] == "DBSCANPP" and "DBSCANPP on Dask",

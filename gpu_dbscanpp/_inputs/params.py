@@ -30,6 +30,10 @@ def _one_of(*names: str) -> Rule:
     return Rule(lambda v: isinstance(v, str) and v in names, " or ".join(map(repr, names)))
 
 
+def _int_between(low: int, high: int) -> Rule:
+    return Rule(lambda v: _is_int(v) and low <= v <= high, f"an int from {low} to {high}")
+
+
 def _optional(rule: Rule) -> Rule:
     accepts, wants, convert = rule
     return Rule(lambda v: v is None or accepts(v), f"{wants}, or None", convert)
@@ -113,6 +117,8 @@ RULES = {
     "allow_single_cluster": _FLAG,
     "store_centers": _optional(_one_of("centroid", "medoid", "both")),
     "copy": Rule(lambda v: _FLAG.accepts(v) or _one_of("warn").accepts(v), _FLAG.wants),
+    "n_components": _int_between(1, 128),
+    "n_neighbors": _int_between(2, 32),
     "radius": _optional(NOT_NEGATIVE),
 }
 

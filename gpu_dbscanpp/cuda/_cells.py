@@ -19,7 +19,7 @@ from gpu_dbscanpp._cells.codes import Quantiser
 from gpu_dbscanpp._cells.protocol import Centres, CodedRows
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.device import cupy, to_host, upload
-from gpu_dbscanpp.cuda import _centres, _memory, _transfers
+from gpu_dbscanpp.cuda import _centres, _memory, _transfers, _walks
 from gpu_dbscanpp.cuda._arrays import arange, full, gather
 from gpu_dbscanpp.cuda._cell_lists import Lists
 from gpu_dbscanpp.cuda._index import explain_memory_errors, join_stage, needed_bytes
@@ -74,7 +74,7 @@ class CudaRows:
     name = "cuda"
 
     def __init__(self, data: Data, quantiser: Quantiser, resources: Resources) -> None:
-        self.data, self._quantiser, self.resources = data, quantiser, resources
+        self.data, self.quantiser, self.resources = data, quantiser, resources
         self._packed: WeakKeyDictionary[Centres, _centres.PackedCentres] = WeakKeyDictionary()
         start_compiling(CELLS, POINTS)
 
@@ -107,14 +107,14 @@ class CudaRows:
         else:
             points, listed = self._points, upload(rows, np.int64)
         n, (centre, scale) = len(points if listed is None else listed), self._mapping
-        out = cupy().empty((n, self._quantiser.width // 4), np.int32)
+        out = cupy().empty((n, self.quantiser.width // 4), np.int32)
         arguments = (Points.of(points), listed, n, centre, scale, out.shape[1], out)
         CELLS.launch("quantise", out.size, *arguments)
         return out.view(np.int8)
 
     @cached_property
     def _mapping(self) -> tuple[Array, float]:
-        return upload(self._quantiser.centre), self._quantiser.scale
+        return upload(self.quantiser.centre), self.quantiser.scale
 
     def nearest_centres(
         self, codes: Array, centres: Centres, buckets: Array | None, count: int
@@ -149,6 +149,11 @@ class CudaRows:
 
     def in_cells(self, table: Array, cells: range) -> "CudaPart":
         return CudaPart(self, table, cells)
+
+    def with_quantiser(self, quantiser: Quantiser) -> "CudaRows":
+        return CudaRows(self.data, quantiser, self.resources)
+
+    reversed_edges, average = staticmethod(_walks.reversed_edges), staticmethod(_walks.average)
 
 
 class CudaPart:

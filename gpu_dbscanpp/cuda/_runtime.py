@@ -216,6 +216,7 @@ HIERARCHY = {
     for module in (*LOW_DIM.values(), HIGH_DIM)
 }
 """HDBSCAN's kernels, for the points of each of these modules. Other fits never compile them."""
+WALKS = Module(("common.cuh", "walks.cu"))
 PRODUCT = Module((*_TREE, "codes.cuh", "sweep.cuh", "product.cu"), 8)
 
 

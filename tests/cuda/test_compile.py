@@ -6,13 +6,14 @@ from itertools import product
 
 import pytest
 
-from gpu_dbscanpp.cuda._runtime import CELLS, HIERARCHY, HIGH_DIM, LOW_DIM, POINTS, PRODUCT
+from gpu_dbscanpp.cuda._runtime import CELLS, HIERARCHY, HIGH_DIM, LOW_DIM, POINTS, PRODUCT, WALKS
 from tests.cuda.harness.program import signatures
 from tests.cuda.tiers import cases
 
 MODULES = {"points": POINTS, "high_dim": HIGH_DIM, "product": PRODUCT, "cells": CELLS} | {
     f"low_dim{dims}": module for dims, module in LOW_DIM.items()
 }
+MODULES["walks"] = WALKS
 MODULES |= {f"{name}_hierarchy": HIERARCHY[of] for name, of in MODULES.items() if of in HIERARCHY}
 MODULES |= {
     f"{name}_timed": of._replace(timed=True) for name, of in MODULES.items() if of in HIERARCHY
@@ -41,7 +42,7 @@ QUICK = [("low_dim3", 80)]
 USUAL = [("points", 75), ("low_dim2", 75), ("low_dim5", 90), ("low_dim8", 120)]
 USUAL += [("high_dim", 75), ("high_dim", 80), ("product", 75), ("product", 80), ("cells", 80)]
 USUAL += [("low_dim3_hierarchy", 80), ("high_dim_hierarchy", 75)]
-USUAL += [("low_dim3_timed", 80), ("high_dim_timed", 80)]
+USUAL += [("low_dim3_timed", 80), ("high_dim_timed", 80), ("walks", 80)]
 EXTRA = [case for case in product(MODULES, [75, 80, 90, 120]) if case not in QUICK + USUAL]
 
 

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from cpu_fallback.compiled.cells import centres as kmeans
+from cpu_fallback.compiled.cells import walks
 from cpu_fallback.compiled.cells.codes import Coded
 from cpu_fallback.compiled.cells.search import BLOCK, QUERY, SKIPPED, TARGET, CellSearch, Lists
 from cpu_fallback.compiled.cells.visitors import (
@@ -16,10 +17,11 @@ from cpu_fallback.compiled.cells.visitors import (
 )
 from cpu_fallback.compiled.jit import kernel
 from cpu_fallback.compiled.pool import Job, Pool, items
+from cpu_fallback.vectorised.walks import reversed_edges
 from gpu_dbscanpp._algorithm.protocol import Resources
 from gpu_dbscanpp._algorithm.weights import Density
 from gpu_dbscanpp._cells.codes import Quantiser
-from gpu_dbscanpp._cells.protocol import Centres
+from gpu_dbscanpp._cells.protocol import Centres, Graph
 from gpu_dbscanpp._inputs.data import Data
 
 _SAMPLED_PAIRS = 2048
@@ -83,6 +85,16 @@ class CompiledRows:
 
     def in_cells(self, table: np.ndarray, cells: range) -> "CompiledPart":
         return CompiledPart(self, table, cells)
+
+    def with_quantiser(self, quantiser: Quantiser) -> "CompiledRows":
+        return CompiledRows(self.data, quantiser, self._resources)
+
+    reversed_edges = staticmethod(reversed_edges)
+
+    def average(
+        self, graph: Graph, values: np.ndarray, own: np.ndarray | None = None, softness: int = 0
+    ) -> np.ndarray:
+        return walks.average(graph, values, own, softness, self.pool)
 
 
 class CompiledPart:

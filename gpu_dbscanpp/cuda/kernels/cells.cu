@@ -30,6 +30,21 @@ extern "C" __global__ void add_codes(const int* codes, long long n, long long wo
     atomicAdd(sums + labels[item] * 4 * words + column, value);
 }
 
+// A warp for each of `n` pairs: the d^2 between a row of `ours` and its entry of `others` in `theirs`.
+extern "C" __global__ void measure_codes(const int* ours, const long long* rows, const int* theirs,
+                                         const int* others, long long n, long long words, int* out) {
+    const long long pair = warp_number();
+    if (pair >= n) return;
+    int norms = 0, product = 0;
+    for (int at = lane(); at < words; at += LEAF) {
+        const int a = ours[rows[pair] * words + at], b = theirs[others[pair] * words + at];
+        norms = add_products(a, a, add_products(b, b, norms));
+        product = add_products(a, b, product);
+    }
+    const int total = warp_sum(norms - 2 * product);
+    if (lane() == 0) out[pair] = total;
+}
+
 // The entries of a table, as members of numbered lists: one for each cell and side.
 struct Lists {
     const int* table;

@@ -10,6 +10,7 @@ POISON = 0xA5
 _UFUNCS = {
     *(np.add, np.subtract, np.multiply, np.true_divide, np.power, np.negative, np.invert),
     *(np.sqrt, np.arcsin, np.minimum, np.maximum, np.rint, np.bitwise_and),
+    *(np.bitwise_xor, np.left_shift, np.right_shift),
     *(np.bitwise_or, np.absolute, np.fmod),
     *(np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal),
 }
