@@ -103,6 +103,8 @@ SOURCES = {
         np.load,
         "prose.npy",
     ),
+    "banking": Source("BANKING77, embedded: see bench/topics.py", _arrays, "banking.npz"),
+    "clinc": Source("CLINC150, embedded: see bench/topics.py", _arrays, "clinc.npz"),
     "topics": Source("made up: 100,000 x 768 unit rows", lambda: topics(100_000)),
     "million": Source("made up: 1,000,000 x 768 unit rows", lambda: topics(1_000_000)),
 }

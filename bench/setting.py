@@ -31,6 +31,8 @@ PEERS = {
     "fpsample": "fpsample",
     "quitefastmst": "quitefastmst",
     "fast_hdbscan": "fast_hdbscan",
+    "umap": "umap",
+    "evoc": "evoc",
     "cuml": "cuml",
     "cpu": "numba",
 }

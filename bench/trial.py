@@ -127,6 +127,37 @@ def _fast_hdbscan(min_cluster_size: int, min_samples: int) -> Call:
     return HDBSCAN(min_cluster_size=min_cluster_size, min_samples=min_samples - 1).fit
 
 
+def _diffusion(sizes: list[int], metric: str, backend: str) -> Call:
+    from gpu_dbscanpp import HDBSCAN, DiffusionEmbedding
+
+    def call(X: Any) -> Any:
+        model = DiffusionEmbedding(metric=metric, backend=backend).fit(X)
+        labels = [HDBSCAN(size, backend=backend).fit_predict(model.embedding_) for size in sizes]
+        return SimpleNamespace(labels_=labels, recall_=model.recall_)
+
+    return call
+
+
+def _umap(sizes: list[int], metric: str) -> Call:
+    """With BERTopic's settings, and then our HDBSCAN."""
+    from umap import UMAP
+
+    from gpu_dbscanpp import HDBSCAN
+
+    def call(X: Any) -> Any:
+        layout = UMAP(n_neighbors=15, n_components=5, min_dist=0, metric=metric).fit_transform(X)
+        return [HDBSCAN(size).fit_predict(layout) for size in sizes]
+
+    return call
+
+
+def _evoc(metric: str) -> Call:
+    """Its only metric for floats is cosine."""
+    from evoc import EVoC
+
+    return EVoC().fit_predict
+
+
 def _cuml(algorithm: str, **params: Any) -> Call:
     from cuml.cluster import DBSCAN
 
@@ -152,6 +183,9 @@ TOOLS: dict[str, Callable[..., Call]] = {
     "quitefastmst": _quitefastmst,
     "fast_hdbscan": _fast_hdbscan,
     "cuml": _cuml,
+    "diffusion": _diffusion,
+    "umap": _umap,
+    "evoc": _evoc,
 }
 _PEERS = ("scikit-learn", "intelex", "faiss", "dbscan", "fpsample", "cuml", "fast_hdbscan")
 
