@@ -27,7 +27,7 @@ _VERSIONS_SECONDS = 60
 _MOST_PROCESSES = 16
 """Processes take turns on a GPU, so more would only wait."""
 _MEMORY_SHARE = 0.8
-_TIMING_SECONDS = {"few-columns": 40, "hdbscan": 40, "recall": 100}
+_TIMING_SECONDS = {"few-columns": 40, "hdbscan": 40, "recall": 100, "diffusion": 40}
 
 
 def plan(small: bool, simulated: bool, processes: int, folder: Path) -> list[Stage]:
