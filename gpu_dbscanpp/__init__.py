@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gpu_dbscanpp._estimators import DBSCAN, DBSCANPP, dbscan
     from gpu_dbscanpp._hdbscan import HDBSCAN
+    from gpu_dbscanpp._tools.deduplicate import deduplicate
     from gpu_dbscanpp._tools.loading import load
     from gpu_dbscanpp._tools.sampling import k_center, level_set_eps, sample_size
     from gpu_dbscanpp._tools.segment import segment_image
@@ -20,6 +21,7 @@ __all__ = [
     "DBSCANPP",
     "HDBSCAN",
     "dbscan",
+    "deduplicate",
     "k_center",
     "level_set_eps",
     "load",
@@ -36,6 +38,7 @@ _HOMES = {
     "DBSCANPP": "_estimators",
     "HDBSCAN": "_hdbscan",
     "dbscan": "_estimators",
+    "deduplicate": "_tools.deduplicate",
     "k_center": "_tools.sampling",
     "level_set_eps": "_tools.sampling",
     "load": "_tools.loading",

@@ -14,7 +14,8 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from gpu_dbscanpp import _queries, _storage
+from gpu_dbscanpp import _storage
+from gpu_dbscanpp._algorithm.model_cache import Caching
 from gpu_dbscanpp._algorithm.pipeline import Seed
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._algorithm.result import Result
@@ -27,9 +28,10 @@ from gpu_dbscanpp._inputs import conflicts, device, metrics, params
 from gpu_dbscanpp._inputs.box import Box
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.rows import Matrix, own_class, own_type
+from gpu_dbscanpp._queries import Targets
 
 
-class _Estimator(ClusterMixin, BaseEstimator):
+class _Estimator(Caching, ClusterMixin, BaseEstimator):
     """What `DBSCAN` and `DBSCANPP` share: they differ only in their settings, and in `predict`."""
 
     _settings: ClassVar[dict[str, object]] = {}
@@ -86,6 +88,7 @@ class _Estimator(ClusterMixin, BaseEstimator):
         return self._fit(self._specification(), X, sample_weight)
 
     def _fit(self, specification: Specification, X: Any, sample_weight: object) -> Self:
+        self._drop_cache()  # to make room
         fit = specification.applied_to(X, sample_weight)
         data, take = fit.data, partial(fit.data.take, threads=fit.engine.threads())
         data.warn_of_rounding(fit.plan.eps)
@@ -105,6 +108,7 @@ class _Estimator(ClusterMixin, BaseEstimator):
         for stale in ("sample_indices_", "_file_columns"):  # the latter is a loaded model's
             self.__dict__.pop(stale, None)
         self.__dict__.update(fitted)
+        self._drop_cache()
         if advice:
             warn(advice)
         return self
@@ -148,8 +152,8 @@ class _Estimator(ClusterMixin, BaseEstimator):
         """Where the sample is every row, it takes no memory until it is read."""
         return device.arange_like(self.m_, self.labels_)
 
-    def _new_rows(self, X: object, engine: Engine, fitted: Matrix) -> Data:
-        data = Data.given(X, self._metric, engine.threads(), fitted=fitted)
+    def _new_rows(self, X: object, cores: Targets) -> Data:
+        data = Data.given(X, self._metric, cores.threads, fitted=cores.values)
         match_columns(self, data, reset=False)
         data.warn_of_rounding(self.eps)
         return data
@@ -324,15 +328,23 @@ class DBSCANPP(_Estimator):
         array([ 0, -1,  1])
         """
         check_is_fitted(self)
+        cores, labels = self._cached(self._labelled_cores)
+        data, found, _ = self._nearest_core(X, math.inf if self.assign_all else self.eps, cores)
+        return data.deliver(device.take(labels, found))[0]
+
+    def _labelled_cores(self) -> tuple[Targets, Array]:
+        """The cores that `predict` searches, and the label of each. A last label is for no core."""
         rows, numbers, components, labels = self._all_cores(self.components_)
-        radius = math.inf if self.assign_all else self.eps
-        data, found, _ = self._nearest_core(X, radius, rows, components)
-        clusters = numbers if self._dropped is None else labels[numbers]
+        if self._dropped is not None:
+            return Targets(self._engine(), rows, components), np.append(labels[numbers], -1)
 
-        def look_up(found: Array, clusters: Array) -> Array:
-            return np.concatenate([clusters, device.like(np.array([-1]), found)])[found]
+        def with_noise(numbers: Array) -> Array:
+            return np.concatenate([numbers, device.like(np.array([-1]), numbers)])
 
-        return data.deliver(device.where_it_fits(look_up, found, clusters))[0]
+        return self._cached(self._kept_cores), device.where_it_fits(with_noise, numbers)
+
+    def _kept_cores(self) -> Targets:
+        return Targets(self._engine(), self.core_sample_indices_, self.components_)
 
     def outlier_scores(self, X: object) -> Array:
         """Each row's distance to its nearest core, over `eps`: above 1 is out of every cluster.
@@ -355,24 +367,19 @@ class DBSCANPP(_Estimator):
         array([0.5, 3. ])
         """
         check_is_fitted(self)
-        data, _, measured = self._nearest_core(
-            X, math.inf, self.core_sample_indices_, self.components_
-        )
+        data, _, measured = self._nearest_core(X, math.inf, self._cached(self._kept_cores))
         scores = device.where_it_fits(lambda d: data.metric.score(d, self.eps), measured)
         return data.deliver(scores)[0]
 
-    def _nearest_core(
-        self, X: object, radius: float, cores: Array, components: Matrix
-    ) -> tuple[Data, Array, Array]:
+    def _nearest_core(self, X: object, radius: float, cores: Targets) -> tuple[Data, Array, Array]:
         """The rows, the position among the cores of each one's nearest (or -1), and its measure."""
-        data = self._new_rows(X, engine := self._engine(), components)
-        radius_sq = data.metric.threshold(radius)
-        found, measured = _queries.nearest_cores(engine, cores, components, data, radius_sq)
-        if not data.metric.euclidean and data.holds(cores, components):
+        data = self._new_rows(X, cores)
+        found, measured = cores.nearest(data, data.metric.threshold(radius))
+        if not data.metric.euclidean and data.holds(cores.rows, cores.values):
             # These are the fitted rows, and as in the fit a core is at 0 from itself, whatever a
             # formula or a matrix's diagonal says. Its values alone would not tell it from a copy.
-            cores = device.to_host(cores)
-            found[cores], measured[cores] = np.arange(len(cores)), 0
+            rows = device.to_host(cores.rows)
+            found[rows], measured[rows] = np.arange(len(rows)), 0
         return data, found, measured
 
 
@@ -565,18 +572,22 @@ class DBSCAN(_Estimator):
         lacking = {self._fitted_with: True} if self._fitted_with else {}
         conflicts.refuse(predict=True, **self._settings, **lacking)
         check_is_fitted(self)
+        cores, labels = self._cached(self._numbered_cores)
+        data = self._new_rows(X, cores)
+        box = Box.of(self.boxsize, self.n_features_in_, data.metric, self.eps)
+        data = replace(data, neighbourhood=replace(data.neighbourhood, box=box))
+        found = cores.lowest(data, data.metric.threshold(self.eps))
+        if not data.metric.euclidean and data.holds(cores.rows, cores.values):
+            found[cores.rows] = cores.numbers  # as in `DBSCANPP._nearest_core`
+        return data.deliver(labels[device.to_host(found)])[0]
+
+    def _numbered_cores(self) -> tuple[Targets, np.ndarray]:
+        """The cores that `predict` searches, and the label that each of their numbers has."""
         engine, kept = self._engine(), device.to_host(self.components_)
         if kept.shape[0] and not self._metric.precomputed:  # it has the type of the caller's X
             kept = self._metric.check(kept, engine.threads())
         rows, numbers, components, labels = map(device.to_host, self._all_cores(kept))
-        data = self._new_rows(X, engine, components)
-        box = Box.of(self.boxsize, self.n_features_in_, data.metric, self.eps)
-        data = replace(data, neighbourhood=replace(data.neighbourhood, box=box))
-        radius_sq = data.metric.threshold(self.eps)
-        found = _queries.lowest_clusters(engine, rows, numbers, components, data, radius_sq)
-        if not data.metric.euclidean and data.holds(rows, components):
-            found[rows] = numbers  # as in `DBSCANPP._nearest_core`
-        return data.deliver(labels[found])[0]
+        return Targets(engine, rows, components, numbers), labels
 
 
 def dbscan(

@@ -44,6 +44,24 @@ def k_center(X, m=None, radius=None):
     return greedy(d2, np.sqrt(d2), m, radius)
 
 
+def deduplicate(order, distance, radius, priority=None, labels=None):
+    """(keep, match, distance). The matrices have a column for each row, and then for each row of
+    `against`. `order` ranks pairs. With `labels`, only rows of one cluster can drop each other."""
+    n = len(order)
+    match, measured = np.arange(n), np.zeros(n)
+    is_kept = np.arange(order.shape[1]) >= n
+    for row in range(n) if priority is None else sorted(range(n), key=lambda row: -priority[row]):
+        near = is_kept & (distance[row] <= radius)
+        if labels is not None:
+            near[:n] &= (labels == labels[row]) & (labels >= 0)
+        if near.any():
+            match[row] = np.flatnonzero(near)[order[row, near].argmin()]
+            measured[row] = distance[row, match[row]]
+        else:
+            is_kept[row] = True
+    return is_kept[:n], match, measured
+
+
 def components(joined):
     """Component numbers of a boolean adjacency matrix, in order of lowest member."""
     numbers = np.full(len(joined), -1)

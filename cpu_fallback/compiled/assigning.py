@@ -53,7 +53,9 @@ class LowestLabel(Stage):
     """Give each query the lowest label among the members within the radius, if there are any."""
 
     labels: np.ndarray
-    """By row, of members and queries alike."""
+    """By row of the members."""
+    out: np.ndarray
+    """By row of the queries. It may be `labels`, if no query is a member."""
     node_minima: np.ndarray
     """By node: no member of it has a lower label."""
 
@@ -71,7 +73,7 @@ class LowestLabel(Stage):
     def finish(self, s: Queries, state: State) -> None:
         for q in each_lane(s.Q.members[s.Q.base + s.a]):
             if state.found[q] != _NONE:
-                self.labels[s.Q.rows[s.a * LANES + q]] = state.found[q]
+                self.out[s.Q.rows[s.a * LANES + q]] = state.found[q]
 
 
 @inline

@@ -17,7 +17,7 @@ from cpu_fallback.compiled.projection import Projector
 from cpu_fallback.compiled.simd import LANES
 from cpu_fallback.compiled.traversal import Schedule, Stage
 from cpu_fallback.compiled.tree import Tree, build, to_masks
-from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Labeller, Picks, Tick
 from gpu_dbscanpp._algorithm.threads import blas_limit
 from gpu_dbscanpp._algorithm.window import Window
 
@@ -149,12 +149,11 @@ class CompiledIndex:
             if lowest:
                 # A border row has few neighbours, so minima pay only when dense rows are asked for.
                 minima = self._label_minima(targets, labels, not (rows is None or complete))
-                stage = LowestLabel(float(radius_sq), labels, minima)
+                stage = LowestLabel(float(radius_sq), labels, labels, minima)
                 self._search(stage, queries.for_radius(radius_sq), targets)
             else:
-                self._nearest(
-                    Nearest(float(radius_sq), labels, True, np.empty(0)), queries, targets
-                )
+                nearest = Nearest(float(radius_sq), labels, True, np.empty(0))
+                self._nearest(nearest, queries, self._distinct(targets))
         return labels if rows is None else labels[rows]
 
     def _label_minima(self, targets: Tree, labels: np.ndarray, tight: bool) -> np.ndarray:
@@ -168,14 +167,27 @@ class CompiledIndex:
         found, dist_sq = np.full(len(queries), -1), np.full(len(queries), np.inf)
         if len(queries):
             stage = Nearest(float(radius_sq), found, False, dist_sq)
-            self._nearest(stage, self._build(queries, None), self._whole)
+            self._nearest(stage, self._build(queries, None), self._all_distinct)
         return found, dist_sq
 
     def _nearest(self, stage: Nearest, queries: Tree, targets: Tree) -> None:
+        size = int(np.bitwise_count(targets.masks).sum())
+        self._search(stage, queries.for_radius(stage.radius_sq, size), targets)
+
+    def _distinct(self, targets: Tree) -> Tree:
         masks = targets.masks.copy()
         self._pool.launch(drop_duplicates, len(masks), targets.layout, masks, grain=1024)
-        queries = queries.for_radius(stage.radius_sq, int(np.bitwise_count(masks).sum()))
-        self._search(stage, queries, targets.with_members(masks))
+        return targets.with_members(masks)
+
+    def labeller(self, numbers: np.ndarray) -> Labeller:
+        minima = self._label_minima(self._whole, numbers, True)
+
+        def label(queries: np.ndarray, radius_sq: float) -> np.ndarray:
+            stage = LowestLabel(float(radius_sq), numbers, np.full(len(queries), -1), minima)
+            self._search(stage, self._build(queries, None).for_radius(radius_sq), self._whole)
+            return stage.out
+
+        return label
 
     def core_distances(self, min_weight: int, weights: np.ndarray | None) -> np.ndarray:
         return core_distances(self._whole, int(min_weight), weights, self._pool)
@@ -196,6 +208,10 @@ class CompiledIndex:
     @cached_property
     def _whole(self) -> Tree:
         return self._build(self._points, None)
+
+    @cached_property
+    def _all_distinct(self) -> Tree:
+        return self._distinct(self._whole)
 
     def _build(self, points: np.ndarray, rows: np.ndarray | None) -> Tree:
         if self._points.shape[1] <= LOW_DIM_COLUMNS:

@@ -9,7 +9,7 @@ import numpy as np
 from cpu_fallback.vectorised import hierarchy
 from cpu_fallback.vectorised.search import NONE, DistanceTable, RadiusSearch, Searcher, nearest_of
 from cpu_fallback.vectorised.union_find import UnionFind
-from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Picks, Tick, silent
+from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Labeller, Picks, Tick, silent
 from gpu_dbscanpp._inputs.rows import Matrix
 
 _CANDIDATES = 512
@@ -160,16 +160,30 @@ class NumpyIndex:
             queries, targets = self._select(others), self._select_cores(clusters.cores)
             search = self._search(queries, targets, radius_sq)
             if lowest:
-                offered, found = labels.copy(), np.full(self.n, NONE)
-                np.minimum.at(offered, targets.representatives, clusters.numbers)
-                for i, j, near in self._searcher.near(search):
-                    np.minimum.at(found, i, np.where(near, offered[j], NONE).min(axis=1))
-                found[found == NONE] = -1
+                found = self._lowest(search, self._offered(targets, clusters.numbers))
             else:
                 found = nearest_of(self._searcher.closest(search), search.radii_sq)[0]
                 found = np.where(found < 0, -1, labels[found])
             labels[others] = found[queries.representatives]
         return labels if rows is None else labels[rows]
+
+    def _offered(self, targets: _Selection, numbers: np.ndarray) -> np.ndarray:
+        """By row: for each representative, the lowest of the `numbers` of its copies."""
+        offered = np.full(self.n, NONE)
+        np.minimum.at(offered, targets.representatives, numbers)
+        return offered
+
+    def _lowest(self, search: RadiusSearch, offered: np.ndarray) -> np.ndarray:
+        found = np.full(len(search.radii_sq), NONE)
+        for i, j, near in self._searcher.near(search):
+            np.minimum.at(found, i, np.where(near, offered[j], NONE).min(axis=1))
+        return np.where(found == NONE, -1, found)
+
+    def labeller(self, numbers: np.ndarray) -> Labeller:
+        offered = self._offered(self._all_rows, numbers)
+        return lambda queries, radius_sq: self._lowest(
+            self._search_for(queries, radius_sq), offered
+        )
 
     def nearest(self, queries: Matrix, radius_sq: float) -> tuple[np.ndarray, np.ndarray]:
         if queries.shape[0] == 0:

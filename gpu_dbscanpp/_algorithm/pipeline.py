@@ -40,6 +40,8 @@ class Plan:
     random_state: Seed = None
     recall: float = 1.0
     """Below 1, the index may be one that searches only within cells: see `_cells`."""
+    allows_splits: bool = False
+    """Whether `recall` is all that matters, even if the links that it misses split clusters."""
     min_cluster_size: int = 1
     """It is applied to the labels afterwards: see `small_clusters`."""
 

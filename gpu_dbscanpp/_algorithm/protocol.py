@@ -27,6 +27,9 @@ Array: TypeAlias = Any
 Tick: TypeAlias = Callable[[int, int], None]
 """A progress callback: (done, total) of the current stage, in any unit, on the calling thread."""
 
+Labeller: TypeAlias = Callable[[Array, float], Array]
+"""From (queries, radius_sq): each query's lowest cluster among the rows within reach, or -1."""
+
 
 def silent(done: int, total: int) -> None:
     """The `Tick` that shows nothing."""
@@ -177,6 +180,12 @@ class QueryIndex(RadiusIndex, Protocol):
         """The nearest row to each point of `queries` (ties to the lowest) and its float64 d².
 
         (-1, inf) where no row is within `radius_sq`.
+        """
+
+    def labeller(self, numbers: np.ndarray) -> Labeller:
+        """DBSCAN's rule for border rows, for new points. `numbers` has the cluster of each row.
+
+        What takes time for each row is done here, and not in each call of the result.
         """
 
     def take(self, rows: Array) -> Array:

@@ -134,6 +134,7 @@ def read_request(args: Namespace, metric: str, fitted: Fitted | None = None) -> 
         group=vars(args).get("group_by"),
         time=vars(args).get("time"),
         weights=vars(args).get("weights"),
+        priority=vars(args).get("priority"),
         skip_invalid=args.skip_invalid,
         skip_classes=args.skip_class or (),
         in_batches=(vars(args).get("recall") or 1) < 1,

@@ -31,7 +31,7 @@ from gpu_dbscanpp._algorithm.window import Window
 from gpu_dbscanpp._cells.codes import Quantiser
 from gpu_dbscanpp._cells.protocol import CodedRows
 from gpu_dbscanpp._inputs.data import Data
-from gpu_dbscanpp._inputs.metrics import Pairwise
+from gpu_dbscanpp._inputs.metrics import Metric, Pairwise
 from gpu_dbscanpp._inputs.rows import Matrix
 
 T = TypeVar("T")
@@ -154,13 +154,25 @@ def _unless_compiling_fails(backend: str) -> Iterator[None]:
 
 def open_numpy(points: Matrix, resources: Resources, window: Window | None = None) -> Index:
     """A Euclidean index of the NumPy backend."""
-    (n, width), dense = points.shape, not sparse.issparse(points)
-    if dense and width <= _TREE_COLUMNS and n > _TREE_ROWS:
-        return _numpy_index(TreeSearcher(points, resources), resources, window)
-    searcher = TileSearcher(points, resources)
-    if dense and not window and n <= _bit_matrix_rows(width) and n * n <= searcher.batch_bytes:
+    (n, width), searcher = points.shape, open_searcher(points, Metric(), resources)
+    is_tiny = not sparse.issparse(points) and not window and n <= _bit_matrix_rows(width)
+    if is_tiny and isinstance(searcher, TileSearcher) and n * n <= searcher.batch_bytes:
         return BitMatrixIndex(searcher, resources.tick)
     return _numpy_index(searcher, resources, window)
+
+
+def open_searcher(points: Matrix, metric: Metric, resources: Resources) -> Searcher:
+    """What the NumPy backend finds near pairs with."""
+    if isinstance(metric, Pairwise):
+        return PairwiseSearcher(points, metric, None, resources, 0)
+    if suits_tree(points) and len(points) > _TREE_ROWS:
+        return TreeSearcher(points, resources)
+    return TileSearcher(points, resources)
+
+
+def suits_tree(points: Matrix) -> bool:
+    """Whether a KD-tree rules out nearly all their pairs."""
+    return not sparse.issparse(points) and points.shape[1] <= _TREE_COLUMNS
 
 
 def _numpy_index(searcher: Searcher, resources: Resources, window: Window | None) -> Index:

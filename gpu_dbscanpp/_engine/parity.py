@@ -158,5 +158,6 @@ def _results(
         "nearest-core assignment": index.assign(clusters, math.inf, False),
         "lowest-cluster assignment": index.assign(clusters, radius_sq, True),
         "the distance to new rows": index.nearest(points[:40] + 0.25, math.inf)[1],
+        "the label of a new row": index.labeller(np.arange(index.n) % 7)(points[:40], radius_sq),
     }
     return {name: index.to_host(value) for name, value in results.items()}

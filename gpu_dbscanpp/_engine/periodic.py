@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from gpu_dbscanpp._algorithm.graph import lowest_connected
-from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index
+from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index, Labeller
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._inputs.box import Box
 from gpu_dbscanpp._inputs.data import Data
@@ -106,7 +106,7 @@ class _WithImages(NamedTuple):
 
 
 class PeriodicIndex:
-    """Implements `RadiusIndex`, with the rule `lowest` only, and `count` for points in the box."""
+    """Implements `RadiusIndex` with the rule `lowest`; and `count` and `labeller`, in the box."""
 
     def __init__(self, index: Index, origins: Array) -> None:
         self._index, self._origins = index, origins
@@ -123,6 +123,9 @@ class PeriodicIndex:
         self, queries: Array, radius_sq: float, min_weight: int, weights: Array | None
     ) -> Array:
         return self._index.count(queries, radius_sq, min_weight, self._weights(weights))
+
+    def labeller(self, numbers: np.ndarray) -> Labeller:
+        return self._index.labeller(np.append(numbers, numbers[to_host(self._origins)]))
 
     def link(self, cores: Cores, radius_sq: float, start: Clusters | None = None) -> Clusters:
         inner, places = self._with_images(cores)

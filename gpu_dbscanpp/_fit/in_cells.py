@@ -65,9 +65,10 @@ class CellFit(NamedTuple):
                     return None
             index = CellIndex(source, cells.table)
             found = pipeline.run(index, plan, density, progress)
-            if cells.neighbours is None or not splits.may_be_split(
-                found.clusters, cells.neighbours, source.n, plan.recall, before
-            ):
+            if plan.allows_splits or cells.neighbours is None:
+                break
+            probes = cells.neighbours
+            if not splits.may_be_split(found.clusters, probes, source.n, plan.recall, before):
                 break
             if cells.wider is None:
                 warn(
@@ -106,9 +107,13 @@ def with_recall(fit: Fit) -> Result | None:
     data, near = fit.data, fit.data.neighbourhood
     if not suits_recall(data.rows.shape, near, fit.plan.recall):
         return None
-    method = partial(CellFit.with_recall, pair_share=near.share_of_pairs())
+    return run(fit, partial(CellFit.with_recall, pair_share=near.share_of_pairs()))
+
+
+def run(fit: Fit, method: _Method) -> Result | None:
+    """`method` on whichever backend and source suit the rows."""
     choices = partial(_on_gpu, fit, method, True), partial(_on_host, fit, method)
-    return fit.engine.dispatch(data, *choices, CELLS)
+    return fit.engine.dispatch(fit.data, *choices, CELLS)
 
 
 def exact_on_gpu(fit: Fit) -> Result | None:

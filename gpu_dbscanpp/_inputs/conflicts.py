@@ -82,6 +82,12 @@ CONFLICTS = [
         "Cannot store centers when using a precomputed distance matrix. Pass the rows themselves",
     ),
     Conflict(
+        ["deduplicate"],
+        ["metric='precomputed'"],
+        "it measures the rows themselves",
+        "Pass the rows, and name their metric",
+    ),
+    Conflict(
         ["predict"],
         ["groups", "times"],
         "the fit had them, and new rows have none",
@@ -150,7 +156,7 @@ def _in_use(given: dict[str, Any]) -> dict[str, object]:
         **{f"{name}={value!r}": given[name] == value and shown(name) for name, value in choices},
         **{name: given[name] and shown(name) for name in ("assign_all", "grow", "store_centers")},
         **{name: given[name] is not None and name for name in ("groups", "boxsize")},
-        **{name: given[name] and name for name in ("predict", "save")},
+        **{name: given[name] and name for name in ("predict", "save", "deduplicate")},
         **{flag: value not in (None, False) and flag for flag, value in flags.items()},
         "times": (given["times"] is not None or given["time_eps"] is not None) and "times",
         "recall": (given["recall"] or 1) < 1 and shown("recall"),

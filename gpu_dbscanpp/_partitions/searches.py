@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 import numpy as np
-from scipy import sparse
 
 from gpu_dbscanpp._algorithm.protocol import Clusters, Cores, Index
 
@@ -49,11 +48,8 @@ def lowest_clusters(
 ) -> np.ndarray:
     """For each of `points`, the lowest of `numbers` among the `cores` within the radius, or -1."""
     clusters = Clusters.of(Cores(np.arange(len(numbers))), numbers)
-    if sparse.issparse(cores) or sparse.issparse(points):
-        both = sparse.csr_array(sparse.vstack([sparse.csr_array(cores), sparse.csr_array(points)]))
-    else:
-        both = np.concatenate([cores, points])
-    rows = np.arange(len(numbers), both.shape[0])
+    both = np.concatenate([cores, points])
+    rows = np.arange(len(numbers), len(both))
     return run(both, lambda index: index.to_host(index.assign(clusters, radius_sq, True, rows)))
 
 

@@ -39,8 +39,8 @@ def k_center(
     """Greedy K-center (farthest-point) sampling.
 
     It always takes the row that is farthest from those taken; ties go to the lowest row. It stops
-    at `m` or at `radius`, whichever comes first. With `radius` it removes near-duplicates safely:
-    every row is then within that distance of a pick.
+    at `m` or at `radius`, whichever comes first. With `radius`, every row is then within that
+    distance of a pick. `deduplicate` gives the same guarantee more quickly.
 
     Parameters
     ----------

@@ -180,7 +180,8 @@ class CudaPart:
         radius_sq = float(radius_sq)
         if lowest:
             clusters = self._by_slot(labels.astype(np.int32) & NONE, np.int32)  # -1 gives NONE
-            self._sweep(Stage("find_lowest", (radius_sq, clusters)), radius_sq, sides, clusters)
+            stage = Stage("find_lowest", (radius_sq, clusters, clusters))
+            self._sweep(stage, radius_sq, sides, clusters)
             found = self._by_row(clusters)
             near = asked & (found != NONE)
             return np.where(near, found, -1), np.where(near, 0, np.inf)

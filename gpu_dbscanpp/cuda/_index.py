@@ -7,7 +7,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from gpu_dbscanpp._algorithm.protocol import Array, Clusters, Cores, Index, Picks, Resources
+from gpu_dbscanpp._algorithm.protocol import (
+    Array,
+    Clusters,
+    Cores,
+    Index,
+    Labeller,
+    Picks,
+    Resources,
+)
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._algorithm.window import Window
 from gpu_dbscanpp._inputs import device
@@ -85,6 +93,8 @@ def explain_memory_errors(data: Data, work: Callable[[], T]) -> T:
             raise
         cause = str(error)
     # Out here the traceback is gone, and with it the arrays of the attempt.
+    if _memory.evict():
+        return explain_memory_errors(data, work)
     needed = needed_bytes(n, width, points.dtype.itemsize)
     if not isinstance(points, np.ndarray) and not data.metric.embeds:
         needed -= points.nbytes  # they are used where they are
@@ -168,9 +178,8 @@ class CudaIndex:
                 labels = gather(labels)
                 tree = self._tree(members, radius_sq, labels)
                 queries = self._search.queries(self._all, others)
-                self._run(
-                    Stage("find_lowest", (float(radius_sq), labels)), self._all, queries, tree
-                )
+                stage = Stage("find_lowest", (float(radius_sq), labels, labels))
+                self._run(stage, self._all, queries, tree)
             else:
                 typical = min(radius_sq, self._layout.nearest_dist_sq(members.size))
                 tree = self._tree(members, typical)
@@ -211,6 +220,24 @@ class CudaIndex:
 
         self._in_batches(queries, look_up)
         return found, measured
+
+    def labeller(self, numbers: np.ndarray) -> Labeller:
+        clusters = gather(upload(numbers, np.int32), self._all.rows)
+
+        def label(queries: Array, radius_sq: float) -> Array:
+            out = cupy().empty(queries.shape[0], np.int64)
+            tree = self._tree(self._subset(None), radius_sq, clusters)
+
+            def look_up(batch: PointSet, slots: Array, rows: slice) -> None:
+                found = full(batch.size, NONE, np.int32)
+                stage = Stage("find_lowest", (float(radius_sq), clusters, found))
+                self._run(stage, batch, batch, tree)
+                scatter(out[rows], None, read_labels(None, slots, found, None))
+
+            self._in_batches(queries, look_up)
+            return out
+
+        return label
 
     def core_distances(self, min_weight: int, weights: Array | None) -> Array:
         start_compiling(HIERARCHY[self._layout.module])

@@ -4,11 +4,15 @@ import os
 import platform
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
+from weakref import WeakSet
 
 from gpu_dbscanpp._inputs.device import cupy, is_out_of_memory
+
+T = TypeVar("T")
 
 _LARGEST_BATCH = 1 << 31
 
@@ -85,6 +89,33 @@ def likely_free_bytes() -> int:
     Another library's pool may hold nearly the whole device, and does not say how much is idle.
     """
     return free_bytes() if _own_pool() else max(free_bytes(), device_memory().total // 4)
+
+
+class Evictable(Generic[T]):
+    """Holds a value that can be made again, for as long as no other work needs its memory."""
+
+    value: T | None = None
+
+    def keep(self, value: T, device_bytes: int) -> None:
+        """A value on the GPU is kept only if it leaves as much free as it takes."""
+        if device_bytes == 0:
+            self.value = value
+            _on_device.discard(self)
+        elif device_bytes <= likely_free_bytes():
+            self.value = value
+            _on_device.add(self)
+
+
+_on_device: WeakSet[Evictable] = WeakSet()
+
+
+def evict() -> bool:
+    """Drop every `Evictable` value that is on a GPU. Returns whether there was one."""
+    evicted = False
+    with suppress(KeyError):  # another thread may add to the set, so it cannot be iterated over
+        while True:
+            _on_device.pop().value, evicted = None, True
+    return evicted
 
 
 def format_bytes(size: int) -> str:

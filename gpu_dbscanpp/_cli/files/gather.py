@@ -18,6 +18,7 @@ from gpu_dbscanpp._cli.files.errors import FileError
 from gpu_dbscanpp._cli.files.shards import Shards, naming, shown
 from gpu_dbscanpp._cli.files.source import Skip, Source, as_texts, locating, name_points
 from gpu_dbscanpp._cli.files.table import (
+    PRIORITY,
     WEIGHTS,
     BadCell,
     Choice,
@@ -77,9 +78,7 @@ def gather(shards: Shards, request: Request) -> Table:
 
     plan, in_degrees = (used[::-1], True) if request.geographic else first.coordinates(used)
     origin = partial(_origin, rows.starts, kept)
-    numbers = {
-        flag: np.concatenate(blocks, dtype=np.float64) for flag, blocks in rows.numbers.items()
-    }
+    numbers = {flag: np.concatenate(blocks) for flag, blocks in rows.numbers.items()}
     return Table(
         points=points,
         kept=kept,
@@ -94,7 +93,8 @@ def gather(shards: Shards, request: Request) -> Table:
         ids=None if choice.id is None else rows.ids,
         group_columns=[keys.column(columns[at].name) for at, keys in rows.groups.items()],
         times=_times(first, rows.times, origin) if choice.time else None,
-        weights=numbers.get(WEIGHTS),
+        weights=numbers[WEIGHTS].astype(np.float64) if WEIGHTS in numbers else None,
+        priority=numbers.get(PRIORITY),
         notes=notes,
     )
 

@@ -45,6 +45,7 @@ class NumberFlag(NamedTuple):
 
 
 WEIGHTS = NumberFlag("--weights", "weight")
+PRIORITY = NumberFlag("--priority", "priority")
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ class Request:
     time: str | None = None
     """One column, or that of a date and that of a clock with a comma between them."""
     weights: str | None = None
+    priority: str | None = None
     skip_invalid: bool = False
     skip_classes: tuple[int, ...] = ()
     in_batches: bool = False
@@ -79,7 +81,7 @@ class Request:
     @property
     def number_columns(self) -> dict[NumberFlag, str]:
         """The column that each such flag names, if it was given."""
-        named = {WEIGHTS: self.weights}
+        named = {WEIGHTS: self.weights, PRIORITY: self.priority}
         return {flag: name for flag, name in named.items() if name is not None}
 
 
@@ -182,6 +184,8 @@ class Table:
     """Of the rows of `points`."""
     weights: np.ndarray | None
     """Likewise, as finite float64."""
+    priority: np.ndarray | None
+    """Likewise, in the file's own type."""
     notes: list[str]
     """What the user should know about how the file was read."""
 

@@ -258,12 +258,13 @@ struct LowestCluster : Stage {
     __device__ void finish(bool) { atomicMin(result, lowest); }
 };
 
-// Lowers each query's entry of `clusters` to the lowest among the targets near it. `clusters` are
-// also the tree's keys, and no query is a target.
+// Lowers each query's entry of `found` to the lowest of the `clusters` of the targets near it. Those
+// are also the tree's keys. The two may be one array, if no query is a target.
 extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
-find_lowest(PointSet queries, Tree tree, WorkRange range, double radius_sq, int* clusters) {
+find_lowest(PointSet queries, Tree tree, WorkRange range, double radius_sq, const int* clusters,
+            int* found) {
     search(queries, tree, range, [&](const Query& query) {
-        int* result = clusters + query.slot;
+        int* result = found + query.slot;
         const Ball ball = query.ball(radius_sq);
         return LowestCluster{{}, query, ball, clusters, result, load_volatile(result)};
     });
