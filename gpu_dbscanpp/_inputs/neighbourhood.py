@@ -16,9 +16,6 @@ from gpu_dbscanpp._inputs.device import to_host
 from gpu_dbscanpp._inputs.metrics import Metric
 from gpu_dbscanpp._inputs.rows import Matrix
 
-MAX_KEYS = 2
-"""The most columns that `Keys` can have."""
-
 
 class Keys(NamedTuple):
     """Rows i and j pass if `abs(values[i] - values[j]) <= reaches` in every column."""
@@ -75,7 +72,7 @@ class Neighbourhood:
         self, rows: Matrix, first_row: int = 0, query: bool = False, threads: Threads | None = None
     ) -> Matrix:
         """What an index searches for these rows. The arguments are as for `Metric.embed`."""
-        points = self.metric.embed(rows, first_row, query=query, threads=threads)
+        points = self.metric.embed(rows, first_row, query, threads)
         if self.box:
             points = self.box.inside(points)
         if (column := self.group_column()) is None:
