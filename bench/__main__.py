@@ -6,7 +6,7 @@ from pathlib import Path
 
 import psutil
 
-from bench import data, hierarchy, jobs, limits, peers, recall, sampling
+from bench import data, duplicates, hierarchy, jobs, limits, peers, queries, recall, sampling
 from bench.report import card, machine
 from bench.runner import Runner
 from bench.setting import PEERS, Setting
@@ -20,6 +20,7 @@ SUITES = {
         *(sampling.sampling, sampling.grown),
         *(recall.recall, recall.ivf, recall.strain, recall.millions),
         *(hierarchy.hdbscan, hierarchy.hierarchy, jobs.jobs),
+        *(duplicates.duplicates, queries.queries),
     )
 }
 

@@ -40,6 +40,35 @@ def _k_center(**params: Any) -> Call:
     return lambda X: k_center(X, **params)
 
 
+def _deduplicate(new_rows: int = 0, **params: Any) -> Call:
+    """With `new_rows`, that many of the first rows are deduplicated against the others."""
+    from gpu_dbscanpp import deduplicate
+
+    _ours("DBSCAN")(backend=params["backend"], recall=params.get("recall", 1))
+
+    def call(X: Any) -> Any:
+        split = min(new_rows, len(X) // 2)
+        rows, against = (X[:split], X[split:]) if split else (X, None)
+        found = deduplicate(rows, against=against, **params)
+        return SimpleNamespace(labels_=found.keep, recall_=found.recall)
+
+    return call
+
+
+def _product(new_rows: int) -> Call:
+    """Of that many of the first rows with the others, in tiles, which are thrown away."""
+
+    def call(X: Any) -> Any:
+        split = min(new_rows, len(X) // 2)
+        tile = np.empty((1024, split), X.dtype)
+        for start in range(split, len(X), len(tile)):
+            rows = X[start : start + len(tile)]
+            np.matmul(rows, X[:split].T, out=tile[: len(rows)])
+        return []
+
+    return call
+
+
 def _sweep(values: list[float], **params: Any) -> Call:
     from gpu_dbscanpp import sweep
 
@@ -140,6 +169,8 @@ TOOLS: dict[str, Callable[..., Call]] = {
     "HDBSCAN": _ours("HDBSCAN"),
     "timed": _timed,
     "k_center": _k_center,
+    "deduplicate": _deduplicate,
+    "product": _product,
     "sweep": _sweep,
     "fits": _fits,
     "subsample": _subsample,
@@ -159,7 +190,7 @@ _PEERS = ("scikit-learn", "intelex", "faiss", "dbscan", "fpsample", "cuml", "fas
 def _warm_up(X: np.ndarray, spec: dict[str, Any]) -> np.ndarray:
     """Small data of X's width and type, with cores, borders and noise, to reach every kernel."""
     params = spec["params"]
-    eps = params.get("eps") or params.get("values", [1.0])[0]
+    eps = params.get("eps") or params.get("radius") or params.get("values", [1.0])[0]
     n = min(len(X), 1000 if spec["tool"] in _PEERS else 9000)
     if params.get("metric") == "cosine":
         return np.concatenate([X[:n], X[: n // 100].repeat(params.get("min_samples", 2), axis=0)])

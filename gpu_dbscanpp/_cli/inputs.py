@@ -20,17 +20,18 @@ _MANY = 5
 """Enough copies of a row to be a cluster by default."""
 
 
-def find_files(args: Namespace) -> list[str]:
-    """The files that the command names, and those in the folders that it names."""
+def find_files(args: Namespace, named: Sequence[str] = ()) -> list[str]:
+    """The files among those `named`, by default the command's, and those in the folders."""
+    named = named or args.files
     outputs = [Path(name) for flag in ("output", "summary") if (name := vars(args).get(flag))]
-    for folder in filter(folders.is_folder, args.files):
+    for folder in filter(folders.is_folder, named):
         for output in filter(folders.format_of, outputs):
             if output.resolve().is_relative_to(Path(folder).resolve()):
                 raise ValueError(
                     f"{output} is inside the input, which is a folder. The next run would read it "
                     "as data: name a file elsewhere."
                 )
-    files, notes = folders.list_files(args.files)
+    files, notes = folders.list_files(named)
     for note in notes:
         say(note)
     return files

@@ -43,7 +43,7 @@ def parse_radius(text: str, metric: str, flag: str = "--eps") -> float:
         value = float(parts[1])
     except ValueError:
         value = math.nan
-    if not 0 < value < math.inf:
+    if not (0 < value < math.inf or (value == 0 and flag == "--radius")):  # that finds copies
         example = "500m, 2km or 3arcsec" if metric == "haversine" else "0.5"
         raise ValueError(f"{flag} {text} is not a radius. Give one above 0, such as {example}.")
     if metric == "haversine" and not parts[2]:
@@ -83,14 +83,15 @@ def asker_of_exact(args: Namespace) -> str | None:
 
 
 def arguments_for(estimator: Any, args: Namespace, why: str = "") -> dict[str, Any]:
-    """Its parameters that the flags set, checked. No --eps gives no "eps".
+    """Its parameters, or a function's, that the flags set, checked. No --eps gives no "eps".
 
     A flag that it does not take is refused, in a sentence that starts with `why`.
     """
     from gpu_dbscanpp._inputs import metrics  # slow to import
 
     flags = {name: value for name, value in vars(args).items() if value is not None}
-    takes = [*signature(estimator).parameters, *signature(estimator.fit).parameters]
+    fit = getattr(estimator, "fit", estimator)
+    takes = [*signature(estimator).parameters, *signature(fit).parameters]
     for name, value in flags.items():
         is_argument = name in rules.RULES or name in _OF_FIT
         if is_argument and value is not False and _OF_FIT.get(name, name) not in takes:
@@ -99,7 +100,7 @@ def arguments_for(estimator: Any, args: Namespace, why: str = "") -> dict[str, A
     params = {name: flags[name] for name in takes if name in flags and name != "time_eps"}
     with in_flags():
         metrics.resolve(metric := params.get("metric", "euclidean"))
-    for name in {"eps", "link_eps"} & params.keys():
+    for name in {"eps", "link_eps", "radius"} & params.keys():
         params[name] = parse_radius(params[name], metric, flag(name))
     if "verbose" in args:
         params.setdefault("verbose", sys.stderr.isatty())
@@ -113,6 +114,7 @@ def refuse_conflicts(args: Namespace, **settings: object) -> None:
     """Before any file is read. `settings` take the place of the flags of their names."""
     flags = vars(args)
     implied = {"times": flags.get("time"), "save": flags.get("save_model") is not None}
+    implied["deduplicate"] = flags.get("command") == "deduplicate"
     conflicts.refuse(_WORDS, **flags | implied | settings)
 
 

@@ -130,6 +130,15 @@ class Labelling:
             feed.close()
 
 
+def table_format(name: str | None, id_column: str | None) -> str:
+    """The format for a table that has some numbers for each row of the input."""
+    choices = "the result is written as .csv, .npy or .parquet"
+    form = _format(name, _TABLE_FORMATS | {".npy": "npy"}, choices)
+    if form == "npy" and id_column is not None:
+        raise ValueError("A .npy file has no room for --id. Write .csv or .parquet.")
+    return form
+
+
 def _format(name: str | None, formats: dict[str, str], choices: str) -> str:
     """The format for an output of this name (None: standard output), if it can be written."""
     if (form := formats.get(Path(name or "").suffix.lower())) is None:

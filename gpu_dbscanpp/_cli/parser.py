@@ -12,6 +12,7 @@ examples:
   gpu-dbscanpp cluster points.csv --hdbscan --min-cluster-size 50 -o labels.csv
   gpu-dbscanpp cluster gps.csv --metric haversine --eps 500m --id trip
   gpu-dbscanpp cluster vectors.npy --metric cosine --eps 0.2 --recall 0.99
+  gpu-dbscanpp deduplicate vectors.npy --metric cosine --radius 0.1 -o keep.csv
   gpu-dbscanpp cluster scan.laz --skip-class 2 --eps 1.5 -o objects.laz
 
 Run gpu-dbscanpp COMMAND --help for the options of a command."""
@@ -74,13 +75,7 @@ def build_parser() -> argparse.ArgumentParser:
     group.add_argument(
         "--grow", action="store_true", help="complete each cluster that the sample finds"
     )
-    group.add_argument(
-        "--recall",
-        metavar="SHARE",
-        type=float,
-        help="the share of neighbours to find, such as 0.99: far quicker on many rows of "
-        "embeddings (default: 1, all)",
-    )
+    _add_recall(group)
     group.add_argument(
         "--exact", action="store_true", help="plain DBSCAN, with the labels of scikit-learn"
     )
@@ -133,6 +128,35 @@ def build_parser() -> argparse.ArgumentParser:
     _add_input(predict, ids=True)
     _add_output(predict)
     _add_running(predict, fits=False)
+
+    deduplicate = command(
+        "deduplicate",
+        "FILE... --radius R [-o OUT] [options]",
+        "mark the rows to keep, so that each of the others has a kept one near it",
+    )
+    group = deduplicate.add_argument_group("duplicates")
+    group.add_argument("--radius", metavar="R", required=True, help=f"{_RADIUS}; 0 finds copies")
+    _add_metric(group)
+    _add_recall(group)
+    group.add_argument(
+        "--against",
+        metavar="FILE",
+        action="append",
+        help="also drop rows near those of this file or folder, such as a test set; repeatable",
+    )
+    group.add_argument(
+        "--priority",
+        metavar="COLUMN",
+        help="keep the duplicate with the highest number in this column (default: the first)",
+    )
+    _add_input(deduplicate, ids=True, skipping="keep")
+    deduplicate.add_argument_group("output").add_argument(
+        "-o",
+        "--output",
+        metavar="OUT",
+        help="keep, match and distance as .csv, .npy or .parquet (default: CSV on standard output)",
+    )
+    _add_verbose(_add_backend(deduplicate))
 
     suggest = command(
         "suggest-eps", "FILE... [--min-samples K] [options]", "print an eps to start from"
@@ -194,6 +218,20 @@ def _add_density(group: Any) -> None:
         default=5,
         help="rows within eps, itself included, that make a row core (default: 5)",
     )
+    _add_metric(group)
+
+
+def _add_recall(group: Any) -> None:
+    group.add_argument(
+        "--recall",
+        metavar="SHARE",
+        type=float,
+        help="the share of neighbours to find, such as 0.99: far quicker on many rows of "
+        "embeddings (default: 1, all)",
+    )
+
+
+def _add_metric(group: Any) -> None:
     group.add_argument(
         "--metric",
         metavar="NAME",
@@ -217,7 +255,7 @@ def _add_sampling(group: Any) -> None:
     group.add_argument("--link-eps", metavar="E", help="the radius of core linkage")
 
 
-def _add_input(parser: argparse.ArgumentParser, ids: bool) -> None:
+def _add_input(parser: argparse.ArgumentParser, ids: bool, skipping: str = "give -1 to") -> None:
     parser.add_argument(
         "files",
         metavar="FILE",
@@ -240,13 +278,13 @@ def _add_input(parser: argparse.ArgumentParser, ids: bool) -> None:
     group.add_argument(
         "--skip-invalid",
         action="store_true",
-        help="give -1 to rows that lack a position, a time or a weight",
+        help=f"{skipping} rows that lack a position, or a value in a column that a flag names",
     )
     group.add_argument(
         "--skip-class",
         metavar="2,7",
         type=_classes,
-        help="give -1 to LAS points of these classes; 2 is the ground",
+        help=f"{skipping} LAS points of these classes; 2 is the ground",
     )
     group.add_argument(
         "--header",
@@ -282,10 +320,15 @@ def _add_output(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
-def _add_running(parser: argparse.ArgumentParser, fits: bool) -> Any:
+def _add_backend(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("running (none of these changes a label)")
     group.add_argument("--backend", choices=("auto", "cuda", "cpu", "numpy"), help="default: auto")
     group.add_argument("--n-jobs", metavar="N", type=int, help="threads (default: all)")
+    return group
+
+
+def _add_running(parser: argparse.ArgumentParser, fits: bool) -> Any:
+    group = _add_backend(parser)
     group.add_argument(
         "--max-mbytes-per-batch", metavar="MB", type=float, help="a cap on scratch memory"
     )
@@ -293,12 +336,16 @@ def _add_running(parser: argparse.ArgumentParser, fits: bool) -> Any:
         group.add_argument(
             "--edges", choices=("auto", "native", "faiss"), help="what builds the graph of cores"
         )
-        group.add_argument(
-            "--verbose",
-            action=argparse.BooleanOptionalAction,
-            help="show progress bars (default: on a terminal)",
-        )
+        _add_verbose(group)
     return group
+
+
+def _add_verbose(group: Any) -> None:
+    group.add_argument(
+        "--verbose",
+        action=argparse.BooleanOptionalAction,
+        help="show progress bars (default: on a terminal)",
+    )
 
 
 def _sample_size(text: str) -> float | str:

@@ -74,14 +74,18 @@ class Sizes(NamedTuple):
 
 
 def fit_facts(model: Any) -> dict[str, object]:
-    """For `summary`. Recall is rounded down, so that 100% always means an exact search."""
+    """For `summary`."""
     if not hasattr(model, "m_"):
         return {"backend": model.backend_}
     facts = {"m": model.m_, "backend": model.backend_}
     if model.recall < 1:
-        measured = f"{math.floor(model.recall_ * 10_000) / 10_000:.2%}"
-        facts["recall"] = "100% (exact)" if model.recall_ == 1 else measured
+        facts["recall"] = format_recall(model.recall_)
     return facts
+
+
+def format_recall(recall: float) -> str:
+    """Rounded down, so that 100% always means an exact search."""
+    return "100% (exact)" if recall == 1 else f"{math.floor(recall * 10_000) / 10_000:.2%}"
 
 
 def summary(sizes: Sizes, seconds: float, kept: Any = None, **more: object) -> str:
@@ -98,8 +102,12 @@ def summary(sizes: Sizes, seconds: float, kept: Any = None, **more: object) -> s
         "largest": f"{sizes.largest / rows:.1%}",
         "noise": f"{sizes.noise / rows:.1%}",
         **more,
-        "time": f"{seconds:.2f} s",
     }
+    return as_line(facts, seconds)
+
+
+def as_line(facts: dict[str, object], seconds: float) -> str:
+    facts = facts | {"time": f"{seconds:.2f} s"}
     return "  ".join(
         f"{name}: {value:,}" if isinstance(value, int) else f"{name}: {value}"
         for name, value in facts.items()

@@ -1,5 +1,6 @@
 """Running short of device memory."""
 
+import copy
 import re
 import sys
 import warnings
@@ -44,6 +45,7 @@ def test_batches_shrink_to_what_there_is(gpu, width, eps, limit):
     assert batches(gpu) > 2 and len(set(expected)) > 2
     assert (gpu.refusals > 0) == (limit == "refusal")
     assert gpu.peak <= 120_000 or limit == "refusal"
+    del model  # and with it the index that it keeps
     assert gpu.used == 0
 
 
@@ -196,6 +198,7 @@ def test_memory_may_run_out_at_any_allocation(gpu, width, dtype, params, fits):
     def answers(model, rows):
         if fits:
             return [to_host(model.fit(rows).labels_), to_host(model.components_)]
+        model = copy.copy(model)  # which has no index yet
         return [to_host(model.predict(rows)), to_host(model.outlier_scores(rows))]
 
     expected = answers(DBSCANPP(min_samples=2, **params | {"backend": "numpy"}).fit(X[::2]), X[::2])

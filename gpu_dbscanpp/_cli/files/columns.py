@@ -62,7 +62,7 @@ def _of_the_model(q: _Question) -> list[int]:
         return []
     if any(column.name for column in q.columns if column.within is None):
         if fitted.names is not None:
-            return names.find_fitted(q.columns, fitted.names)
+            return names.find_fitted(q.columns, fitted)
     elif fitted.among == sum(column.within is None for column in q.columns):
         used = [names.find(q.columns, str(at + 1), "The model's column") for at in fitted.numbers]
         if (

@@ -32,7 +32,10 @@ class Feed:
 
 
 def write_table(file: BinaryIO, form: str, columns: dict[str, Any]) -> None:
-    """As "parquet" or "csv". Text comes as arrays of objects, or for Parquet also as lists."""
+    """As "parquet", "csv" or "npy". Text comes as arrays of objects, for Parquet also as lists."""
+    if form == "npy":
+        np.save(file, np.rec.fromarrays(list(columns.values()), names=list(columns)))
+        return
     if form == "parquet":
         import pyarrow as pa
         from pyarrow import parquet

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-from gpu_dbscanpp._cli.files.table import Axis, Column
+from gpu_dbscanpp._cli.files.table import Axis, Column, Fitted
 
 LATITUDES = ("decimallatitude", "latitude", "latitud", "lat")
 LONGITUDES = ("decimallongitude", "longitude", "longitud", "long", "lon", "lng")
@@ -79,10 +79,10 @@ def find_exact(columns: Sequence[Column], wanted: str, asker: str) -> int:
     return _only(found, columns, wanted, asker)
 
 
-def find_fitted(columns: Sequence[Column], names: Sequence[str]) -> list[int]:
+def find_fitted(columns: Sequence[Column], fitted: Fitted) -> list[int]:
     """A model's columns. Their names are never positions, and t+1 is not t-1."""
     used: list[int] = []
-    for name in names:
+    for name in (names := () if fitted.names is None else fitted.names):
         found = [
             at
             for at in matches(columns, name)
@@ -91,9 +91,9 @@ def find_fitted(columns: Sequence[Column], names: Sequence[str]) -> list[int]:
             and (spelt == name or spelt not in names)
         ]
         try:
-            used.append(_only(found, columns, name, "The model's column"))
+            used.append(_only(found, columns, name, fitted.asker))
         except ValueError as error:
-            raise ValueError(f"{error} Name the matching ones, in order, with --columns.") from None
+            raise ValueError(f"{error} {fitted.remedy}") from None
     return used
 
 

@@ -11,7 +11,15 @@ import numpy as np
 from gpu_dbscanpp._cli.files import geographic, names, notations
 from gpu_dbscanpp._cli.files.cells import LEAVE_OUT, as_list
 from gpu_dbscanpp._cli.files.columns import choose_columns
-from gpu_dbscanpp._cli.files.table import BadCell, Choice, Column, Fitted, Hemispheres, Request
+from gpu_dbscanpp._cli.files.table import (
+    BadCell,
+    Choice,
+    Column,
+    Fitted,
+    Hemispheres,
+    Request,
+    Table,
+)
 
 Block = tuple[list[np.ndarray], list[Any]]
 """Some rows: the columns that were asked for as numbers, and those asked for as text, each a list
@@ -203,6 +211,14 @@ def name_points(columns: Sequence[Column], used: list[int]) -> tuple[list[str], 
 
 def _have_names(columns: Sequence[Column], used: list[int]) -> bool:
     return all(columns[within[0] if (within := columns[at].within) else at].name for at in used)
+
+
+def columns_to_match(columns: Sequence[Column], table: Table) -> Fitted:
+    """What finds the columns of a table's points in another file."""
+    titles = [names.title(columns, at) for at in table.used]
+    has_names = _have_names(columns, table.used) and len(set(titles)) == len(titles)
+    among = sum(not column.within for column in columns)
+    return Fitted(table.points.shape[1], titles if has_names else None, table.used, among)
 
 
 def remember_columns(

@@ -22,7 +22,7 @@ Origin = Callable[[int], tuple[str, int]]
 
 
 class Fitted(NamedTuple):
-    """The columns that a saved model was fitted on."""
+    """The columns that a saved model was fitted on, or that another file was read with."""
 
     width: int
     names: Sequence[str] | None
@@ -30,6 +30,9 @@ class Fitted(NamedTuple):
     """Where the file had no names: the columns that --columns chose, from 0."""
     among: int = 0
     """How many columns that file had."""
+    asker: str = "The model's column"
+    remedy: str = "Name the matching ones, in order, with --columns."
+    """The start and the end of the error for a name that a file lacks."""
 
 
 class NumberFlag(NamedTuple):
