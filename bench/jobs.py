@@ -1,4 +1,4 @@
-"""What a radius in time or a periodic box costs, and K-center as a way to remove duplicates."""
+"""What a radius in time or a periodic box costs, and K-center with a small radius."""
 
 from collections.abc import Iterator
 
@@ -12,7 +12,7 @@ _NEIGHBOURS = 17
 
 
 def jobs(setting: Setting) -> None:
-    """Fits with times or a box against plain ones with as many neighbours; and deduplication."""
+    """Fits with times or a box against plain ones with as many neighbours; and K-center covers."""
     rng, n = np.random.default_rng(0), setting.rows or 10**6
     params = {"min_samples": 10} | setting.backend
 
@@ -46,4 +46,4 @@ def jobs(setting: Setting) -> None:
                 exact = Entry("DBSCAN", X, common | {"eps": radius, "min_samples": 2})
                 yield row(f"`k_center` of {name} at {radius}, against `DBSCAN`", picks, exact, 3)
 
-    table("Times, boxes and duplicates", ["input", "seconds", "control, s", "ratio"], rows())
+    table("Times, boxes and covers", ["input", "seconds", "control, s", "ratio"], rows())
