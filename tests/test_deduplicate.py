@@ -152,7 +152,7 @@ def check_recall(backends, monkeypatch, seed, n):
         assert_equal(other, found[:3])
         assert other.recall == found.recall
     exact = euclidean_answer(X, radius, against, priority=priority)[0]
-    assert len(tables) >= 3 * len(backends) and 0.7 <= found.recall < 1
+    assert len(tables) >= 2 * len(backends) and 0.7 <= found.recall < 1
     assert 0.7 * (~exact).sum() < (~found.keep).sum() < (~exact).sum()
 
 

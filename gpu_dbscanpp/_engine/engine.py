@@ -33,7 +33,7 @@ from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 from gpu_dbscanpp.cuda import _cells as cuda_cells
 from gpu_dbscanpp.cuda import _faiss as cuda_faiss
 from gpu_dbscanpp.cuda import _index as cuda_index
-from gpu_dbscanpp.cuda import _runtime, _transfers
+from gpu_dbscanpp.cuda import _memory, _runtime, _transfers
 from gpu_dbscanpp.cuda._memory import DeviceMemoryError
 
 T = TypeVar("T")
@@ -157,6 +157,7 @@ class Engine:
         if self.edges == "faiss":
             faiss_library()  # fail now, not after the first two stages
         if self._takes_gpu(data, n_queries, kernels):
+            _memory.make_room(cuda_index.needed_bytes(*data.rows.shape, data.rows.dtype.itemsize))
             try:
                 return on_gpu()
             except DeviceMemoryError as error:

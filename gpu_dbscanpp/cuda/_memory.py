@@ -118,6 +118,12 @@ def evict() -> bool:
     return evicted
 
 
+def make_room(size: int) -> None:
+    """Evict now if `size` bytes are not free, or work would be divided to suit what is left."""
+    if _on_device and likely_free_bytes() < size:
+        evict()
+
+
 def format_bytes(size: int) -> str:
     return f"{size / 1e6:,.1f} MB" if size >= 1e5 else f"{size:,} bytes"
 

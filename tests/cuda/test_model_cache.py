@@ -5,6 +5,7 @@ from numpy.testing import assert_array_equal
 
 from gpu_dbscanpp import DBSCAN
 from gpu_dbscanpp._inputs.device import to_host
+from gpu_dbscanpp.cuda._index import needed_bytes
 from tests import problems
 from tests import test_model_cache as checks
 
@@ -38,21 +39,21 @@ def test_a_later_call_moves_only_its_own_rows(gpu, kept):
     assert gpu.uploaded + gpu.downloaded < 1000
 
 
-def test_it_gives_way_to_a_fit_that_needs_the_memory(gpu, kept):
+@pytest.mark.parametrize("shortage", [None, "foreseen", "sudden"])
+def test_it_gives_way_to_a_fit_that_needs_the_memory(gpu, kept, shortage):
     model, X, opened = kept
-    other, held = DBSCAN(0.8, backend="cuda"), gpu.used
-    other.fit(X)
-    assert opened[0]() is not None  # while there is room
-    gpu.capacity = gpu.peak - held
-    gpu.launches.clear()
-    assert_array_equal(other.fit_predict(X), model.labels_)
-    assert opened[0]() is None
+    if shortage == "foreseen":
+        gpu.capacity = gpu.used + needed_bytes(*X.shape, X.itemsize) - 1
+    elif shortage == "sudden":
+        gpu.refuse = gpu.allocations + 1
+    assert_array_equal(DBSCAN(0.8, backend="cuda").fit_predict(X), model.labels_)
+    assert (opened[0]() is None) == bool(shortage)
     assert_array_equal(model.predict(X[:10]), model.labels_[:10])
 
 
 def test_it_is_not_kept_on_a_nearly_full_gpu(gpu, kept):
     model, X, _ = kept
-    gpu.capacity = 3 * gpu.used
+    gpu.capacity = gpu.used + needed_bytes(*model.components_.shape, X.itemsize) - 1
     assert_array_equal(model.set_params(n_jobs=1).predict(X[:10]), model.labels_[:10])
     assert gpu.used == 0
 
