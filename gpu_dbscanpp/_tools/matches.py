@@ -82,8 +82,8 @@ class Matches:
 
 
 def _is_small(targets: Data, queries: Data) -> bool:
-    """Whether NumPy is done before another backend has built its index."""
-    return host.is_small(targets.rows.shape, queries.n)
+    """Whether NumPy is done before another backend has found the axes of wide rows."""
+    return not host.suits_tree(targets.rows) and host.is_small(targets.rows.shape, queries.n)
 
 
 def _batches(rows: np.ndarray, size: int) -> list[np.ndarray]:
