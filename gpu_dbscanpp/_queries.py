@@ -1,7 +1,7 @@
 """Look up new rows among those that a fitted model has kept."""
 
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cached_property
 from typing import TypeVar
@@ -30,7 +30,7 @@ _EXPECTED_QUERIES = 4096
 class _Open:
     """An index, and the queries that it can serve."""
 
-    def __init__(self, index: Index, numbers: Array, form: Hashable, most_queries: int) -> None:
+    def __init__(self, index: Index, numbers: Array, form: object, most_queries: int) -> None:
         self.index, self._numbers, self._form, self._most = index, numbers, form, most_queries
         self._device = device_number() if index.name == "cuda" else None
         # Only the compiled index stays as it is during a search.
@@ -40,7 +40,7 @@ class _Open:
     def labeller(self) -> Labeller:
         return self.index.labeller(self._numbers)
 
-    def suits(self, form: Hashable, n_queries: int) -> bool:
+    def suits(self, form: object, n_queries: int) -> bool:
         """On the host, a far larger batch than any before may repay a quicker backend."""
         if self._device is None:
             return form == self._form and n_queries <= self._most

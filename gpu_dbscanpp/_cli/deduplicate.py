@@ -29,9 +29,10 @@ def run(args: Namespace) -> int:
         read_input(args, inputs, args.metric) as (source, table, rows),
     ):
         tables = [table, _read_against(args, others, source, table)] if others else [table]
-        against = estimator_rows(tables[1], args.metric) if others else None
+        params["against"] = estimator_rows(tables[1], args.metric) if others else None
+        params["priority"] = table.priority
         with in_flags():
-            found = deduplicate(rows, **params | {"against": against, "priority": table.priority})
+            found = deduplicate(rows, **params)
         unit = args.radius.strip().lstrip(string.digits + "+-.eE_")
         columns = _columns(found, tables, parse_radius(f"1{unit}", args.metric))
         with writing(draft) as file:

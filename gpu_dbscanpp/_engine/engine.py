@@ -157,7 +157,8 @@ class Engine:
         if self.edges == "faiss":
             faiss_library()  # fail now, not after the first two stages
         if self._takes_gpu(data, n_queries, kernels):
-            _memory.make_room(cuda_index.needed_bytes(*data.rows.shape, data.rows.dtype.itemsize))
+            width, itemsize = data.rows.shape[1], data.rows.dtype.itemsize
+            _memory.make_room(cuda_index.needed_bytes(data.n, width, itemsize))
             try:
                 return on_gpu()
             except DeviceMemoryError as error:

@@ -87,8 +87,8 @@ class _Selection:
             return True
 
         searcher, radii_sq = self._searcher(points), np.full(len(rows), self._radius_sq)
-        sides = (searcher.select(np.flatnonzero(side)) for side in (~is_kept, is_kept))
-        for table in searcher.tables(RadiusSearch(*sides, radii_sq, silent)):
+        dropped, kept = (searcher.select(np.flatnonzero(side)) for side in (~is_kept, is_kept))
+        for table in searcher.tables(RadiusSearch(dropped, kept, radii_sq, silent)):
             i, j = table.queries[:, None], table.targets
             wanted = (table.distances <= self._radius_sq) & (j < i) & (labels[i] == labels[j])
             i, j, measured = table.pairs(*np.nonzero(wanted))

@@ -34,7 +34,8 @@ class Feed:
 def write_table(file: BinaryIO, form: str, columns: dict[str, Any]) -> None:
     """As "parquet", "csv" or "npy". Text comes as arrays of objects, for Parquet also as lists."""
     if form == "npy":
-        np.save(file, np.rec.fromarrays(list(columns.values()), names=list(columns)))
+        fields = [(name, column.dtype) for name, column in columns.items()]
+        np.save(file, np.rec.fromarrays(columns.values(), fields))
         return
     if form == "parquet":
         import pyarrow as pa
