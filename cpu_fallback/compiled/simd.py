@@ -116,21 +116,23 @@ def _pick(builder: IRBuilder, comparison: str, a: Value, b: Value) -> Value:
     return builder.select(_compare(builder, comparison, a, b), a, b)
 
 
-def _vector_at(builder: IRBuilder, memory: Value, offset: Value) -> Value:
-    vector = ir.VectorType(memory.type.pointee, LANES)
-    return builder.bitcast(builder.gep(memory, [offset]), vector.as_pointer())
+def vector_at(builder: IRBuilder, count: int, memory: Value, *offsets: Value) -> Value:
+    """A pointer to `count` elements, from the sum of the `offsets` on."""
+    for offset in offsets:
+        memory = builder.gep(memory, [offset])
+    return builder.bitcast(memory, ir.VectorType(memory.type.pointee, count).as_pointer())
 
 
 @primitive(lambda memory, offset: (Lanes(memory.dtype), memory, int64))
 def load(builder: IRBuilder, memory: Value, offset: Value) -> Value:
     """The 32 elements from `offset` on."""
-    return builder.load(_vector_at(builder, memory, offset), align=4)
+    return builder.load(vector_at(builder, LANES, memory, offset), align=4)
 
 
 @primitive(lambda memory, offset, value: (void, memory, int64, Lanes(memory.dtype)))
 def store(builder: IRBuilder, memory: Value, offset: Value, value: Value) -> None:
     """Write lanes, or one scalar 32 times, from `offset` on."""
-    builder.store(value, _vector_at(builder, memory, offset), align=4)
+    builder.store(value, vector_at(builder, LANES, memory, offset), align=4)
 
 
 @primitive(lambda value: (Lanes(value), Lanes(value)))
@@ -208,7 +210,9 @@ def moved_up(builder: IRBuilder, lanes: Value, first: Value) -> Value:
     return builder.shuffle_vector(lanes, first, sources)
 
 
-def _reduce(builder: IRBuilder, combine: Callable[[Value, Value], Value], lanes: Value) -> Value:
+def reduce_lanes(
+    builder: IRBuilder, combine: Callable[[Value, Value], Value], lanes: Value
+) -> Value:
     while half := lanes.type.count // 2:
         indices = ir.VectorType(I32, half)
         low = builder.shuffle_vector(lanes, lanes, indices(list(range(half))))
@@ -219,18 +223,18 @@ def _reduce(builder: IRBuilder, combine: Callable[[Value, Value], Value], lanes:
 
 @primitive(lambda lanes: (lanes.dtype, lanes))
 def smallest(builder: IRBuilder, lanes: Value) -> Value:
-    return _reduce(builder, partial(_pick, builder, "<"), lanes)
+    return reduce_lanes(builder, partial(_pick, builder, "<"), lanes)
 
 
 @primitive(lambda lanes: (lanes.dtype, lanes))
 def largest(builder: IRBuilder, lanes: Value) -> Value:
-    return _reduce(builder, partial(_pick, builder, ">"), lanes)
+    return reduce_lanes(builder, partial(_pick, builder, ">"), lanes)
 
 
 @primitive(lambda lanes: (lanes.dtype, lanes))
 def total_of(builder: IRBuilder, lanes: Value) -> Value:
     """Their sum, in an order of its own."""
-    return _reduce(builder, partial(_arithmetic, "add", builder), lanes)
+    return reduce_lanes(builder, partial(_arithmetic, "add", builder), lanes)
 
 
 @primitive(lambda mask: (int64, int64))

@@ -59,8 +59,11 @@ def may_help(n: int, width: int, pair_share: float = 1.0) -> bool:
     return can_encode(n, width) and _is_cheaper(kmeans.centre_count(n), n / 2 * pair_share, width)
 
 
-def fit_quantiser(n: int, take: Callable[[np.ndarray], Data]) -> Quantiser:
-    return Quantiser.fit(take(np.sort(sampling.sample_rows(n, _SAMPLE_ROWS, sampling.QUANTISER))))
+def fit_quantiser(
+    n: int, take: Callable[[np.ndarray], Data], clips_far_rows: bool = True
+) -> Quantiser:
+    rows = np.sort(sampling.sample_rows(n, _SAMPLE_ROWS, sampling.QUANTISER))
+    return Quantiser.fit(take(rows), clips_far_rows)
 
 
 def choose_cells(
@@ -91,7 +94,7 @@ def choose_cells(
         return None
     while True:
         centres, tables = source.run(_train, training, radius, sample, probes, rows)
-        overlaps = partial(_overlaps, n, count, len(centres.codes), neighbours, *tables)
+        overlaps = partial(_overlaps, n, count, len(centres.codes), neighbours, tables)
         overlap, suffices = _least_overlap(overlaps(), neighbours, density, recall)
         if suffices:
             break
@@ -183,15 +186,10 @@ def _at_most(overlaps: Iterator[_Overlap], cells_per_row: int) -> _Overlap:
 
 
 def _overlaps(
-    n: int,
-    planned_centres: int,
-    n_centres: int,
-    neighbours: Neighbours,
-    sample: np.ndarray,
-    probes: np.ndarray,
-    rows: np.ndarray,
+    n: int, planned_centres: int, n_centres: int, neighbours: Neighbours, tables: list[np.ndarray]
 ) -> Iterator[_Overlap]:
-    """One cell a row, then two, and so on. The arrays are tables of nearest centres."""
+    """One cell a row, then two, and so on. `tables` are of nearest centres."""
+    sample, probes, rows = tables
     probes, shared = probes.repeat(neighbours.sizes, axis=0), np.zeros(len(rows), bool)
     for p in range(1, min(MAX_NEAREST, n_centres) + 1):
         left = np.flatnonzero(~shared)

@@ -82,14 +82,14 @@ def run(
 ) -> T:
     """`work` on an index of `data`, in which `n_queries` other points will be looked up."""
     points = data.points(Threads(resources.threads))
-    groups, window = data.neighbourhood.groups, data.neighbourhood.window
+    near, window = data.neighbourhood, data.neighbourhood.window
     # Finding the BLAS libraries takes some milliseconds, which only a large job on NumPy repays.
     blas = nullcontext() if is_small(points.shape, n_queries) else blas_limit(resources.threads)
     if data.metric.precomputed:
-        return work(PrecomputedIndex(points, resources.batch_bytes, resources.tick, groups, window))
+        return work(PrecomputedIndex(points, resources.batch_bytes, resources.tick, near))
     if isinstance(data.metric, Pairwise):
         with blas:
-            searcher = PairwiseSearcher(points, data.metric, groups, resources, n_queries)
+            searcher = PairwiseSearcher(points, data.metric, near.groups, resources, n_queries)
             return work(_numpy_index(searcher, resources, window))
 
     # Kernels with times are compiled apart, which a small fit must not wait for.
@@ -210,7 +210,7 @@ def _prefers_compiled_cells(batch: Data, total_rows: int) -> bool:
         return False
     row_seconds = _CELL_ROW_SECONDS + _CELL_VALUE_SECONDS * batch.rows.shape[1]
     return (
-        cache.has_kernel("CountInCells")
+        cache.has_kernel("_nearest_centres")
         or total_rows * row_seconds >= _CELL_COMPILE_SECONDS
         or _repays_compiling(_CELLS, batch.n * row_seconds, _CELL_COMPILE_SECONDS)
     )

@@ -4,13 +4,15 @@ Codes are addressed as int32 *words* of four columns. A *packed* leaf holds 32 c
 so that one instruction multiplies a word of a query with that word of many targets.
 """
 
+from functools import partial
+
 from llvmlite import ir
 from llvmlite.ir import IRBuilder, Value
 from numba.core import cgutils
 from numba.types import int64, void
 
 from cpu_fallback.compiled.product import cpu_features
-from cpu_fallback.compiled.simd import I32, I64, LANES, broadcast, primitive
+from cpu_fallback.compiled.simd import I32, I64, LANES, broadcast, primitive, vector_at
 
 I8, I16 = ir.IntType(8), ir.IntType(16)
 _FEATURES = cpu_features()
@@ -65,26 +67,31 @@ def _add_products(builder: IRBuilder, total: Value, targets: Value, query: Value
     return builder.add(total, builder.add(_pair_sums(builder, *even), _pair_sums(builder, *odd)))
 
 
-@primitive(lambda codes, offsets, leaf, words, out: (void, codes, offsets, leaf, int64, out))
+@primitive(
+    lambda codes, offsets, size, leaf, words, out: (void, codes, offsets, int64, leaf, int64, out)
+)
 def multiply_codes(
-    builder: IRBuilder, codes: Value, offsets: Value, leaf: Value, words: Value, out: Value
+    builder: IRBuilder,
+    codes: Value,
+    offsets: Value,
+    size: Value,
+    leaf: Value,
+    words: Value,
+    out: Value,
 ) -> None:
     """Set `out[32·k + t]` to the product of the first `words` (a multiple of 8) of two codes.
 
     Query k starts at `codes[offsets[k]]`, and target t is in the packed `leaf`, with its `BIAS`.
+    Only the first `size` queries are sure to be done, but all `QUERIES` offsets must be valid.
     """
     width = _BITS // 32
     height, vector = QUERIES if _BITS == 512 else 4, ir.VectorType(I32, width)
-
-    def at(memory: Value, *steps: Value) -> Value:
-        for step in steps:
-            memory = builder.gep(memory, [step])
-        return builder.bitcast(memory, vector.as_pointer())
+    at = partial(vector_at, builder, width)
 
     # The sums of `height` queries by two vectors of targets stay in registers.
     totals = [[cgutils.alloca_once(builder, vector) for _ in range(2)] for _ in range(height)]
     with (
-        cgutils.for_range_slice(builder, I64(0), I64(QUERIES), I64(height)) as (first, _),
+        cgutils.for_range_slice(builder, I64(0), size, I64(height)) as (first, _),
         cgutils.for_range_slice(builder, I64(0), I64(LANES), I64(2 * width)) as (lane, _),
     ):
         numbers = [builder.add(first, I64(k)) for k in range(height)]

@@ -13,7 +13,6 @@ import numpy as np
 from cpu_fallback.compiled.cells.codes import (
     Coded,
     at_least,
-    at_most_apart,
     code_gap,
     exact_distance,
     fetch,
@@ -122,7 +121,7 @@ class Visitor(Struct):
 
 @inline
 def is_near(s: CellSearch, i: int, j: int, gap: float) -> bool:
-    if at_most_apart(s.Q, i, s.T, j, gap) <= s.inner:
+    if gap + s.Q.errors[i] + s.T.errors[j] <= s.inner:  # an upper bound on their distance
         return True
     return exact_distance(s.Q.points, i, s.T.points, j, s.radius_sq) <= s.radius_sq
 
@@ -192,7 +191,9 @@ def _search_kernel(visitor_type: type[Visitor]) -> Callable[..., None]:
                 members = ALL >> maximum(0, start + LANES - n_targets)
                 if one_tag and members & ~equal(load(tags, start), own_tags[0]) == 0:
                     continue
-                multiply_codes(Q.codes, offsets, pointer(leaves, start * head), head, products)
+                multiply_codes(
+                    Q.codes, offsets, QUERIES, pointer(leaves, start * head), head, products
+                )
                 lengths, hit = load(norms, start), as_int(0)
                 for k in range(QUERIES):
                     near = at_most(lengths - load(products, k * LANES) * 2, limits[k]) & members
