@@ -10,7 +10,7 @@ import numpy as np
 from bench import data
 from bench.report import figure, table, verdict
 from bench.setting import Setting
-from gpu_dbscanpp import DBSCAN, DBSCANPP, HDBSCAN
+from gpu_dbscanpp import DBSCAN, DBSCANPP, HDBSCAN, DiffusionEmbedding
 
 _ROWS, _CALLS = 10, 21
 
@@ -48,6 +48,8 @@ def queries(setting: Setting) -> None:
         other = f"the product with {len(exact.components_):,} cores"
         for method in (exact.predict, nearest.predict, nearest.outlier_scores):
             yield row(name, method, new, other, product)
+        transform, product = DiffusionEmbedding(**params).fit(X).transform, partial(np.inner, X)
+        yield row(name, transform, new, "the product with all rows", _calls(product, new)[1])
 
     def narrow(name: str, X: np.ndarray) -> Iterator[list[object]]:
         new, X = _held_out(X)

@@ -1,6 +1,7 @@
 """The DiffusionEmbedding estimator. Pickles name this module, so the class must stay in it."""
 
 import os
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self, TypeVar
@@ -12,6 +13,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from gpu_dbscanpp import _storage
+from gpu_dbscanpp._algorithm.model_cache import Caching
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._algorithm.warn import warn
@@ -22,6 +24,8 @@ from gpu_dbscanpp._engine.engine import WALKS, Backend, Engine
 from gpu_dbscanpp._estimators import match_columns
 from gpu_dbscanpp._inputs import conflicts, device, metrics, params
 from gpu_dbscanpp._inputs.data import Data
+from gpu_dbscanpp.cuda import _runtime
+from gpu_dbscanpp.cuda._memory import Evictable
 
 T = TypeVar("T")
 
@@ -30,7 +34,7 @@ _COST = 3
 _FEW_COLUMNS = 3
 
 
-class DiffusionEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class DiffusionEmbedding(Caching, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """A few coordinates for each row, in which `HDBSCAN` finds the topics of embeddings.
 
     Rows come together if random walks from them, on the graph of nearest neighbours, reach the same
@@ -174,9 +178,16 @@ class DiffusionEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         quantiser = saving.search_of(self._arrays).files[0].quantiser
 
         def work(coded: CodedRows) -> Array:
-            (search, fitted), zero = self._prepared(coded), zero_vectors(coded.data)
+            on_gpu, zero = coded.name == "cuda", zero_vectors(coded.data)
+            kept = self._cached(self._by_backend)[coded.name, on_gpu and device.device_number()]
+            search, fitted = kept.value or self._prepared(coded)
             table, nodes = neighbours.look_up(coded, search, np.flatnonzero(~zero))
             values = walk.place(coded, table, nodes, fitted)
+            if kept.value is None:
+                if on_gpu:
+                    _runtime.wait()  # the next call may come on another stream
+                size = 2 * self._arrays["codes"].nbytes + fitted.nbytes  # with the packed copy
+                kept.keep((search, fitted), device_bytes=size if on_gpu else 0)
             rows = np.where(zero, -1, np.arange(data.n))
             return walk.coordinates(values, rows, self._n_features_out)
 
@@ -187,7 +198,16 @@ class DiffusionEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         """The fitted nodes and their coordinates, for the backend of `coded`."""
         move = coded.to_backend if coded.name == "cuda" else device.to_host
         arrays = self._arrays | {name: move(self._arrays[name]) for name in ("codes", "values")}
-        return saving.search_of(arrays), arrays["values"]
+        search = saving.search_of(arrays)
+        files = [
+            file._replace(centres=file.centres.for_reuse(), codes=file.codes.for_reuse())
+            for file in search.files
+        ]
+        return search._replace(files=files), arrays["values"]
+
+    def _by_backend(self) -> dict[object, Evictable]:
+        """The results of `_prepared`, for each backend and device."""
+        return defaultdict(Evictable)
 
     def _checked(self, X: object, metric: metrics.Metric | None = None) -> Data:
         params.check(**self.get_params(deep=False))

@@ -587,7 +587,7 @@ class DBSCAN(_Estimator):
         if kept.shape[0] and not self._metric.precomputed:  # it has the type of the caller's X
             kept = self._metric.check(kept, engine.threads())
         rows, numbers, components, labels = map(device.to_host, self._all_cores(kept))
-        return Targets(engine, rows, components, numbers), labels
+        return Targets(engine, rows, components, numbers.astype(np.int64, copy=False)), labels
 
 
 def dbscan(

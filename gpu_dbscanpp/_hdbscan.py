@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from gpu_dbscanpp import _storage
 from gpu_dbscanpp._algorithm.graph import number_by_lowest_row
+from gpu_dbscanpp._algorithm.model_cache import Caching
 from gpu_dbscanpp._algorithm.progress import Progress
 from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._engine.engine import Engine
@@ -23,10 +24,10 @@ from gpu_dbscanpp._inputs import conflicts, device, metrics, params
 from gpu_dbscanpp._inputs.data import Data
 from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 from gpu_dbscanpp._inputs.rows import Matrix
-from gpu_dbscanpp._queries import nearest_cores
+from gpu_dbscanpp._queries import Targets
 
 
-class HDBSCAN(ClusterMixin, BaseEstimator):
+class HDBSCAN(Caching, ClusterMixin, BaseEstimator):
     """Exact HDBSCAN with scikit-learn's arguments: DBSCAN at every eps, keeping what lasts longest.
 
     Memory is O(n). Edges of equal length are removed together, so the backend and the order of the
@@ -269,21 +270,26 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         found = self._centres(data, labels, scores[0], int(model.numbers.max()) + 1)
         if self.assign_all:
             with Progress(self.verbose).stage("assign"):
-                self._assign_noise(labels, model, data)
+                _assign_noise(labels, self._clustered(model), data)
         return model, [labels, *scores], found
 
-    def _assign_noise(self, labels: np.ndarray, model: Model, data: Data) -> None:
-        """Change each -1 among the `labels` of `data`, unless no clustered row is in reach."""
-        noise, own = np.flatnonzero(labels < 0), model.own_labels()
-        clustered, distinct = np.flatnonzero(own >= 0), model.hierarchy.distinct
-        if len(noise) and len(clustered):
-            queries = replace(data.select(noise), query=True)
-            rows = clustered if distinct is None else distinct[clustered]
-            values = model.rows if data.metric.precomputed else model.rows[clustered]
-            found = nearest_cores(self._engine(), rows, values, queries, math.inf)
-            nearest, measured = map(device.to_host, found)
-            is_near = (nearest >= 0) & (queries.metric.distance(measured) < math.inf)
-            labels[noise[is_near]] = own[clustered[nearest[is_near]]]
+    def _targets(self, model: Model, places: np.ndarray | None = None) -> Targets:
+        """The model's distinct rows at these `places`; None is all."""
+        distinct = model.hierarchy.distinct
+        rows = np.arange(len(model.hierarchy.core_distances)) if distinct is None else distinct
+        if places is None:
+            return Targets(self._engine(), rows, model.rows)
+        values = model.rows[places] if model.rows.shape[0] else model.rows  # none, if precomputed
+        return Targets(self._engine(), rows[places], values, model.own_labels()[places])
+
+    def _clustered(self, model: Model) -> Targets:
+        return self._targets(model, np.flatnonzero(model.own_labels() >= 0))
+
+    def _fitted_rows(self) -> Targets:
+        return self._targets(Model.of(self._arrays))
+
+    def _clustered_rows(self) -> Targets:
+        return self._clustered(Model.of(self._arrays))
 
     def _of_all_rows(
         self, scores: Scores, model: Model, data: Data, hashes: dict[str, np.ndarray]
@@ -295,18 +301,21 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         if len(weightless := np.flatnonzero(places < 0)):
             queries = replace(data.select(weightless), query=True)
             known = fitted_rows.find(queries, model, hashes, np.full(queries.n, -1))
-            for values, more in zip(scores, self._score_new(model, queries, known), strict=True):
+            near = model.scores_near(*self._nearest(self._targets(model), queries, known))
+            for values, more in zip(scores, near, strict=True):
                 values[weightless] = more
         return scores
 
-    def _score_new(self, model: Model, queries: Data, known: np.ndarray) -> Scores:
-        """`known` has the place among the distinct rows of each query that is one, else -1."""
-        distinct = model.hierarchy.distinct
-        rows = np.arange(len(model.hierarchy.core_distances)) if distinct is None else distinct
-        found = nearest_cores(self._engine(), rows, model.rows, queries, math.inf)
-        nearest, measured = map(device.to_host, found)
+    def _nearest(
+        self, targets: Targets, queries: Data, known: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The place of each query's nearest distinct row, and their distance over `alpha`.
+
+        `known` has the place of each query that is such a row, else -1.
+        """
+        nearest, measured = map(device.to_host, targets.nearest(queries, math.inf))
         nearest, measured = np.where(known < 0, nearest, known), np.where(known < 0, measured, 0)
-        return model.scores_near(nearest, queries.metric.distance(measured) / float(self.alpha))
+        return nearest, queries.metric.distance(measured) / float(self.alpha)
 
     def _centres(
         self, data: Data, labels: np.ndarray, weights: np.ndarray, size: int
@@ -372,9 +381,9 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         if data.n:
             in_order = fitted_rows.places_in_order(model.hierarchy, data.n, unfit)
             known = fitted_rows.find(data, model, self._arrays, in_order)
-            labels = model.numbers[self._score_new(model, data, known).owners]
+            labels = model.labels_near(*self._nearest(self._cached(self._fitted_rows), data, known))
             if self.assign_all:
-                self._assign_noise(labels, model, data)
+                _assign_noise(labels, self._cached(self._clustered_rows), data)
         return data.deliver(
             labels if unfit is None else checks.with_unfit_rows([labels], unfit)[0]
         )[0]
@@ -447,3 +456,12 @@ def _attributes(
     names = ["labels_", "probabilities_", "outlier_scores_", *found]
     arrays = dict(zip(names, data.deliver(*results, *found.values()), strict=True))
     return arrays | {"n_clusters_": int(model.numbers.max()) + 1}
+
+
+def _assign_noise(labels: np.ndarray, clustered: Targets, data: Data) -> None:
+    """Change each -1 among the `labels` of `data`, unless no clustered row is in reach."""
+    if len(noise := np.flatnonzero(labels < 0)):
+        queries = replace(data.select(noise), query=True)
+        nearest, measured = map(device.to_host, clustered.nearest(queries, math.inf))
+        is_near = (nearest >= 0) & (queries.metric.distance(measured) < math.inf)
+        labels[noise[is_near]] = clustered.numbers[nearest[is_near]]

@@ -12,7 +12,8 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from gpu_dbscanpp import DBSCAN, DBSCANPP, _queries
+from gpu_dbscanpp import DBSCAN, DBSCANPP, HDBSCAN, DiffusionEmbedding, _queries
+from gpu_dbscanpp._cells.protocol import Centres
 from gpu_dbscanpp._engine.engine import Engine
 from tests import oracle, problems
 
@@ -22,6 +23,7 @@ MODELS = {
     "DBSCAN": (lambda eps, **more: DBSCAN(eps, **more), ["predict"]),
     "in a box": (lambda eps, **more: DBSCAN(eps, boxsize=3 * eps + 9, **more), ["predict"]),
     "DBSCANPP": (lambda eps, **more: DBSCANPP(eps, **more), ["predict", "outlier_scores"]),
+    "HDBSCAN": (lambda eps, **more: HDBSCAN(20, **more), ["predict"]),
 }
 
 
@@ -75,7 +77,7 @@ def test_one_index_serves_every_call_and_goes_with_the_model(backend, monkeypatc
         gc.enable()
 
 
-@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize("kind", ["DBSCAN", "in a box", "DBSCANPP"])
 @pytest.mark.parametrize("change", ["fit", "set_params", "an attribute"])
 def test_a_change_drops_it(monkeypatch, kind, change):
     model, _ = fitted(kind, "numpy", X := rows())
@@ -90,6 +92,32 @@ def test_a_change_drops_it(monkeypatch, kind, change):
     assert opened[0]() is None
     assert_array_equal(after := model.predict(X + 0.3), copy.copy(model).predict(X + 0.3))
     assert (after != before).any()
+
+
+def test_hdbscan_keeps_an_index_for_assign_all_until_the_next_fit(monkeypatch):
+    model = HDBSCAN(2, assign_all=True).fit([[0], [1], [8], [9]])
+    opened = record_indexes(monkeypatch)
+    assert [model.predict([[x]])[0] for x in (-30, 30, 2)] == [0, 1, 0] and len(opened) == 2
+    assert model.fit([[8], [9], [0], [1]]).predict([[-30], [30]]).tolist() == [1, 0]
+
+
+def test_an_embedding_packs_its_codes_once_for_each_fit(backend, monkeypatch):
+    model = DiffusionEmbedding(backend=backend).fit(X := rows(200, 20))
+    state, packs, packed = pickle.dumps(model), [], Centres.packed
+
+    def record(self, pack):
+        packs.append(not self.kept)
+        return packed(self, pack)
+
+    monkeypatch.setattr(Centres, "packed", record)
+    first = model.transform(X[:9] + 0.1)
+    assert any(packs) or backend == "numpy"  # which has no layout of its own
+    packs.clear()
+    with ThreadPoolExecutor(2) as pool:
+        for later in pool.map(model.transform, [X[:9] + 0.1] * 2):
+            assert_array_equal(later, first)
+    assert not any(packs) and pickle.dumps(model) == state
+    assert_array_equal(model.fit(X[50:]).transform(X[50:60]), model.embedding_[:10])
 
 
 def test_small_clusters_have_a_say_in_labels_but_not_in_scores():

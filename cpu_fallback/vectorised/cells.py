@@ -76,6 +76,8 @@ class NumpyRows:
             table = np.zeros((len(codes), 1), np.int32)
         members = _by_cell(table, range(len(centres.starts) - 1))
         for (start, stop), rows in zip(pairwise(centres.starts), members, strict=True):
+            if len(rows) == 0:
+                continue
             theirs, norms = _as_floats(centres.codes[start:stop])
             bases = norms << 32 | np.arange(start, stop)
             for some in np.array_split(rows, len(rows) * (stop - start) // _BATCH_KEYS + 1):

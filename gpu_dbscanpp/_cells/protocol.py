@@ -38,6 +38,20 @@ class Centres:
     """Bucket b has the centres from `starts[b]` to below `starts[b + 1]`, and is not empty."""
     coarse: "Centres | None" = None
     """A centre for each bucket, unless there is only one."""
+    kept: list | None = None
+    """If there is a list, it holds the result of `packed` once that is known."""
+
+    def for_reuse(self) -> "Centres":
+        """The same, for one backend that will search them again and again."""
+        return Centres(self.codes, self.starts, self.coarse and self.coarse.for_reuse(), [])
+
+    def packed(self, pack: Callable[["Centres"], T]) -> T:
+        """In a backend's own layout."""
+        if self.kept is None:
+            return pack(self)
+        if not self.kept:
+            self.kept.append(pack(self))
+        return self.kept[0]
 
     def on_host(self) -> "Centres":
         return Centres(to_host(self.codes), self.starts, self.coarse and self.coarse.on_host())

@@ -30,9 +30,10 @@ def hashes_to_keep(data: Data, hierarchy: Hierarchy) -> dict[str, np.ndarray]:
 def places_in_order(hierarchy: Hierarchy, n: int, unfit: np.ndarray | None) -> np.ndarray:
     """The places that n finite queries would have if they were all the fitted rows, in order."""
     places = hierarchy.places
-    places = np.arange(len(hierarchy.core_distances)) if places is None else places
-    if len(places) != (n if unfit is None else len(unfit)):
+    size = len(hierarchy.core_distances if places is None else places)
+    if size != (n if unfit is None else len(unfit)):
         return np.full(n, -1)
+    places = np.arange(size) if places is None else places
     return places if unfit is None else places[unfit == 0]
 
 

@@ -76,9 +76,17 @@ class Model:
 
         A new row goes with that row for as long as their mutual reachability distance allows.
         """
+        return self._scores(*self._leaving(nearest, distances))
+
+    def labels_near(self, nearest: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        """Their labels alone, in a time that does not depend on the size of the tree."""
+        return self.numbers[self.chosen.owner_of(*self._leaving(nearest, distances))]
+
+    def _leaving(self, nearest: np.ndarray, distances: np.ndarray) -> tuple[Array, Array]:
+        """The last cluster of each new row, and the λ at which it leaves that."""
         tree = self.hierarchy.tree
         lambdas = np.minimum(tree.row_lambdas[nearest], as_lambdas(distances))
-        return self._scores(tree.row_clusters[nearest], lambdas)
+        return tree.row_clusters[nearest], lambdas
 
     def _scores(self, clusters: Array, lambdas: Array) -> Scores:
         tree, owners = self.hierarchy.tree, self.chosen.owner_of(clusters, lambdas)

@@ -120,7 +120,7 @@ class CudaRows:
         self, codes: Array, centres: Centres, buckets: Array | None, count: int
     ) -> Array:
         if centres not in self._packed:  # they serve many batches of rows
-            self._packed[centres] = _centres.PackedCentres.of(centres)
+            self._packed[centres] = centres.packed(_centres.PackedCentres.of)
         return _centres.nearest_centres(codes, centres, self._packed[centres], buckets, count)
 
     def sum_by(self, codes: Array, labels: Array, size: int) -> Array:

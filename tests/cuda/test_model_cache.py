@@ -22,6 +22,10 @@ def test_one_index_serves_every_call_and_goes_with_the_model(cupy, monkeypatch, 
     checks.test_one_index_serves_every_call_and_goes_with_the_model("cuda", monkeypatch, kind)
 
 
+def test_an_embedding_packs_its_codes_once_for_each_fit(cupy, monkeypatch):
+    checks.test_an_embedding_packs_its_codes_once_for_each_fit("cuda", monkeypatch)
+
+
 @pytest.fixture
 def kept(gpu, monkeypatch):
     """A model that has its index on the GPU, its rows, and the indexes that were opened."""

@@ -51,22 +51,27 @@ class _Scratch(Struct):
     ends: np.ndarray
 
 
-def nearest_centres(
-    codes: np.ndarray, centres: Centres, buckets: np.ndarray | None, count: int, pool: Pool
-) -> np.ndarray:
-    n, sizes, words = len(codes), np.diff(centres.starts), codes.shape[1] // 4
+def _pack(centres: Centres, pool: Pool) -> _Packed:
+    sizes, words = np.diff(centres.starts), centres.codes.shape[1] // 4
     first_leaves = np.append(0, (-(-sizes // LANES)).cumsum())
     size = int(first_leaves[-1]) * LANES
     arrays = aligned(size * words, np.int32), np.zeros(size, np.int32)
     packed = _Packed(*arrays, words, centres.starts, first_leaves, len(sizes))
     pool.launch(_pack_buckets, len(sizes), packed, _words(centres.codes), grain=16)
+    return packed
+
+
+def nearest_centres(
+    codes: np.ndarray, centres: Centres, buckets: np.ndarray | None, count: int, pool: Pool
+) -> np.ndarray:
+    n, packed = len(codes), centres.packed(lambda centres: _pack(centres, pool))
     table = np.zeros((n, 1), np.int32) if buckets is None else buckets
-    rows = min(max(_FEW_ROWS, len(sizes)), _MANY_ROWS)
+    rows = min(max(_FEW_ROWS, packed.n_buckets), _MANY_ROWS)
     out, step = np.empty((n, count), np.int32), min(rows, max(64, n // (4 * pool.threads)))
     arguments = _words(codes), n, step, table.ravel(), table.shape[1], out.ravel(), count
     total, entries = -(-n // step), step * LANES
     threads = min(pool.threads, total)
-    ends = np.empty(threads * (len(sizes) + LANES), np.int32)
+    ends = np.empty(threads * (packed.n_buckets + LANES), np.int32)
     own = _Scratch(
         aligned(threads * entries, np.int64), np.empty(threads * entries, np.int16), ends
     )
