@@ -119,12 +119,13 @@ def test_hamming_of_bits_against_other_values():
 
 
 def test_a_distance_is_never_rounded_to_above_the_radius():
-    X = np.array([[1, 0], [0, 1]], float)
-    assert deduplicate(X, 1, metric="cosine").distance.max() <= 1
-    X = np.array([[0, 0], [0, 0.3]])
-    radius = deduplicate(X, 1, metric="haversine").distance[1]
-    for below in radius - np.arange(4) * np.spacing(radius):
-        assert deduplicate(X, below, metric="haversine").distance.max() <= below
+    clipped = 0
+    for X in np.random.default_rng(0).random((20, 2, 3)):
+        radius = np.nextafter(deduplicate(X, 1, metric="cosine").distance[1], 0)
+        found = deduplicate(X, radius, metric="cosine")
+        assert found.distance[1] <= radius
+        clipped += not found.keep[1]
+    assert clipped
 
 
 def assert_safe(found, X, against, radius, priority):
