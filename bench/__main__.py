@@ -6,7 +6,18 @@ from pathlib import Path
 
 import psutil
 
-from bench import data, hierarchy, jobs, limits, peers, recall, sampling, topics
+from bench import (
+    data,
+    duplicates,
+    hierarchy,
+    jobs,
+    limits,
+    peers,
+    queries,
+    recall,
+    sampling,
+    topics,
+)
 from bench.report import card, machine
 from bench.runner import Runner
 from bench.setting import PEERS, Setting
@@ -21,6 +32,7 @@ SUITES = {
         *(recall.recall, recall.ivf, recall.strain, recall.millions),
         *(hierarchy.hdbscan, hierarchy.hierarchy, jobs.jobs),
         *(topics.topics, topics.growth, topics.labelled),
+        *(duplicates.duplicates, queries.queries),
     )
 }
 

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from gpu_dbscanpp._estimators import DBSCANPP as DBSCANPP
     from gpu_dbscanpp._estimators import dbscan as dbscan
     from gpu_dbscanpp._hdbscan import HDBSCAN as HDBSCAN
+    from gpu_dbscanpp._tools.deduplicate import deduplicate as deduplicate
     from gpu_dbscanpp._tools.loading import load as load
     from gpu_dbscanpp._tools.sampling import k_center as k_center
     from gpu_dbscanpp._tools.sampling import level_set_eps as level_set_eps
@@ -27,6 +28,7 @@ _HOMES = {
     "HDBSCAN": "_hdbscan",
     "DiffusionEmbedding": "_embedding",
     "dbscan": "_estimators",
+    "deduplicate": "_tools.deduplicate",
     "k_center": "_tools.sampling",
     "level_set_eps": "_tools.sampling",
     "load": "_tools.loading",

@@ -34,7 +34,7 @@ from gpu_dbscanpp._inputs.neighbourhood import Neighbourhood
 from gpu_dbscanpp.cuda import _cells as cuda_cells
 from gpu_dbscanpp.cuda import _faiss as cuda_faiss
 from gpu_dbscanpp.cuda import _index as cuda_index
-from gpu_dbscanpp.cuda import _runtime, _transfers
+from gpu_dbscanpp.cuda import _memory, _runtime, _transfers
 from gpu_dbscanpp.cuda._memory import DeviceMemoryError
 
 T = TypeVar("T")
@@ -159,6 +159,8 @@ class Engine:
         if self.edges == "faiss":
             faiss_library()  # fail now, not after the first two stages
         if self._takes_gpu(data, n_queries, kernels):
+            width, itemsize = data.rows.shape[1], data.rows.dtype.itemsize
+            _memory.make_room(cuda_index.needed_bytes(data.n, width, itemsize))
             try:
                 return on_gpu()
             except DeviceMemoryError as error:

@@ -120,7 +120,7 @@ class CudaRows:
         self, codes: Array, centres: Centres, buckets: Array | None, count: int
     ) -> Array:
         if centres not in self._packed:  # they serve many batches of rows
-            self._packed[centres] = _centres.PackedCentres.of(centres)
+            self._packed[centres] = centres.packed(_centres.PackedCentres.of)
         return _centres.nearest_centres(codes, centres, self._packed[centres], buckets, count)
 
     def sum_by(self, codes: Array, labels: Array, size: int) -> Array:
@@ -185,7 +185,8 @@ class CudaPart:
         radius_sq = float(radius_sq)
         if lowest:
             clusters = self._by_slot(labels.astype(np.int32) & NONE, np.int32)  # -1 gives NONE
-            self._sweep(Stage("find_lowest", (radius_sq, clusters)), radius_sq, sides, clusters)
+            stage = Stage("find_lowest", (radius_sq, clusters, clusters))
+            self._sweep(stage, radius_sq, sides, clusters)
             found = self._by_row(clusters)
             near = asked & (found != NONE)
             return np.where(near, found, -1), np.where(near, 0, np.inf)

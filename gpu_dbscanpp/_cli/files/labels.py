@@ -32,7 +32,11 @@ class Feed:
 
 
 def write_table(file: BinaryIO, form: str, columns: dict[str, Any]) -> None:
-    """As "parquet" or "csv". Text comes as arrays of objects, or for Parquet also as lists."""
+    """As "parquet", "csv" or "npy". Text comes as arrays of objects, for Parquet also as lists."""
+    if form == "npy":
+        fields = [(name, column.dtype) for name, column in columns.items()]
+        np.save(file, np.rec.fromarrays(columns.values(), fields))
+        return
     if form == "parquet":
         import pyarrow as pa
         from pyarrow import parquet

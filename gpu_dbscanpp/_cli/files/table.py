@@ -22,7 +22,7 @@ Origin = Callable[[int], tuple[str, int]]
 
 
 class Fitted(NamedTuple):
-    """The columns that a saved model was fitted on."""
+    """The columns that a saved model was fitted on, or that another file was read with."""
 
     width: int
     names: Sequence[str] | None
@@ -30,6 +30,9 @@ class Fitted(NamedTuple):
     """Where the file had no names: the columns that --columns chose, from 0."""
     among: int = 0
     """How many columns that file had."""
+    asker: str = "The model's column"
+    remedy: str = "Name the matching ones, in order, with --columns."
+    """The start and the end of the error for a name that a file lacks."""
 
 
 class NumberFlag(NamedTuple):
@@ -45,6 +48,7 @@ class NumberFlag(NamedTuple):
 
 
 WEIGHTS = NumberFlag("--weights", "weight")
+PRIORITY = NumberFlag("--priority", "priority")
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,7 @@ class Request:
     time: str | None = None
     """One column, or that of a date and that of a clock with a comma between them."""
     weights: str | None = None
+    priority: str | None = None
     skip_invalid: bool = False
     skip_classes: tuple[int, ...] = ()
     in_batches: bool = False
@@ -79,7 +84,7 @@ class Request:
     @property
     def number_columns(self) -> dict[NumberFlag, str]:
         """The column that each such flag names, if it was given."""
-        named = {WEIGHTS: self.weights}
+        named = {WEIGHTS: self.weights, PRIORITY: self.priority}
         return {flag: name for flag, name in named.items() if name is not None}
 
 
@@ -182,6 +187,8 @@ class Table:
     """Of the rows of `points`."""
     weights: np.ndarray | None
     """Likewise, as finite float64."""
+    priority: np.ndarray | None
+    """Likewise, in the file's own type."""
     notes: list[str]
     """What the user should know about how the file was read."""
 
