@@ -19,7 +19,7 @@ SUITES = {
         *(limits.startup, limits.sweeps, limits.fallback),
         *(sampling.sampling, sampling.grown),
         *(recall.recall, recall.ivf, recall.strain, recall.millions),
-        *(hierarchy.hdbscan, hierarchy.hierarchy, jobs.jobs),
+        *(hierarchy.hdbscan, hierarchy.hierarchy, hierarchy.compat, jobs.jobs),
     )
 }
 

@@ -61,3 +61,22 @@ def hierarchy(setting: Setting) -> None:
 
     header = ["input", "seconds", "bytes a row", "control", "seconds", "ratio"]
     table("HDBSCAN's limits", header, rows())
+
+
+def compat(setting: Setting) -> None:
+    """`compat.hdbscan` with prediction_data=True, beside the hdbscan package and our `HDBSCAN`."""
+    # The package does not count a row among its own neighbours.
+    params = _PARAMS | {"min_samples": _PARAMS["min_samples"] - 1, "prediction_data": True}
+
+    def rows() -> Iterator[list[object]]:
+        for name, X in setting.data("gauss5", "cities"):
+            ours, plain = Entry("compat", X, params | setting.backend), _ours(setting, X)
+            theirs = Entry("hdbscan", X, params)
+            setting.measure(ours, plain, theirs)
+            row = [name, seconds(ours), seconds(theirs)]
+            row += [f"{verdict(theirs.seconds / ours.seconds, least=15)} (15)"]
+            row += [f"{ari(ours, theirs):.4f}", seconds(plain)]
+            yield [*row, f"{verdict(ours.seconds / plain.seconds, most=1.5)} (1.5)"]
+
+    header = ["data", "`compat`, s", "hdbscan", "times as fast", "its ARI", "`HDBSCAN`", "ratio"]
+    table("The hdbscan package's interface", header, rows())

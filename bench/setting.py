@@ -31,6 +31,7 @@ PEERS = {
     "fpsample": "fpsample",
     "quitefastmst": "quitefastmst",
     "fast_hdbscan": "fast_hdbscan",
+    "hdbscan": "hdbscan",
     "cuml": "cuml",
     "cpu": "numba",
 }

@@ -127,6 +127,18 @@ def _fast_hdbscan(min_cluster_size: int, min_samples: int) -> Call:
     return HDBSCAN(min_cluster_size=min_cluster_size, min_samples=min_samples - 1).fit
 
 
+def _compat(**params: Any) -> Call:
+    from gpu_dbscanpp.compat import hdbscan
+
+    return hdbscan.HDBSCAN(**params).fit
+
+
+def _hdbscan(**params: Any) -> Call:
+    import hdbscan
+
+    return hdbscan.HDBSCAN(**params).fit
+
+
 def _cuml(algorithm: str, **params: Any) -> Call:
     from cuml.cluster import DBSCAN
 
@@ -151,6 +163,8 @@ TOOLS: dict[str, Callable[..., Call]] = {
     "fpsample": _fpsample,
     "quitefastmst": _quitefastmst,
     "fast_hdbscan": _fast_hdbscan,
+    "compat": _compat,
+    "hdbscan": _hdbscan,
     "cuml": _cuml,
 }
 _PEERS = ("scikit-learn", "intelex", "faiss", "dbscan", "fpsample", "cuml", "fast_hdbscan")

@@ -16,8 +16,6 @@ from gpu_dbscanpp._inputs.rows import Matrix
 from gpu_dbscanpp.compat._package import internals
 from gpu_dbscanpp.compat._trees import cluster_order, condensed_tree
 
-_IGNORED = "is ignored, as it is by the hdbscan package. Set algorithm='generic' to apply it."
-
 
 class _Reached(Exception):
     """Ends the package's fit where it would search for the spanning tree."""
@@ -43,17 +41,18 @@ def fit(theirs: Any, search: str, rows: Matrix, min_samples: int, backend: str) 
     """For what our estimator cannot serve, raises a ValueError that names the argument."""
     metric, options, alpha = theirs.metric, theirs._metric_kwargs, theirs.alpha
     if metric == "precomputed":
-        stores_zeros = sparse.issparse(rows) and not rows.data.all()
+        stores_zeros = sparse.issparse(rows) and not np.all(rows.data)
         if stores_zeros or not np.allclose(rows.diagonal(), 0, atol=1e-6):
             raise ValueError("metric='precomputed' needs a diagonal of 0, and no stored zeros.")
     if metric == "braycurtis" and "generic" in search and rows.min() < 0:
         raise ValueError("metric='braycurtis' with algorithm='generic' needs values of at least 0.")
+    ignored = "is ignored, as it is by the hdbscan package. Set algorithm='generic' to apply it."
     if metric == "minkowski" and "generic" in search:
         options = {"p": theirs.p}
     elif metric == "minkowski" and theirs.p != 2:
-        warn(f"p={theirs.p} {_IGNORED}")
+        warn(f"p={theirs.p} {ignored}")
     if alpha != 1 and "boruvka" in search:
-        warn(f"alpha={alpha} {_IGNORED}")
+        warn(f"alpha={alpha} {ignored}")
     return HDBSCAN(
         min_cluster_size=theirs.min_cluster_size + bool(theirs.match_reference_implementation),
         min_samples=min_samples + 1,  # the package does not count the row itself

@@ -7,9 +7,10 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse import issparse
 
+from gpu_dbscanpp._algorithm.graph import number_by_lowest_row
 from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._hierarchy.model import Model
-from gpu_dbscanpp._inputs import device, params
+from gpu_dbscanpp._inputs import device
 from gpu_dbscanpp.compat import _fitting, _trees
 from gpu_dbscanpp.compat._package import internals, package
 
@@ -34,7 +35,6 @@ class HDBSCAN(package.HDBSCAN):
 
     def fit(self, X: object, y: object = None) -> Self:
         """Cluster `X`, and return the estimator. Trees and prediction data are built when read."""
-        params.check(backend=self.backend)
         arguments = {name: getattr(self, name) for name in package.HDBSCAN._get_param_names()}
         theirs, X = package.HDBSCAN(**arguments, **self._metric_kwargs), device.to_host(X)
         search = _fitting.check(theirs, X)
@@ -49,22 +49,25 @@ class HDBSCAN(package.HDBSCAN):
             if self.backend != "auto":
                 raise
             warn(f"This fit is left to the hdbscan package, which is slower. {error}")
-            vars(self).update(vars(theirs.fit(X)), backend_="hdbscan", _arrays=None, _fitted=None)
+            self.__dict__.update(vars(theirs.fit(X)), backend_="hdbscan", _arrays={}, _fitted=None)
             return self
         _fitting.fill(theirs, ours)
-        # `_fitted` keeps what is built later from the caller's changes to labels_ or a parameter.
-        vars(self).update(vars(theirs), labels_=theirs.labels_.copy(), _fitted=theirs)
+        # What is built later reads `_fitted`, since the caller may change labels_ or a parameter.
+        self.__dict__.update(vars(theirs), labels_=theirs.labels_.copy(), _fitted=theirs)
         self.backend_, self._arrays = ours.backend_, ours._arrays | {"rows": np.empty(0)}
         del self._condensed_tree, self._single_linkage_tree
         if self.gen_min_span_tree or self.branch_detection_data:
             del self._min_spanning_tree
-        if self.prediction_data and can_predict:
+        if self.prediction_data:
             del self._prediction_data
-        elif self.prediction_data:
-            self.generate_prediction_data()  # which only warns
         if self.branch_detection_data:
             self.generate_branch_detection_data()
         return self
+
+    def dbscan_clustering(self, cut_distance: float, min_cluster_size: int = 5) -> np.ndarray:
+        """The package's clusters, numbered by their lowest row whatever the backend."""
+        keys = super().dbscan_clustering(cut_distance, min_cluster_size)
+        return number_by_lowest_row(keys, len(keys))[keys]
 
     # The package sets these four attributes, which hides them until `fit` deletes its values.
 
@@ -96,7 +99,7 @@ class HDBSCAN(package.HDBSCAN):
         return remap(tree, dict(enumerate(finite)), others)
 
     def _renumbered(self) -> Any:
-        """The package's spanning tree skips rows with NaN in its numbers, as only branches want."""
+        """A copy whose spanning tree numbers all rows. Branch detection counts only finite ones."""
         copy, tree = package.HDBSCAN(), self._min_spanning_tree
         if tree is not None and self._finite_index is not None:
             tree = np.column_stack([self._finite_index[tree[:, :2].astype(int)], tree[:, 2]])
