@@ -33,6 +33,7 @@ PEERS = {
     "fast_hdbscan": "fast_hdbscan",
     "umap": "umap",
     "evoc": "evoc",
+    "hdbscan": "hdbscan",
     "cuml": "cuml",
     "cpu": "numba",
 }

@@ -187,6 +187,18 @@ def _evoc(metric: str) -> Call:
     return EVoC().fit_predict
 
 
+def _compat(**params: Any) -> Call:
+    from gpu_dbscanpp.compat import hdbscan
+
+    return hdbscan.HDBSCAN(**params).fit
+
+
+def _hdbscan(**params: Any) -> Call:
+    import hdbscan
+
+    return hdbscan.HDBSCAN(**params).fit
+
+
 def _cuml(algorithm: str, **params: Any) -> Call:
     from cuml.cluster import DBSCAN
 
@@ -213,6 +225,8 @@ TOOLS: dict[str, Callable[..., Call]] = {
     "fpsample": _fpsample,
     "quitefastmst": _quitefastmst,
     "fast_hdbscan": _fast_hdbscan,
+    "compat": _compat,
+    "hdbscan": _hdbscan,
     "cuml": _cuml,
     "diffusion": _diffusion,
     "umap": _umap,
