@@ -60,11 +60,11 @@ def chosen(stages: list[Stage], only: list[str] | None) -> list[Stage]:
 def time_limit(stages: list[Stage], seconds_left: float) -> float:
     """The seconds of the first of the remaining `stages`.
 
-    It gets its share of what is left, and may borrow half as much again from the later ones, since
-    it matters more than they do.
+    It gets its share of what is left, and may borrow a third as much again from the later ones,
+    since it matters more than they do.
     """
     share = stages[0].seconds / max(1, sum(stage.seconds for stage in stages))
-    return seconds_left * min(1.5 * share, (1 + share) / 2)
+    return seconds_left * min(4 / 3 * share, (1 + share) / 2)
 
 
 def parser() -> argparse.ArgumentParser:

@@ -41,10 +41,12 @@ def work(name: str, small: bool) -> None:
 
 
 def _fit_predict(problem: Problem, X: Any) -> Any:
-    from cuml import cluster, manifold
+    from cuml import cluster
 
     params = problem.params
     if problem.estimator == "DiffusionEmbedding":  # what it replaces, with BERTopic's settings
+        from cuml import manifold
+
         return manifold.UMAP(n_neighbors=15, n_components=5, min_dist=0, **params).fit_transform(X)
     if problem.estimator == "HDBSCAN":  # its min_samples leaves out the row itself
         return cluster.HDBSCAN(**params | {"min_samples": params["min_samples"] - 1}).fit_predict(X)

@@ -105,7 +105,7 @@ def _condense(
     edges: SortedEdges, n: int, sizes: np.ndarray | None, min_size: int, engine: Engine
 ) -> CondensedTree:
     loop = host.compiled_or(condense_edges, interpreted, engine.backend, n)
-    return condense(edges, n, sizes, min_size, loop)
+    return condense(edges, n, sizes, min(min_size, np.iinfo(np.int64).max), loop)
 
 
 def _distinct_rows(data: Data, engine: Engine) -> tuple[np.ndarray | None, np.ndarray | None]:

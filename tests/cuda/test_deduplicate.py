@@ -1,17 +1,18 @@
 """`deduplicate` on CUDA."""
 
 import numpy as np
+import pytest
 
 from gpu_dbscanpp import deduplicate
 from tests import cells, problems
-from tests import test_deduplicate as checks
+from tests import duplicates as checks
 
-pytestmark = checks.pytestmark
+pytestmark = pytest.mark.filterwarnings("ignore:X is stored too coarsely")
 
 
 @problems.vary(range(36), [1, 2, 6])
 def test_it_equals_the_oracle(cupy, monkeypatch, seed):
-    checks.test_it_equals_the_oracle_at_ties_too("cuda", monkeypatch, seed, pieces=True)
+    checks.check_oracle("cuda", monkeypatch, seed, pieces=True)
 
 
 def test_recall_gives_what_numpy_gives(cupy, monkeypatch):

@@ -62,7 +62,7 @@ def test_a_file_in_the_schedulers_folder_is_named(tmp_path):
         replacing(tmp_path / "out", folder=True) as folder,
         room_for(100),
     ):
-        scheduler._write(np.arange(99), Path(), folder / "a.parquet", Request(), None)
+        scheduler._write(np.arange(99), Path(), folder / "a.parquet", Request())
     assert sorted(os.listdir(tmp_path)) == ["in.npy", "in.png"]
 
 

@@ -20,8 +20,10 @@ from cpu_fallback.compiled.simd import (
 )
 from cpu_fallback.compiled.structs import Struct
 from cpu_fallback.compiled.tree import aligned
-from gpu_dbscanpp._cells.protocol import COLUMNS, FULL_WEIGHT, Graph
+from gpu_dbscanpp._cells.protocol import FULL_WEIGHT, Graph
 
+COLUMNS = 8
+"""As in the protocol. A kernel takes no constant from outside the files that key its cache."""
 _AHEAD = 24
 """Edges between starting to load a node's values and using them."""
 
