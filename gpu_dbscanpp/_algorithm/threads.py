@@ -38,7 +38,8 @@ def blas_limit(threads: int) -> Iterator[None]:
     with _lock:
         blas = _controller().select(user_api="blas")
         current = max((library.num_threads or 1 for library in blas.lib_controllers), default=1)
-        limiter = blas.limit(limits=min(threads, current, usable_threads()))
+        wanted = min(threads, current)
+        limiter = blas.limit(limits=min(wanted, usable_threads()) if wanted > 1 else 1)
         _holders += 1
         if _holders == 1:
             _outermost = limiter
