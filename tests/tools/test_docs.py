@@ -46,6 +46,7 @@ def write_samples(folder):
     gps.assign(when=when, user=7).to_csv(folder / "fixes.csv", index=False)
     write(folder / "scan.laz", X + np.array([5e5, 5e6, 0]))
     np.save(folder / "vectors.npy", vectors := make_blobs(600, n_features=32, random_state=0)[0])
+    np.save(folder / "test-set.npy", vectors[::9])
     (folder / "shards").mkdir()
     for part, rows in enumerate(np.split(vectors, 3)):
         np.save(folder / f"shards/{part}.npy", rows)
