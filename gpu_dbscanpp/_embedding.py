@@ -19,7 +19,7 @@ from gpu_dbscanpp._algorithm.protocol import Array
 from gpu_dbscanpp._algorithm.warn import warn
 from gpu_dbscanpp._cells.codes import MAX_COLUMNS, Quantiser, zero_vectors
 from gpu_dbscanpp._cells.protocol import CodedRows
-from gpu_dbscanpp._diffusion import neighbours, saving, walk
+from gpu_dbscanpp._diffusion import neighbours, saving, structure, walk
 from gpu_dbscanpp._engine.engine import WALKS, Backend, Engine
 from gpu_dbscanpp._estimators import match_columns
 from gpu_dbscanpp._inputs import conflicts, device, metrics, params
@@ -122,7 +122,7 @@ class DiffusionEmbedding(Caching, ClassNamePrefixFeaturesOutMixin, TransformerMi
 
         engine, quantiser = Engine.of(vars(self)), neighbours.quantiser_for(data)
         found, walked, embedding, backend = _run(engine, data, quantiser, work, progress)
-        _warn_of(found, walked, *data.rows.shape)
+        _warn_of(found, walked, data)
         arrays = saving.as_arrays(found.search, walked.values)
         if not data.on_device:
             arrays = {name: device.to_host(array) for name, array in arrays.items()}
@@ -275,7 +275,8 @@ def _run(
     return engine.dispatch(data, lambda: on("cuda"), lambda: on(engine.backend), WALKS)
 
 
-def _warn_of(found: neighbours.Found, walked: walk.Walk, n: int, width: int) -> None:
+def _warn_of(found: neighbours.Found, walked: walk.Walk, data: Data) -> None:
+    n, width = data.rows.shape
     if width <= _FEW_COLUMNS:
         warn(
             f"X has only {width} column(s). A random walk spreads slowly there, and cuts large "
@@ -287,8 +288,8 @@ def _warn_of(found: neighbours.Found, walked: walk.Walk, n: int, width: int) -> 
             "rounded to 8 bits, so they get its coordinates and may form false clusters. If one "
             "column dwarfs the others, scale it."
         )
-    elif not walked.has_structure:
+    elif not structure.has_structure(walked, found.search.files, data.metric.normalises):
         warn(
-            "X shows no structure: a random walk on its graph of neighbours mixes within a few "
-            "steps. Any clusters in the embedding may be false. Check the metric, or add rows."
+            "X shows no structure: a random walk on its graph of neighbours mixes as fast as on a "
+            "Gaussian. Any clusters in the embedding may be false. Check the metric, or add rows."
         )

@@ -143,11 +143,28 @@ def test_zero_vectors_lie_at_the_origin_and_change_nothing_else():
     assert_array_equal(model.embedding_[700:], DiffusionEmbedding(metric="cosine").fit_transform(X))
 
 
-@pytest.mark.parametrize(("n", "width"), [(300, 20), (3000, 16), (3000, 200)])
+@pytest.mark.parametrize(("n", "width"), [(300, 20), (3000, 5), (3000, 8), (3000, 16), (3000, 200)])
 @pytest.mark.parametrize("draw", ["standard_normal", "random"])
 def test_rows_with_no_structure_get_a_warning(n, width, draw):
     with pytest.warns(UserWarning, match="no structure"):
         DiffusionEmbedding().fit(getattr(np.random.default_rng(0), draw)((n, width)))
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+@pytest.mark.parametrize("power", [0.25, 0.5, 1.0])
+def test_so_does_one_gaussian_whose_variance_falls_as_that_of_embeddings(backend, metric, power):
+    rows = np.random.default_rng(0).normal(size=(3000, 64)) * np.arange(1, 65) ** -power + 0.1
+    with pytest.warns(UserWarning, match="no structure"):
+        DiffusionEmbedding(metric=metric, backend=backend).fit(rows)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("count", [3, 20])
+def test_clusters_that_touch_are_structure(count):
+    rng = np.random.default_rng(0)
+    truth = rng.integers(count, size=3000)
+    rows = rng.normal(size=(3000, 32)) + 4 * np.eye(32)[truth]
+    assert score(DiffusionEmbedding().fit_transform(rows), truth) > 0.8
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -14,7 +14,7 @@ from gpu_dbscanpp._algorithm.distance import squared_distances
 from gpu_dbscanpp._algorithm.protocol import Resources
 from gpu_dbscanpp._algorithm.threads import Threads
 from gpu_dbscanpp._algorithm.weights import Density
-from gpu_dbscanpp._cells.codes import Encoded, Quantiser, exact_float
+from gpu_dbscanpp._cells.codes import Encoded, Quantiser, code_distances, exact_float, row_batches
 from gpu_dbscanpp._cells.protocol import Centres, Graph
 from gpu_dbscanpp._inputs.data import Data
 
@@ -104,6 +104,12 @@ class NumpyRows:
 
     def with_quantiser(self, quantiser: Quantiser) -> "NumpyRows":
         return NumpyRows(self.data, quantiser, self.resources)
+
+    def code_distances(
+        self, ours: np.ndarray, rows: np.ndarray, theirs: np.ndarray, others: np.ndarray
+    ) -> np.ndarray:
+        batches = row_batches(ours[: len(rows)])
+        return np.concatenate([code_distances(ours[rows[b]], theirs[others[b]]) for b in batches])
 
     reversed_edges = staticmethod(walks.reversed_edges)
 

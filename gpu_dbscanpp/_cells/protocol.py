@@ -131,6 +131,9 @@ class CodedRows(Protocol):
     def with_quantiser(self, quantiser: Quantiser) -> "CodedRows":
         """The same rows, with other codes."""
 
+    def code_distances(self, ours: Array, rows: Array, theirs: Array, others: Array) -> Array:
+        """The d² between the codes `ours[rows]` and `theirs[others]`: int64 and int32 numbers."""
+
     def reversed_edges(self, table: Array) -> tuple[Array, Array]:
         """The int64 `starts` and int32 `sources` of the edges of `table`, taken backwards."""
 

@@ -80,7 +80,7 @@ def find(coded: CodedRows, n_neighbors: int, progress: Progress) -> Found:
         own_rows[places[::-1]] = rows[::-1]  # of repeated writes, NumPy keeps the last
 
         later = np.zeros(len(table), np.int32)
-        for group in unranked_groups(file, table, places):
+        for group in unranked_groups(coded, file, table, places):
             if _are_copies(data, rows[group]):
                 continue
             closer = quantiser_for(data, rows[group])
@@ -94,7 +94,7 @@ def find(coded: CodedRows, n_neighbors: int, progress: Progress) -> Found:
         here = nodes[probes][nodes[probes] >= first] - first
         if len(here := here[later[here] == 0]):
             recalls.append(recall.recalls(coded, file.codes.codes, own_rows, table, here))
-        cut_at_gaps(file, file.codes.codes, table)
+        cut_at_gaps(coded, file, file.codes.codes, table)
         table += first
         first += len(table)
         files.append(file)
@@ -143,7 +143,7 @@ def look_up(coded: CodedRows, search: Search, rows: np.ndarray) -> Neighbours:
             order = np.argsort(keys, kind="stable")  # rows of one cell search the same buckets
             codes = codes[order]
             found = file.search(coded, codes, cells[order], search.n_neighbors, silent)
-            cut_at_gaps(file, codes, found)
+            cut_at_gaps(coded, file, codes, found)
             found += first
             rows, places = rows[to_host(order)], file.places_of(to_host(keys[order]))
             table[like(rows, table)] = found

@@ -8,10 +8,9 @@ import numpy as np
 
 from gpu_dbscanpp._algorithm.graph import components
 from gpu_dbscanpp._algorithm.protocol import Array
-from gpu_dbscanpp._cells.codes import code_distances, row_batches
+from gpu_dbscanpp._cells.protocol import CodedRows
 from gpu_dbscanpp._diffusion.inverted_file import InvertedFile
-from gpu_dbscanpp._inputs.device import arange_like, is_device, to_host
-from gpu_dbscanpp.cuda import _walks
+from gpu_dbscanpp._inputs.device import arange_like, to_host
 
 _SMALLEST = 10
 """Fewer rows are not set apart: they are more likely near-duplicates than a cluster."""
@@ -23,29 +22,32 @@ _RANKS = (1, 2, 4, 8, 16, 31)
 """The neighbours that are tried. If a group has two parts, one leads out of the smaller."""
 
 
-def cut_at_gaps(file: InvertedFile, queries: Array, table: Array) -> None:
+def cut_at_gaps(coded: CodedRows, file: InvertedFile, queries: Array, table: Array) -> None:
     """In place, put the nearest code in the place of any that is far beyond the tenth."""
     if table.shape[1] <= _SMALLEST:
         return
-    asked = arange_like(len(table), table)
-    tenth = _distances(file, queries, asked, table[:, _SMALLEST - 1])
+    asked, codes = arange_like(len(table), table), file.codes.codes
+    tenth = coded.code_distances(queries, asked, codes, table[:, _SMALLEST - 1][asked])
     limits = _GAP * np.maximum(tenth, _close_limit(file)).astype(np.int64)
     for rank in reversed(range(_SMALLEST, table.shape[1])):
         if len(asked):
-            asked = asked[_distances(file, queries, asked, table[:, rank]) > limits[asked]]
+            distances = coded.code_distances(queries, asked, codes, table[:, rank][asked])
+            asked = asked[distances > limits[asked]]
             table[:, rank][asked] = table[:, 0][asked]
 
 
-def unranked_groups(file: InvertedFile, table: Array, places: np.ndarray) -> list[np.ndarray]:
+def unranked_groups(
+    coded: CodedRows, file: InvertedFile, table: Array, places: np.ndarray
+) -> list[np.ndarray]:
     """The rows of each component of close codes that needs finer ones.
 
     It does if it has two rows to a code, or a code whose neighbours are all close. `places` has the
     code of each row.
     """
-    asked, firsts, seconds = arange_like(len(table), table), [], []
+    asked, codes, firsts, seconds = arange_like(len(table), table), file.codes.codes, [], []
     for rank in sorted({min(rank, table.shape[1] - 1) for rank in _RANKS}):
         if len(asked):  # the others' later neighbours are farther still
-            distances = _distances(file, file.codes.codes, asked, table[:, rank])
+            distances = coded.code_distances(codes, asked, codes, table[:, rank][asked])
             asked = asked[distances <= _close_limit(file)]
             firsts.append(to_host(asked.astype(np.int32)))
             seconds.append(to_host(table[:, rank][asked]))
@@ -66,12 +68,3 @@ def members_by_key(keys: np.ndarray, is_wanted: np.ndarray) -> list[np.ndarray]:
 
 def _close_limit(file: InvertedFile) -> int:
     return _CLOSE * len(file.quantiser.centre)
-
-
-def _distances(file: InvertedFile, queries: Array, asked: Array, others: Array) -> Array:
-    """The d² from each query that is `asked` to its code among `others`, where the codes are."""
-    codes, others = file.codes.codes, others[asked]
-    if is_device(codes):
-        return _walks.code_distances(queries, asked, codes, others)
-    batches = row_batches(queries[: len(asked)])
-    return np.concatenate([code_distances(queries[asked[b]], codes[others[b]]) for b in batches])

@@ -25,14 +25,15 @@ _JITTER, _JITTERED_COLUMNS = 0.04, 3
 _FEW_MODES, _STEADY = 2, 0.95
 """With so few left, the walk goes on only while each step takes a clearly smaller share of the
 variance than the last. Until then it is removing differences within clusters, not between them."""
-_FAST = 0.4
-"""Clusters hold a walk back, so with any its last step takes less than this share."""
 _SAMPLED_NODES = 4096
 
 
 class Walk(NamedTuple):
     values: Array
-    has_structure: bool
+    loss: float
+    """The share of the variance that the last step took."""
+    has_mixed: bool
+    """Whether it keeps only a few groups apart by now."""
 
 
 def embed(coded: CodedRows, table: Array, n_components: int, tick: Tick) -> Walk:
@@ -58,7 +59,7 @@ def embed(coded: CodedRows, table: Array, n_components: int, tick: Tick) -> Walk
     columns = min(n_components, _JITTERED_COLUMNS)
     jitter = np.rint(_random(table, (len(table), columns), 2) * (_JITTER * UNIT))
     values[:, :columns] += jitter.astype(np.int32)
-    return Walk(values, loss < _FAST)
+    return Walk(values, loss, modes < _FEW_MODES)
 
 
 def place(coded: CodedRows, table: Array, nodes: np.ndarray, values: Array) -> Array:

@@ -154,6 +154,7 @@ class CudaRows:
         return CudaRows(self.data, quantiser, self.resources)
 
     reversed_edges, average = staticmethod(_walks.reversed_edges), staticmethod(_walks.average)
+    code_distances = staticmethod(_walks.code_distances)
 
 
 class CudaPart:

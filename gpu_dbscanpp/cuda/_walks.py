@@ -29,7 +29,6 @@ def average(graph: Graph, values: Array, own: Array | None = None, softness: int
 
 
 def code_distances(ours: Array, rows: Array, theirs: Array, others: Array) -> Array:
-    """The d² between the codes `ours[rows]` and `theirs[others]`. Those are int64 and int32."""
     n, out = len(rows), cupy().empty(len(rows), np.int32)
     sides = ours.view(np.int32), rows, theirs.view(np.int32), others
     CELLS.launch("measure_codes", n * LEAF, *sides, n, ours.shape[1] // 4, out)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cpu_fallback.compiled.cells.codes import pack
-from cpu_fallback.compiled.cells.product import QUERIES, multiply_codes
+from cpu_fallback.compiled.cells.product import QUERIES, code_distance, multiply_codes
 from cpu_fallback.compiled.jit import inline, kernel
 from cpu_fallback.compiled.pool import Job, Pool, cancelled, items, thread_number
 from cpu_fallback.compiled.simd import (
@@ -83,6 +83,29 @@ def sum_by(codes: np.ndarray, labels: np.ndarray, size: int, pool: Pool) -> np.n
     sums = np.zeros((size, codes.shape[1]), np.int32)
     pool.launch(_sum_by, pool.threads, _words(codes).view(np.int8), labels.ravel(), sums)
     return sums
+
+
+def code_distances(
+    ours: np.ndarray, rows: np.ndarray, theirs: np.ndarray, others: np.ndarray, pool: Pool
+) -> np.ndarray:
+    out, sides = np.empty(len(rows), np.int64), (_words(ours), rows, _words(theirs), others)
+    pool.launch(_code_distances, len(out), *sides, ours.shape[1] // 4, out, grain=4096)
+    return out
+
+
+@kernel
+def _code_distances(
+    job: Job,
+    ours: np.ndarray,
+    rows: np.ndarray,
+    theirs: np.ndarray,
+    others: np.ndarray,
+    words: int,
+    out: np.ndarray,
+) -> None:
+    for pair in items(job):
+        a, b = pointer(ours, rows[pair] * words), pointer(theirs, others[pair] * words)
+        out[pair] = code_distance(a, b, words)
 
 
 def _words(codes: np.ndarray) -> np.ndarray:

@@ -89,6 +89,11 @@ class CompiledRows:
     def with_quantiser(self, quantiser: Quantiser) -> "CompiledRows":
         return CompiledRows(self.data, quantiser, self._resources)
 
+    def code_distances(
+        self, ours: np.ndarray, rows: np.ndarray, theirs: np.ndarray, others: np.ndarray
+    ) -> np.ndarray:
+        return kmeans.code_distances(ours, rows, theirs, others, self.pool)
+
     reversed_edges = staticmethod(reversed_edges)
 
     def average(
