@@ -37,6 +37,8 @@ _GROUP = 16
 """The most leaves in a group whose `State` lasts from step to step."""
 _GROUP_LANES, _HOMES = _GROUP * LANES, _GROUP + 1
 _BLOCK_BYTES = 1 << 18
+_BRIEF_BYTES = 1 << 27
+"""One leaf of queries passes over this much of the targets too quickly to hold up a Ctrl-C."""
 
 
 class Schedule(Struct):
@@ -107,7 +109,10 @@ class Stage(Struct):
             stage = self.replace(radius_sq=radius_sq // 1 + 0.5)
         together = 1 << schedule.step_bits + schedule.group_bits
         total = -(-schedule.n_leaves >> schedule.group_bits) * together
-        pool.launch(self._kernel, total, schedule, Q, T, stage, together=together, tick=tick)
+        # A few new rows are spared the wait for another thread to wake.
+        is_brief = schedule.n_leaves == 1 and T.leaves.nbytes <= _BRIEF_BYTES
+        grain, args = 2 * total if is_brief else 1, (schedule, Q, T, stage)
+        pool.launch(self._kernel, total, *args, grain=grain, together=together, tick=tick)
 
     def start(self, s: Queries, state: State, schedule: Schedule, step: int) -> int:
         """Begin a step: set the limits, and return the lanes that are to search."""
