@@ -61,7 +61,7 @@ def walk(table, n_components):
     z -= z.sum(axis=0) // n
     lengths = np.sqrt(np.maximum(np.square(z).sum(axis=1, keepdims=True), 1))
     z = np.rint(z * (UNIT / lengths)).astype(np.int64)
-    for _ in range(8):
+    for _ in range(8 if losses[-1] < 0.4 else 16):
         z = shifted(edges, z, z)
     jitter = fixed_randoms((n, min(3, n_components)), 2) * (0.04 * UNIT)
     z[:, :3] += np.rint(jitter).astype(np.int64)

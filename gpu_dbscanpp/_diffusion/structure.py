@@ -13,11 +13,11 @@ from gpu_dbscanpp._algorithm.threads import blas_limit
 from gpu_dbscanpp._cells import sampling
 from gpu_dbscanpp._cells.centres import rows_of
 from gpu_dbscanpp._diffusion.inverted_file import InvertedFile
-from gpu_dbscanpp._diffusion.walk import Walk
+from gpu_dbscanpp._diffusion.walk import FREE_LOSS, Walk
 from gpu_dbscanpp._inputs.device import to_host
 
-_SLOW, _FAST = 0.03, 0.4
-"""Of `Walk.loss`. Only gaps between clusters hold it below the first, and none above the second."""
+_HELD_LOSS = 0.03
+"""Only gaps between clusters hold `Walk.loss` below this."""
 _ROWS, _NEIGHBOURS, _STEPS, _STARTS = 1024, 10, 16, 64
 _LEAST_RATIO = 4
 """Between two Gaussians of one covariance, or a cube and a Gaussian, it stays below about 3."""
@@ -28,8 +28,8 @@ def has_structure(walked: Walk, files: list[InvertedFile], on_sphere: bool) -> b
 
     A sample cannot show many small clusters, but those keep the whole walk from mixing.
     """
-    if not (walked.has_mixed and _SLOW < walked.loss < _FAST):
-        return walked.loss < _FAST
+    if not (walked.has_mixed and _HELD_LOSS < walked.loss < FREE_LOSS):
+        return walked.loss < FREE_LOSS
     file = max(files, key=lambda file: len(file.keys))
     some = sampling.sample_rows(len(file.keys), _ROWS, sampling.PROBES)
     origin, scale = file.quantiser.centre, file.quantiser.scale

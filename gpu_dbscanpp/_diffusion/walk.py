@@ -25,6 +25,8 @@ _JITTER, _JITTERED_COLUMNS = 0.04, 3
 _FEW_MODES, _STEADY = 2, 0.95
 """With so few left, the walk goes on only while each step takes a clearly smaller share of the
 variance than the last. Until then it is removing differences within clusters, not between them."""
+FREE_LOSS = 0.4
+"""A last step that takes this share of the variance shows that no cluster holds the walk back."""
 _SAMPLED_NODES = 4096
 
 
@@ -52,8 +54,11 @@ def embed(coded: CodedRows, table: Array, n_components: int, tick: Tick) -> Walk
             break
 
     values = _directions(values)
-    for step in range(SHIFTS):
-        tick(STEPS + 2 * step, STEPS + 2 * SHIFTS)
+    # With no clusters, all nodes contract to one point. Halfway there they would fill every column,
+    # which makes the KD-tree of HDBSCAN ten times as slow.
+    shifts = SHIFTS if loss < FREE_LOSS else 2 * SHIFTS
+    for step in range(shifts):
+        tick(STEPS + 2 * SHIFTS * step // shifts, STEPS + 2 * SHIFTS)
         values = coded.average(graph, values, values, _SOFTNESS)
     # A cluster shrinks to almost a point, and HDBSCAN would split it at any trace that is left.
     columns = min(n_components, _JITTERED_COLUMNS)
