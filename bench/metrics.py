@@ -77,8 +77,8 @@ def problem(name: str, n: int, args: argparse.Namespace) -> tuple[Any, dict[str,
         "seuclidean": {"V": X.var(axis=0)},
         "mahalanobis": {"VI": np.linalg.pinv(np.cov(X.T))},
     }.get(name)
-    if name == "callable":
-        name, params = "euclidean", {"metric": own_metric}
+    if name == "callable":  # scikit-learn's default is a ball tree too
+        name, params = "euclidean", {"metric": own_metric, "algorithm": "ball_tree"}
     distances = np.sort(pairwise_distances(X[:50], X, name, **options or {}), axis=1)
     eps = max(1.0001 * np.median(distances[:, args.neighbours]), 1e-12)
     return X, params | {"eps": eps, "min_samples": args.neighbours, "metric_params": options}
