@@ -132,7 +132,7 @@ class Linker:
         sets, local, launch = self._sets, self._local, self._pool.launch
         subtrees, grain = -(-sets.n_leaves >> local), max(1, 8192 >> local)
         launch(_refresh_subtrees, subtrees, sets, 0, local, grain=grain)
-        launch(_refresh_subtrees, 1, sets, local, self._depth - local, grain=2)
+        launch(_refresh_subtrees, 1, sets, local, self._depth - local, is_brief=True)
 
     def _search(self, schedule: Schedule, queries: np.ndarray, level: int) -> None:
         stage = _Link(self._radius_sq, self._sets, queries, level)

@@ -67,12 +67,14 @@ class Pool(Threads):
         *args: *Args,
         grain: int = 1,
         together: int = 1,
+        is_brief: bool = False,
         tick: Tick = silent,
     ) -> None:
         """Call `kernel(job, *args)` on each thread.
 
         `grain` items are worth waking a thread for. Each run of `together` items goes to
-        one thread, in order.
+        one thread, in order. Work that `is_brief` runs on the caller's thread: it must end too
+        soon to hold up a Ctrl-C.
         """
         batch = max(grain, total // (_BATCHES_PER_THREAD * self.threads))
         job = Job(np.zeros(_CANCELLED + 1, np.int64), total, -(-batch // together) * together)
@@ -80,7 +82,7 @@ class Pool(Threads):
         def report() -> None:
             tick(int(job.state[0]), total)
 
-        if grain > 1 and total <= grain:
+        if is_brief or (grain > 1 and total <= grain):
             kernel(job, *args)
         else:
             self._on_threads(lambda: kernel(job, *args), -(-total // job.batch), job.cancel, report)

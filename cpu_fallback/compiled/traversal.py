@@ -111,8 +111,8 @@ class Stage(Struct):
         total = -(-schedule.n_leaves >> schedule.group_bits) * together
         # A few new rows are spared the wait for another thread to wake.
         is_brief = schedule.n_leaves == 1 and T.leaves.nbytes <= _BRIEF_BYTES
-        grain, args = 2 * total if is_brief else 1, (schedule, Q, T, stage)
-        pool.launch(self._kernel, total, *args, grain=grain, together=together, tick=tick)
+        args = schedule, Q, T, stage
+        pool.launch(self._kernel, total, *args, together=together, is_brief=is_brief, tick=tick)
 
     def start(self, s: Queries, state: State, schedule: Schedule, step: int) -> int:
         """Begin a step: set the limits, and return the lanes that are to search."""

@@ -291,7 +291,7 @@ def _arrange(tree: Tree, keys: np.ndarray, order: np.ndarray, pool: Pool) -> Non
     count = -(-len(order) // BLOCK)
     copies = np.empty((min(count, pool.threads), BLOCK, keys.shape[1]), keys.dtype)
     blocks = _Blocks(keys, keys.shape[1], order, len(order), copies)
-    pool.launch(_finish_blocks, count, tree.layout, blocks, grain=2 if count == 1 else 1)
+    pool.launch(_finish_blocks, count, tree.layout, blocks, is_brief=count == 1)
 
 
 @kernel

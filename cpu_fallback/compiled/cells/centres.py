@@ -75,7 +75,7 @@ def nearest_centres(
     own = _Scratch(
         aligned(threads * entries, np.int64), np.empty(threads * entries, np.int16), ends
     )
-    pool.launch(_nearest_centres, total, packed, own, *arguments, grain=1 + (n <= step))
+    pool.launch(_nearest_centres, total, packed, own, *arguments, is_brief=n <= step)
     return out
 
 
