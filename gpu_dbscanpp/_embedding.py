@@ -175,7 +175,7 @@ class DiffusionEmbedding(Caching, ClassNamePrefixFeaturesOutMixin, TransformerMi
         check_is_fitted(self)
         data = self._checked(X, self._metric)
         match_columns(self, data, reset=False)
-        quantiser = saving.search_of(self._arrays).files[0].quantiser
+        quantiser = self._cached(self._quantiser)
 
         def work(coded: CodedRows) -> Array:
             on_gpu, zero = coded.name == "cuda", zero_vectors(coded.data)
@@ -193,6 +193,9 @@ class DiffusionEmbedding(Caching, ClassNamePrefixFeaturesOutMixin, TransformerMi
 
         engine = Engine.of(vars(self)).for_queries()
         return data.deliver(_run(engine, data, quantiser, work, Progress()))[0]
+
+    def _quantiser(self) -> Quantiser:
+        return saving.search_of(self._arrays).files[0].quantiser
 
     def _prepared(self, coded: CodedRows) -> tuple[neighbours.Search, Array]:
         """The fitted nodes and their coordinates, for the backend of `coded`."""

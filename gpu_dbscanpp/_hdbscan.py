@@ -273,17 +273,19 @@ class HDBSCAN(Caching, ClusterMixin, BaseEstimator):
                 _assign_noise(labels, self._clustered(model), data)
         return model, [labels, *scores], found
 
-    def _targets(self, model: Model, places: np.ndarray | None = None) -> Targets:
-        """The model's distinct rows at these `places`; None is all."""
+    def _targets(self, model: Model) -> Targets:
+        """The model's distinct rows."""
         distinct = model.hierarchy.distinct
         rows = np.arange(len(model.hierarchy.core_distances)) if distinct is None else distinct
-        if places is None:
-            return Targets(self._engine(), rows, model.rows)
-        values = model.rows[places] if model.rows.shape[0] else model.rows  # none, if precomputed
-        return Targets(self._engine(), rows[places], values, model.own_labels()[places])
+        return Targets(self._engine(), rows, model.rows)
 
     def _clustered(self, model: Model) -> Targets:
-        return self._targets(model, np.flatnonzero(model.own_labels() >= 0))
+        """Those of them that are not noise, with their labels."""
+        distinct, labels = model.hierarchy.distinct, model.own_labels()
+        places = np.flatnonzero(labels >= 0)
+        rows = places if distinct is None else distinct[places]
+        values = model.rows[places] if model.rows.shape[0] else model.rows  # none, if precomputed
+        return Targets(self._engine(), rows, values, labels[places])
 
     def _fitted_rows(self) -> Targets:
         return self._targets(Model.of(self._arrays))

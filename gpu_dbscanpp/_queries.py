@@ -53,12 +53,19 @@ class Targets:
     The first search opens an index of them, and later ones use it again, from any thread.
     """
 
-    def __init__(self, engine: Engine, rows: Array, values: Matrix, numbers: Array = None) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        rows: Array,
+        values: Matrix,
+        numbers: Array = None,
+        expected_queries: int = _EXPECTED_QUERIES,
+    ) -> None:
         self.rows, self.values, self.numbers = rows, values, numbers
         self._engine, self.threads = engine.for_queries(), engine.threads()
         self._opening = threading.Lock()
         self._open = _memory.Evictable[_Open]()
-        self.expected_queries = _EXPECTED_QUERIES
+        self._expected = expected_queries
 
     def nearest(self, queries: Data, radius_sq: float) -> tuple[Array, Array]:
         """As `Index.nearest`: a position among `rows` for each query, and what was measured."""
@@ -101,7 +108,7 @@ class Targets:
         with self._opening:
             if (opened := self._open.value) is None or not opened.suits(form, queries.n):
                 opened = self._open.value = None  # before its successor takes memory
-                targets, n_queries = Data(self.values, near), max(queries.n, self.expected_queries)
+                targets, n_queries = Data(self.values, near), max(queries.n, self._expected)
                 if is_mixed:
                     targets = Data(sparse.csr_array(targets.points(threads)), near.of_points())
                 return self._engine.run(targets, open_and_search, n_queries=n_queries)
@@ -120,6 +127,4 @@ def nearest_cores(
     engine: Engine, rows: Array, components: Matrix, queries: Data, radius_sq: float
 ) -> tuple[Array, Array]:
     """`Targets.nearest`, where no other search will follow."""
-    targets = Targets(engine, rows, components)
-    targets.expected_queries = 0
-    return targets.nearest(queries, radius_sq)
+    return Targets(engine, rows, components, expected_queries=0).nearest(queries, radius_sq)
