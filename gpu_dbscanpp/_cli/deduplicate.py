@@ -1,6 +1,5 @@
 """`gpu-dbscanpp deduplicate`."""
 
-import string
 import time
 from argparse import Namespace
 from dataclasses import replace
@@ -13,7 +12,7 @@ from gpu_dbscanpp._cli.files.points import open_points
 from gpu_dbscanpp._cli.files.source import Source, columns_to_match
 from gpu_dbscanpp._cli.files.table import Table
 from gpu_dbscanpp._cli.inputs import find_files, read_input
-from gpu_dbscanpp._cli.options import arguments_for, estimator_rows, parse_radius, read_request
+from gpu_dbscanpp._cli.options import arguments_for, estimator_rows, read_request, unit_of_radius
 from gpu_dbscanpp._cli.outputs import drafts, table_format
 from gpu_dbscanpp._cli.report import as_line, format_recall, in_flags, say
 from gpu_dbscanpp._tools.deduplicate import Deduplication, deduplicate
@@ -33,8 +32,7 @@ def run(args: Namespace) -> int:
         params["priority"] = table.priority
         with in_flags():
             found = deduplicate(rows, **params)
-        unit = args.radius.strip().lstrip(string.digits + "+-.eE_")
-        columns = _columns(found, tables, parse_radius(f"1{unit}", args.metric))
+        columns = _columns(found, tables, unit_of_radius(args.radius, args.metric))
         with writing(draft) as file:
             write_table(file, form, columns)
     dropped = len(rows) - int(np.count_nonzero(found.keep))

@@ -36,10 +36,20 @@ _DEGREES = {"deg": 1.0, "arcmin": 60.0, "arcsec": 3600.0}
 """How many of each make a degree."""
 
 
-def parse_radius(text: str, metric: str, flag: str = "--eps") -> float:
-    """A radius in the estimator's unit: radians, for a distance or an angle under haversine."""
+def _number_and_unit(text: str) -> re.Match[str]:
     parts = re.fullmatch(r"(.*?)\s*(km|mi|m|deg|arcmin|arcsec)?", text.strip().lower(), re.DOTALL)
     assert parts is not None
+    return parts
+
+
+def unit_of_radius(text: str, metric: str) -> float:
+    """What `parse_radius` gives for 1 of the unit in `text`."""
+    return parse_radius(f"1{_number_and_unit(text)[2] or ''}", metric)
+
+
+def parse_radius(text: str, metric: str, flag: str = "--eps") -> float:
+    """A radius in the estimator's unit: radians, for a distance or an angle under haversine."""
+    parts = _number_and_unit(text)
     try:
         value = float(parts[1])
     except ValueError:
